@@ -1,0 +1,1 @@
+"""Asynchronous sweeps on plain tensors. Nothing here imports the modules above it."""

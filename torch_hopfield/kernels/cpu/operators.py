@@ -1,0 +1,114 @@
+"""The couplings as the CPU kernel sees them: read one neuron's field, push one neuron's change.
+
+`cache` has a row per sample. Dense and sparse operators cache every field, so a visit is free and
+a change costs one column. The low-rank one caches the overlaps, so both cost O(p).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from .jit import INLINE
+from .simd import add_row, dot_rows, prefetch
+
+
+class Columns(NamedTuple):
+    columns: np.ndarray
+    cache: np.ndarray
+    divisor: float
+    scale: np.floating
+
+
+class Links(NamedTuple):
+    starts: np.ndarray
+    targets: np.ndarray
+    values: np.ndarray
+    cache: np.ndarray
+    divisor: float
+    scale: np.floating
+
+
+class Factors(NamedTuple):
+    post: np.ndarray
+    pre: np.ndarray
+    diagonal: np.ndarray
+    cache: np.ndarray
+    divisor: float
+    scale: np.floating
+
+
+class Pair(NamedTuple):
+    first: Any
+    rest: Any
+
+
+def read(operator: Any, sample: int, neuron: int, activity: float) -> Any:
+    """The field on `neuron`, whose own activity is given, in the precision of `scale`."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def push(operator: Any, sample: int, neuron: int, change: float) -> None:
+    raise NotImplementedError("only compiled code can call this")
+
+
+def expect(operator: Any, neuron: int) -> None:
+    """Start loading what a visit to `neuron` will read."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+@overload(read, jit_options=INLINE, strict=False)
+def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+    def pair(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+        first = read(operator.first, sample, neuron, activity)
+        return first + read(operator.rest, sample, neuron, activity)
+
+    def factors(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+        total = dot_rows(operator.post, neuron, operator.cache, sample)
+        total -= operator.diagonal[0, neuron] * np.float64(activity)
+        return type(operator.scale)(total / operator.divisor) * operator.scale
+
+    def cached(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+        total = operator.cache[sample, neuron]
+        if operator.divisor == 1:
+            return type(operator.scale)(total) * operator.scale
+        return type(operator.scale)(total / operator.divisor) * operator.scale
+
+    return {Pair: pair, Factors: factors}.get(operator.instance_class, cached)
+
+
+@overload(push, jit_options=INLINE, strict=False)
+def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
+    def pair(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        push(operator.first, sample, neuron, change)
+        push(operator.rest, sample, neuron, change)
+
+    def factors(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        add_row(operator.cache, sample, operator.pre, neuron, change)
+
+    def columns(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        add_row(operator.cache, sample, operator.columns, neuron, change)
+
+    def links(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        factor = operator.cache.dtype.type(change)
+        for link in range(operator.starts[neuron], operator.starts[neuron + 1]):
+            operator.cache[sample, operator.targets[link]] += factor * operator.values[link]
+
+    return {Pair: pair, Factors: factors, Columns: columns, Links: links}[operator.instance_class]
+
+
+@overload(expect, jit_options=INLINE, strict=False)
+def _expect(operator: Any, neuron: Any) -> Any:
+    def pair(operator: Any, neuron: Any) -> None:
+        expect(operator.first, neuron)
+        expect(operator.rest, neuron)
+
+    def factors(operator: Any, neuron: Any) -> None:
+        prefetch(operator.diagonal, 0, neuron)
+        for column in range(0, operator.post.shape[1], 64 // operator.post.itemsize):
+            prefetch(operator.post, neuron, column)
+
+    def cached(operator: Any, neuron: Any) -> None:
+        pass
+
+    return {Pair: pair, Factors: factors}.get(operator.instance_class, cached)

@@ -1,0 +1,58 @@
+"""Threads for serial kernels. Numba's own pool would kill forked DataLoader workers."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import numpy as np
+
+# Estimated multiply-adds: below the first a hand-over costs more than it saves; above the second
+# the calling thread only waits, so that it can take Ctrl-C.
+WORTH_SPLITTING = 1 << 21
+LONG = 1 << 31
+
+Task = Callable[[int, int, np.ndarray], None]
+
+
+class _Workers:
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock = threading.Lock()
+        self.executor: ThreadPoolExecutor | None = None
+
+    def get(self) -> ThreadPoolExecutor:
+        with self.lock:
+            if self.executor is None:
+                # Threads start on demand, so the pool grows only to what callers ask for.
+                self.executor = ThreadPoolExecutor(1024, thread_name_prefix="torch_hopfield")
+            return self.executor
+
+
+_workers = _Workers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_workers.reset)
+
+
+def spread(task: Task, threads: int, work: float) -> None:
+    """Call `task(share, shares, cancelled)` for every share; it must return once `cancelled[0]`."""
+    cancelled = np.zeros(1, np.bool_)
+    if work < WORTH_SPLITTING or (threads == 1 and work < LONG):
+        task(0, 1, cancelled)
+        return
+    own = work < LONG
+    futures = []
+    try:
+        for share in range(int(own), threads):
+            futures.append(_workers.get().submit(task, share, threads, cancelled))
+        if own:
+            task(0, threads, cancelled)
+        while wait(futures, timeout=0.1).not_done:
+            pass
+    except BaseException:
+        cancelled[0] = True
+        raise
+    for future in futures:
+        future.result()

@@ -1,0 +1,131 @@
+"""Row operations written in LLVM's portable vector types.
+
+The auto-vectoriser guards short rows with alias checks and remainder loops that cost more than the
+arithmetic, and it never picks the widest registers.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 32
+
+_I32 = ir.IntType(32)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> tuple[Any, Any]:
+    """The start and the length of a row of a C-contiguous matrix."""
+    matrix = context.make_array(kind)(context, builder, array)
+    width = builder.extract_value(matrix.shape, 1)
+    return builder.gep(matrix.data, [builder.mul(row, width)]), width
+
+
+def _vector_at(builder: Any, start: Any, offset: Any, element: Any, lanes: int) -> Any:
+    vector = ir.VectorType(element, lanes)
+    return builder.bitcast(builder.gep(start, [offset]), vector.as_pointer())
+
+
+def _load(context: Any, builder: Any, start: Any, offset: Any, kind: Any, lanes: int) -> Any:
+    element = context.get_data_type(kind.dtype)
+    return builder.load(_vector_at(builder, start, offset, element, lanes), align=1)
+
+
+def _widen(builder: Any, vector: Any, element: Any) -> Any:
+    target = ir.VectorType(element, vector.type.count)
+    if vector.type == target:
+        return vector
+    if isinstance(element, ir.IntType):
+        return builder.sext(vector, target)
+    if isinstance(vector.type.element, ir.IntType):
+        return builder.sitofp(vector, target)
+    return builder.fpext(vector, target)
+
+
+def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
+    indices = ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes))
+    return builder.shuffle_vector(vector, vector, indices)
+
+
+def _arithmetic(builder: Any, element: Any) -> tuple[Any, Any]:
+    if isinstance(element, ir.IntType):
+        return builder.add, builder.mul
+    return (
+        lambda a, b: builder.fadd(a, b, flags=["contract"]),
+        lambda a, b: builder.fmul(a, b, flags=["contract"]),
+    )
+
+
+@intrinsic
+def dot_rows(typing: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
+    """`left[i] @ right[j]`, in int32 for integers. Rows are padded to a multiple of `LANES`."""
+    result = types.int32 if isinstance(right.dtype, types.Integer) else right.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, width = _address(context, builder, left, *arguments[:2])
+        second, _ = _address(context, builder, right, *arguments[2:])
+        element = context.get_data_type(result)
+        add, multiply = _arithmetic(builder, element)
+        zeros = ir.Constant(ir.VectorType(element, LANES // 2), None)
+        total = cgutils.alloca_once_value(builder, zeros)
+        with cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (at, _):
+            products = multiply(
+                _widen(builder, _load(context, builder, first, at, left, LANES), element),
+                _widen(builder, _load(context, builder, second, at, right, LANES), element),
+            )
+            # Adding neighbours is the shape that LLVM turns into one multiply-add of int16 pairs.
+            if right.dtype == types.int16:
+                halves = range(0, LANES, 2), range(1, LANES, 2)
+            else:
+                halves = range(LANES // 2), range(LANES // 2, LANES)
+            pairs = add(*(_pick(builder, products, half) for half in halves))
+            builder.store(add(builder.load(total), pairs), total)
+        vector = builder.load(total)
+        while (half := vector.type.count // 2) > 0:
+            low, high = range(half), range(half, 2 * half)
+            vector = add(_pick(builder, vector, low), _pick(builder, vector, high))
+        return builder.extract_element(vector, _I32(0))
+
+    return result(left, types.intp, right, types.intp), generate
+
+
+@intrinsic
+def add_row(typing: Any, target: Any, i: Any, source: Any, j: Any, factor: Any) -> Any:
+    """`target[i] += factor * source[j]`, in the type of `target`, for rows of any length."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        into, _ = _address(context, builder, target, *arguments[:2])
+        out_of, width = _address(context, builder, source, *arguments[2:4])
+        element = context.get_data_type(target.dtype)
+        add, multiply = _arithmetic(builder, element)
+        scalar = context.cast(builder, arguments[4], factor, target.dtype)
+        single = builder.insert_element(
+            ir.Constant(ir.VectorType(element, 1), None), scalar, _I32(0)
+        )
+        whole = builder.and_(width, width.type(-LANES))
+        for start, stop, lanes in ((width.type(0), whole, LANES), (whole, width, 1)):
+            with cgutils.for_range_slice(builder, start, stop, width.type(lanes)) as (at, _):
+                row = _widen(builder, _load(context, builder, out_of, at, source, lanes), element)
+                place = _vector_at(builder, into, at, element, lanes)
+                change = multiply(row, _pick(builder, single, [0] * lanes))
+                builder.store(add(builder.load(place, align=1), change), place, align=1)
+        return context.get_dummy_value()
+
+    return types.none(target, types.intp, source, types.intp, factor), generate
+
+
+@intrinsic
+def prefetch(typing: Any, matrix: Any, i: Any, j: Any) -> Any:
+    """Start loading the cache line of `matrix[i, j]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, _ = _address(context, builder, matrix, *arguments[:2])
+        pointer = builder.bitcast(builder.gep(start, [arguments[2]]), cgutils.voidptr_t)
+        form = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, types.intp), generate

@@ -1,0 +1,159 @@
+"""The CPU sweep loop, specialised by Numba for each operator and rule.
+
+Samples go through a sweep together in tiles, because they share the visiting order: whatever a
+visit loads of the couplings serves the whole tile from the nearest cache.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .decisions import draw, mix, respond
+from .jit import inline, kernel
+from .operators import expect, push, read
+from .simd import prefetch
+
+RUNNING, CONVERGED, OVERFLOWED = 0, 1, 2
+
+LOOK_AHEAD = 12
+CANCEL_CHECK_MASK = 255
+
+
+class Batch(NamedTuple):
+    """`drive` and `clamp` have a row per sample, one shared row, or none."""
+
+    state: np.ndarray
+    drive: np.ndarray
+    clamp: np.ndarray
+    keys: np.ndarray
+    status: np.ndarray
+    steps: np.ndarray
+    tile: int
+    tol: float
+    quiet_sweep_proves: bool
+
+
+@inline
+def _is_clamped(batch: Any, sample: int, neuron: int) -> bool:
+    rows = len(batch.clamp)
+    return rows > 0 and batch.clamp[np.uint32(min(sample, rows - 1)), neuron]
+
+
+@inline
+def _field(operator: Any, batch: Any, sample: int, neuron: int, activity: Any) -> Any:
+    field, rows = read(operator, sample, neuron, activity), len(batch.drive)
+    return field + batch.drive[np.uint32(min(sample, rows - 1)), neuron] if rows > 0 else field
+
+
+@inline
+def _differs(new: Any, old: Any, tol: float) -> bool:
+    return abs(new - old) > tol * max(1.0, abs(old))
+
+
+@inline
+def _is_at_rest(operator: Any, rule: Any, batch: Any, sample: int) -> bool:
+    for neuron in range(batch.state.shape[1]):
+        if not _is_clamped(batch, sample, neuron):
+            old = batch.state[sample, neuron]
+            field = _field(operator, batch, sample, neuron, old)
+            for heads in (False, True):
+                if _differs(respond(rule, neuron, field, old, heads), old, batch.tol):
+                    return False
+    return True
+
+
+@inline
+def _sweep(
+    operator: Any,
+    rule: Any,
+    batch: Any,
+    sweeps: Any,
+    sweep: int,
+    running: Any,
+    count: int,
+    cancelled: Any,
+) -> int:
+    """One sweep of the samples `running[:count]`. Bit k of the result: sample k has moved."""
+    orders, temperature = sweeps.orders, sweeps.temperatures[sweep]
+    beta = 1 / temperature if temperature > 0 else 0.0
+    visits = orders.shape[1]
+    distant = batch.state.shape[1] > 1 << 14
+    moved = 0
+    for visit in range(visits):
+        if visit & CANCEL_CHECK_MASK == 0 and cancelled[0]:
+            break
+        if distant:
+            coming = orders[sweep, min(visit + LOOK_AHEAD, visits - 1)]
+            expect(operator, coming)
+            for slot in range(count):
+                prefetch(batch.state, running[slot], coming)
+        neuron, key = orders[sweep, visit], mix(sweeps.keys[sweep] + visit)
+        for slot in range(count):
+            sample = running[slot]
+            if _is_clamped(batch, sample, neuron):
+                continue
+            old = batch.state[sample, neuron]
+            field = _field(operator, batch, sample, neuron, old)
+            if not math.isfinite(field):
+                batch.status[sample] = OVERFLOWED
+                continue
+            bits = mix(key ^ batch.keys[sample])
+            if beta > 0:
+                new = draw(rule, neuron, field, old, beta, bits)
+            else:
+                new = respond(rule, neuron, field, old, bits < 1 << 31)
+            if new != old:
+                batch.state[sample, neuron] = new
+                push(operator, sample, neuron, np.float64(new) - old)
+                moved |= _differs(new, old, batch.tol) << slot
+    return moved
+
+
+@kernel
+def advance(
+    operator: Any,
+    rule: Any,
+    batch: Any,
+    sweeps: Any,
+    running: np.ndarray,
+    share: int,
+    shares: int,
+    cancelled: np.ndarray,
+) -> None:
+    """Run `sweeps` on this share of the tiles; with no sweeps, look for fixed points instead."""
+    samples, total = len(batch.state), len(sweeps.orders)
+    for first in range(share * batch.tile, samples, shares * batch.tile):
+        for sweep in range(max(total, 1)):
+            count = 0
+            for sample in range(first, min(first + batch.tile, samples)):
+                if batch.status[sample] == RUNNING:
+                    running[count] = sample
+                    count += 1
+            if count == 0 or cancelled[0]:
+                break
+            moved = 0
+            if total:
+                moved = _sweep(operator, rule, batch, sweeps, sweep, running, count, cancelled)
+            for slot in range(count):
+                sample = running[slot]
+                batch.steps[sample] += total > 0
+                quiet = sweep >= sweeps.first_cold and not (moved >> slot) & 1
+                if quiet and batch.status[sample] == RUNNING:
+                    proven = batch.quiet_sweep_proves and total > 0
+                    if proven or _is_at_rest(operator, rule, batch, sample):
+                        batch.status[sample] = CONVERGED
+
+
+@kernel
+def fill_cache(
+    operator: Any, state: np.ndarray, tile: int, share: int, shares: int, cancelled: np.ndarray
+) -> None:
+    """Push the starting states into an empty cache."""
+    samples, size = state.shape
+    for first in range(share * tile, samples, shares * tile):
+        for neuron in range(size):
+            if cancelled[0]:
+                return
+            for sample in range(first, min(first + tile, samples)):
+                push(operator, sample, neuron, np.float64(state[sample, neuron]))

@@ -1,0 +1,109 @@
+"""Chooses a back end, draws the visiting orders and feeds them to it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from . import noise
+from .errors import HopfieldWarning
+from .job import Engine, Job, Sweeps, first_cold_step
+from .portable import PortableEngine
+from .terms import DenseTerm, LowRankTerm, SparseTerm
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+
+# Orders are drawn ahead for one kernel call. The first call draws few, since recall ends early.
+FIRST_VISITS = 1 << 13
+MOST_VISITS = 1 << 18
+
+_triton_failures: list[str] = []
+
+
+def is_compilable(job: Job) -> bool:
+    matrices = (DenseTerm, SparseTerm, LowRankTerm)
+    return job.rules.responses is not None and all(isinstance(t, matrices) for t in job.terms)
+
+
+def run_sweeps(
+    job: Job, state: Tensor, seed: int, backend: str, watch: Callable[[Tensor], None] | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Final states, convergence flags and step counts. `watch` sees the state after each sweep."""
+    batch, size = state.shape
+    total, cold = len(job.temperatures), first_cold_step(job.temperatures)
+    engine = _start(job, state, seed, backend) if batch else PortableEngine(job, state, seed)
+    draw = _order_source(job.order, size, seed)
+    noisy = cold > 0 or job.rules.random
+    most = 1 if watch else max(1, MOST_VISITS // size)
+    step, count = 0, min(most, 8, max(1, FIRST_VISITS // size))
+    while batch and step < total:
+        count = min(most if step < cold else count, total - step)
+        steps = np.arange(step, step + count)
+        temperatures = np.array(job.temperatures[step : step + count], np.float64)
+        keys = noise.step_keys(seed, steps) if noisy else steps
+        engine.advance(Sweeps(draw(count), temperatures, keys, cold - step))
+        step, count = step + count, min(most, 2 * count)
+        if watch:
+            watch(engine.state.clone())
+        if engine.finished():
+            break
+    else:
+        if cold < total or cold == 0:
+            engine.verify()
+    return engine.state, engine.converged, engine.steps
+
+
+def _order_source(order: str | Sequence[int], size: int, seed: int) -> Callable[[int], np.ndarray]:
+    """A function from a count to that many orders. The stream does not depend on the counts."""
+    given = np.arange(size) if isinstance(order, str) else np.array(order)
+    row = given.astype(np.uint32)[None]
+    if order not in ("random", "poisson"):
+        return lambda count: row.repeat(count, 0)
+    generator = np.random.Generator(np.random.PCG64(seed))
+    if order == "poisson":
+        return lambda count: generator.integers(size, size=(count, size), dtype=np.uint32)
+    return lambda count: generator.permuted(row.repeat(count, 0), axis=1)
+
+
+def _start(job: Job, state: Tensor, seed: int, backend: str) -> Engine:
+    if backend in ("numba", "triton") and not is_compilable(job):
+        raise ValueError(
+            f"backend={backend!r} runs built-in neurons on built-in linear couplings only; "
+            "use backend='auto' or 'torch'"
+        )
+    if backend == "numba" and not state.is_cpu:
+        raise ValueError(f"backend='numba' needs CPU tensors, got {state.device}; use 'auto'")
+    if backend == "triton":
+        from .cuda.engine import TritonEngine
+
+        return TritonEngine(job, state, seed)
+    if backend != "torch" and is_compilable(job):
+        if state.is_cpu:
+            from .cpu.engine import NumbaEngine
+
+            return NumbaEngine(job, state, seed)
+        if state.is_cuda:
+            return start_on_gpu(job, state, seed)
+    return PortableEngine(job, state, seed)
+
+
+def start_on_gpu(job: Job, state: Tensor, seed: int) -> Engine:
+    """The Triton engine if it builds; otherwise the portable one, with a warning the first time."""
+    if not _triton_failures:
+        try:
+            from .cuda.engine import TritonEngine
+
+            return TritonEngine(job, state, seed)
+        except Exception as error:  # a missing package, compiler or driver each raise their own
+            if "out of memory" in str(error):
+                raise
+            _triton_failures.append(repr(error))
+            warnings.warn(
+                f"the Triton kernel is unavailable ({error!r}), so asynchronous runs take the "
+                "slower portable path. Install the 'cuda' extra and a C compiler, or pass "
+                "backend='torch' to Asynchronous to choose that path without this warning",
+                HopfieldWarning,
+                stacklevel=2,
+            )
+    return PortableEngine(job, state, seed)

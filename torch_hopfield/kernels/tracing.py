@@ -1,0 +1,64 @@
+"""What may be asked of a tensor while PyTorch traces or transforms a program."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def is_transformed() -> bool:
+    """Whether a `torch.func` transform or forward-mode differentiation is under way."""
+    return (
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python may branch on the entries of `tensor`."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or isinstance(tensor, FakeTensor)
+        or tensor.is_meta
+    )
+
+
+def is_finite(tensor: Tensor) -> bool:
+    """Whether every entry is finite, found without a temporary of the tensor's size."""
+    if not tensor.is_floating_point() or tensor.numel() == 0:
+        return True
+    if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
+        # NumPy is serial: torch's idle OpenMP threads would spin on the cores the sweeps need.
+        values = tensor.numpy(force=True)
+        if values.size < 1 << 20:
+            return bool(np.isfinite(values).all())
+        return math.isfinite(values.min()) and math.isfinite(values.max())
+    return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def outside_graph(function: Function) -> Function:
+    """`function`, left to ordinary Python by `torch.compile`.
+
+    Decorating instead would import the compiler, and cost every user seconds at start-up.
+    """
+    if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+        return torch.compiler.disable(function)
+    return function
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Rounding to half precision would turn ties into noise and keep tolerances out of reach."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()

@@ -1,0 +1,220 @@
+"""Argument checks. Every message gives what was passed, what was expected and the remedy."""
+
+import math
+import operator
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .kernels.tracing import has_values, is_finite
+
+MAX_DENSE_SIZE = 1 << 15
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return value
+
+
+def integer(name: str, value: Any, least: int | None = None) -> int:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        whole = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if least is not None and whole < least:
+        raise ValueError(f"{name} must be at least {least}, got {whole}")
+    return whole
+
+
+def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise TypeError(f"{name} cannot be trained; pass a plain number")
+    try:
+        if isinstance(value, str | bytes | bool):
+            raise TypeError
+        real = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a real number, got {value!r}") from None
+    if not -math.inf < real < math.inf:
+        raise ValueError(f"{name} must be finite, got {real}")
+    if real < least:
+        raise ValueError(f"{name} must be at least {least:g}, got {real:g}")
+    if real > most:
+        raise ValueError(f"{name} must be at most {most:g}, got {real:g}")
+    return real
+
+
+def positive(name: str, value: Any) -> float:
+    real = number(name, value)
+    if real <= 0:
+        raise ValueError(f"{name} must be positive, got {real:g}")
+    return real
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        given = value.__name__ + " itself" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"{name} must be a {kind.__name__} such as {example}, got {given}")
+
+
+def shape(value: int | Sequence[int]) -> tuple[int, ...]:
+    lengths = tuple(value) if isinstance(value, Sequence | np.ndarray) else (value,)
+    if not lengths:
+        raise ValueError("shape is empty; pass a size such as 100, or a shape such as (28, 28)")
+    return tuple(integer("every length in shape", length, 1) for length in lengths)
+
+
+def tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A real, finite, strided tensor. Arrays and lists go to `device`; tensors must be there."""
+    if not isinstance(value, Tensor):
+        value = _convert(name, value).to(device)
+    elif device is not None and value.device != device:
+        raise ValueError(
+            f"{name} is on {value.device} but the module is on {device}; move one with .to()"
+        )
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}; pass its real part")
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, got {value.layout}; call .to_dense()")
+    if has_values(value) and not is_finite(value):
+        raise ValueError(f"{name} holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
+    return value
+
+
+def _convert(name: str, value: Any) -> Tensor:
+    try:
+        if isinstance(value, np.ndarray):
+            # A copy also takes reversed, read-only and big-endian arrays, which torch refuses.
+            unsigned = value.dtype.kind == "u" and value.itemsize > 1
+            kind = np.dtype(np.int64) if unsigned else value.dtype.newbyteorder("=")
+            return torch.from_numpy(np.array(value, dtype=kind, order="C"))
+        if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+            return torch.stack([v if isinstance(v, Tensor) else _convert(name, v) for v in value])
+        return torch.as_tensor(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor, an array or a rectangular list of numbers, got "
+            f"{type(value).__name__} ({error})"
+        ) from None
+
+
+def floats(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    result = tensor(name, value, device)
+    return result if result.is_floating_point() else result.to(torch.get_default_dtype())
+
+
+def doubles(name: str, value: Any) -> Tensor:
+    """As `tensor`, in double precision, which lists of Python numbers keep in full."""
+    result = tensor(name, value)
+    if not isinstance(value, Tensor) and not result.requires_grad and result.is_cpu:
+        return torch.from_numpy(np.array(value, dtype=np.float64))
+    return result.double()
+
+
+def matrix(name: str, value: Any, form: str) -> Tensor:
+    result = floats(name, value)
+    if result.ndim != 2 or result.shape[1] == 0:
+        raise ValueError(f"{name} must have shape {form}, got {tuple(result.shape)}; reshape it")
+    return result
+
+
+def square(name: str, size: Sequence[int]) -> int:
+    if len(size) != 2 or size[0] != size[1] or size[0] == 0:
+        raise ValueError(f"{name} must be a square matrix (N, N), got shape {tuple(size)}")
+    return size[0]
+
+
+def indices(name: str, value: Any, size: int | None, least: int = 0) -> Tensor:
+    """Integers in `[least, size)`, flattened."""
+    result = tensor(name, list(value) if isinstance(value, range | set) else value).flatten()
+    if result.numel() and (result.is_floating_point() or result.dtype == torch.bool):
+        raise TypeError(f"{name} must hold integers, got {result.dtype}; pass index numbers")
+    result = result.long()
+    if result.numel() and has_values(result):
+        low, high = int(result.min()), int(result.max())
+        if low < least or (size is not None and high >= size):
+            span = f"{least} or more" if size is None else f"{least} to {size - 1}"
+            raise ValueError(
+                f"{name} holds {low if low < least else high}, which is out of range; use {span}"
+            )
+    return result
+
+
+def ends_with(name: str, value: Tensor, expected: tuple[int, ...]) -> tuple[int, ...]:
+    """The leading dimensions of `value`, whose trailing ones must be `expected`."""
+    leading = value.ndim - len(expected)
+    if leading < 0 or tuple(value.shape[leading:]) != expected:
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(map(str, expected))}), got "
+            f"{tuple(value.shape)}; reshape or transpose it so that the neurons come last"
+        )
+    return tuple(value.shape[:leading])
+
+
+def broadcasts(name: str, value: Tensor, target: Sequence[int]) -> None:
+    pairs = zip(reversed(value.shape), reversed(target), strict=False)
+    if value.ndim > len(target) or any(own != 1 and own != other for own, other in pairs):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to the state's "
+            f"{tuple(target)}; give one entry per neuron, for all samples or for each"
+        )
+
+
+def mask(name: str, value: Any, device: torch.device | None) -> Tensor:
+    result = tensor(name, value, device)
+    if result.dtype != torch.bool:
+        raise TypeError(f"{name} must be a boolean mask, got {result.dtype}; call .bool()")
+    return result
+
+
+def alphabet(name: str, value: Tensor, levels: Sequence[float], remedy: str) -> None:
+    if not has_values(value):
+        return
+    for part in value.detach().flatten().split(1 << 22):
+        foreign = torch.ones_like(part, dtype=torch.bool)
+        for level in levels:
+            foreign &= part != level
+        if foreign.any():
+            raise ValueError(
+                f"{name} must hold only {', '.join(f'{level:g}' for level in levels)}, but there is "
+                f"a {part[foreign][0]:g} (the range is {value.min():g} to {value.max():g}); {remedy}"
+            )
+
+
+def dense_size(size: int, remedy: str) -> None:
+    if size > MAX_DENSE_SIZE:
+        raise ValueError(
+            f"a dense matrix for {size} neurons would take {4 * size**2 / 1e9:.0f} GB; the limit "
+            f"is {MAX_DENSE_SIZE} neurons. {remedy}"
+        )
+
+
+def tensors_of(module: nn.Module) -> Iterator[Tensor]:
+    """Parameters and buffers, at a fraction of the cost of the named iterators."""
+    for value in (*module._parameters.values(), *module._buffers.values()):
+        if value is not None:
+            yield value
+    for child in module._modules.values():
+        if child is not None:
+            yield from tensors_of(child)
+
+
+def placement(module: nn.Module) -> tuple[torch.device | None, torch.dtype | None]:
+    """The device of a module's tensors and their widest floating type, where it has any."""
+    device, dtype = None, None
+    for value in tensors_of(module):
+        device = device or value.device
+        if value.is_floating_point() and value.dtype != dtype:
+            dtype = value.dtype if dtype is None else torch.promote_types(dtype, value.dtype)
+    return device, dtype
+
+
+def working_dtype(*dtypes: torch.dtype | None) -> torch.dtype:
+    """Dynamics run in single precision at least: half precision cannot count past 2048."""
+    return torch.float64 if torch.float64 in dtypes else torch.float32

@@ -1,0 +1,70 @@
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..kernels.terms import DenseTerm, Term
+from .mirrored import Mirrored
+
+
+class Dense(Mirrored):
+    """A full weight matrix: `h_i = Σ_j weight[i, j] s_j`.
+
+    Args:
+        weight: `(N, N)`. An `nn.Parameter` is shared and trained; anything else is copied.
+        symmetric: None detects it. Weights that start symmetric stay so under training, unless
+            this is False. True trains the symmetric part of any `weight`.
+        trainable: Make `weight` a parameter.
+        self_coupling: None detects it. A diagonal that starts at zero stays zero under training,
+            unless this is True. False blanks the diagonal.
+        max_norm: Shrink the matrix, where needed, to a spectral norm of at most this. With
+            `max_norm * gain < 1` graded neurons have one fixed point and always reach it.
+
+    Example:
+        >>> hop.Dense([[0.0, 2.0], [-1.0, 0.0]]).field(torch.tensor([1.0, 1.0]))
+        tensor([ 2., -1.])
+    """
+
+    weight: Tensor
+    _mirrored_name = "weight"
+
+    def __init__(
+        self,
+        weight: Any,
+        *,
+        symmetric: bool | None = None,
+        trainable: bool = False,
+        self_coupling: bool | None = None,
+        max_norm: float | None = None,
+    ) -> None:
+        weight = check.floats("weight", weight)
+        super().__init__(check.square("weight", weight.shape))
+        self.max_norm = None if max_norm is None else check.positive("max_norm", max_norm)
+        self._hold_mirrored(weight, trainable, symmetric, self_coupling)
+
+    def dense(self) -> Tensor:
+        if not self._is_as_shipped():
+            return super().dense()
+        return self._matrix(check.working_dtype(self.weight.dtype)).to(self.weight.dtype, copy=True)
+
+    def _matrix(self, dtype: torch.dtype) -> Tensor:
+        weight = self._effective(dtype)
+        if self.max_norm is None:
+            return weight
+        # The Schatten 8-norm bounds the spectral norm, is smooth, and takes two products.
+        # Dividing first keeps its eighth powers in range.
+        size = weight.detach().norm().clamp(min=self.max_norm)
+        gram = (weight / size).T @ (weight / size)
+        floor = (self.max_norm / size) ** 8
+        bound = size * torch.maximum((gram @ gram).square().sum(), floor) ** 0.125
+        return weight * (self.max_norm / bound)
+
+    def _mirror(self, value: Tensor) -> Tensor:
+        return value.T
+
+    def _diagonal(self, value: Tensor) -> Tensor:
+        return torch.eye(self.size, dtype=torch.bool, device=value.device)
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        return [DenseTerm(self._matrix(dtype))]

@@ -1,0 +1,66 @@
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..kernels.hidden import HiddenTerm
+from ..kernels.terms import Term
+from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
+from .base import Structured
+
+
+class FastNeurons(Structured):
+    """Hidden units that answer at once: the field is `Aᵀ F′(AV)` and the energy `−Σ F(AV)`.
+
+    Two-level neurons compare the energies of their two levels instead of following the slope, so
+    the energy never rises for them either. This is the one nonlinear term: it has no `dense()`.
+
+    Args:
+        weight: A, `(K, N)`.
+        potential: F, as a differentiable function of a tensor, or one of `hop.potentials`.
+        trainable: Train A.
+
+    Example:
+        >>> cap = hop.FastNeurons(torch.ones(1, 2), hop.potentials.Inhibition(threshold=1.0))
+        >>> cap.field(torch.tensor([2.0, 1.0]))
+        tensor([-2., -2.])
+    """
+
+    weight: Tensor
+
+    def __init__(
+        self, weight: Any, potential: Callable[[Tensor], Tensor], *, trainable: bool = False
+    ) -> None:
+        weight = check.matrix("weight", weight, "(K, N)")
+        if not callable(potential) or isinstance(potential, type):
+            raise TypeError(
+                "potential must be a function such as lambda u: u**3, or an object such as "
+                f"hop.potentials.Power(3); got {potential!r}"
+            )
+        super().__init__(weight.shape[1])
+        self._hold("weight", weight, trainable)
+        self.potential = potential if isinstance(potential, Potential) else Elementwise(potential)
+        self.potential.to(weight.device)
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    @property
+    def opaque(self) -> bool:
+        return super().opaque or type(self.potential) not in (Inhibition, LogSumExp, Power)
+
+    def energy(self, state: Tensor) -> Tensor:
+        flat = self._flat(state)
+        return -self.potential(flat @ self.weight.to(flat.dtype).T).reshape(state.shape[:-1])
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, units={len(self.weight)}"
+
+    def _detect_symmetry(self) -> bool:
+        return True
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        return [HiddenTerm(self.weight.to(dtype), self.potential, self.potential.derivative)]

@@ -1,0 +1,76 @@
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..kernels.terms import LowRankTerm, Term
+from .base import Couplings
+from .mirrored import Mirrored
+
+
+class Hebbian(Mirrored):
+    """`W_ij = (1/N) Σ_νμ ξ_i^ν A_νμ ξ_j^μ`, kept as its factors: a step costs O(pN).
+
+    Args:
+        patterns: ξ, `(p, N)`, with any real entries.
+        mixing: A, `(p, p)`; None is the identity. `A[ν, μ]` drives pattern ν from pattern μ.
+        self_coupling: Keep the diagonal of W.
+        trainable: Train the patterns and the mixing matrix. To train only one, pass that one as an
+            `nn.Parameter`.
+        symmetric: As in `Dense`, for the mixing matrix.
+
+    Example:
+        >>> hop.Hebbian([[1, -1]]).dense()
+        tensor([[ 0.0000, -0.5000],
+                [-0.5000,  0.0000]])
+    """
+
+    patterns: Tensor
+    mixing: Tensor | None
+    _mirrored_name = "mixing"
+
+    def __init__(
+        self,
+        patterns: Any,
+        mixing: Any = None,
+        *,
+        self_coupling: bool = False,
+        trainable: bool = False,
+        symmetric: bool | None = None,
+    ) -> None:
+        patterns = check.matrix("patterns", patterns, "(p, N)")
+        count, size = patterns.shape
+        super().__init__(size)
+        self.self_coupling = self_coupling
+        self._hold("patterns", patterns, trainable)
+        if mixing is None:
+            if symmetric is False:
+                raise ValueError("symmetric=False needs a mixing matrix; pass torch.eye(p)")
+            self.register_buffer("mixing", None)
+            return
+        if not isinstance(mixing, Tensor):
+            mixing = check.doubles("mixing", mixing).to(patterns)
+        mixing = check.floats("mixing", mixing, patterns.device)
+        if mixing.shape != (count, count):
+            raise ValueError(
+                f"mixing must have shape ({count}, {count}), a row and a column for each pattern; "
+                f"got {tuple(mixing.shape)}"
+            )
+        self._hold_mirrored(mixing, trainable, symmetric, self_coupling=True)
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, patterns={len(self.patterns)}, mixing={self.mixing is not None}"
+
+    def _mirror(self, value: Tensor) -> Tensor:
+        return value.T
+
+    def _detect_symmetry(self) -> bool:
+        if self._is_as_shipped() and (self.mixing is None or super()._detect_symmetry()):
+            return True
+        return Couplings._detect_symmetry(self)
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        pre = self.patterns.to(dtype)
+        post = pre if self.mixing is None else self._effective(dtype).T @ pre
+        return [LowRankTerm(post, pre, float(self.size), not self.self_coupling)]

@@ -1,0 +1,109 @@
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from .. import _lattice as lattice
+from ..kernels.terms import FunctionTerm, SparseTerm, Term
+from .base import Couplings
+from .mirrored import Mirrored
+
+MAX_LINKS = 1 << 28
+
+
+class Local(Mirrored):
+    """Short-range couplings on a lattice: `W_xy = kernel[centre + y − x] Σ_μ ξ_x^μ ξ_y^μ`.
+
+    The field is a convolution, oriented as in `torch.nn.Conv2d`. The kernel is used as given, so
+    normalise it to sum 1 for the theory's connection density. Its centre couples a neuron to itself.
+
+    Args:
+        kernel: One dimension of odd length for each of `shape`.
+        shape: The lattice, in one to three dimensions. States are flat, `(..., prod(shape))`.
+        patterns: ξ, `(p, *shape)` or `(p, N)`. None leaves out the sum over patterns.
+        boundary: "periodic", or "open" for no neurons beyond the edge.
+        trainable: Train the kernel. Pass `patterns` as an `nn.Parameter` to train them too.
+        symmetric: As in `Dense`; here it means `kernel[centre + d] = kernel[centre − d]`.
+        self_coupling: As in `Dense`, for the kernel's centre.
+
+    Example:
+        >>> hop.Local([1, 0, 1], (4,), boundary="open").field(torch.tensor([1.0, 2.0, 3.0, 4.0]))
+        tensor([2., 4., 6., 3.])
+    """
+
+    kernel: Tensor
+    patterns: Tensor | None
+    _mirrored_name = "kernel"
+
+    def __init__(
+        self,
+        kernel: Any,
+        shape: int | Sequence[int],
+        patterns: Any = None,
+        *,
+        boundary: str = "periodic",
+        trainable: bool = False,
+        symmetric: bool | None = None,
+        self_coupling: bool | None = None,
+    ) -> None:
+        kernel, shape = check.floats("kernel", kernel), check.shape(shape)
+        lattice.check_kernel(kernel, shape)
+        super().__init__(math.prod(shape))
+        self.shape = shape
+        self.boundary = check.choice("boundary", boundary, ("periodic", "open"))
+        self._hold_mirrored(kernel, trainable, symmetric, self_coupling)
+        if patterns is None:
+            self.register_buffer("patterns", None)
+            return
+        patterns = check.floats("patterns", patterns, kernel.device)
+        if patterns.shape[1:] not in (shape, (self.size,)):
+            raise ValueError(
+                f"patterns must have shape (p, *{shape}) or (p, {self.size}), "
+                f"got {tuple(patterns.shape)}"
+            )
+        self._hold("patterns", patterns, trainable=False)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+
+    def _mirror(self, value: Tensor) -> Tensor:
+        return value.flip(list(range(value.ndim)))
+
+    def _diagonal(self, value: Tensor) -> Tensor:
+        entries = torch.arange(value.numel(), device=value.device)
+        return (entries == value.numel() // 2).reshape(value.shape)
+
+    def _detect_symmetry(self) -> bool:
+        return super()._detect_symmetry() or Couplings._detect_symmetry(self)
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        kernel = self._effective(dtype)
+        patterns = None if self.patterns is None else self.patterns.to(dtype).flatten(1)
+
+        def convolve(state: Tensor) -> Tensor:
+            sources = state[:, None] if patterns is None else state[:, None] * patterns
+            sums = lattice.correlate(sources.unflatten(-1, self.shape), kernel, self.boundary)
+            return (sums.flatten(2) if patterns is None else sums.flatten(2) * patterns).sum(1)
+
+        return [FunctionTerm(convolve, lambda: self._links(kernel, patterns))]
+
+    def _links(self, kernel: Tensor, patterns: Tensor | None) -> SparseTerm:
+        if self.size * kernel.numel() > MAX_LINKS:
+            raise ValueError(
+                f"asynchronous updates list every connection, here {self.size * kernel.numel()}; "
+                f"the limit is {MAX_LINKS}. Use Synchronous or Continuous, or a smaller kernel"
+            )
+        # Sites count from 1, so that the zeros beyond an open boundary stand out.
+        sites = torch.arange(1, self.size + 1, device=kernel.device).reshape(self.shape)
+        windows = lattice.pad(sites, kernel.shape, self.boundary)
+        for dim, width in enumerate(kernel.shape):
+            windows = windows.unfold(dim, width, 1)
+        sources = windows.reshape(self.size, -1)
+        values, columns = kernel.flatten() * (sources > 0), (sources - 1).clamp(min=0)
+        if patterns is not None:
+            values = values * sum(pattern[:, None] * pattern[columns] for pattern in patterns)
+        rows = (sites.reshape(-1, 1) - 1).expand_as(columns)
+        return SparseTerm(rows.flatten(), columns.flatten(), values.flatten())

@@ -1,0 +1,102 @@
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..kernels.terms import FunctionTerm, SparseTerm, Term
+from .base import Structured
+
+
+class Transformation(Structured):
+    """An index map `(Ts)_i = s[index[i]]` as couplings: `W_ij = δ(index[i], j)`.
+
+    A synchronous network on these couplings applies T once per step.
+
+    Args:
+        index: N integers from 0 to N − 1, in any shape. They may repeat.
+
+    Example:
+        >>> hop.Transformation.shift(4, 1).field(torch.tensor([1.0, 2.0, 3.0, 4.0]))
+        tensor([4., 1., 2., 3.])
+    """
+
+    index: Tensor
+
+    def __init__(self, index: Any) -> None:
+        flat = check.indices("index", index, None)
+        if len(flat) == 0:
+            raise ValueError("index is empty; give the source neuron of every neuron")
+        super().__init__(len(flat))
+        self.register_buffer("index", check.indices("index", flat, self.size).clone())
+
+    @classmethod
+    def shift(cls, shape: int | Sequence[int], by: int | Sequence[int]) -> "Transformation":
+        """`torch.roll` by `by` along the last dimensions of `shape`."""
+        grid = _grid(shape)
+        offsets = [check.integer("by", n) for n in (by if isinstance(by, Sequence) else [by])]
+        if not 1 <= len(offsets) <= grid.ndim:
+            raise ValueError(
+                f"by has {len(offsets)} entries but shape {tuple(grid.shape)} has {grid.ndim} "
+                "dimensions; give one offset per dimension"
+            )
+        return cls(grid.roll(offsets, list(range(-len(offsets), 0))))
+
+    @classmethod
+    def rotation(cls, shape: Sequence[int], quarter_turns: int = 1) -> "Transformation":
+        """`torch.rot90` of the last two dimensions: anticlockwise, as an image is drawn."""
+        grid, turns = _grid(shape), check.integer("quarter_turns", quarter_turns)
+        if grid.ndim < 2 or (turns % 2 and grid.shape[-1] != grid.shape[-2]):
+            raise ValueError(
+                f"{turns} quarter turns do not map shape {tuple(grid.shape)} onto itself; "
+                "pad the images to a square"
+            )
+        return cls(grid.rot90(turns, (-2, -1)))
+
+    @classmethod
+    def reflection(cls, shape: int | Sequence[int], dim: int = -1) -> "Transformation":
+        """`torch.flip` along the dimension `dim` of `shape`."""
+        grid = _grid(shape)
+        check.indices("dim", check.integer("dim", dim), grid.ndim, -grid.ndim)
+        return cls(grid.flip(dim))
+
+    @classmethod
+    def nearest(cls, weight: Any) -> "Transformation":
+        """The index map closest to a matrix, such as one from `rules.transformation`."""
+        weight = check.floats("weight", weight)
+        check.square("weight", weight.shape)
+        return cls(weight.argmax(1))
+
+    def orbit_length(self) -> int:
+        """After how many steps the map has shown every arrangement, but at most N."""
+        power, identity = self.index.cpu(), torch.arange(self.size)
+        index, length = power, 1
+        while length < self.size and not torch.equal(power, identity):
+            power, length = power[index], length + 1
+        return length
+
+    def _detect_symmetry(self) -> bool:
+        if not self._is_as_shipped():
+            return super()._detect_symmetry()
+        identity = torch.arange(self.size, device=self.index.device)
+        return torch.equal(self.index[self.index], identity)
+
+    def _check_values(self, saved: Mapping[str, Any]) -> None:
+        if "index" in saved and not ((saved["index"] >= 0) & (saved["index"] < self.size)).all():
+            raise self._mismatch("has an index out of range")
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        index = self.index
+
+        def lower() -> Term:
+            rows = torch.arange(len(index), device=index.device)
+            return SparseTerm(rows, index, torch.ones_like(index, dtype=dtype))
+
+        return [FunctionTerm(lambda state: state.index_select(-1, index), lower)]
+
+
+def _grid(shape: int | Sequence[int]) -> Tensor:
+    lengths = check.shape(shape)
+    return torch.arange(math.prod(lengths)).reshape(lengths)

@@ -1,0 +1,74 @@
+import torch
+from torch import Tensor
+
+from ..kernels.portable import stays
+from ..kernels.terms import Term, total_field
+from ..neurons import Neurons
+
+
+class System:
+    """Couplings, neurons and input, bound together for one run on flat states `(B, N)`.
+
+    Attributes:
+        neurons: The network's neurons.
+        drive: Bias plus external input, `(B, N)` or `(1, N)`, or None.
+        clamp: The mask of held neurons, in the same shapes, or None.
+        differentiable: Whether autograd has to see every step.
+    """
+
+    def __init__(
+        self,
+        terms: list[Term],
+        neurons: Neurons,
+        drive: Tensor | None,
+        clamp: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        tau: float = 1.0,
+        tol: float = 0.0,
+    ) -> None:
+        self.neurons, self.drive, self.clamp, self.generator = neurons, drive, clamp, generator
+        self.rules = neurons.rules()
+        self.tau, self.tol = tau, 0.0 if neurons.discrete else tol
+        self.differentiable = False
+        levels = neurons.levels
+        self.terms = [term.between(*levels) for term in terms] if len(levels) == 2 else terms
+
+    def field(self, state: Tensor) -> Tensor:
+        """`W s + bias + external`."""
+        return total_field(self.terms, state, self.drive, exact=not self.neurons.smooth)
+
+    def respond(self, state: Tensor, temperature: float = 0.0) -> Tensor:
+        """The activity that each neuron would take if it alone were updated now."""
+        field = self._settled(self.field(state))
+        noise = self.uniform(state) if temperature > 0 or self.rules.random else None
+        # Adding zero times the field lets an overflow show as NaN, which the loop reports.
+        return self.neurons.update(field, state, temperature, noise) + 0 * field.detach()
+
+    def hold(self, new: Tensor, old: Tensor) -> Tensor:
+        """`new`, with the clamped neurons as in `old`."""
+        return new if self.clamp is None else torch.where(self.clamp, old, new)
+
+    def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
+        """Whether no free neuron would move at zero temperature: `(B,)`."""
+        field = self._settled((self.field(state) if field is None else field).detach())
+        kept = stays(self.neurons.update, field, state.detach(), self.tol, self.rules.random)
+        return (kept if self.clamp is None else kept | self.clamp).all(-1)
+
+    def uniform(self, like: Tensor) -> Tensor:
+        """Noise on [0, 1) from the run's generator."""
+        if self.generator is None:
+            return torch.rand_like(like)
+        return self._own_noise(like).uniform_(generator=self.generator).to(like.device)
+
+    def normal(self, like: Tensor) -> Tensor:
+        """Standard normal noise from the run's generator."""
+        if self.generator is None:
+            return torch.randn_like(like)
+        return self._own_noise(like).normal_(generator=self.generator).to(like.device)
+
+    def _own_noise(self, like: Tensor) -> Tensor:
+        device = self.generator.device if self.generator else like.device
+        return torch.empty(like.shape, dtype=like.dtype, device=device)
+
+    def _settled(self, field: Tensor) -> Tensor:
+        return field if self.tau == 1 else self.tau * field

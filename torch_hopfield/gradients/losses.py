@@ -1,0 +1,116 @@
+"""Losses that train a network through its energy, without differentiating the dynamics."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..network import HopfieldNetwork
+
+
+def equilibrium_propagation(
+    network: HopfieldNetwork,
+    state: Tensor,
+    cost: Callable[[Tensor], Tensor],
+    *,
+    external: Tensor | None = None,
+    clamp: Tensor | None = None,
+    beta: float = 0.1,
+) -> Tensor:
+    """The cost at the fixed point, with its gradient estimated by equilibrium propagation.
+
+    The network settles freely, and then twice more under the extra input `∓β ∂C/∂s`. The gradient
+    to any parameter θ is `(∂E/∂θ at s₊ − ∂E/∂θ at s₋) / 2β`, with an error of order β². It also
+    reaches whatever computed `external`, and any parameters of `cost`.
+
+    Args:
+        network: Graded neurons, couplings with an energy, and zero temperature.
+        state: Where the free run starts, `(..., N)`.
+        cost: Maps settled states to one cost per sample, or to their mean.
+        external: As in `HopfieldNetwork.run`.
+        clamp: As in `HopfieldNetwork.run`.
+        beta: The strength of the nudge.
+
+    Returns:
+        The mean cost, a scalar. Call `backward()` on it.
+
+    Example:
+        >>> network = hop.HopfieldNetwork(hop.Dense(torch.zeros(2, 2)), hop.Graded(), bias=True)
+        >>> cost = lambda settled: (settled[..., 0] - 0.5) ** 2
+        >>> hop.equilibrium_propagation(network, torch.zeros(2), cost, beta=0.01).backward()
+        >>> network.bias.grad.round(decimals=2)
+        tensor([-1.,  0.])
+    """
+    beta = check.positive("beta", beta)
+    if not network.neurons.smooth or network.dynamics.heated:
+        raise ValueError(
+            "equilibrium propagation needs graded neurons at zero temperature; for discrete or "
+            "stochastic ones use contrastive_divergence or gradient='straight-through'"
+        )
+    with torch.no_grad():
+        free = network(state, external=external, clamp=clamp)
+    loss = cost(free).mean()
+    if not torch.is_grad_enabled():
+        return loss
+    samples = max(1, free[..., 0].numel())
+    nudge = beta * samples * torch.func.grad(lambda settled: cost(settled).mean())(free).detach()
+    weights = network.couplings.energy_weights()
+    nudge = nudge if weights is None else nudge / weights.detach()
+    base = 0 if external is None else external
+    with torch.no_grad():
+        towards = network(free, external=base - nudge, clamp=clamp)
+        away = network(free, external=base + nudge, clamp=clamp)
+    if clamp is not None:
+        towards, away = torch.where(clamp, state, towards), torch.where(clamp, state, away)
+    contrast = (network.energy(towards, external) - network.energy(away, external)).mean()
+    return loss + (contrast - contrast.detach()) / (2 * beta)
+
+
+def contrastive_divergence(
+    network: HopfieldNetwork,
+    data: Tensor,
+    *,
+    hidden: Tensor | None = None,
+    start: Tensor | None = None,
+    external: Tensor | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """`(mean E(data) − mean E(samples)) / T`, whose gradient estimates that of −ln likelihood.
+
+    The samples come from running the network on the data, so `max_steps` is the k of CD-k.
+
+    Args:
+        network: Couplings with an energy, under dynamics that end at a positive temperature T.
+        data: `(..., N)`.
+        hidden: A mask of neurons that have no data. They are sampled with the others clamped.
+        start: Where the samples start instead, such as a persistent chain.
+        external: As in `HopfieldNetwork.run`.
+        generator: As in `HopfieldNetwork.run`.
+
+    Example:
+        >>> couplings = hop.Dense(torch.zeros(2, 2), trainable=True)
+        >>> sampler = hop.Asynchronous(temperature=1.0, max_steps=1)
+        >>> network = hop.HopfieldNetwork(couplings, dynamics=sampler)
+        >>> hop.contrastive_divergence(network, torch.ones(500, 2)).backward()
+        >>> bool(couplings.weight.grad[0, 1] < 0)
+        True
+    """
+    temperature = network.dynamics.temperatures()[-1]
+    if temperature == 0:
+        raise ValueError(
+            "contrastive divergence needs samples, but the dynamics end at zero temperature; use "
+            "e.g. hop.Asynchronous(temperature=1.0, max_steps=1)"
+        )
+    data = check.floats("data", data)
+
+    @torch.no_grad()
+    def sample(state: Tensor, clamp: Tensor | None = None) -> Tensor:
+        return network.run(state, external=external, clamp=clamp, generator=generator).state
+
+    if hidden is not None:
+        hidden = check.mask("hidden", hidden, data.device)
+        data = torch.where(hidden, sample(data, ~hidden), data)
+    samples = sample(data if start is None else start)
+    difference = network.energy(data, external).mean() - network.energy(samples, external).mean()
+    return difference / temperature

@@ -1,0 +1,337 @@
+"""A network is couplings × neurons × dynamics."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from . import _checks as check
+from ._checkpoint import Checkpointed
+from .couplings import Couplings
+from .dynamics import Asynchronous, Continuous, Dynamics, System
+from .dynamics.base import Outcome, Watch
+from .gradients import implicit, straight_through
+from .kernels.errors import diverged
+from .kernels.terms import total_field
+from .kernels.tracing import has_values, is_finite, is_transformed, outside_graph, without_autocast
+from .neurons import Binary, Neurons
+
+GRADIENTS = ("auto", "unrolled", "implicit", "straight-through")
+
+
+class Result(NamedTuple):
+    """What a run gives. `converged`, `period` and `steps` have one entry per sample.
+
+    Attributes:
+        state: The final activities, in the shape of the cue.
+        converged: Whether the sample is at a verified fixed point.
+        period: 1 at a fixed point, 2 in a two-cycle, 0 if unknown.
+        steps: The steps taken, including the one that showed that nothing moves any more.
+        trajectory: With `record=True`, the cue and the state after each step,
+            `(steps.max() + 1, ..., N)`. A sample that has stopped repeats its last state.
+    """
+
+    state: Tensor
+    converged: Tensor
+    period: Tensor
+    steps: Tensor
+    trajectory: Tensor | None
+
+
+class HopfieldNetwork(Checkpointed):
+    """Neurons that follow the field `h = W s + bias + external`.
+
+    Args:
+        couplings: W.
+        neurons: `Binary()` by default.
+        dynamics: By default `Asynchronous()`, or `Continuous()` if all neurons are graded.
+        bias: A number or `(N,)`. An `nn.Parameter` is trained, and True makes one of zeros.
+        gradient: "unrolled" differentiates every step. "implicit" differentiates the fixed point,
+            in memory that does not depend on the steps. Both need graded neurons.
+            "straight-through" leaves a discrete run exact and differentiates a smooth stand-in for
+            its last update. "auto" is "unrolled" for graded neurons, else "straight-through".
+
+    Example:
+        >>> network = hop.HopfieldNetwork(hop.Hebbian([[1, 1, -1, -1]]))
+        >>> network(torch.tensor([1.0, 0.0, -1.0, -1.0]))
+        tensor([ 1.,  1., -1., -1.])
+    """
+
+    bias: Tensor | None
+
+    def __init__(
+        self,
+        couplings: Couplings,
+        neurons: Neurons | None = None,
+        dynamics: Dynamics | None = None,
+        *,
+        bias: Any = None,
+        gradient: str = "auto",
+    ) -> None:
+        super().__init__()
+        check.instance("couplings", couplings, Couplings, "hop.Dense(weight)")
+        neurons = Binary() if neurons is None else neurons
+        check.instance("neurons", neurons, Neurons, "hop.Binary()")
+        if dynamics is None:
+            dynamics = Continuous() if neurons.smooth else Asynchronous()
+        check.instance("dynamics", dynamics, Dynamics, "hop.Asynchronous()")
+        self.couplings, self.neurons, self.dynamics = couplings, neurons, dynamics
+        self.gradient = check.choice("gradient", gradient, GRADIENTS)
+        self._check_parts()
+        self._register_bias(bias)
+        device = check.placement(couplings)[0]
+        if device is not None:
+            self.neurons.to(device)
+
+    @property
+    def size(self) -> int:
+        """The number of neurons, N."""
+        return self.couplings.size
+
+    def forward(self, state: Tensor, *, external: Any = None, clamp: Any = None) -> Tensor:
+        """The final state of `run`."""
+        return self.run(state, external=external, clamp=clamp).state
+
+    def run(
+        self,
+        state: Tensor,
+        *,
+        external: Any = None,
+        clamp: Any = None,
+        record: bool = False,
+        generator: torch.Generator | None = None,
+        progress: bool = False,
+        callback: Callable[[Tensor], Any] | None = None,
+    ) -> Result:
+        """Run the dynamics from `state`, which is left unchanged.
+
+        Args:
+            state: The cue, `(..., N)`, with any finite entries. In a ±1 cue, 0 means unknown.
+            external: Input added to the field, broadcast to the state.
+            clamp: A boolean mask, broadcast to the state. True holds a neuron at its cue.
+            record: Keep the trajectory.
+            generator: The source of all randomness; torch's global one by default.
+            progress: Show a progress bar.
+            callback: Called with the state after every step, to measure a run too long to record.
+        """
+        traceable = self.dynamics.fits_in_graph() and self.gradient != "implicit"
+        plain = not (record or progress or callback or generator)
+        run = self._run if traceable and plain else outside_graph(self._run)
+        return run(state, external, clamp, record, generator, progress, callback)
+
+    def field(self, state: Tensor, external: Any = None) -> Tensor:
+        """`h = W s + bias + external`, `(..., N)`."""
+        state, flat, drive = self._prepare(state, external)
+        with without_autocast(flat.device):
+            terms = self.couplings.terms(flat.dtype)
+            field = total_field(terms, flat, drive, exact=not self.neurons.smooth)
+        return field.reshape(state.shape).to(state.dtype)
+
+    def energy(self, state: Tensor, external: Any = None) -> Tensor:
+        """`E = −½ sᵀWs − Iᵀs + (1/τ) Σ G(s_i)` with I = bias + external: `(..., N)` to `(...)`.
+
+        It is given in single precision at least.
+
+        Raises:
+            ValueError: If the couplings have no Lyapunov function.
+        """
+        state, flat, drive = self._prepare(state, external)
+        with without_autocast(flat.device):
+            energy = self.couplings.energy(flat)
+            own = self.neurons.energy(flat) / self.dynamics.tau
+            own = own if drive is None else own - drive * flat
+            weights = self.couplings.energy_weights()
+            energy = energy + (own if weights is None else own * weights).sum(-1)
+        return energy.reshape(state.shape[:-1])
+
+    def is_fixed_point(self, state: Tensor, external: Any = None, clamp: Any = None) -> Tensor:
+        """Whether no free neuron would move at zero temperature: `(..., N)` to `(...)`."""
+        state, flat, drive = self._prepare(state, external)
+        with torch.no_grad(), without_autocast(flat.device):
+            system = self._system(state, flat, drive, clamp, None)
+            if flat.dtype != state.dtype and not self.neurons.discrete:
+                system.tol = max(system.tol, 2 * torch.finfo(state.dtype).eps)
+            return system.is_fixed_point(flat).reshape(state.shape[:-1])
+
+    def extra_repr(self) -> str:
+        return f"bias={self.bias is not None}, gradient={self.gradient!r}"
+
+    def _run(
+        self,
+        state: Tensor,
+        external: Any,
+        clamp: Any,
+        record: bool,
+        generator: torch.Generator | None,
+        progress: bool,
+        callback: Callable[[Tensor], Any] | None,
+    ) -> Result:
+        self._check_parts()
+        if generator is not None:
+            check.instance("generator", generator, torch.Generator, "torch.Generator()")
+        state, cue, drive = self._prepare(state, external)
+        states = [cue]
+        watchers: list[Watch] = [states.append] if record else []
+        if callback is not None:
+            watchers.append(lambda flat: callback(flat.reshape(state.shape).to(state.dtype)))
+        with without_autocast(cue.device):
+            system = self._system(state, cue, drive, clamp, generator)
+            method = self._gradient_method(cue, drive, record)
+            system.differentiable = method == "unrolled"
+            if progress:
+                with _progress_bar(self.dynamics.max_steps) as tick:
+                    outcome = self._settle(system, cue, [*watchers, tick])
+            else:
+                outcome = self._settle(system, cue, watchers)
+            final, trajectory = self._attach(method, system, outcome, states, record)
+        final, batch = final.reshape(state.shape).to(state.dtype), state.shape[:-1]
+        if final.dtype != cue.dtype and has_values(final) and not is_finite(final):
+            raise diverged()
+        if trajectory is not None:
+            trajectory = trajectory.reshape(len(trajectory), *state.shape).to(state.dtype)
+        period = outcome.period.reshape(batch)
+        return Result(final, period == 1, period, outcome.steps.reshape(batch), trajectory)
+
+    def _settle(self, system: System, cue: Tensor, watchers: list[Watch]) -> Outcome:
+        def watch(flat: Tensor) -> None:
+            for watcher in watchers:
+                watcher(flat)
+
+        if system.differentiable or not torch.is_grad_enabled():
+            return self.dynamics.run(system, cue, watch if watchers else None)
+        with torch.no_grad():
+            return self.dynamics.run(system, cue.detach(), watch if watchers else None)
+
+    def _gradient_method(self, cue: Tensor, drive: Tensor | None, record: bool) -> str | None:
+        """The way to differentiate this call, or None if nothing asks for a gradient."""
+        transformed = not torch.compiler.is_compiling() and is_transformed()
+        sources = (cue, drive, *check.tensors_of(self))
+        wanted = any(source is not None and source.requires_grad for source in sources)
+        # A user's own part may close over tensors that no module lists.
+        if not (transformed or (torch.is_grad_enabled() and (wanted or self._has_opaque_parts()))):
+            return None
+        if self.gradient == "auto":
+            return "unrolled" if self.neurons.smooth else "straight-through"
+        if self.gradient == "implicit" and (record or transformed):
+            raise ValueError(
+                "gradient='implicit' supports neither record=True nor torch.func transforms nor "
+                "forward mode; use gradient='unrolled', or torch.no_grad()"
+            )
+        if self.gradient == "implicit" and torch.compiler.is_exporting():
+            return "unrolled"
+        return self.gradient
+
+    def _has_opaque_parts(self) -> bool:
+        return self.couplings.opaque or self.neurons.rules().responses is None
+
+    def _attach(
+        self,
+        method: str | None,
+        system: System,
+        outcome: Outcome,
+        states: list[Tensor],
+        record: bool,
+    ) -> tuple[Tensor, Tensor | None]:
+        cue, final, dynamics = states[0], outcome.state, self.dynamics
+        if method == "implicit":
+            final = implicit.attach(system, cue, final, outcome.period == 1)
+        elif method == "straight-through":
+            # An annealed run ends too cold for the slope of the thermal mean to be of use.
+            heat = dynamics.temperature if isinstance(dynamics.temperature, float) else 0.0
+            final = straight_through.attach(system, cue, outcome.cause, final, heat)
+            if record:
+                return final, straight_through.attach_trajectory(
+                    system, cue, states, dynamics.simultaneous, heat
+                )
+        return final, torch.stack(states) if record else None
+
+    def _prepare(self, state: Any, external: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The checked state, its flat form in working precision, and the total input."""
+        device, own_dtype = check.placement(self)
+        state = check.tensor("state", state, device)
+        if not state.is_floating_point():
+            state = state.to(own_dtype or torch.get_default_dtype())
+        samples = math.prod(check.ends_with("state", state, (self.size,)))
+        dtype = check.working_dtype(state.dtype, own_dtype)
+        drive = None if self.bias is None else self.bias.to(dtype).expand(1, self.size)
+        if external is not None:
+            if not isinstance(external, Tensor):
+                external = check.doubles("external", external).to(state.device)
+            given = _per_sample("external", check.tensor("external", external, state.device), state)
+            drive = given.to(dtype) if drive is None else drive + given.to(dtype)
+        return state, state.reshape(samples, self.size).to(dtype), drive
+
+    def _system(
+        self,
+        state: Tensor,
+        flat: Tensor,
+        drive: Tensor | None,
+        clamp: Any,
+        generator: torch.Generator | None,
+    ) -> System:
+        if clamp is not None:
+            clamp = _per_sample("clamp", check.mask("clamp", clamp, state.device), state)
+        terms, dynamics = self.couplings.terms(flat.dtype), self.dynamics
+        return System(terms, self.neurons, drive, clamp, generator, dynamics.tau, dynamics.tol)
+
+    def _check_parts(self) -> None:
+        neurons, dynamics, size = self.neurons, self.dynamics, self.size
+        neurons.check_size(size)
+        dynamics.check_size(size)
+        dynamics.check_neurons(neurons)
+        if self.gradient in ("unrolled", "implicit") and not neurons.smooth:
+            raise ValueError(
+                f"gradient={self.gradient!r} is zero for discrete neurons; use "
+                "gradient='straight-through', or hop.Graded() neurons"
+            )
+        if self.gradient == "straight-through" and neurons.smooth:
+            raise ValueError(
+                "gradient='straight-through' is for discrete neurons; graded ones take 'unrolled' "
+                "or 'implicit'"
+            )
+        if self.gradient == "implicit" and dynamics.temperatures()[-1] > 0:
+            raise ValueError(
+                "gradient='implicit' needs a fixed point, but the dynamics end at a positive "
+                "temperature; use gradient='unrolled'"
+            )
+
+    def _register_bias(self, bias: Any) -> None:
+        device, dtype = check.placement(self.couplings)
+        if bias is True:
+            bias = nn.Parameter(torch.zeros(self.size, device=device, dtype=dtype))
+        if bias is None or bias is False:
+            self.register_buffer("bias", None)
+            return
+        if not isinstance(bias, Tensor):
+            bias = check.doubles("bias", bias).to(device, dtype or torch.get_default_dtype())
+        bias = check.floats("bias", bias, device)
+        if bias.shape not in ((), (self.size,)):
+            raise ValueError(
+                f"bias must be a number or have shape ({self.size},), got {tuple(bias.shape)}; "
+                "pass input that differs between samples as external="
+            )
+        if isinstance(bias, nn.Parameter):
+            self.register_parameter("bias", bias)
+        else:
+            self.register_buffer("bias", bias.expand(self.size).clone())
+
+
+def _per_sample(name: str, value: Tensor, state: Tensor) -> Tensor:
+    """`value` as `(1, N)` if all samples share it, and otherwise as `(B, N)`."""
+    check.broadcasts(name, value, state.shape)
+    size = state.shape[-1]
+    if math.prod(value.shape[:-1]) == 1:
+        return value.reshape(1, -1).expand(1, size)
+    return value.expand(state.shape).reshape(math.prod(state.shape[:-1]), size)
+
+
+@contextmanager
+def _progress_bar(steps: int) -> Iterator[Watch]:
+    from tqdm.auto import tqdm
+
+    with tqdm(total=steps, unit="step") as bar:
+        yield lambda _: bar.update()
+        bar.total = bar.n

@@ -1,0 +1,8 @@
+"""Neurons: the map from a field to an activity."""
+
+from .base import Neurons
+from .discrete import Binary, Quantized
+from .graded import Graded
+from .mixed import Mixed
+
+__all__ = ["Binary", "Graded", "Mixed", "Neurons", "Quantized"]

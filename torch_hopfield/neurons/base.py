@@ -1,0 +1,110 @@
+import torch
+from torch import Tensor, nn
+
+from ..kernels.job import Rules
+from ..kernels.responses import Response
+from . import numerical
+
+
+class Neurons(nn.Module):
+    """How a neuron answers its field.
+
+    A subclass implements `forward`, an increasing function. For graded neurons the inverse and the
+    energy then follow numerically. Discrete neurons set `discrete = True`; they implement `energy`
+    to have one, and `update` to run above zero temperature.
+
+    Attributes:
+        discrete: Whether the activity takes only a few values.
+        levels: Those values, if they are known.
+        elementwise: False for neurons that respond in groups, and so need the whole field.
+
+    Example:
+        >>> class Softsign(hop.Neurons):
+        ...     def forward(self, field):
+        ...         return field / (1 + field.abs())
+        >>> Softsign().inverse(torch.tensor([0.5]))
+        tensor([1.])
+    """
+
+    discrete: bool = False
+    levels: tuple[float, ...] = ()
+    elementwise: bool = True
+
+    def forward(self, field: Tensor) -> Tensor:
+        """The activity `g(h)` at zero temperature."""
+        raise NotImplementedError(f"{type(self).__name__} must implement forward(field)")
+
+    def update(
+        self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
+    ) -> Tensor:
+        """The activity that replaces `state`. Above zero temperature `noise` is uniform on (0, 1)."""
+        return self(field)
+
+    def inverse(self, state: Tensor) -> Tensor:
+        """The field `g⁻¹(V)` that causes an activity."""
+        return numerical.inverse(self, state)
+
+    def energy(self, state: Tensor) -> Tensor:
+        """Each neuron's own energy `G(V) = ∫^V g⁻¹`."""
+        if self.discrete:
+            raise NotImplementedError(
+                f"{type(self).__name__} has no energy; implement energy(state) = ∫ g⁻¹"
+            )
+        return numerical.integral_of_inverse(self, state)
+
+    def confine(self, state: Tensor) -> Tensor:
+        """The nearest activity within the range of `forward`."""
+        return state
+
+    def relaxed(self, field: Tensor, temperature: float) -> Tensor:
+        """A smooth stand-in for `update`, whose slope the straight-through gradient uses."""
+        return field if self.discrete else self(field)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether every neuron is graded, so that the dynamics can be differentiated."""
+        return not self.discrete
+
+    @property
+    def thermal(self) -> bool:
+        """Whether `update` follows the temperature."""
+        return type(self).update is not Neurons.update
+
+    def check_size(self, size: int) -> None:
+        """Raise if these neurons cannot make up a network of `size`."""
+
+    def rules(self) -> Rules:
+        """The neurons as the kernels take them."""
+        return Rules((self.update,), None, None, self.discrete, False)
+
+
+class Tabulated(Neurons):
+    """Neurons that the compiled kernels know, unless a subclass has changed their response."""
+
+    @property
+    def _response(self) -> Response:
+        raise NotImplementedError
+
+    def forward(self, field: Tensor) -> Tensor:
+        return self._response.update(field, torch.zeros_like(field), 0.0, None)
+
+    def update(
+        self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
+    ) -> Tensor:
+        if self._has_own_forward():
+            return self(field)
+        return self._response.update(field, state, temperature, noise)
+
+    @property
+    def thermal(self) -> bool:
+        return self._has_own_update() or (self.discrete and not self._has_own_forward())
+
+    def rules(self) -> Rules:
+        responses = None if self._has_own_forward() or self._has_own_update() else (self._response,)
+        return Rules((self.update,), responses, None, self.discrete, self._response.tosses_coins)
+
+    def _has_own_forward(self) -> bool:
+        return type(self).forward is not Tabulated.forward
+
+    def _has_own_update(self) -> bool:
+        return type(self).update is not Tabulated.update

@@ -1,0 +1,75 @@
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..kernels.responses import Kind, Response
+from .base import Tabulated
+
+_RANGES = {
+    "tanh": (-1.0, 1.0),
+    "sigmoid": (0.0, 1.0),
+    "relu": (0.0, math.inf),
+    "hardtanh": (-1.0, 1.0),
+}
+_KINDS = {name: int(Kind[name.upper()]) for name in _RANGES}
+
+
+class Graded(Tabulated):
+    """Neurons with a continuous activity `V = activation(gain · h)`.
+
+    Their own energy is `G(V) = ∫₀^V g⁻¹`, and infinite outside the range of the activation. For
+    another activation, subclass this and override `forward`; the inverse and the energy follow
+    numerically unless they are overridden too.
+
+    Args:
+        activation: "tanh", "sigmoid", "relu" or "hardtanh".
+        gain: The positive factor on the field.
+
+    Example:
+        >>> hop.Graded("hardtanh", gain=2.0)(torch.tensor([0.25, 3.0]))
+        tensor([0.5000, 1.0000])
+    """
+
+    def __init__(self, activation: str = "tanh", gain: float = 1.0) -> None:
+        super().__init__()
+        self.activation = check.choice("activation", activation, _RANGES)
+        self.gain = check.positive("gain", gain)
+
+    @property
+    def _response(self) -> Response:
+        return Response(_KINDS[self.activation], gain=self.gain)
+
+    def inverse(self, state: Tensor) -> Tensor:
+        if self._has_own_forward():
+            return super().inverse(state)
+        # The ends of the range would need an infinite potential.
+        eps = torch.finfo(state.dtype).eps
+        if self.activation == "tanh":
+            return state.clamp(eps - 1, 1 - eps).atanh() / self.gain
+        if self.activation == "sigmoid":
+            return state.logit(eps) / self.gain
+        return self.confine(state) / self.gain
+
+    def energy(self, state: Tensor) -> Tensor:
+        if self._has_own_forward():
+            return super().energy(state)
+        inside = self.confine(state)
+        if self.activation == "tanh":
+            energy = (_x_log_x(1 + inside) + _x_log_x(1 - inside)) / 2
+        elif self.activation == "sigmoid":
+            energy = _x_log_x(inside) + _x_log_x(1 - inside)
+        else:
+            energy = inside.square() / 2
+        return torch.where(inside == state, energy / self.gain, math.inf)
+
+    def confine(self, state: Tensor) -> Tensor:
+        return state if self._has_own_forward() else state.clamp(*_RANGES[self.activation])
+
+    def extra_repr(self) -> str:
+        return f"activation={self.activation!r}, gain={self.gain:g}"
+
+
+def _x_log_x(x: Tensor) -> Tensor:
+    return x * x.clamp(min=torch.finfo(x.dtype).tiny).log()

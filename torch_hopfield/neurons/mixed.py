@@ -1,0 +1,116 @@
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks as check
+from ..kernels.job import Rules
+from .base import Neurons
+
+
+class Mixed(Neurons):
+    """Several kinds of neurons in one network. Each kind brings its own term of the energy.
+
+    Args:
+        groups: Pairs `(indices, neurons)` whose indices name every neuron exactly once.
+
+    Example:
+        >>> neurons = hop.Mixed([([0], hop.Binary()), (range(1, 3), hop.Graded("relu"))])
+        >>> neurons(torch.tensor([-0.5, -0.5, 0.5]))
+        tensor([-1.0000,  0.0000,  0.5000])
+    """
+
+    membership: Tensor
+    by_group: Tensor
+    by_neuron: Tensor
+
+    def __init__(self, groups: Sequence[tuple[Any, Neurons]]) -> None:
+        super().__init__()
+        members, kinds = [], []
+        for group in groups:
+            if not isinstance(group, Sequence) or len(group) != 2:
+                raise TypeError(f"every group must be a pair (indices, neurons), got {group!r}")
+            indices, neurons = group
+            check.instance("the neurons of a group", neurons, Neurons, "hop.Binary()")
+            if neurons.rules().groups is not None:
+                raise ValueError("Mixed groups cannot be nested; list them all in one Mixed")
+            if isinstance(indices, slice) and indices.stop is not None:
+                indices = range(indices.start or 0, indices.stop, indices.step or 1)
+            members.append(check.indices("the indices of a group", indices, None).cpu())
+            neurons.check_size(len(members[-1]))
+            kinds.append(neurons)
+        if not members:
+            raise ValueError("groups is empty; pass pairs (indices, neurons)")
+        by_group = torch.cat(members)
+        ordered, by_neuron = by_group.sort()
+        if not torch.equal(ordered, torch.arange(len(ordered))):
+            raise ValueError(
+                f"the groups must name each neuron from 0 to {len(ordered) - 1} exactly once, but "
+                "some index is repeated or missing"
+            )
+        self.kinds, self.counts = nn.ModuleList(kinds), [len(member) for member in members]
+        self.discrete = all(kind.discrete for kind in kinds)
+        self.elementwise = all(kind.elementwise for kind in kinds)
+        membership = torch.repeat_interleave(torch.tensor(self.counts))[by_neuron]
+        self.register_buffer("membership", membership, persistent=False)
+        self.register_buffer("by_group", by_group, persistent=False)
+        self.register_buffer("by_neuron", by_neuron, persistent=False)
+
+    def forward(self, field: Tensor) -> Tensor:
+        return self._each(lambda kind, part: kind(part), field)
+
+    def update(
+        self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
+    ) -> Tensor:
+        if noise is None:
+            return self._each(lambda kind, h, s: kind.update(h, s, temperature, None), field, state)
+        return self._each(
+            lambda kind, h, s, u: kind.update(h, s, temperature, u), field, state, noise
+        )
+
+    def inverse(self, state: Tensor) -> Tensor:
+        return self._each(lambda kind, part: kind.inverse(part), state)
+
+    def energy(self, state: Tensor) -> Tensor:
+        return self._each(lambda kind, part: kind.energy(part), state)
+
+    def confine(self, state: Tensor) -> Tensor:
+        return self._each(lambda kind, part: kind.confine(part), state)
+
+    def relaxed(self, field: Tensor, temperature: float) -> Tensor:
+        return self._each(lambda kind, part: kind.relaxed(part, temperature), field)
+
+    @property
+    def smooth(self) -> bool:
+        return all(kind.smooth for kind in self._kinds())
+
+    @property
+    def thermal(self) -> bool:
+        return all(kind.thermal for kind in self._kinds())
+
+    def check_size(self, size: int) -> None:
+        if sum(self.counts) != size:
+            raise ValueError(
+                f"the Mixed groups hold {sum(self.counts)} neurons but the couplings have {size}; "
+                "put every neuron in one group"
+            )
+
+    def rules(self) -> Rules:
+        parts = [kind.rules() for kind in self._kinds()]
+        responses = tuple(response for part in parts for response in part.responses or ())
+        return Rules(
+            tuple(part.updates[0] for part in parts),
+            responses if len(responses) == len(parts) else None,
+            self.membership,
+            self.discrete,
+            any(part.random for part in parts),
+        )
+
+    def _kinds(self) -> list[Neurons]:
+        return [kind for kind in self.kinds if isinstance(kind, Neurons)]
+
+    def _each(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        split = [tensor[..., self.by_group].split(self.counts, -1) for tensor in tensors]
+        results = [function(*arguments) for arguments in zip(self._kinds(), *split, strict=True)]
+        return torch.cat(results, -1)[..., self.by_neuron]

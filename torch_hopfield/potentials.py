@@ -1,0 +1,96 @@
+"""Potentials for `FastNeurons`. Hidden units with inputs u add −Φ(u) to the energy."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from . import _checks as check
+
+__all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
+
+
+class Potential(nn.Module):
+    """A subclass implements `forward`, Φ, from inputs `(..., K)` to `(...)`.
+
+    Example:
+        >>> class Quadratic(hop.potentials.Potential):
+        ...     def forward(self, inputs):
+        ...         return inputs.square().sum(-1) / 2
+        >>> Quadratic().derivative(torch.tensor([1.0, -2.0]))
+        tensor([ 1., -2.])
+    """
+
+    def derivative(self, inputs: Tensor) -> Tensor:
+        """The units' outputs `∂Φ/∂u`, `(..., K)`. The default differentiates `forward`."""
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return torch.func.grad(lambda u: self(u).sum())(inputs)
+        with torch.inference_mode(False):
+            return self.derivative(inputs.clone())
+
+
+class Elementwise(Potential):
+    """`Φ(u) = Σ_k F(u_k)` for a differentiable torch function F."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        values = self.function(inputs)
+        if values.shape != inputs.shape:
+            raise ValueError(
+                f"potential must act on each entry, but it maps shape {tuple(inputs.shape)} to "
+                f"{tuple(values.shape)}; subclass hop.potentials.Potential for any other"
+            )
+        return values.sum(-1)
+
+
+class Power(Potential):
+    """`Φ(u) = Σ_k u_k^degree`, the dense associative memory."""
+
+    def __init__(self, degree: int) -> None:
+        super().__init__()
+        self.degree = check.integer("degree", degree, 1)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return (inputs**self.degree).sum(-1)
+
+    def derivative(self, inputs: Tensor) -> Tensor:
+        return self.degree * inputs ** (self.degree - 1)
+
+    def extra_repr(self) -> str:
+        return f"degree={self.degree}"
+
+
+class LogSumExp(Potential):
+    """`Φ(u) = ln Σ_k exp(u_k)`. It ranks states as `Σ exp(u)` does, and never overflows."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return inputs.logsumexp(-1)
+
+    def derivative(self, inputs: Tensor) -> Tensor:
+        return inputs.softmax(-1)
+
+
+class Inhibition(Potential):
+    """`f(u) = −strength · max(u − threshold, 0)`: it holds the state to one side of a plane.
+
+    `threshold` is a number, or a tensor `(K,)` with one entry per unit.
+    """
+
+    threshold: Tensor
+
+    def __init__(self, strength: float = 1.0, threshold: float | Tensor = 0.0) -> None:
+        super().__init__()
+        self.strength = check.positive("strength", strength)
+        self.register_buffer("threshold", check.floats("threshold", threshold).clone())
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return -0.5 * self.strength * (inputs - self.threshold).relu().square().sum(-1)
+
+    def derivative(self, inputs: Tensor) -> Tensor:
+        return -self.strength * (inputs - self.threshold).relu()
+
+    def extra_repr(self) -> str:
+        return f"strength={self.strength:g}"

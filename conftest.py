@@ -1,0 +1,41 @@
+"""Settings shared by the tests and the doctests."""
+
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torch_hopfield as hop
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="create tensors on this device, e.g. cuda")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "cpu: about the CPU itself, whatever --device says")
+    if os.environ.get("PYTEST_XDIST_WORKER"):
+        torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded_on_device(request, doctest_namespace):
+    doctest_namespace.update(hop=hop, torch=torch, nn=torch.nn)
+    torch.manual_seed(0)
+    device = request.config.getoption("--device")
+    printed = isinstance(request.node, pytest.DoctestItem)
+    if device == "cpu" or printed or request.node.get_closest_marker("cpu"):
+        yield
+    else:
+        with torch.device(device):
+            yield

@@ -1,0 +1,59 @@
+"""Hopfield networks for PyTorch. A network is couplings × neurons × dynamics."""
+
+from . import patterns, potentials, rules
+from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
+from .dynamics import Asynchronous, Continuous, Dynamics, Synchronous, System
+from .gradients.losses import contrastive_divergence, equilibrium_propagation
+from .kernels.errors import CheckpointError, DivergenceError, HopfieldWarning
+from .memories import (
+    AssociativeMemory,
+    DenseMemory,
+    ExcitatoryInhibitoryMemory,
+    InvariantMemory,
+    Memory,
+    OrbitMemory,
+    Recognition,
+    SequenceMemory,
+)
+from .network import HopfieldNetwork, Result
+from .neurons import Binary, Graded, Mixed, Neurons, Quantized
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AssociativeMemory",
+    "Asynchronous",
+    "Binary",
+    "CheckpointError",
+    "Continuous",
+    "Couplings",
+    "Dense",
+    "DenseMemory",
+    "DivergenceError",
+    "Dynamics",
+    "ExcitatoryInhibitoryMemory",
+    "FastNeurons",
+    "Graded",
+    "Hebbian",
+    "HopfieldNetwork",
+    "HopfieldWarning",
+    "InvariantMemory",
+    "Local",
+    "Memory",
+    "Mixed",
+    "Neurons",
+    "OrbitMemory",
+    "Quantized",
+    "Recognition",
+    "Result",
+    "SequenceMemory",
+    "Sparse",
+    "Synchronous",
+    "System",
+    "Transformation",
+    "contrastive_divergence",
+    "equilibrium_propagation",
+    "patterns",
+    "potentials",
+    "rules",
+]

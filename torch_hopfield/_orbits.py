@@ -1,0 +1,105 @@
+"""Scoring states against patterns under every element of a group at once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import _checks as check
+from .couplings import Transformation
+
+GROUPS = ("shifts", "dihedral", "shifts+dihedral")
+
+
+class Group(nn.Module):
+    """Index maps, each optionally followed by every cyclic shift.
+
+    Element `map * shifts + shift` applies that map and then rolls by the shift, which counts
+    through the lattice in row-major order. Dihedral map k < 4 is k quarter turns, and map 4 + k
+    mirrors left and right first. In one dimension there are two: the identity and the reversal.
+    """
+
+    maps: Tensor
+
+    def __init__(
+        self, shape: tuple[int, ...], group: str | Sequence[Any], spatial_dims: int | None
+    ) -> None:
+        super().__init__()
+        dims = min(2, len(shape)) if spatial_dims is None else spatial_dims
+        if check.integer("spatial_dims", dims, 1) > len(shape):
+            raise ValueError(f"spatial_dims={dims}, but shape {shape} has only {len(shape)}")
+        self.name = check.choice("group", group, GROUPS) if isinstance(group, str) else "custom"
+        self.size = math.prod(shape)
+        self.lattice = shape[-dims:] if "shifts" in self.name else ()
+        self.shifts = math.prod(self.lattice)
+        if self.name == "custom":
+            maps = _custom_maps(group, self.size)
+        elif self.name == "shifts":
+            maps = torch.arange(self.size)[None]
+        else:
+            maps = _dihedral_maps(shape, dims)
+        self.register_buffer("maps", maps, persistent=self.name == "custom")
+
+    @property
+    def order(self) -> int:
+        return len(self.maps) * self.shifts
+
+    def scores(self, states: Tensor, patterns: Tensor) -> Tensor:
+        """`s · g(ξ)` for states `(B, N)` and patterns `(P, N)`: `(B, P, order)`."""
+        mapped = patterns[:, self.maps].flatten(0, 1)
+        if not self.lattice or len(states) == 0:
+            scores = (states @ mapped.T)[..., None].expand(-1, -1, self.shifts)
+            return scores.reshape(len(states), len(patterns), self.order)
+        dims = tuple(range(-len(self.lattice), 0))
+        seen, sought = (
+            torch.fft.rfftn(rows.unflatten(-1, (-1, *self.lattice)), dim=dims)
+            for rows in (states, mapped)
+        )
+        spectrum = seen[:, None, 0] * sought[:, 0].conj()
+        for channel in range(1, seen.shape[1]):
+            spectrum = spectrum + seen[:, None, channel] * sought[:, channel].conj()
+        scores = torch.fft.irfftn(spectrum, s=self.lattice, dim=dims)
+        return scores.reshape(len(states), len(patterns), self.order)
+
+    def offsets(self, element: Tensor) -> Tensor:
+        """The shift within each element, `(..., spatial dimensions)`."""
+        strides = [math.prod(self.lattice[dim + 1 :]) for dim in range(len(self.lattice))]
+        return element[..., None] // element.new_tensor(strides) % element.new_tensor(self.lattice)
+
+    def act(self, patterns: Tensor, element: Tensor) -> Tensor:
+        """`g(ξ)` for patterns `(B, N)` and elements `(B,)`."""
+        moved = patterns.gather(-1, self.maps[element // self.shifts])
+        moved = moved.unflatten(-1, (self.size // self.shifts, *self.lattice))
+        for dim, offset in enumerate(self.offsets(element).unbind(-1), start=2):
+            length = moved.shape[dim]
+            sources = (torch.arange(length, device=moved.device) - offset[:, None]) % length
+            view = [len(moved), *(length if d == dim else 1 for d in range(1, moved.ndim))]
+            moved = moved.gather(dim, sources.reshape(view).expand_as(moved))
+        return moved.flatten(1)
+
+    def extra_repr(self) -> str:
+        return f"{self.name}, order={self.order}"
+
+
+def _dihedral_maps(shape: tuple[int, ...], dims: int) -> Tensor:
+    grid = torch.arange(math.prod(shape)).reshape(shape)
+    if dims > 1 and shape[-1] != shape[-2]:
+        raise ValueError(f"rotations need square images, got shape {shape}; pad them")
+    sides = [grid, grid.flip(-1)]
+    if dims > 1:
+        sides = [side.rot90(turns, (-2, -1)) for side in sides for turns in range(4)]
+    return torch.stack(sides).flatten(1)
+
+
+def _custom_maps(group: Any, size: int) -> Tensor:
+    if not hasattr(group, "__len__") or len(group) == 0:
+        raise ValueError(f"group must be one of {GROUPS} or a non-empty list of index maps")
+    maps = []
+    for entry in group:
+        given = entry.index if isinstance(entry, Transformation) else entry
+        maps.append(check.indices("an index map", given, size))
+        if len(maps[-1]) != size:
+            raise ValueError(f"every index map must have {size} entries, got {len(maps[-1])}")
+    return torch.stack(maps)

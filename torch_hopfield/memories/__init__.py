@@ -1,0 +1,20 @@
+"""Memories: presets that turn stored patterns into a network."""
+
+from .associative import AssociativeMemory
+from .base import Memory, Recognition
+from .dense import DenseMemory
+from .excitatory_inhibitory import ExcitatoryInhibitoryMemory
+from .invariant import InvariantMemory
+from .orbit import OrbitMemory
+from .sequence import SequenceMemory
+
+__all__ = [
+    "AssociativeMemory",
+    "DenseMemory",
+    "ExcitatoryInhibitoryMemory",
+    "InvariantMemory",
+    "Memory",
+    "OrbitMemory",
+    "Recognition",
+    "SequenceMemory",
+]

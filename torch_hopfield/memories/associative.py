@@ -1,0 +1,143 @@
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from .. import rules
+from ..couplings import Couplings, Dense, Hebbian
+from ..dynamics import Dynamics
+from ..network import HopfieldNetwork
+from ..neurons import Binary, Graded, Neurons, Quantized
+from ..rules.one_shot import span
+from .attractor import AttractorMemory
+
+RULES = ("hebb", "storkey", "projection", "perceptron", "mpf", "multilevel", "clipped")
+
+Rule = str | Callable[[Tensor], Tensor]
+
+
+class AssociativeMemory(AttractorMemory):
+    """The classical memory: a learning rule makes the stored patterns fixed points.
+
+    Two-valued patterns are learned as ±1, and a bias makes up for other values, so a 0/1 memory
+    recalls exactly as a ±1 memory does. `store` warns if some pattern is not stable.
+
+    Args:
+        shape: The shape of one pattern.
+        rule: The name of one of `hop.rules`, or a function from patterns `(P, N)` to weights
+            `(N, N)`. "hebb" and "projection" never form N × N. "clipped" is for sparse 0/1
+            patterns: a neuron fires if it is coupled to every active one.
+        neurons: `Binary()` by default; `Quantized([-3, -1, 1, 3])` for "multilevel" and
+            `Binary((0, 1))` for "clipped". Graded neurons store the ends of their range.
+        dynamics: As in `HopfieldNetwork`.
+
+    Example:
+        >>> memory = hop.AssociativeMemory(6).store([1, 1, 1, -1, -1, -1])
+        >>> memory([1, 1, -1, -1, 0, 0])
+        tensor([ 1.,  1.,  1., -1., -1., -1.])
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        rule: Rule = "hebb",
+        *,
+        neurons: Neurons | None = None,
+        dynamics: Dynamics | None = None,
+    ) -> None:
+        if not callable(rule):
+            check.choice("rule", rule, RULES)
+        neurons = _default_neurons(rule) if neurons is None else neurons
+        check.instance("neurons", neurons, Neurons, "hop.Binary()")
+        super().__init__(shape, _alphabet(neurons))
+        _check_rule_fits(rule, self.alphabet)
+        if rule not in ("hebb", "projection"):
+            check.dense_size(self.size, "Use rule='hebb' or 'projection', which never form it.")
+        self.rule = rule
+        self._connect(neurons, dynamics)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, rule={getattr(self.rule, '__name__', self.rule)!r}"
+
+    def _configuration(self) -> str:
+        rule = self.rule if isinstance(self.rule, str) else "custom"
+        return f"AssociativeMemory(rule={rule}, values={self.alphabet})"
+
+    def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
+        if self.rule == "clipped":
+            inhibited = (rules.clipped(patterns) - 1).fill_diagonal_(0)
+            return Dense(inhibited), patterns.new_full((self.size,), 0.5)
+        couplings = self._couplings(self._centred(patterns))
+        centre = sum(self.alphabet) / 2 if len(self.alphabet) == 2 else 0
+        if centre == 0:
+            return couplings, None
+        return couplings, -HopfieldNetwork(couplings).field(patterns.new_full((self.size,), centre))
+
+    def _couplings(self, patterns: Tensor) -> Couplings:
+        if len(self.alphabet) == 2:
+            patterns = patterns if self.alphabet == (-1, 1) else patterns.sign()
+        if self.rule == "hebb":
+            return Hebbian(patterns)
+        if self.rule == "projection":
+            return Hebbian((span(patterns) * math.sqrt(self.size)).to(patterns.dtype))
+        if len(patterns) == 0:
+            return Dense(patterns.new_zeros(self.size, self.size))
+        learn = self.rule if callable(self.rule) else getattr(rules, self.rule)
+        weight = learn(patterns.clone())
+        weight = weight.dense() if isinstance(weight, Couplings) else weight
+        weight = check.floats("the result of the rule", weight).detach().to(patterns)
+        if weight.shape != (self.size, self.size):
+            raise ValueError(
+                f"the rule must return weights of shape ({self.size}, {self.size}), got "
+                f"{tuple(weight.shape)}"
+            )
+        return Dense(weight)
+
+    def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
+        if not network.neurons.levels:
+            binary = Binary(self.alphabet)
+            network = HopfieldNetwork(network.couplings, binary, bias=network.bias)
+        return network.is_fixed_point(patterns)
+
+    def _advice(self, patterns: Tensor) -> str:
+        if self.rule == "clipped":
+            return "Store fewer or sparser patterns, or use rule='projection'"
+        if len(self.alphabet) > 2:
+            other = "multilevel" if self.rule == "projection" else "projection"
+            return f"Store fewer patterns, use more neurons, or try rule={other!r}"
+        if self.rule != "projection" and len(patterns) < self.size:
+            return "Use rule='projection', which keeps up to N patterns, however correlated"
+        if self.rule not in ("perceptron", "mpf") and len(patterns) < 2 * self.size:
+            return "Use rule='perceptron' or rule='mpf', which keep more than N patterns"
+        return "No pairwise rule keeps these patterns: use hop.DenseMemory, or more neurons"
+
+
+def _default_neurons(rule: Rule) -> Neurons:
+    if rule == "multilevel":
+        return Quantized([-3, -1, 1, 3])
+    return Binary((0, 1)) if rule == "clipped" else Binary()
+
+
+def _alphabet(neurons: Neurons) -> tuple[float, ...]:
+    if neurons.levels:
+        return tuple(float(level) for level in neurons.levels)
+    one_sided = isinstance(neurons, Graded) and neurons(torch.tensor(-1e3)) >= 0
+    return (0.0, 1.0) if one_sided else (-1.0, 1.0)
+
+
+def _check_rule_fits(rule: Rule, alphabet: tuple[float, ...]) -> None:
+    if rule in ("storkey", "perceptron", "mpf") and len(alphabet) != 2:
+        raise ValueError(
+            f"rule={rule!r} is for two-level neurons, got levels {alphabet}; use "
+            "rule='multilevel' or 'projection'"
+        )
+    if rule == "clipped" and alphabet != (0, 1):
+        raise ValueError(f"rule='clipped' needs hop.Binary((0, 1)) neurons, got levels {alphabet}")
+    mirrored = tuple(-level for level in reversed(alphabet))
+    if rule == "multilevel" and (0 in alphabet or alphabet != mirrored):
+        raise ValueError(
+            f"rule='multilevel' needs nonzero levels that are symmetric about 0, got {alphabet}; "
+            "use e.g. hop.Quantized([-3, -1, 1, 3]), or rule='projection'"
+        )

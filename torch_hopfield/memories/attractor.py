@@ -1,0 +1,147 @@
+"""Memories that recall by running a network."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import _checks as check
+from ..couplings import Couplings
+from ..dynamics import Dynamics
+from ..kernels.errors import HopfieldWarning
+from ..kernels.tracing import has_values, without_autocast
+from ..network import HopfieldNetwork, Result
+from ..neurons import Neurons
+from .base import Memory, Recognition
+
+
+class AttractorMemory(Memory):
+    """A memory whose patterns are attractors of `network`, which takes flat states.
+
+    The methods here are those of `HopfieldNetwork`, for states `(..., *shape)`.
+    """
+
+    network: HopfieldNetwork
+
+    @property
+    def couplings(self) -> Couplings:
+        return self.network.couplings
+
+    def forward(self, cue: Any, *, external: Any = None, clamp: Any = None) -> Tensor:
+        """The state that each cue `(..., *shape)` settles in."""
+        return self.run(cue, external=external, clamp=clamp).state
+
+    def run(
+        self,
+        cue: Any,
+        *,
+        external: Any = None,
+        clamp: Any = None,
+        record: bool = False,
+        generator: torch.Generator | None = None,
+        progress: bool = False,
+        callback: Callable[[Tensor], Any] | None = None,
+    ) -> Result:
+        """As `HopfieldNetwork.run`."""
+        self._require_patterns()
+        flat = self._flat(cue)
+        result = self.network.run(
+            flat,
+            external=self._beside("external", external, flat),
+            clamp=self._beside("clamp", clamp, flat),
+            record=record,
+            generator=generator,
+            progress=progress,
+            callback=None if callback is None else lambda state: callback(self._shaped(state)),
+        )
+        trajectory = None if result.trajectory is None else self._shaped(result.trajectory)
+        return Result(self._shaped(result.state), *result[1:4], trajectory)
+
+    def recognize(
+        self, cue: Any, *, min_overlap: float = 0.95, generator: torch.Generator | None = None
+    ) -> Recognition:
+        """Recall, and name the stored pattern whose cosine with the result reaches `min_overlap`.
+
+        A reversed pattern, a mixture or any other spurious state gives the index −1.
+        """
+        min_overlap = check.number("min_overlap", min_overlap, -1, 1)
+        return self._identify(self._recall(cue, generator), min_overlap)
+
+    def field(self, state: Any, external: Any = None) -> Tensor:
+        """As `HopfieldNetwork.field`."""
+        return self._shaped(self.network.field(*self._flat_pair(state, external)))
+
+    def energy(self, state: Any, external: Any = None) -> Tensor:
+        """As `HopfieldNetwork.energy`."""
+        return self.network.energy(*self._flat_pair(state, external))
+
+    def is_fixed_point(self, state: Any, external: Any = None) -> Tensor:
+        """As `HopfieldNetwork.is_fixed_point`."""
+        return self.network.is_fixed_point(*self._flat_pair(state, external))
+
+    def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
+        """The couplings and the bias for flat patterns, of which there may be none."""
+        raise NotImplementedError
+
+    def _advice(self, patterns: Tensor) -> str:
+        """What to do about unstable patterns."""
+        raise NotImplementedError
+
+    def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
+        """Which patterns are stable, or None where that is not the aim."""
+        return network.is_fixed_point(patterns)
+
+    def _recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
+        return self.run(cue, generator=generator).state
+
+    def _connect(self, neurons: Neurons | None, dynamics: Dynamics | None) -> None:
+        couplings, bias = self._learn(self.patterns.flatten(1))
+        self.network = HopfieldNetwork(couplings, neurons, dynamics, bias=bias)
+        buffers = self.named_buffers()
+        self._growing = {key: tuple(value.shape) for key, value in buffers if 0 in value.shape}
+
+    def _replace(self, patterns: Tensor) -> None:
+        flat, network = patterns.flatten(1), self.network
+        with torch.no_grad(), without_autocast(flat.device):
+            couplings, bias = self._learn(flat.to(check.working_dtype(flat.dtype)))
+            candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
+            candidate.to(flat.dtype).train(self.training)
+            stable = self._stability(candidate, flat) if len(flat) and has_values(flat) else None
+        if stable is not None and not stable.all() and len(patterns) > len(self):
+            warnings.warn(
+                f"{int((~stable).sum())} of {len(stable)} patterns are not stable, so they cannot be "
+                f"recalled exactly. {self._advice(flat)}",
+                HopfieldWarning,
+                stacklevel=3,
+            )
+        self.patterns, network.couplings = patterns, candidate.couplings
+        if bias is not None:
+            network.bias = candidate.bias
+
+    def _identify(self, state: Tensor, min_overlap: float) -> Recognition:
+        flat = self._nearest_values(self._flat(state).detach().float())
+        flat, patterns = self._centred(flat), self._centred(self.patterns.flatten(1).float())
+        with without_autocast(flat.device):
+            index = (flat @ patterns.T - patterns.square().sum(-1) / 2).argmax(-1)
+        overlap = F.cosine_similarity(flat, patterns[index], dim=-1)
+        return Recognition(torch.where(overlap >= min_overlap - 1e-6, index, -1), state, overlap)
+
+    def _nearest_values(self, flat: Tensor) -> Tensor:
+        values = flat.new_tensor(self.alphabet)
+        return values[torch.bucketize(flat.contiguous(), (values[1:] + values[:-1]) / 2)]
+
+    def _flat_pair(self, state: Any, external: Any) -> tuple[Tensor, Tensor | None]:
+        self._require_patterns()
+        flat = self._flat(state, "state")
+        return flat, self._beside("external", external, flat)
+
+    def _beside(self, name: str, given: Any, flat: Tensor) -> Tensor | None:
+        """An input that broadcasts to shaped states, as one that broadcasts to flat ones."""
+        if given is None:
+            return None
+        value, rank = check.tensor(name, given, flat.device), len(self.shape)
+        check.broadcasts(name, value, (*flat.shape[:-1], *self.shape))
+        return value.expand(*value.shape[: max(0, value.ndim - rank)], *self.shape).flatten(-rank)

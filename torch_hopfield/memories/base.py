@@ -1,0 +1,176 @@
+"""What every memory does with its patterns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from .._checkpoint import VERSION_KEY, Checkpointed
+from ..kernels.tracing import has_values, without_autocast
+from .distributed import gathered
+
+
+class Recognition(NamedTuple):
+    """What `recognize` gives, with one entry per cue.
+
+    Attributes:
+        index: The stored pattern, or −1 for none of them.
+        state: What was recalled.
+        overlap: How well the best candidate matches, up to 1.
+        steps: `InvariantMemory`: how often the transformation carries the cue onto the pattern,
+            or −1.
+        element: `OrbitMemory`: the group element that carries the pattern onto the cue.
+        shift: `OrbitMemory`: the shift within that element, `(..., spatial dimensions)`.
+        posed: `OrbitMemory`: the pattern in the cue's pose.
+    """
+
+    index: Tensor  # type: ignore[assignment]
+    state: Tensor
+    overlap: Tensor
+    steps: Tensor | None = None
+    element: Tensor | None = None
+    shift: Tensor | None = None
+    posed: Tensor | None = None
+
+
+class Memory(Checkpointed):
+    """A store of patterns. Calling it on cues `(..., *shape)` recalls them.
+
+    Attributes:
+        shape: The shape of one pattern.
+        patterns: All that are stored, `(P, *shape)`.
+        alphabet: The values that patterns may hold; empty for any.
+    """
+
+    patterns: Tensor
+    _descriptive_keys = (VERSION_KEY, "configuration")
+
+    def __init__(self, shape: int | Sequence[int], alphabet: tuple[float, ...]) -> None:
+        super().__init__()
+        self.shape, self.alphabet = check.shape(shape), alphabet
+        self.size = math.prod(self.shape)
+        self.register_buffer("patterns", torch.empty(0, *self.shape))
+        self._growing: dict[str, tuple[int, ...]] = {"patterns": (0, *self.shape)}
+
+    def __len__(self) -> int:
+        return len(self.patterns)
+
+    def store(self, patterns: Any, *, gather: bool = True) -> Self:
+        """Add patterns `(..., *shape)`. The result is the same as if all had been stored at once.
+
+        Args:
+            patterns: A tensor, an array or a list. Booleans stand for the low and the high value.
+            gather: In a `torch.distributed` job every rank must call this, and all store the
+                patterns of all (once, if they are the same on every rank). False stores on this
+                rank only; `DistributedDataParallel` would then overwrite or mix them.
+        """
+        new = gathered(lambda: self._admit(patterns)) if gather else self._admit(patterns)
+        if len(new):
+            self._replace(torch.cat([self.patterns, new]))
+        return self
+
+    def forget(self, indices: int | Sequence[int] | Tensor) -> Self:
+        """Drop patterns, as if they had never been stored. Later ones move up."""
+        self._require_patterns()
+        dropped = check.indices("indices", indices, len(self), -len(self))
+        kept = torch.ones(len(self), dtype=torch.bool, device=self.patterns.device)
+        kept[dropped.to(kept.device)] = False
+        self._replace(self.patterns[kept])
+        return self
+
+    def overlaps(self, state: Any) -> Tensor:
+        """`q_μ = ξ^μ·s / ξ^μ·ξ^μ`, from `(..., *shape)` to `(..., P)`.
+
+        Two values count as ±1, so this is `(1/N) Σ_i ξ_i^μ s_i` for binary patterns.
+        """
+        state = self._flat(state, "state")
+        wide = check.working_dtype(state.dtype, self.patterns.dtype)
+        patterns = self._centred(self.patterns.flatten(1).to(wide))
+        lengths = patterns.square().sum(-1).clamp(min=torch.finfo(wide).tiny)
+        with without_autocast(state.device):
+            return (self._centred(state.to(wide)) @ patterns.T / lengths).to(state.dtype)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, patterns={len(self)}"
+
+    def _centred(self, values: Tensor) -> Tensor:
+        if len(self.alphabet) != 2 or self.alphabet == (-1, 1):
+            return values
+        low, high = self.alphabet
+        return (2 * values - (low + high)) / (high - low)
+
+    def _as_floats(self, name: str, given: Any) -> Tensor:
+        values = check.tensor(name, given, self.patterns.device)
+        check.ends_with(name, values, self.shape)
+        if values.dtype == torch.bool and len(self.alphabet) == 2:
+            return self.patterns.new_tensor(self.alphabet)[values.long()]
+        if not isinstance(given, Tensor) and self.patterns.dtype == torch.float64:
+            return check.doubles(name, given).to(values.device)
+        if isinstance(given, Tensor) and values.is_floating_point():
+            return values
+        return values.to(self.patterns.dtype)
+
+    def _flat(self, given: Any, name: str = "cue") -> Tensor:
+        return self._as_floats(name, given).flatten(-len(self.shape))
+
+    def _shaped(self, flat: Tensor) -> Tensor:
+        return flat.unflatten(-1, self.shape)
+
+    def _admit(self, given: Any) -> Tensor:
+        patterns = self._as_floats("patterns", given).detach().reshape(-1, *self.shape)
+        self._check_patterns(patterns)
+        return patterns.to(self.patterns.dtype)
+
+    def _check_patterns(self, patterns: Tensor) -> None:
+        if self.alphabet:
+            helper = "binarize(x, values=" if len(self.alphabet) == 2 else "quantize(x, "
+            values = ", ".join(f"{value:g}" for value in self.alphabet)
+            remedy = f"convert them with hop.patterns.{helper}({values})), or choose other neurons"
+            if patterns.dtype != self.patterns.dtype == torch.float32:
+                patterns = patterns.float()
+            check.alphabet("patterns", patterns, self.alphabet, remedy)
+
+    def _replace(self, patterns: Tensor) -> None:
+        self.patterns = patterns
+
+    def _require_patterns(self) -> None:
+        if len(self) == 0:
+            raise ValueError("the memory is empty; call store(patterns) or load_state_dict first")
+
+    def _configuration(self) -> str:
+        """The settings that a checkpoint must share, beyond the shapes of its tensors."""
+        raise NotImplementedError
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        text = list(self._configuration().encode())
+        destination[prefix + "configuration"] = torch.tensor(text, dtype=torch.uint8)
+
+    def _expected_shapes(self, saved: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+        shapes = super()._expected_shapes(saved)
+        if any(key in saved for key in shapes):
+            # Half a memory would recall patterns that it does not list.
+            self._refuse_keys("lacks", [key for key in shapes if key not in saved])
+        shapes.pop("configuration", None)
+        patterns = saved.get("patterns")
+        count = len(patterns) if isinstance(patterns, Tensor) and patterns.ndim else 0
+        for key, empty in self._growing.items():
+            shapes[key] = tuple(length or count for length in empty)
+        return shapes
+
+    def _check_values(self, saved: Mapping[str, Any]) -> None:
+        text = saved.get("configuration")
+        if text is None or not has_values(text):
+            return
+        found = bytes(text.flatten().byte().tolist()).decode(errors="replace")
+        if found != self._configuration():
+            raise self._mismatch(f"is of {found}, but this is {self._configuration()}")
+
+    def _make_room(self, saved: Mapping[str, Any]) -> None:
+        for key in self._growing.keys() & saved.keys():
+            path, _, name = key.rpartition(".")
+            owner = self.get_submodule(path)
+            setattr(owner, name, getattr(owner, name).new_empty(saved[key].shape))

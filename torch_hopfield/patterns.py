@@ -1,0 +1,147 @@
+"""Make patterns, and damage them into cues."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checks as check
+
+__all__ = ["binarize", "corrupt", "occlude", "quantize", "random", "records"]
+
+
+def random(
+    count: int,
+    shape: int | Sequence[int],
+    *,
+    values: Sequence[float] = (-1, 1),
+    generator: torch.Generator | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """`(count, *shape)` independent entries, drawn evenly from `values`.
+
+    Example:
+        >>> hop.patterns.random(3, (4, 4)).shape
+        torch.Size([3, 4, 4])
+    """
+    size = (check.integer("count", count, 0), *check.shape(shape))
+    levels = _levels(values).to(device or torch.get_default_device())
+    levels = levels.to(dtype or torch.get_default_dtype())
+    source = levels.device if generator is None else generator.device
+    patterns = levels.new_empty(size)
+    for part in patterns.view(-1).split(1 << 22):
+        picks = torch.randint(len(levels), part.shape, generator=generator, device=source)
+        part.copy_(levels[picks.to(levels.device)])
+    return patterns
+
+
+def records(
+    count: int, categories: int, values: int, *, generator: torch.Generator | None = None
+) -> Tensor:
+    """Random records with one active value per category, flat: `(count, categories * values)`.
+
+    Example:
+        >>> hop.patterns.records(2, 5, 3).sum(-1)
+        tensor([5., 5.])
+    """
+    values = check.integer("values", values, 2)
+    picks = random(count, categories, values=range(values), generator=generator, dtype=torch.long)
+    return torch.eye(values)[picks].flatten(1)
+
+
+def corrupt(
+    patterns: Any,
+    fraction: float,
+    *,
+    values: Sequence[float] = (-1, 1),
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Move `round(fraction · N)` entries of each pattern to another of `values`.
+
+    Args:
+        patterns: `(P, *shape)`, or one flat pattern `(N,)`.
+        fraction: From 0 to 1.
+        values: The alphabet of the patterns.
+        generator: The source of randomness.
+
+    Example:
+        >>> hop.patterns.corrupt(torch.ones(2, 10), 0.3).sum(-1)
+        tensor([4., 4.])
+    """
+    patterns = check.floats("patterns", patterns)
+    fraction, levels = check.number("fraction", fraction, 0, 1), _levels(values).to(patterns)
+    check.alphabet("patterns", patterns, levels.tolist(), "pass their alphabet as values=")
+    flat = patterns.flatten(1) if patterns.ndim > 1 else patterns.reshape(1, -1)
+    source = flat.device if generator is None else generator.device
+    scores = torch.rand(flat.shape, generator=generator, device=source)
+    places = scores.topk(round(fraction * flat.shape[1]), sorted=False).indices.to(flat.device)
+    jumps = torch.randint(1, len(levels), places.shape, generator=generator, device=source)
+    current = torch.bucketize(flat.gather(1, places), levels)
+    others = levels[(current + jumps.to(flat.device)) % len(levels)]
+    return flat.scatter(1, places, others).reshape(patterns.shape)
+
+
+def occlude(
+    patterns: Any, fraction: float = 0.5, *, dim: int | None = None, fill: float = 0.0
+) -> Tensor:
+    """Replace the last `fraction` along `dim` by `fill`; 0 is "unknown" to ±1 neurons.
+
+    By default `dim` is the rows of images `(P, ..., H, W)`, and the entries of flat patterns.
+
+    Example:
+        >>> hop.patterns.occlude(torch.ones(4), 0.5)
+        tensor([1., 1., 0., 0.])
+    """
+    hidden = check.floats("patterns", patterns).clone()
+    dim = (-2 if hidden.ndim > 2 else -1) if dim is None else dim
+    check.indices("dim", dim, hidden.ndim, -hidden.ndim)
+    length = round(check.number("fraction", fraction, 0, 1) * hidden.shape[dim])
+    hidden.narrow(dim, hidden.shape[dim] - length, length).fill_(check.number("fill", fill))
+    return hidden
+
+
+def binarize(
+    images: Any, threshold: float | None = None, *, values: Sequence[float] = (-1, 1)
+) -> Tensor:
+    """The high value above `threshold`, the low one elsewhere.
+
+    The default threshold lies halfway between the smallest and the largest entry of all images.
+
+    Example:
+        >>> hop.patterns.binarize([0, 100, 200, 255])
+        tensor([-1., -1.,  1.,  1.])
+    """
+    images, levels = check.floats("images", images), _levels(values)
+    if len(levels) != 2:
+        raise ValueError(f"values must be a pair (low, high), got {values}; or use quantize")
+    if threshold is None:
+        low, high = _extremes(images)
+        threshold = (low + high) / 2 if low < high else 0.0
+    return levels.to(images)[(images > check.number("threshold", threshold)).long()]
+
+
+def quantize(images: Any, values: Sequence[float]) -> Tensor:
+    """Cut the range of `images` into equal bands, one for each of `values`.
+
+    Example:
+        >>> hop.patterns.quantize([0, 100, 150, 255], (-3, -1, 1, 3))
+        tensor([-3., -1.,  1.,  3.])
+    """
+    images, levels = check.floats("images", images), _levels(values)
+    low, high = _extremes(images)
+    bands = (images.double() - low) / (high - low or math.inf) * len(levels)
+    return levels.to(images)[bands.long().clamp(max=len(levels) - 1)]
+
+
+def _extremes(images: Tensor) -> tuple[float, float]:
+    return (images.min().item(), images.max().item()) if images.numel() else (0.0, 0.0)
+
+
+def _levels(values: Sequence[float]) -> Tensor:
+    levels = check.doubles("values", values).unique()
+    if len(levels) < 2:
+        raise ValueError(f"values must hold at least two different numbers, got {values}")
+    return levels

@@ -1,0 +1,116 @@
+"""Rules with a closed form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..kernels.tracing import widest_float
+from ._input import as_rows, as_spins
+
+
+def hebb(patterns: Any, *, self_coupling: bool = False) -> Tensor:
+    """`W = (1/N) Σ ξξᵀ`. It holds about 0.14 N random patterns, and few correlated ones.
+
+    Example:
+        >>> hop.rules.hebb([[1, -1]])
+        tensor([[ 0.0000, -0.5000],
+                [-0.5000,  0.0000]])
+    """
+    rows = as_rows(patterns)
+    weight = rows.T @ rows / rows.shape[1]
+    return weight if self_coupling else weight.fill_diagonal_(0)
+
+
+def storkey(patterns: Any) -> Tensor:
+    """`W_ij += (ξ_i ξ_j − ξ_i h_ji − h_ij ξ_j) / N`, with `h_ij = Σ_{k≠i,j} W_ik ξ_k`, for each ξ.
+
+    Example:
+        >>> hop.rules.storkey([[1, 1, -1, -1], [1, -1, 1, -1]])[0]
+        tensor([ 0.0000,  0.0000,  0.0000, -0.7500])
+    """
+    rows = as_spins(patterns)
+    size = rows.shape[1]
+    weight = rows.new_zeros(size, size, dtype=widest_float(rows.device))
+    for pattern in rows.detach().to(weight.dtype):
+        half = pattern / 2 - weight @ pattern
+        left, right = torch.stack([pattern, half], 1), torch.stack([half, pattern])
+        weight.addmm_(left, right, beta=1 + 2 / size, alpha=1 / size).fill_diagonal_(0)
+    return ((weight + weight.T) / 2).to(rows.dtype)
+
+
+def projection(patterns: Any) -> Tensor:
+    """`W = ξ⁺ξ`, the projector onto the patterns. Up to N of them are stable, however correlated.
+
+    Example:
+        >>> patterns = torch.tensor([[1.0, 1, 1, -1], [1, 1, 1, 1]])
+        >>> (patterns @ hop.rules.projection(patterns)).round(decimals=2)
+        tensor([[0.6700, 0.6700, 0.6700, 0.0000],
+                [0.6700, 0.6700, 0.6700, 0.0000]])
+    """
+    rows = as_rows(patterns)
+    basis = span(rows)
+    weight = basis.T @ basis
+    return ((weight + weight.T) / 2).fill_diagonal_(0).to(rows.dtype)
+
+
+def span(rows: Tensor) -> Tensor:
+    """Rows B in the shape of `rows`, in double precision, with `BᵀB = ξ⁺ξ` off the diagonal."""
+    wide = rows.detach().to(widest_float(rows.device))
+    basis = torch.zeros_like(wide)
+    if len(rows):
+        _, singular, directions = torch.linalg.svd(wide, full_matrices=False)
+        rounding = max(rows.shape) * torch.finfo(wide.dtype).eps
+        basis[: len(singular)] = directions * (singular > rounding * singular[0])[:, None]
+        # A neuron whose own axis lies in the span has no couplings; rounding would give it some.
+        basis *= basis.square().sum(0) < 1 - 100 * rounding
+    return basis
+
+
+def multilevel(patterns: Any) -> Tensor:
+    """Fleisher's `W_ij = (1/N) Σ X_i / X_j`, for nonzero levels that are symmetric about 0.
+
+    W is not symmetric, so the network has no energy.
+
+    Example:
+        >>> hop.rules.multilevel([[1, 2]])
+        tensor([[0.0000, 0.2500],
+                [1.0000, 0.0000]])
+    """
+    rows = as_rows(patterns)
+    if (rows == 0).any():
+        raise ValueError("the multilevel rule divides by each entry; use levels such as ±1, ±3")
+    return (rows.T @ rows.reciprocal() / rows.shape[1]).fill_diagonal_(0)
+
+
+def clipped(patterns: Any) -> Tensor:
+    """`W_ij = 1` if neurons i and j are active together in some 0/1 pattern, and 0 otherwise.
+
+    Example:
+        >>> hop.rules.clipped([[1, 1, 0], [1, 1, 0]])[0]
+        tensor([0., 1., 0.])
+    """
+    rows = as_rows(patterns)
+    check.alphabet("patterns", rows, (0, 1), "use hop.patterns.binarize(x, values=(0, 1))")
+    return (rows.T @ rows).clamp(max=1).fill_diagonal_(0)
+
+
+def transformation(before: Any, after: Any) -> Tensor:
+    """`W_ij = ⟨after_i before_j⟩` over M pairs of random states and their images.
+
+    It learns any map of the form `sgn(Gs)`; the field then carries noise of about `√(N/M)`. For an
+    index map, `Transformation.nearest(W)` removes that noise, and a few dozen pairs are enough.
+
+    Example:
+        >>> before = hop.patterns.random(100, 4)
+        >>> hop.Transformation.nearest(hop.rules.transformation(before, before.flip(1))).index
+        tensor([3, 2, 1, 0])
+    """
+    sources, images = as_rows(before, "before"), as_rows(after, "after")
+    if sources.shape != images.shape or len(sources) == 0:
+        raise ValueError(
+            f"before and after must hold the same, nonzero number of states of one size; got "
+            f"{tuple(sources.shape)} and {tuple(images.shape)}"
+        )
+    return images.to(sources).T @ sources / len(sources)

@@ -38,23 +38,23 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
     try:
         if isinstance(value, str | bytes | bool):
             raise TypeError
-        real = float(value)
+        scalar = float(value)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a real number, got {value!r}") from None
-    if not -math.inf < real < math.inf:
-        raise ValueError(f"{name} must be finite, got {real}")
-    if real < least:
-        raise ValueError(f"{name} must be at least {least:g}, got {real:g}")
-    if real > most:
-        raise ValueError(f"{name} must be at most {most:g}, got {real:g}")
-    return real
+    if not -math.inf < scalar < math.inf:
+        raise ValueError(f"{name} must be finite, got {scalar}")
+    if scalar < least:
+        raise ValueError(f"{name} must be at least {least:g}, got {scalar:g}")
+    if scalar > most:
+        raise ValueError(f"{name} must be at most {most:g}, got {scalar:g}")
+    return scalar
 
 
 def positive(name: str, value: Any) -> float:
-    real = number(name, value)
-    if real <= 0:
-        raise ValueError(f"{name} must be positive, got {real:g}")
-    return real
+    scalar = number(name, value)
+    if scalar <= 0:
+        raise ValueError(f"{name} must be positive, got {scalar:g}")
+    return scalar
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
@@ -71,7 +71,15 @@ def shape(value: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """A real, finite, strided tensor. Arrays and lists go to `device`; tensors must be there."""
+    """As `real`, and finite."""
+    value = real(name, value, device)
+    if has_values(value) and not is_finite(value):
+        raise ValueError(f"{name} holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
+    return value
+
+
+def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """A real, strided tensor. Arrays and lists go to `device`; tensors must be there."""
     if not isinstance(value, Tensor):
         value = _convert(name, value).to(device)
     elif device is not None and value.device != device:
@@ -82,8 +90,6 @@ def tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
         raise TypeError(f"{name} must be real, got {value.dtype}; pass its real part")
     if value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor, got {value.layout}; call .to_dense()")
-    if has_values(value) and not is_finite(value):
-        raise ValueError(f"{name} holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
     return value
 
 
@@ -181,9 +187,10 @@ def alphabet(name: str, value: Tensor, levels: Sequence[float], remedy: str) -> 
         for level in levels:
             foreign &= part != level
         if foreign.any():
+            allowed = ", ".join(f"{level:g}" for level in levels)
             raise ValueError(
-                f"{name} must hold only {', '.join(f'{level:g}' for level in levels)}, but there is "
-                f"a {part[foreign][0]:g} (the range is {value.min():g} to {value.max():g}); {remedy}"
+                f"{name} must hold only {allowed}, but there is a {part[foreign][0]:g} (the range "
+                f"is {value.min():g} to {value.max():g}); {remedy}"
             )
 
 

@@ -187,6 +187,8 @@ class Structured(Couplings):
 class Sum(Structured):
     """`a + b`. The parts keep their own structure, and are listed in `parts`."""
 
+    parts: nn.ModuleList
+
     def __init__(self, *parts: Couplings) -> None:
         sizes = [part.size for part in parts]
         if len(set(sizes)) != 1:

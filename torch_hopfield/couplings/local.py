@@ -18,7 +18,7 @@ class Local(Mirrored):
     """Short-range couplings on a lattice: `W_xy = kernel[centre + y − x] Σ_μ ξ_x^μ ξ_y^μ`.
 
     The field is a convolution, oriented as in `torch.nn.Conv2d`. The kernel is used as given, so
-    normalise it to sum 1 for the theory's connection density. Its centre couples a neuron to itself.
+    normalise it to sum 1 for the theory's connection density. Its centre is the self-coupling.
 
     Args:
         kernel: One dimension of odd length for each of `shape`.

@@ -26,13 +26,14 @@ def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tens
     """`rest`, unchanged in value, with the gradient of the fixed point."""
     if has_values(rest) and not converged.all():
         _warn(
-            f"{int((~converged).sum())} of {len(converged)} samples reached no fixed point, so their "
-            "implicit gradient is unreliable. Raise max_steps, or use gradient='unrolled'"
+            f"{int((~converged).sum())} of {len(converged)} samples reached no fixed point, so "
+            "their implicit gradient is unreliable. Raise max_steps, or use gradient='unrolled'"
         )
     if cue.requires_grad and system.clamp is None:
         _warn(
-            "a fixed point does not depend on where the run starts, so the implicit gradient to the "
-            "cue is zero. Pass the input as external=, detach the cue, or use gradient='unrolled'"
+            "a fixed point does not depend on where the run starts, so the implicit gradient to "
+            "the cue is zero. Pass the input as external=, detach the cue, or use "
+            "gradient='unrolled'"
         )
 
     def update(state: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from .terms import DenseTerm, LowRankTerm, SparseTerm
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 # Orders are drawn ahead for one kernel call. The first call draws few, since recall ends early.
-FIRST_VISITS = 1 << 13
+FIRST_VISITS = 1 << 14
 MOST_VISITS = 1 << 18
 
 _triton_failures: list[str] = []
@@ -33,16 +33,16 @@ def run_sweeps(
     batch, size = state.shape
     total, cold = len(job.temperatures), first_cold_step(job.temperatures)
     engine = _start(job, state, seed, backend) if batch else PortableEngine(job, state, seed)
-    draw = _order_source(job.order, size, seed)
     noisy = cold > 0 or job.rules.random
     most = 1 if watch else max(1, MOST_VISITS // size)
-    step, count = 0, min(most, 8, max(1, FIRST_VISITS // size))
+    step, count = 0, min(most, 16, max(1, FIRST_VISITS // size))
     while batch and step < total:
         count = min(most if step < cold else count, total - step)
         steps = np.arange(step, step + count)
         temperatures = np.array(job.temperatures[step : step + count], np.float64)
         keys = noise.step_keys(seed, steps) if noisy else steps
-        engine.advance(Sweeps(draw(count), temperatures, keys, cold - step))
+        orders = _orders(job.order, size, seed, step, count)
+        engine.advance(Sweeps(orders, temperatures, keys, cold - step))
         step, count = step + count, min(most, 2 * count)
         if watch:
             watch(engine.state.clone())
@@ -54,16 +54,15 @@ def run_sweeps(
     return engine.state, engine.converged, engine.steps
 
 
-def _order_source(order: str | Sequence[int], size: int, seed: int) -> Callable[[int], np.ndarray]:
-    """A function from a count to that many orders. The stream does not depend on the counts."""
-    given = np.arange(size) if isinstance(order, str) else np.array(order)
-    row = given.astype(np.uint32)[None]
+def _orders(order: str | Sequence[int], size: int, seed: int, step: int, count: int) -> np.ndarray:
     if order not in ("random", "poisson"):
-        return lambda count: row.repeat(count, 0)
-    generator = np.random.Generator(np.random.PCG64(seed))
-    if order == "poisson":
-        return lambda count: generator.integers(size, size=(count, size), dtype=np.uint32)
-    return lambda count: generator.permuted(row.repeat(count, 0), axis=1)
+        given = np.arange(size) if isinstance(order, str) else np.array(order)
+        return given.astype(np.uint32)[None].repeat(count, 0)
+    from .cpu.orders import fill_orders
+
+    orders = np.empty((count, size), np.uint32)
+    fill_orders(orders, seed, step, order == "poisson")
+    return orders
 
 
 def _start(job: Job, state: Tensor, seed: int, backend: str) -> Engine:

@@ -120,7 +120,8 @@ class LowRankTerm(Term):
 
     def product(self, state: Tensor) -> Tensor:
         parts = list(chunks(state.shape[-1], len(self.pre)))
-        overlaps = sum(state[:, part] @ self.pre[:, part].to(state.dtype).T for part in parts)
+        shares = [state[:, part] @ self.pre[:, part].to(state.dtype).T for part in parts]
+        overlaps = sum(shares[1:], shares[0])
         pieces = []
         for part in parts:
             post = self.post[:, part].to(state.dtype)

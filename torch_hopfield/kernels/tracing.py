@@ -37,7 +37,7 @@ def is_finite(tensor: Tensor) -> bool:
     if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
         # NumPy is serial: torch's idle OpenMP threads would spin on the cores the sweeps need.
         values = tensor.numpy(force=True)
-        if values.size < 1 << 20:
+        if values.size < 1 << 15:
             return bool(np.isfinite(values).all())
         return math.isfinite(values.min()) and math.isfinite(values.max())
     return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())

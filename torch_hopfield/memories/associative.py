@@ -79,7 +79,10 @@ class AssociativeMemory(AttractorMemory):
         if len(self.alphabet) == 2:
             patterns = patterns if self.alphabet == (-1, 1) else patterns.sign()
         if self.rule == "hebb":
-            return Hebbian(patterns)
+            # The couplings share the memory's own tensor, which for large N is most of its size.
+            couplings = Hebbian(patterns[:0])
+            couplings.patterns = patterns
+            return couplings
         if self.rule == "projection":
             return Hebbian((span(patterns) * math.sqrt(self.size)).to(patterns.dtype))
         if len(patterns) == 0:
@@ -95,11 +98,11 @@ class AssociativeMemory(AttractorMemory):
             )
         return Dense(weight)
 
-    def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
+    def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
         if not network.neurons.levels:
             binary = Binary(self.alphabet)
             network = HopfieldNetwork(network.couplings, binary, bias=network.bias)
-        return network.is_fixed_point(patterns)
+        return super()._stability(network, patterns)
 
     def _advice(self, patterns: Tensor) -> str:
         if self.rule == "clipped":

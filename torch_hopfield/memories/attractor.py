@@ -12,6 +12,7 @@ from .. import _checks as check
 from ..couplings import Couplings
 from ..dynamics import Dynamics
 from ..kernels.errors import HopfieldWarning
+from ..kernels.terms import chunks
 from ..kernels.tracing import has_values, without_autocast
 from ..network import HopfieldNetwork, Result
 from ..neurons import Neurons
@@ -47,7 +48,7 @@ class AttractorMemory(Memory):
     ) -> Result:
         """As `HopfieldNetwork.run`."""
         self._require_patterns()
-        flat = self._flat(cue)
+        flat = self._flat(cue, scan=False)
         result = self.network.run(
             flat,
             external=self._beside("external", external, flat),
@@ -92,7 +93,8 @@ class AttractorMemory(Memory):
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
         """Which patterns are stable, or None where that is not the aim."""
-        return network.is_fixed_point(patterns)
+        parts = chunks(len(patterns), self.size // 2)
+        return torch.cat([network.is_fixed_point(patterns[part]) for part in parts])
 
     def _recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
         return self.run(cue, generator=generator).state
@@ -100,7 +102,7 @@ class AttractorMemory(Memory):
     def _connect(self, neurons: Neurons | None, dynamics: Dynamics | None) -> None:
         couplings, bias = self._learn(self.patterns.flatten(1))
         self.network = HopfieldNetwork(couplings, neurons, dynamics, bias=bias)
-        buffers = self.named_buffers()
+        buffers = self.named_buffers(remove_duplicate=False)
         self._growing = {key: tuple(value.shape) for key, value in buffers if 0 in value.shape}
 
     def _replace(self, patterns: Tensor) -> None:
@@ -109,11 +111,12 @@ class AttractorMemory(Memory):
             couplings, bias = self._learn(flat.to(check.working_dtype(flat.dtype)))
             candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
             candidate.to(flat.dtype).train(self.training)
-            stable = self._stability(candidate, flat) if len(flat) and has_values(flat) else None
-        if stable is not None and not stable.all() and len(patterns) > len(self):
+            grown = len(patterns) > len(self) and has_values(flat)
+            stable = self._stability(candidate, flat) if grown else None
+        if stable is not None and not stable.all():
             warnings.warn(
-                f"{int((~stable).sum())} of {len(stable)} patterns are not stable, so they cannot be "
-                f"recalled exactly. {self._advice(flat)}",
+                f"{int((~stable).sum())} of {len(stable)} patterns are not stable, so they cannot "
+                f"be recalled exactly. {self._advice(flat)}",
                 HopfieldWarning,
                 stacklevel=3,
             )

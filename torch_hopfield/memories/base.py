@@ -102,8 +102,8 @@ class Memory(Checkpointed):
         low, high = self.alphabet
         return (2 * values - (low + high)) / (high - low)
 
-    def _as_floats(self, name: str, given: Any) -> Tensor:
-        values = check.tensor(name, given, self.patterns.device)
+    def _as_floats(self, name: str, given: Any, scan: bool = True) -> Tensor:
+        values = (check.tensor if scan else check.real)(name, given, self.patterns.device)
         check.ends_with(name, values, self.shape)
         if values.dtype == torch.bool and len(self.alphabet) == 2:
             return self.patterns.new_tensor(self.alphabet)[values.long()]
@@ -113,11 +113,12 @@ class Memory(Checkpointed):
             return values
         return values.to(self.patterns.dtype)
 
-    def _flat(self, given: Any, name: str = "cue") -> Tensor:
-        return self._as_floats(name, given).flatten(-len(self.shape))
+    def _flat(self, given: Any, name: str = "cue", scan: bool = True) -> Tensor:
+        """`scan=False` leaves the search for NaN to the network that gets the result."""
+        return self._as_floats(name, given, scan).flatten(-len(self.shape))
 
     def _shaped(self, flat: Tensor) -> Tensor:
-        return flat.unflatten(-1, self.shape)
+        return flat if len(self.shape) == 1 else flat.unflatten(-1, self.shape)
 
     def _admit(self, given: Any) -> Tensor:
         patterns = self._as_floats("patterns", given).detach().reshape(-1, *self.shape)

@@ -37,7 +37,7 @@ class Neurons(nn.Module):
     def update(
         self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
     ) -> Tensor:
-        """The activity that replaces `state`. Above zero temperature `noise` is uniform on (0, 1)."""
+        """The activity that replaces `state`. If `temperature > 0`, `noise` is uniform on (0, 1)."""
         return self(field)
 
     def inverse(self, state: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from .jit import INLINE
+from .jit import INLINE, inline
 from .simd import add_row, dot_rows, prefetch
 
 
@@ -57,6 +57,13 @@ def expect(operator: Any, neuron: int) -> None:
     raise NotImplementedError("only compiled code can call this")
 
 
+@inline
+def _finish(operator: Any, total: Any) -> Any:
+    if operator.divisor == 1:
+        return type(operator.scale)(total) * operator.scale
+    return type(operator.scale)(total / operator.divisor) * operator.scale
+
+
 @overload(read, jit_options=INLINE, strict=False)
 def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
     def pair(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
@@ -66,13 +73,10 @@ def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
     def factors(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
         total = dot_rows(operator.post, neuron, operator.cache, sample)
         total -= operator.diagonal[0, neuron] * np.float64(activity)
-        return type(operator.scale)(total / operator.divisor) * operator.scale
+        return _finish(operator, total)
 
     def cached(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
-        total = operator.cache[sample, neuron]
-        if operator.divisor == 1:
-            return type(operator.scale)(total) * operator.scale
-        return type(operator.scale)(total / operator.divisor) * operator.scale
+        return _finish(operator, operator.cache[sample, neuron])
 
     return {Pair: pair, Factors: factors}.get(operator.instance_class, cached)
 
@@ -99,13 +103,15 @@ def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
 
 @overload(expect, jit_options=INLINE, strict=False)
 def _expect(operator: Any, neuron: Any) -> Any:
+    per_line = 512 // operator[0].dtype.bitwidth if operator.instance_class is Factors else 0
+
     def pair(operator: Any, neuron: Any) -> None:
         expect(operator.first, neuron)
         expect(operator.rest, neuron)
 
     def factors(operator: Any, neuron: Any) -> None:
         prefetch(operator.diagonal, 0, neuron)
-        for column in range(0, operator.post.shape[1], 64 // operator.post.itemsize):
+        for column in range(0, operator.post.shape[1], per_line):
             prefetch(operator.post, neuron, column)
 
     def cached(operator: Any, neuron: Any) -> None:

@@ -1,28 +1,39 @@
 """Turns terms into CPU operators, in the narrowest types that keep the sums exact.
 
-Nothing is kept between runs, so nothing can go stale. It all runs in serial kernels or NumPy:
-after a parallel torch operation, idle OpenMP threads spin on the cores that the sweeps need.
+Nothing is kept between runs, so nothing can go stale.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ..terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from .arrays import (
+    PAGE,
+    aligned_zeros,
+    as_array,
+    integer_reach,
+    is_symmetric,
+    private_zeros,
+    transposed,
+)
 from .jit import kernel
+from .lane_operators import UNROLL, LaneFactors, LaneLinks, LanePairs, LaneSubsets
+from .lanes import WIDTH
 from .operators import Columns, Factors, Links
-from .simd import LANES
+from .simd import LANES, dot_rows
 
-_TILE = 16
+SINGLE_PRECISION_INTEGERS = 1 << 24
 
 
 class Needs(NamedTuple):
     """What a run asks of its operators.
 
     `reach` bounds the activities if all are integers, and is infinite otherwise. `exact` is set
-    where a field can decide a tie, which single-precision sums would leave to their order.
+    where a field can decide a tie, which single-precision sums would leave to their order. With
+    `sign_only` nothing but the field's sign matters, which saves the division.
     """
 
     batch: int
@@ -30,136 +41,148 @@ class Needs(NamedTuple):
     dtype: np.dtype
     reach: float
     exact: bool
+    sign_only: bool
+
+    @property
+    def tiles(self) -> int:
+        return -(-self.batch // WIDTH)
+
+    def float_for(self, bound: float) -> Any:
+        """The float type for sums that are integers up to `bound`, or infinite if they are not."""
+        return np.float64 if self.exact and bound > SINGLE_PRECISION_INTEGERS else self.dtype
 
 
-def as_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
-
-
-def aligned_zeros(rows: int, columns: int, dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    length = rows * columns * np.dtype(dtype).itemsize
-    raw = np.zeros(length + 64, np.uint8)
-    start = -raw.__array_interface__["data"][0] % 64
-    return raw[start : start + length].view(dtype).reshape(rows, columns)
-
-
-@kernel
-def _integer_reach(values: np.ndarray) -> float:
-    for start in range(0, len(values), 4096):
-        part = values[start : start + 4096]
-        fractional = False
-        for index in range(len(part)):
-            fractional |= not (np.rint(part[index]) == part[index])
-        if fractional:
-            return math.inf
-    return 0.0
-
-
-def integer_reach(values: np.ndarray) -> float:
-    """The largest magnitude if all entries are integers, and infinity otherwise."""
-    if values.size == 0:
-        return 1.0
-    return _integer_reach(values.reshape(-1)) or max(1.0, float(values.max()), -float(values.min()))
-
-
-@kernel
-def _transpose(source: np.ndarray, target: np.ndarray) -> None:
-    rows, columns = source.shape
-    for left in range(0, columns, 4 * _TILE):
-        for top in range(0, rows, _TILE):
-            for column in range(left, min(left + 4 * _TILE, columns)):
-                for row in range(top, min(top + _TILE, rows)):
-                    target[np.uintp(column), np.uintp(row)] = source[
-                        np.uintp(row), np.uintp(column)
-                    ]
-
-
-@kernel
-def _is_symmetric(weight: np.ndarray) -> bool:
-    size = len(weight)
-    for top in range(0, size, _TILE):
-        for left in range(top, size, _TILE):
-            differs = False
-            for row in range(top, min(top + _TILE, size)):
-                for column in range(left, min(left + _TILE, size)):
-                    i, j = np.uintp(row), np.uintp(column)
-                    differs |= weight[i, j] != weight[j, i]
-            if differs:
-                return False
-    return True
-
-
-def _transposed(source: np.ndarray, dtype: Any, width: int) -> np.ndarray:
-    target = aligned_zeros(source.shape[1], width, dtype)
-    _transpose(source, target)
-    return target
-
-
-def pack(term: Term, needs: Needs) -> tuple[Any, int]:
-    """An operator with an empty cache, and the most multiply-adds that one visit costs."""
-    ending = float(term.divisor), needs.dtype.type(float(term.scale))
-    if isinstance(term, DenseTerm):
-        return Columns(*_pack_dense(as_array(term.weight), needs), *ending), needs.size
+def visit_cost(term: Term, size: int) -> int:
+    """The most multiply-adds that one visit costs."""
     if isinstance(term, SparseTerm):
-        cost = 8 * len(term.values) // needs.size
-        return Links(*_pack_sparse(term, needs), *ending), cost
-    if isinstance(term, LowRankTerm):
-        return Factors(*_pack_low_rank(term, needs), *ending), 2 * len(term.pre)
-    raise TypeError(f"the CPU kernels cannot run a {type(term).__name__}")
+        return 8 * len(term.values) // size
+    return 2 * len(term.pre) if isinstance(term, LowRankTerm) else size
 
 
-def _pack_dense(weight: np.ndarray, needs: Needs) -> tuple[np.ndarray, np.ndarray]:
+def pack(term: Term, needs: Needs, in_lanes: bool) -> Any:
+    """An operator with an empty cache, for the lane kernel or the general one."""
+    ending = 1.0 if needs.sign_only else float(term.divisor), needs.dtype.type(float(term.scale))
+    if isinstance(term, DenseTerm):
+        return Columns(*_dense(as_array(term.weight), needs), *ending)
+    if isinstance(term, SparseTerm):
+        if in_lanes:
+            return LaneLinks(*_sparse_rows(term, needs), *ending)
+        return Links(*_sparse_columns(term, needs), *ending)
+    if not isinstance(term, LowRankTerm):
+        raise TypeError(f"the CPU kernels cannot run a {type(term).__name__}")
+    if in_lanes and (subsets := _subsets(term, needs)):
+        return LaneSubsets(*subsets, *ending)
+    post, pre, diagonal, summed, bound = _factors(term, needs)
+    if not in_lanes:
+        # Threads that write to the same page slow each other down, so small batches spread out.
+        apart = PAGE // np.dtype(summed).itemsize // (1 if needs.batch < WIDTH else 8)
+        cache = aligned_zeros((needs.batch, max(pre.shape[1], apart + LANES)), summed)
+        return Factors(post, pre, diagonal, cache, *ending)
+    if summed is np.int16:
+        pairs = (len(term.pre) + 1) // 2
+        cache = private_zeros(needs.tiles, pairs, np.int32)
+        return LanePairs(post.view(np.int32), pre.view(np.int32), diagonal, cache, pairs, *ending)
+    cache = private_zeros(needs.tiles, len(term.pre), needs.float_for(bound))
+    return LaneFactors(post, pre, diagonal, cache, len(term.pre), *ending)
+
+
+def _dense(weight: np.ndarray, needs: Needs) -> tuple[np.ndarray, np.ndarray]:
     reach = integer_reach(weight) if needs.reach < math.inf else math.inf
-    stored: Any = weight.dtype
-    summed: Any = np.float64 if needs.exact else needs.dtype
+    stored, summed = weight.dtype, needs.float_for(math.inf)
     if reach < 1 << 15 and reach * needs.reach * needs.size < 1 << 30:
-        stored, summed = np.int16, np.int32
-    if _is_symmetric(weight):
-        columns = weight.astype(stored, copy=False)
-    else:
-        columns = _transposed(weight, stored, needs.size)
-    return columns, _field_cache(needs, summed)
+        stored, summed = np.dtype(np.int16), np.int32
+    if is_symmetric(weight):
+        return weight.astype(stored, copy=False), _field_cache(needs, summed)
+    return transposed(weight, stored, needs.size), _field_cache(needs, summed)
 
 
 def _field_cache(needs: Needs, dtype: Any) -> np.ndarray:
     # An odd number of cache lines per row keeps the samples of a tile in different cache sets.
-    return aligned_zeros(needs.batch, (-(-needs.size // 16) | 1) * 16, dtype)
+    return aligned_zeros((needs.batch, (-(-needs.size // 16) | 1) * 16), dtype)
 
 
-def _pack_sparse(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, ...]:
-    rows, columns = as_array(term.rows), as_array(term.columns)
-    by_column = np.argsort(columns, kind="stable")
-    starts = np.zeros(needs.size + 1, np.uint64)
-    starts[1:] = np.bincount(columns, minlength=needs.size).cumsum()
-    values = as_array(term.values)[by_column].astype(np.float64)
-    return starts, rows[by_column].astype(np.uint32), values, _field_cache(needs, np.float64)
+def _starts(neurons: np.ndarray, size: int) -> np.ndarray:
+    starts = np.zeros(size + 1, np.uint64)
+    starts[1:] = np.bincount(neurons, minlength=size).cumsum()
+    return starts
 
 
-def _pack_low_rank(term: LowRankTerm, needs: Needs) -> tuple[np.ndarray, ...]:
+def _sparse_columns(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndarray, Any, Any]:
+    columns = as_array(term.columns)
+    order = np.argsort(columns, kind="stable")
+    targets = as_array(term.rows)[order].astype(np.uint32)
+    values = as_array(term.values)[order].astype(np.float64)
+    return _starts(columns, needs.size), targets, values, _field_cache(needs, np.float64)
+
+
+def _sparse_rows(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts, values = _starts(as_array(term.rows), needs.size), as_array(term.values)
+    bound = integer_reach(values) * needs.reach * max(1, int(np.diff(starts).max()))
+    return starts, as_array(term.columns).astype(np.uint32), values.astype(needs.float_for(bound))
+
+
+def _subsets(term: LowRankTerm, needs: Needs) -> tuple[Any, Any, int, int, Any, int, Any] | None:
+    """The fields of `LaneSubsets`, or None if these are not ±1 patterns of a size that suits it."""
+    count = len(term.pre)
+    span = int(((1 << 15) - 1) / (needs.reach * needs.size)) // UNROLL * UNROLL
+    if term.post is not term.pre or span == 0 or not 0 < count < 1 << 14:
+        return None
+    members = np.full((needs.size, -(-max(1, count // 2) // UNROLL) * UNROLL), count, np.uint16)
+    sums, signs = np.zeros(needs.size, np.int32), np.zeros((-(-count // 32), needs.size), np.uint32)
+    if not _list_members(as_array(term.pre), members, sums, signs):
+        return None
+    cache = private_zeros(needs.tiles, count + 1, np.int16)
+    totals = private_zeros(needs.tiles, 1, np.int32)
+    return members, sums, count * term.zero_diagonal, span, cache, count + 1, totals
+
+
+@kernel
+def _list_members(
+    patterns: np.ndarray, members: np.ndarray, sums: np.ndarray, signs: np.ndarray
+) -> bool:
+    count, size = patterns.shape
+    for pattern in range(count):
+        row, words, bit = patterns[pattern], signs[pattern // 32], np.uint32(1 << pattern % 32)
+        foreign = np.int32(0)
+        for neuron in range(size):
+            foreign = np.int32(foreign | (abs(row[neuron]) != 1))
+            sums[neuron] += np.int32(row[neuron])
+            words[neuron] |= bit if row[neuron] > 0 else np.uint32(0)
+        if foreign:
+            return False
+    for neuron in range(size):
+        found, inverted = 0, 0 if sums[neuron] < 0 else -1
+        for word in range(len(signs)):
+            rare = (signs[word, neuron] ^ inverted) & ((1 << min(32, count - 32 * word)) - 1)
+            while rare:
+                members[neuron, np.uintp(found)] = 32 * word + trailing_zeros(rare)
+                found, rare = found + 1, rare & (rare - 1)
+    return True
+
+
+def _factors(term: LowRankTerm, needs: Needs) -> tuple[Any, Any, Any, Any, float]:
+    """Both factors by neuron, the diagonal, the overlaps' type and a bound on integer fields."""
     shared = term.post is term.pre
     pre = as_array(term.pre)
     post = pre if shared else as_array(term.post)
     pre_reach = integer_reach(pre)
     post_reach = pre_reach if shared else integer_reach(post)
     overlap_reach = pre_reach * needs.reach * needs.size
+    bound = overlap_reach * post_reach * max(1, len(pre))
     stored: Any = np.int8 if max(pre_reach, post_reach) < 1 << 7 else needs.dtype
     summed: Any = np.float64
-    if stored is np.int8 and overlap_reach * post_reach * max(1, len(pre)) < 1 << 31:
+    if stored is np.int8 and bound < 1 << 30:
         stored, summed = (np.int16, np.int16) if overlap_reach < 1 << 15 else (np.int8, np.int32)
     width = -(-len(pre) // LANES) * LANES
-    pre_rows = _transposed(pre, stored, width)
-    post_rows = pre_rows if shared else _transposed(post, stored, width)
+    pre_rows = transposed(pre, stored, width)
+    post_rows = pre_rows if shared else transposed(post, stored, width)
     diagonal = np.zeros((1, needs.size))
     if term.zero_diagonal:
         _row_products(post_rows, pre_rows, diagonal[0])
-    return post_rows, pre_rows, diagonal, aligned_zeros(needs.batch, width, summed)
+    return post_rows, pre_rows, diagonal, summed, bound
 
 
 @kernel
 def _row_products(left: np.ndarray, right: np.ndarray, products: np.ndarray) -> None:
     for row in range(len(left)):
-        total = 0.0
-        for column in range(left.shape[1]):
-            total += np.float64(left[row, column]) * right[row, column]
-        products[row] = total
+        products[row] = dot_rows(left, row, right, row)

@@ -12,7 +12,7 @@ import numpy as np
 WORTH_SPLITTING = 1 << 21
 LONG = 1 << 31
 
-Task = Callable[[int, int, np.ndarray], None]
+Task = Callable[[np.ndarray, np.ndarray], None]
 
 
 class _Workers:
@@ -37,20 +37,24 @@ if hasattr(os, "register_at_fork"):
 
 
 def spread(task: Task, threads: int, work: float) -> None:
-    """Call `task(share, shares, cancelled)` for every share; it must return once `cancelled[0]`."""
-    cancelled = np.zeros(1, np.bool_)
+    """Call `task(claimed, cancelled)` on several threads.
+
+    Each takes its work from the counter `claimed`, and returns once `cancelled[0]` is set.
+    """
+    claimed, cancelled = np.zeros(1, np.int64), np.zeros(1, np.bool_)
     if work < WORTH_SPLITTING or (threads == 1 and work < LONG):
-        task(0, 1, cancelled)
+        task(claimed, cancelled)
         return
     own = work < LONG
     futures = []
     try:
-        for share in range(int(own), threads):
-            futures.append(_workers.get().submit(task, share, threads, cancelled))
+        for _ in range(int(own), threads):
+            futures.append(_workers.get().submit(task, claimed, cancelled))
         if own:
-            task(0, threads, cancelled)
-        while wait(futures, timeout=0.1).not_done:
-            pass
+            task(claimed, cancelled)
+        for future in futures:
+            while not future.done():
+                wait([future], timeout=0.1)
     except BaseException:
         cancelled[0] = True
         raise

@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 32
+BLOCK = 16
 
 _I32 = ir.IntType(32)
 
@@ -33,18 +34,26 @@ def _load(context: Any, builder: Any, start: Any, offset: Any, kind: Any, lanes:
     return builder.load(_vector_at(builder, start, offset, element, lanes), align=1)
 
 
-def _widen(builder: Any, vector: Any, element: Any) -> Any:
-    target = ir.VectorType(element, vector.type.count)
-    if vector.type == target:
+def convert(builder: Any, vector: Any, element: Any) -> Any:
+    """A vector with another element type. Integers wrap, and floats round towards zero."""
+    source, target = vector.type.element, ir.VectorType(element, vector.type.count)
+    if source == element:
         return vector
+    if isinstance(source, ir.IntType):
+        if not isinstance(element, ir.IntType):
+            return builder.sitofp(vector, target)
+        return (builder.sext if element.width > source.width else builder.trunc)(vector, target)
     if isinstance(element, ir.IntType):
-        return builder.sext(vector, target)
-    if isinstance(vector.type.element, ir.IntType):
-        return builder.sitofp(vector, target)
-    return builder.fpext(vector, target)
+        return builder.fptosi(vector, target)
+    return (builder.fpext if element == ir.DoubleType() else builder.fptrunc)(vector, target)
 
 
-def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
+def splat(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, 1), None)
+    return pick(builder, builder.insert_element(empty, scalar, _I32(0)), [0] * lanes)
+
+
+def pick(builder: Any, vector: Any, lanes: Any) -> Any:
     indices = ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes))
     return builder.shuffle_vector(vector, vector, indices)
 
@@ -60,8 +69,8 @@ def _arithmetic(builder: Any, element: Any) -> tuple[Any, Any]:
 
 @intrinsic
 def dot_rows(typing: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
-    """`left[i] @ right[j]`, in int32 for integers. Rows are padded to a multiple of `LANES`."""
-    result = types.int32 if isinstance(right.dtype, types.Integer) else right.dtype
+    """`left[i] @ right[j]` in int32 or float64. Rows are padded to a multiple of `LANES`."""
+    result = types.int32 if isinstance(right.dtype, types.Integer) else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, width = _address(context, builder, left, *arguments[:2])
@@ -72,20 +81,20 @@ def dot_rows(typing: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
         total = cgutils.alloca_once_value(builder, zeros)
         with cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (at, _):
             products = multiply(
-                _widen(builder, _load(context, builder, first, at, left, LANES), element),
-                _widen(builder, _load(context, builder, second, at, right, LANES), element),
+                convert(builder, _load(context, builder, first, at, left, LANES), element),
+                convert(builder, _load(context, builder, second, at, right, LANES), element),
             )
             # Adding neighbours is the shape that LLVM turns into one multiply-add of int16 pairs.
             if right.dtype == types.int16:
                 halves = range(0, LANES, 2), range(1, LANES, 2)
             else:
                 halves = range(LANES // 2), range(LANES // 2, LANES)
-            pairs = add(*(_pick(builder, products, half) for half in halves))
+            pairs = add(*(pick(builder, products, half) for half in halves))
             builder.store(add(builder.load(total), pairs), total)
         vector = builder.load(total)
         while (half := vector.type.count // 2) > 0:
             low, high = range(half), range(half, 2 * half)
-            vector = add(_pick(builder, vector, low), _pick(builder, vector, high))
+            vector = add(pick(builder, vector, low), pick(builder, vector, high))
         return builder.extract_element(vector, _I32(0))
 
     return result(left, types.intp, right, types.intp), generate
@@ -101,15 +110,12 @@ def add_row(typing: Any, target: Any, i: Any, source: Any, j: Any, factor: Any) 
         element = context.get_data_type(target.dtype)
         add, multiply = _arithmetic(builder, element)
         scalar = context.cast(builder, arguments[4], factor, target.dtype)
-        single = builder.insert_element(
-            ir.Constant(ir.VectorType(element, 1), None), scalar, _I32(0)
-        )
         whole = builder.and_(width, width.type(-LANES))
         for start, stop, lanes in ((width.type(0), whole, LANES), (whole, width, 1)):
             with cgutils.for_range_slice(builder, start, stop, width.type(lanes)) as (at, _):
-                row = _widen(builder, _load(context, builder, out_of, at, source, lanes), element)
+                row = convert(builder, _load(context, builder, out_of, at, source, lanes), element)
                 place = _vector_at(builder, into, at, element, lanes)
-                change = multiply(row, _pick(builder, single, [0] * lanes))
+                change = multiply(row, splat(builder, scalar, lanes))
                 builder.store(add(builder.load(place, align=1), change), place, align=1)
         return context.get_dummy_value()
 
@@ -129,3 +135,45 @@ def prefetch(typing: Any, matrix: Any, i: Any, j: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(matrix, types.intp, types.intp), generate
+
+
+@intrinsic
+def transpose_block(typing: Any, source: Any, i: Any, j: Any, target: Any) -> Any:
+    """Copy the square of side `BLOCK` at `source[i, j]` to `target[j, i]`, transposed."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from_array, top, left, to_array = arguments
+        rows = []
+        for k in range(BLOCK):
+            start, _ = _address(context, builder, source, from_array, builder.add(top, top.type(k)))
+            rows.append(_load(context, builder, start, left, source, BLOCK))
+        # Each perfect shuffle rotates the bits of the index by one; four exchange row and column.
+        half = BLOCK // 2
+        zips = [
+            ir.Constant(
+                ir.VectorType(_I32, BLOCK), [k // 2 + at + k % 2 * BLOCK for k in range(BLOCK)]
+            )
+            for at in (0, half)
+        ]
+        for _ in range(BLOCK.bit_length() - 1):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(a, b, order) for a, b in pairs for order in zips]
+        element = context.get_data_type(target.dtype)
+        for k, row in enumerate(rows):
+            start, _ = _address(context, builder, target, to_array, builder.add(left, left.type(k)))
+            place = _vector_at(builder, start, top, element, BLOCK)
+            builder.store(convert(builder, row, element), place, align=1)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, types.intp, target), generate
+
+
+@intrinsic
+def claim(typing: Any, counter: Any) -> Any:
+    """Add one to `counter[0]` atomically, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), generate

@@ -1,4 +1,4 @@
-"""The CPU sweep loop, specialised by Numba for each operator and rule.
+"""The general CPU sweep loop, specialised by Numba for each operator and rule.
 
 Samples go through a sweep together in tiles, because they share the visiting order: whatever a
 visit loads of the couplings serves the whole tile from the nearest cache.
@@ -12,7 +12,7 @@ import numpy as np
 from .decisions import draw, mix, respond
 from .jit import inline, kernel
 from .operators import expect, push, read
-from .simd import prefetch
+from .simd import claim, prefetch
 
 RUNNING, CONVERGED, OVERFLOWED = 0, 1, 2
 
@@ -23,6 +23,7 @@ CANCEL_CHECK_MASK = 255
 class Batch(NamedTuple):
     """`drive` and `clamp` have a row per sample, one shared row, or none."""
 
+    cue: np.ndarray
     state: np.ndarray
     drive: np.ndarray
     clamp: np.ndarray
@@ -31,6 +32,7 @@ class Batch(NamedTuple):
     steps: np.ndarray
     tile: int
     tol: float
+    random: bool
     quiet_sweep_proves: bool
 
 
@@ -76,7 +78,7 @@ def _sweep(
 ) -> int:
     """One sweep of the samples `running[:count]`. Bit k of the result: sample k has moved."""
     orders, temperature = sweeps.orders, sweeps.temperatures[sweep]
-    beta = 1 / temperature if temperature > 0 else 0.0
+    beta = min(1 / temperature, 1e30) if temperature > 0 else 0.0
     visits = orders.shape[1]
     distant = batch.state.shape[1] > 1 << 14
     moved = 0
@@ -98,11 +100,11 @@ def _sweep(
             if not math.isfinite(field):
                 batch.status[sample] = OVERFLOWED
                 continue
-            bits = mix(key ^ batch.keys[sample])
             if beta > 0:
-                new = draw(rule, neuron, field, old, beta, bits)
+                new = draw(rule, neuron, field, old, beta, mix(key ^ batch.keys[sample]))
             else:
-                new = respond(rule, neuron, field, old, bits < 1 << 31)
+                heads = batch.random and mix(key ^ batch.keys[sample]) < 1 << 31
+                new = respond(rule, neuron, field, old, heads)
             if new != old:
                 batch.state[sample, neuron] = new
                 push(operator, sample, neuron, np.float64(new) - old)
@@ -115,15 +117,27 @@ def advance(
     operator: Any,
     rule: Any,
     batch: Any,
-    sweeps: Any,
     running: np.ndarray,
-    share: int,
-    shares: int,
+    sweeps: Any,
+    fresh: bool,
+    claimed: np.ndarray,
     cancelled: np.ndarray,
 ) -> None:
-    """Run `sweeps` on this share of the tiles; with no sweeps, look for fixed points instead."""
+    """Run `sweeps` on tiles not yet claimed; with no sweeps, look for fixed points instead.
+
+    A `fresh` batch first takes its state from the cue and fills the operator's cache.
+    """
     samples, total = len(batch.state), len(sweeps.orders)
-    for first in range(share * batch.tile, samples, shares * batch.tile):
+    while not cancelled[0]:
+        first = claim(claimed) * batch.tile
+        if first >= samples:
+            return
+        for neuron in range(batch.state.shape[1] * fresh):
+            if cancelled[0]:
+                return
+            for sample in range(first, min(first + batch.tile, samples)):
+                activity = batch.state[sample, neuron] = batch.cue[sample, neuron]
+                push(operator, sample, neuron, np.float64(activity))
         for sweep in range(max(total, 1)):
             count = 0
             for sample in range(first, min(first + batch.tile, samples)):
@@ -143,17 +157,3 @@ def advance(
                     proven = batch.quiet_sweep_proves and total > 0
                     if proven or _is_at_rest(operator, rule, batch, sample):
                         batch.status[sample] = CONVERGED
-
-
-@kernel
-def fill_cache(
-    operator: Any, state: np.ndarray, tile: int, share: int, shares: int, cancelled: np.ndarray
-) -> None:
-    """Push the starting states into an empty cache."""
-    samples, size = state.shape
-    for first in range(share * tile, samples, shares * tile):
-        for neuron in range(size):
-            if cancelled[0]:
-                return
-            for sample in range(first, min(first + tile, samples)):
-                push(operator, sample, neuron, np.float64(state[sample, neuron]))

@@ -1,0 +1,108 @@
+"""Serial scans and copies of NumPy arrays.
+
+Torch would do them in parallel, and its idle OpenMP threads would then spin on the cores that the
+sweeps need.
+"""
+
+import ctypes
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .jit import inline, kernel
+from .lanes import WIDTH, like, load, to_bits, where
+from .simd import BLOCK, transpose_block
+
+PAGE = 4096
+
+_STRIP = 256
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a page, so that no vector straddles two cache lines."""
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + PAGE, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % PAGE
+    return np.ndarray(shape, dtype, raw, start)
+
+
+def private_zeros(count: int, rows: int, dtype: Any) -> np.ndarray:
+    """`(count, rows or more, WIDTH)`, with every item on pages of its own.
+
+    The processor prefetches within a page, so threads that write to one page slow each other down.
+    """
+    per_page = PAGE // (WIDTH * np.dtype(dtype).itemsize)
+    return aligned_zeros((count, -(-rows // per_page) * per_page, WIDTH), dtype)
+
+
+def integer_reach(values: np.ndarray) -> float:
+    """A bound of at least 1 on the magnitudes if all are modest integers, otherwise infinity."""
+    return _integer_reach(values.reshape(-1))
+
+
+@kernel
+def _integer_reach(values: np.ndarray) -> float:
+    rows, reach, limit = len(values) // WIDTH, 1.0, float(1 << 24)
+    for row in range(rows):
+        part = load(values, row)
+        size = where(part < 0, part * -1, part)
+        size = where(size < limit, size, like(size, 0.5))
+        if to_bits(like(size, like(np.int32(0), size)) == size) != (1 << WIDTH) - 1:
+            return math.inf
+        while to_bits(size > reach):
+            reach = 2 * reach + 1
+    for index in range(rows * WIDTH, len(values)):
+        magnitude = abs(values[index])
+        if not (magnitude < limit and np.rint(magnitude) == magnitude):
+            return math.inf
+        while magnitude > reach:
+            reach = 2 * reach + 1
+    return reach
+
+
+def transposed(source: np.ndarray, dtype: Any, width: int) -> np.ndarray:
+    """`source.T` in `dtype`, with its rows padded by zeros to `width`."""
+    target = aligned_zeros((source.shape[1], width), dtype)
+    _transpose(source, target)
+    return target
+
+
+@inline
+def transpose_into(source: np.ndarray, target: np.ndarray) -> None:
+    """`target[j, i] = source[i, j]` wherever both exist."""
+    rows, columns = min(len(source), target.shape[1]), min(source.shape[1], len(target))
+    for strip in range(0, columns, _STRIP):
+        for top in range(0, rows, BLOCK):
+            for left in range(strip, min(strip + _STRIP, columns), BLOCK):
+                if top + BLOCK <= rows and left + BLOCK <= columns:
+                    transpose_block(source, top, left, target)
+                    continue
+                for row in range(top, min(top + BLOCK, rows)):
+                    for column in range(left, min(left + BLOCK, columns)):
+                        i, j = np.uintp(row), np.uintp(column)
+                        target[j, i] = source[i, j]
+
+
+@kernel
+def _transpose(source: np.ndarray, target: np.ndarray) -> None:
+    transpose_into(source, target)
+
+
+@kernel
+def is_symmetric(weight: np.ndarray) -> bool:
+    size = len(weight)
+    for top in range(0, size, BLOCK):
+        for left in range(top, size, BLOCK):
+            differs = False
+            for row in range(top, min(top + BLOCK, size)):
+                for column in range(left, min(left + BLOCK, size)):
+                    i, j = np.uintp(row), np.uintp(column)
+                    differs |= weight[i, j] != weight[j, i]
+            if differs:
+                return False
+    return True

@@ -1,0 +1,183 @@
+"""A SIMD value for Numba: one number for each of `WIDTH` samples.
+
+It is an LLVM vector, which the compiler splits into whatever registers the processor has.
+Operators work lane by lane; a scalar on the right is cast to the lanes' type.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from .jit import INLINE
+from .simd import convert, pick, splat
+
+WIDTH = 32
+
+_I16, _I32 = ir.IntType(16), ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
+
+
+def _place(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    vectors = builder.bitcast(data, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+    return builder.gep(vectors, [row])
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    return splat(builder, context.cast(builder, value, kind, dtype), WIDTH)
+
+
+@intrinsic
+def load(typing: Any, matrix: Any, row: Any) -> Any:
+    """A row of a C-contiguous `(rows, WIDTH)` matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_place(context, builder, matrix, *arguments), align=1)
+
+    return Lanes(matrix.dtype)(matrix, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, matrix: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _place(context, builder, matrix, *arguments[:2]), align=1)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, Lanes(matrix.dtype)), generate
+
+
+@intrinsic
+def like(typing: Any, model: Any, value: Any) -> Any:
+    """`value`, a scalar or lanes, as lanes with the type of `model`: a scalar, array or lanes."""
+    dtype = getattr(model, "dtype", model)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = _as_lanes(context, builder, arguments[1], value, dtype)
+        return convert(builder, lanes, context.get_value_type(dtype))
+
+    return Lanes(dtype)(model, value), generate
+
+
+@intrinsic
+def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
+    dtype = getattr(no, "dtype", no)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments[1:], (yes, no), strict=True)
+        return builder.select(
+            arguments[0], *(_as_lanes(context, builder, *p, dtype) for p in pairs)
+        )
+
+    return Lanes(dtype)(mask, yes, no), generate
+
+
+@intrinsic
+def to_bits(typing: Any, mask: Any) -> Any:
+    """A mask as an integer, with bit k for lane k."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.zext(builder.bitcast(arguments[0], _I32), ir.IntType(64))
+
+    return types.int64(mask), generate
+
+
+@intrinsic
+def to_mask(typing: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mask = context.get_value_type(Lanes(types.boolean))
+        return builder.bitcast(builder.trunc(arguments[0], _I32), mask)
+
+    return Lanes(types.boolean)(types.int64), generate
+
+
+@intrinsic
+def as_float_bits(typing: Any, value: Any) -> Any:
+    """The float32 lanes with the bits of int32 lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+    return Lanes(types.float32)(Lanes(types.int32)), generate
+
+
+def _halves(builder: Any, lanes: Any) -> Any:
+    return builder.bitcast(lanes, ir.VectorType(_I16, 2 * WIDTH))
+
+
+@intrinsic
+def dot_pairs(typing: Any, pairs: Any, factors: Any) -> Any:
+    """`a₀b₀ + a₁b₁` as int32, where each lane and the scalar `factors` hold two int16."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sides = arguments[0], splat(builder, arguments[1], WIDTH)
+        products = builder.mul(*(convert(builder, _halves(builder, side), _I32) for side in sides))
+        return builder.add(*(pick(builder, products, range(k, 2 * WIDTH, 2)) for k in (0, 1)))
+
+    return Lanes(types.int32)(Lanes(types.int32), types.int32), generate
+
+
+@intrinsic
+def add_to_pairs(typing: Any, pairs: Any, changes: Any, factors: Any) -> Any:
+    """`pairs + changes * factors` on both int16 halves of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sides = *arguments[:2], splat(builder, arguments[2], WIDTH)
+        total, change, factor = (_halves(builder, side) for side in sides)
+        return builder.bitcast(builder.add(total, builder.mul(change, factor)), arguments[0].type)
+
+    return Lanes(types.int32)(Lanes(types.int32), Lanes(types.int32), types.int32), generate
+
+
+def _define(function: Any, on_floats: str | None, on_integers: str | None) -> None:
+    """Overload an operator with an LLVM instruction, or with a comparison given as its symbol."""
+
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        floating = isinstance(left.dtype, types.Float)
+        name = (on_floats if floating else on_integers) or ""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            sides = arguments[0], _as_lanes(context, builder, arguments[1], right, left.dtype)
+            if name[0].isalpha():
+                return getattr(builder, name)(*sides)
+            return (builder.fcmp_ordered if floating else builder.icmp_signed)(name, *sides)
+
+        return (left if name[0].isalpha() else Lanes(types.boolean))(left, right), generate
+
+    @overload(function, jit_options=INLINE, strict=False)
+    def _overload(left: Any, right: Any) -> Any:
+        if isinstance(left, Lanes) and (right == left or not isinstance(right, Lanes)):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
+_define(operator.mul, "fmul", "mul")
+_define(operator.truediv, "fdiv", None)
+_define(operator.and_, None, "and_")
+_define(operator.or_, None, "or_")
+_define(operator.xor, None, "xor")
+_define(operator.lshift, None, "shl")
+_define(operator.rshift, None, "lshr")
+_define(operator.eq, "==", "==")
+_define(operator.gt, ">", ">")
+_define(operator.ge, ">=", ">=")
+_define(operator.lt, "<", "<")

@@ -1,0 +1,75 @@
+"""Asynchronous recall beside hopfieldkit, a batched torch loop and one dense product."""
+
+import hopfieldkit
+import numpy as np
+import torch
+from torch import Tensor
+
+import torch_hopfield as hop
+
+from .harness import Setting, at_least, at_most, heading, note, side_by_side, timed
+
+CUES = 256
+NOISE = 0.15
+
+
+def torch_loop(weight: Tensor, cues: Tensor) -> Tensor:
+    """What one writes without this library: a loop over neurons, batched over cues."""
+    state = cues.clone()
+    for _ in range(100):
+        before = state.clone()
+        for neuron in torch.randperm(len(weight)).tolist():
+            field = state @ weight[neuron]
+            state[:, neuron] = torch.where(field == 0, state[:, neuron], field.sign())
+        if torch.equal(state, before):
+            break
+    return state
+
+
+def _peer(patterns: Tensor) -> hopfieldkit.HopfieldNetwork:
+    return hopfieldkit.HopfieldNetwork(patterns.shape[1]).fit(patterns.cpu().numpy())
+
+
+def _batch(size: int, count: int, device: torch.device) -> None:
+    heading(f"Recall of {CUES} cues with {NOISE:.0%} noise, N={size}, p={count}")
+    patterns = hop.patterns.random(count, size, device=device)
+    targets = patterns[torch.arange(CUES) % count]
+    cues = hop.patterns.corrupt(targets, NOISE)
+    memory = hop.AssociativeMemory(size).to(device).store(patterns)
+    weight, peer, arrays = hop.rules.hebb(patterns), _peer(patterns), cues.cpu().numpy()
+    times = side_by_side(31, ours=lambda: memory(cues), product=lambda: cues @ weight)
+    times |= side_by_side(3, loop=lambda: torch_loop(weight, cues))
+    times["hopfieldkit"] = timed(lambda: np.stack([peer.recall(cue) for cue in arrays]))
+    overlaps = {}
+    for name in ("ours", "loop", "hopfieldkit"):
+        overlaps[name] = float((torch.as_tensor(times[name].result).cpu() * targets.cpu()).mean())
+        note(name, f"{times[name].seconds * 1e3:.2f} ms, mean overlap {overlaps[name]:.4f}")
+    ours = times["ours"].seconds
+    at_most("overlap short of hopfieldkit's", overlaps["hopfieldkit"] - overlaps["ours"], 0.005, "")
+    at_least("speed over hopfieldkit", times["hopfieldkit"].seconds / ours, 400)
+    at_least("speed over the torch loop", times["loop"].seconds / ours, 50)
+    at_most("time over one dense product", ours / times["product"].seconds, 1)
+
+
+def _single(device: torch.device) -> None:
+    heading("Recall of one cue at a time, N=100, p=5")
+    patterns = hop.patterns.random(5, 100, device=device)
+    targets = patterns.repeat(40, 1)
+    cues = hop.patterns.corrupt(targets, NOISE)
+    memory, peer = hop.AssociativeMemory(100).to(device).store(patterns), _peer(patterns)
+    rows, arrays = cues.unbind(), list(cues.cpu().numpy())
+    times = side_by_side(
+        9,
+        ours=lambda: [memory(cue) for cue in rows],
+        hopfieldkit=lambda: [peer.recall(cue) for cue in arrays],
+    )
+    for name, (seconds, states) in times.items():
+        overlap = (torch.stack([torch.as_tensor(s).cpu() for s in states]) * targets.cpu()).mean()
+        note(name, f"{seconds / len(cues) * 1e6:.0f} µs a call, mean overlap {overlap:.4f}")
+    at_least("speed over hopfieldkit", times["hopfieldkit"].seconds / times["ours"].seconds, 1)
+
+
+def run(setting: Setting) -> None:
+    _batch(1024, 100, setting.device)
+    _batch(4096, 200, setting.device)
+    _single(setting.device)

@@ -1,0 +1,181 @@
+"""The back ends against a plain loop, and against each other."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torch_hopfield as hop
+from tests import reference
+from tests.reference import array
+
+seeds = st.integers(0, 2**31)
+# The CPU has one kernel for small batches and one that works on 32 samples at a time.
+batches = st.sampled_from([1, 3, 7, 33])
+
+
+def integer_couplings(kind, size):
+    """Couplings with many exact ties, their matrix times a divisor, and that divisor."""
+    count = int(torch.randint(1, 40, ()))
+    if kind in ("dense", "sparse"):
+        weight = torch.randint(-2, 3, (size, size)).float()
+        weight = weight + weight.T if count % 2 else weight
+        return (hop.Dense if kind == "dense" else hop.Sparse)(weight), array(weight), 1
+    values = {"spins": (-1, 1), "mixing": (-1, 1), "levels": (-3, 0, 1), "large": (-200, 100)}[kind]
+    patterns = hop.patterns.random(count, size, values=values)
+    mixing = torch.randint(-1, 2, (count, count)).float() if kind == "mixing" else None
+    self_coupling = count % 3 == 0
+    weight = array(patterns.T) @ (np.eye(count) if mixing is None else array(mixing))
+    weight = weight @ array(patterns)
+    if not self_coupling:
+        np.fill_diagonal(weight, 0)
+    return hop.Hebbian(patterns, mixing, self_coupling=self_coupling), weight, size
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "spins", "mixing", "levels", "large"])
+@settings(max_examples=25)
+@given(
+    seed=seeds,
+    size=st.integers(1, 70),
+    batch=batches,
+    values=st.sampled_from([(-1, 1), (0, 1)]),
+    tie=st.sampled_from(["keep", "high", "low"]),
+    drive_rows=st.sampled_from([None, "shared", "own"]),
+    clamped=st.booleans(),
+)
+def test_sweeps_equal_a_plain_loop(
+    backend, kind, seed, size, batch, values, tie, drive_rows, clamped
+):
+    torch.manual_seed(seed)
+    couplings, weight, divisor = integer_couplings(kind, size)
+    cues = hop.patterns.random(batch, size, values=(*values, 0))
+    order = torch.randperm(size).tolist()
+    drive = torch.randint(-1, 2, (batch if drive_rows == "own" else 1, size)) * bool(drive_rows)
+    clamp = (torch.rand(batch, size) < 0.3) & clamped
+    dynamics = hop.Asynchronous(order, max_steps=4, backend=backend)
+    result = hop.HopfieldNetwork(couplings, hop.Binary(values, tie), dynamics).run(
+        cues, external=drive if drive_rows else None, clamp=clamp if clamped else None
+    )
+    for sample, cue in enumerate(cues):
+        state, steps = reference.sweeps(
+            weight,
+            array(cue),
+            order,
+            values=values,
+            tie=tie,
+            drive=array(drive.expand_as(cues)[sample]) * divisor,
+            clamp=array(clamp[sample]),
+            max_steps=4,
+        )
+        assert array(result.state[sample]).tolist() == state.tolist()
+        assert result.steps[sample] == steps
+
+
+def real_couplings(kind, size):
+    weight, patterns = torch.randn(size, size) / size**0.5, torch.randn(5, size)
+    return {
+        "dense": lambda: hop.Dense(weight),
+        "sparse": lambda: hop.Sparse(weight * (torch.rand(size, size) < 0.3)),
+        "hebbian": lambda: -0.7 * hop.Hebbian(patterns, torch.randn(5, 5)),
+        "sum": lambda: hop.Hebbian(patterns) + 0.5 * hop.Transformation.shift(size, 1),
+    }[kind]()
+
+
+def both(couplings, neurons, cues, order="random", **settings):
+    results = []
+    for backend in ("auto", "torch"):
+        dynamics = hop.Asynchronous(order, backend=backend, **settings)
+        network = hop.HopfieldNetwork(couplings, neurons, dynamics)
+        results.append(network.run(cues, generator=torch.Generator().manual_seed(1)))
+    return results
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "hebbian", "sum"])
+@settings(max_examples=20)
+@given(
+    seed=seeds,
+    size=st.integers(2, 40),
+    batch=batches,
+    order=st.sampled_from(["random", "sequential", "poisson"]),
+    name=st.sampled_from(["binary", "quantized", "graded", "mixed"]),
+)
+def test_back_ends_agree_on_real_weights(kind, seed, size, batch, order, name):
+    torch.manual_seed(seed)
+    graded = hop.Graded(["tanh", "sigmoid", "relu", "hardtanh"][seed % 4], 0.7)
+    neurons = {
+        "binary": hop.Binary(),
+        "quantized": hop.Quantized([-1.5, 0, 0.5, 2], [-1, 0.1, 0.7]),
+        "graded": graded,
+        "mixed": hop.Mixed([(range(0, size, 2), hop.Binary()), (range(1, size, 2), graded)]),
+    }[name]
+    cues = torch.randn(batch, size)
+    compiled, portable = both(real_couplings(kind, size), neurons, cues, order, max_steps=4)
+    if neurons.discrete:
+        for own, other in zip(compiled[:4], portable[:4], strict=True):
+            assert torch.equal(own, other)
+    else:
+        torch.testing.assert_close(compiled.state, portable.state, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("batch", [3, 40])
+def test_random_ties_fall_alike_on_all_back_ends(batch):
+    couplings = hop.Hebbian(hop.patterns.random(2, 9))
+    compiled, portable = both(couplings, hop.Binary(tie="random"), torch.zeros(batch, 9))
+    assert torch.equal(compiled.state, portable.state)
+    assert torch.equal(compiled.steps, portable.steps)
+
+
+@pytest.mark.parametrize("batch", [2, 8])
+@pytest.mark.parametrize(("size", "count"), [(4096, 30), (4700, 9), (40_000, 3)])
+def test_narrow_integers_do_not_overflow_on_identical_patterns(size, count, batch):
+    pattern = hop.patterns.random(1, size)
+    patterns = torch.cat([pattern.expand(count, -1), -pattern.expand(count - 1, -1)])
+    cues = hop.patterns.corrupt(pattern.expand(batch, -1), 0.01)
+    assert (hop.HopfieldNetwork(hop.Hebbian(patterns))(cues) == pattern).all()
+
+
+@settings(max_examples=20)
+@given(seed=seeds, batch=st.integers(2, 40), simultaneous=st.booleans())
+def test_a_batch_equals_its_samples_run_alone(seed, batch, simultaneous):
+    torch.manual_seed(seed)
+    dynamics = hop.Synchronous() if simultaneous else hop.Asynchronous()
+    network = hop.HopfieldNetwork(hop.Hebbian(hop.patterns.random(8, 40)), None, dynamics)
+    cues = hop.patterns.random(batch, 40)
+    together = network.run(cues, generator=torch.Generator().manual_seed(seed))
+    for sample, cue in enumerate(cues):
+        alone = network.run(cue, generator=torch.Generator().manual_seed(seed))
+        for own, shared in zip(alone[:4], together[:4], strict=True):
+            assert torch.equal(own, shared[sample])
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_seed_repeats_a_run_whatever_the_thread_count(dense):
+    couplings = hop.Hebbian(hop.patterns.random(20, 300))
+    couplings = hop.Dense(couplings.dense()) if dense else couplings
+    network = hop.HopfieldNetwork(couplings, None, hop.Asynchronous(temperature=0.9, max_steps=9))
+    cues, before, states = hop.patterns.random(100, 300), torch.get_num_threads(), []
+    try:
+        for threads, seed in ((1, 5), (3, 5), (3, 6)):
+            torch.set_num_threads(threads)
+            torch.manual_seed(seed)
+            states.append(network(cues))
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(states[0], states[1])
+    assert not torch.equal(states[1], states[2])
+
+
+def test_recording_does_not_change_a_run():
+    dynamics = hop.Asynchronous(temperature=[0.8] * 5 + [0] * 20)
+    network = hop.HopfieldNetwork(hop.Hebbian(hop.patterns.random(8, 64)), None, dynamics)
+    cues = hop.patterns.random(10, 64)
+    plain, recorded = (
+        network.run(cues, record=record, generator=torch.Generator().manual_seed(3))
+        for record in (False, True)
+    )
+    assert torch.equal(plain.state, recorded.trajectory[-1])
+    assert torch.equal(plain.steps, recorded.steps)

@@ -51,8 +51,9 @@ class HopfieldNetwork(Checkpointed):
         bias: A number or `(N,)`. An `nn.Parameter` is trained, and True makes one of zeros.
         gradient: "unrolled" differentiates every step. "implicit" differentiates the fixed point,
             in memory that does not depend on the steps. Both need graded neurons.
-            "straight-through" leaves a discrete run exact and differentiates a smooth stand-in for
-            its last update. "auto" is "unrolled" for graded neurons, else "straight-through".
+            "straight-through" leaves a discrete run exact and differentiates smooth stand-ins for
+            its first and last update. "auto" is "unrolled" for graded neurons, and otherwise
+            "straight-through".
 
     Example:
         >>> network = hop.HopfieldNetwork(hop.Hebbian([[1, 1, -1, -1]]))

@@ -9,14 +9,17 @@ from ..dynamics import System
 def attach(
     system: System, cue: Tensor, cause: Tensor, effect: Tensor, temperature: float
 ) -> Tensor:
-    """`effect`, unchanged in value, with the gradient of a smooth update from `cause`.
+    """`effect`, unchanged in value, with the mean gradient of smooth first and last updates.
 
-    The steps from the cue to `cause` count as the identity. Chaining a surrogate through each of
-    them would make the gradient vanish or explode with their number.
+    The last update starts from `cause`, and the steps before it count as the identity: chaining a
+    surrogate through each would make the gradient vanish or explode with their number. The first
+    update is there because the last alone cannot lead a run out of a wrong attractor.
     """
-    source = cause.detach() + (cue - cue.detach())
-    smooth = system.neurons.relaxed(system.field(source), temperature)
-    surrogate = system.hold(smooth, cue)
+    first, last = (
+        system.neurons.relaxed(system.field(source), temperature)
+        for source in (cue, cause.detach() + (cue - cue.detach()))
+    )
+    surrogate = system.hold((first + last) / 2, cue)
     return effect.detach() + (surrogate - surrogate.detach())
 
 

@@ -13,7 +13,7 @@ import torch_hopfield as hop
 
 from .harness import Setting
 
-SUITES = ("recall", "sampling", "scale")
+SUITES = ("recall", "sampling", "scale", "layers")
 
 
 def main() -> None:
@@ -28,6 +28,7 @@ def main() -> None:
     if arguments.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch")
     torch.set_num_threads(arguments.threads)
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     os.environ["OMP_NUM_THREADS"] = str(arguments.threads)
     # The recall benchmark loads its memory on purpose to where some patterns are not stable.
     warnings.filterwarnings("ignore", ".*patterns are not stable", hop.HopfieldWarning)

@@ -5,6 +5,15 @@ from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Tr
 from .dynamics import Asynchronous, Continuous, Dynamics, Synchronous, System
 from .gradients.losses import contrastive_divergence, equilibrium_propagation
 from .kernels.errors import CheckpointError, DivergenceError, HopfieldWarning
+from .layers import (
+    AttractorLayer,
+    HopfieldAttention,
+    HopfieldLookup,
+    HopfieldPooling,
+    OrbitLookup,
+    retrieval_energy,
+    retrieve,
+)
 from .memories import (
     AssociativeMemory,
     DenseMemory,
@@ -23,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AssociativeMemory",
     "Asynchronous",
+    "AttractorLayer",
     "Binary",
     "CheckpointError",
     "Continuous",
@@ -35,13 +45,17 @@ __all__ = [
     "FastNeurons",
     "Graded",
     "Hebbian",
+    "HopfieldAttention",
+    "HopfieldLookup",
     "HopfieldNetwork",
+    "HopfieldPooling",
     "HopfieldWarning",
     "InvariantMemory",
     "Local",
     "Memory",
     "Mixed",
     "Neurons",
+    "OrbitLookup",
     "OrbitMemory",
     "Quantized",
     "Recognition",
@@ -55,5 +69,7 @@ __all__ = [
     "equilibrium_propagation",
     "patterns",
     "potentials",
+    "retrieval_energy",
+    "retrieve",
     "rules",
 ]

@@ -1,6 +1,6 @@
 """Versioned `state_dict`s that load whole or not at all."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -25,7 +25,8 @@ class Checkpointed(nn.Module):
     ) -> Any:
         if strict and isinstance(state_dict, Mapping):
             expected = self.state_dict().keys()
-            self._refuse_keys("lacks", [key for key in expected if key not in state_dict])
+            excused = {*state_dict, *self._optional_keys(state_dict)}
+            self._refuse_keys("lacks", [key for key in expected if key not in excused])
             unknown = [key for key in state_dict if key not in expected]
             self._refuse_keys("has unknown", [k for k in unknown if not k.endswith(VERSION_KEY)])
         if isinstance(state_dict, Mapping):
@@ -48,6 +49,9 @@ class Checkpointed(nn.Module):
         self._check_tree(saved)
         for key in self._descriptive_keys:
             state_dict.pop(prefix + key, None)
+        for key in self._optional_keys(saved):
+            if (own := self._parameters.get(key)) is not None:
+                state_dict.setdefault(prefix + key, own.detach())
         self._make_room(saved)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
@@ -76,6 +80,10 @@ class Checkpointed(nn.Module):
 
     def _check_values(self, saved: Mapping[str, Any]) -> None:
         """Raise `_mismatch` if values of the right shapes still do not suit this module."""
+
+    def _optional_keys(self, keys: Collection[str]) -> tuple[str, ...]:
+        """What a checkpoint with these keys may lack."""
+        return ()
 
     def _make_room(self, saved: Mapping[str, Any]) -> None:
         """Reallocate the buffers whose size depends on the checkpoint."""

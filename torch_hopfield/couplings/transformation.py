@@ -71,7 +71,7 @@ class Transformation(Structured):
 
     def orbit_length(self) -> int:
         """After how many steps the map has shown every arrangement, but at most N."""
-        power, identity = self.index.cpu(), torch.arange(self.size)
+        power, identity = self.index.cpu(), torch.arange(self.size, device="cpu")
         index, length = power, 1
         while length < self.size and not torch.equal(power, identity):
             power, length = power[index], length + 1

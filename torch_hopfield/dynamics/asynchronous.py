@@ -2,6 +2,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
 
 from .. import _checks as check
 from ..kernels.driver import BACKENDS, is_compilable, run_sweeps
@@ -115,4 +116,5 @@ class Asynchronous(Dynamics):
 def _sweeps(
     job: Job, state: Tensor, seed: Tensor | None, backend: str, watch: Watch | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return run_sweeps(job, state, 0 if seed is None else int(seed), backend, watch)
+    number = int(seed) if seed is not None and not isinstance(seed, FakeTensor) else 0
+    return run_sweeps(job, state, number, backend, watch)

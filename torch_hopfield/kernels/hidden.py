@@ -65,7 +65,7 @@ class HiddenCursor(Cursor):
         self.term = term
         self.state = state.to(widest_float(state.device), copy=True)
         self.weight = term.weight.to(self.state.dtype)
-        self.inputs = self.state @ self.weight.T
+        self.inputs = state.to(self.state.dtype) @ self.weight.T
 
     def read(self, position: int, neuron: int) -> Tensor:
         one = slice(neuron, neuron + 1)

@@ -108,7 +108,10 @@ _TIES = {tie.name.lower(): int(tie) for tie in Tie}
 
 
 def _increasing(name: str, values: Any) -> tuple[float, ...]:
-    numbers = check.doubles(name, list(values) if isinstance(values, range) else values)
-    if numbers.ndim != 1 or not (numbers.diff() > 0).all():
+    given = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(given, Sequence):
+        raise TypeError(f"{name} must be a sequence of numbers, got {values!r}")
+    numbers = tuple(check.number(f"every entry of {name}", entry) for entry in given)
+    if any(low >= high for low, high in pairwise(numbers)):
         raise ValueError(f"{name} must be a strictly increasing sequence, got {values}; sort them")
-    return tuple(numbers.tolist())
+    return numbers

@@ -44,7 +44,7 @@ class Mixed(Neurons):
             raise ValueError("groups is empty; pass pairs (indices, neurons)")
         by_group = torch.cat(members)
         ordered, by_neuron = by_group.sort()
-        if not torch.equal(ordered, torch.arange(len(ordered))):
+        if not torch.equal(ordered, torch.arange(len(ordered), device="cpu")):
             raise ValueError(
                 f"the groups must name each neuron from 0 to {len(ordered) - 1} exactly once, but "
                 "some index is repeated or missing"
@@ -52,10 +52,11 @@ class Mixed(Neurons):
         self.kinds, self.counts = nn.ModuleList(kinds), [len(member) for member in members]
         self.discrete = all(kind.discrete for kind in kinds)
         self.elementwise = all(kind.elementwise for kind in kinds)
-        membership = torch.repeat_interleave(torch.tensor(self.counts))[by_neuron]
+        membership = torch.repeat_interleave(by_group.new_tensor(self.counts))[by_neuron]
         self.register_buffer("membership", membership, persistent=False)
         self.register_buffer("by_group", by_group, persistent=False)
         self.register_buffer("by_neuron", by_neuron, persistent=False)
+        self.to(torch.get_default_device())
 
     def forward(self, field: Tensor) -> Tensor:
         return self._each(lambda kind, part: kind(part), field)

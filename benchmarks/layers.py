@@ -1,0 +1,104 @@
+"""Forward plus backward of the deep layers, beside torch's attention and explicit softmax."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+import torch_hopfield as hop
+
+from .harness import Setting, at_least, at_most, heading, note, side_by_side, tensor_megabytes
+
+WIDTH, HEADS = 256, 8
+
+
+def explicit(layer: hop.HopfieldAttention, rows: Tensor) -> Tensor:
+    projected = nn.functional.linear(rows, layer.in_proj_weight, layer.in_proj_bias)
+    query, keys, values = projected.unflatten(-1, (3, HEADS, -1)).permute(2, 0, 3, 1, 4)
+    for step in range(layer.steps):
+        weights = (query * layer.head_dim**-0.5 @ keys.mT).softmax(-1)
+        query = weights @ (values if step == layer.steps - 1 else keys)
+    return layer.out_proj(query.transpose(1, 2).flatten(2))
+
+
+def _backward(forward: Callable[[], Tensor]) -> Tensor:
+    output = forward()
+    output.square().mean().backward()
+    return output.detach()
+
+
+def _compare(
+    device: torch.device, rounds: int, same: bool = False, **forwards: Callable[[], Tensor]
+) -> tuple[float, float]:
+    """The first contender's time and peak memory over the second's."""
+    passes = {name: partial(_backward, forward) for name, forward in forwards.items()}
+    times = side_by_side(rounds, **passes)
+    memory = [tensor_megabytes(work, device) for work in passes.values()]
+    for (name, timing), megabytes in zip(times.items(), memory, strict=True):
+        note(name, f"{timing.seconds * 1e3:.0f} ms, peak {megabytes:.1f} MB")
+    first, second = times.values()
+    if same:
+        at_most("largest difference", float((first.result - second.result).abs().max()), 1e-4, "")
+    return first.seconds / second.seconds, memory[0] / memory[1]
+
+
+def _attention(device: torch.device) -> None:
+    rows = torch.randn(8, 1024, WIDTH, device=device, requires_grad=True)
+    theirs = nn.MultiheadAttention(WIDTH, HEADS, batch_first=True, device=device)
+    one, four = (
+        hop.HopfieldAttention(WIDTH, HEADS, batch_first=True, device=device, steps=steps)
+        for steps in (1, 4)
+    )
+    one.load_state_dict(theirs.state_dict())
+
+    def attend(layer: nn.Module) -> Callable[[], Tensor]:
+        return lambda: layer(rows, rows, rows, need_weights=False)[0]
+
+    heading(f"Attention, one step: batch 8, length 1024, width {WIDTH}, {HEADS} heads")
+    time, memory = _compare(device, 9, True, ours=attend(one), torch=attend(theirs))
+    at_most("time over nn.MultiheadAttention", time, 1.1)
+    at_most("memory over nn.MultiheadAttention", memory, 1.1)
+    heading("Attention, four steps")
+    time, _ = _compare(device, 3, True, ours=attend(four), explicit=lambda: explicit(four, rows))
+    at_least("speed over explicit softmax", 1 / time, 2.5)
+
+
+def _pooling(device: torch.device) -> None:
+    heading(f"Pooling a bag of 100,000, width {WIDTH}, {HEADS} heads")
+    bag = torch.randn(1, 100_000, WIDTH, device=device)
+    query, pooling = torch.randn_like(bag[:, :1]), hop.HopfieldPooling(WIDTH, HEADS).to(device)
+    theirs = nn.MultiheadAttention(WIDTH, HEADS, batch_first=True, device=device)
+    for label in ("fixed bag", "gradient to the bag too"):
+        time, _ = _compare(
+            device,
+            5,
+            ours=lambda: pooling(bag),
+            attention=lambda: theirs(query, bag, bag, need_weights=False)[0],
+        )
+        at_least(f"speed over attention, {label}", 1 / time, 5)
+        bag.requires_grad_()
+
+
+def _implicit(device: torch.device) -> None:
+    heading(f"AttractorLayer({WIDTH}), batch 256, at 200 and at 20 steps")
+    inputs = torch.randn(256, WIDTH, device=device)
+
+    def settle(gradient: str, steps: int) -> Callable[[], Tensor]:
+        torch.manual_seed(0)
+        dynamics = hop.Synchronous(max_steps=steps, stop_early=False)
+        return partial(
+            hop.AttractorLayer(WIDTH, dynamics=dynamics, gradient=gradient).to(device), inputs
+        )
+
+    ratios = [
+        _compare(device, 3, **{f"{kind}, {steps}": settle(kind, steps) for steps in (200, 20)})[1]
+        for kind in ("unrolled", "implicit")
+    ]
+    at_most("implicit: memory at 200 over 20 steps", ratios[1], 1.01)
+
+
+def run(setting: Setting) -> None:
+    _attention(setting.device)
+    _pooling(setting.device)
+    _implicit(setting.device)

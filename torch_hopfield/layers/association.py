@@ -1,0 +1,216 @@
+"""The update of modern Hopfield networks, which all the attention-like layers share."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .. import _checks as check
+from .._checkpoint import Checkpointed
+from .separation import SEPARATIONS
+
+SIMILARITIES = ("dot", "cosine", "euclidean")
+
+Beta = float | Sequence[float] | Tensor
+
+
+def associate(
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    *,
+    beta: float | Tensor,
+    steps: int,
+    similarity: str,
+    separation: str,
+    mask: Tensor | None = None,
+    causal: bool = False,
+    dropout: float = 0.0,
+    need_weights: bool = False,
+    feedback: Callable[[Tensor], Tensor] | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """Move `query` `(B, H, L, D)` among `keys` `(B, H, S, D)`; the last step reads out `values`.
+
+    `mask` is added to the scores, and a query that may see nothing retrieves zeros. `dropout` acts
+    on the last step. `feedback` turns what a step retrieved into the next query.
+    """
+    compared = _comparable_keys(keys, similarity)
+    for _ in range(steps - 1):
+        query = _comparable_query(query, similarity)
+        query = _attend(query, compared, keys, beta, separation, mask, causal, 0.0, False)[0]
+        query = query if feedback is None else feedback(query)
+    query = _comparable_query(query, similarity)
+    return _attend(query, compared, values, beta, separation, mask, causal, dropout, need_weights)
+
+
+def causal_mask(queries: int, keys: int, like: Tensor) -> Tensor:
+    return like.new_full((queries, keys), -math.inf).triu(1)
+
+
+def additive_mask(name: str, mask: Tensor, like: Tensor) -> Tensor:
+    """Torch's two kinds of mask as one: True, for "hidden", becomes −∞."""
+    mask = check.real(name, mask, like.device)
+    if mask.dtype == torch.bool:
+        return torch.zeros_like(mask, dtype=like.dtype).masked_fill(mask, -math.inf)
+    if not mask.is_floating_point():
+        raise TypeError(f"{name} must be boolean or floating, got {mask.dtype}; call .bool()")
+    return mask.to(like.dtype)
+
+
+def _comparable_keys(keys: Tensor, similarity: str) -> Tensor:
+    """Every similarity is a dot product, up to a constant for each query."""
+    if similarity == "euclidean":
+        return torch.cat([keys, (keys.square().sum(-1, keepdim=True) / -2).to(keys.dtype)], -1)
+    return unit(keys) if similarity == "cosine" else keys
+
+
+def _comparable_query(query: Tensor, similarity: str) -> Tensor:
+    if similarity == "euclidean":
+        return F.pad(query, (0, 1), value=1.0)
+    return unit(query) if similarity == "cosine" else query
+
+
+def unit(vectors: Tensor) -> Tensor:
+    length = vectors.norm(dim=-1, keepdim=True)
+    return (vectors / torch.where(length > 0, length, 1)).to(vectors.dtype)
+
+
+def _attend(
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    beta: float | Tensor,
+    separation: str,
+    mask: Tensor | None,
+    causal: bool,
+    dropout: float,
+    need_weights: bool,
+) -> tuple[Tensor, Tensor | None]:
+    if isinstance(beta, Tensor):
+        query, beta = query * beta.to(query.dtype), 1.0
+    if separation == "softmax" and not need_weights and query.numel() and keys.numel():
+        # The fused kernel needs equal widths; otherwise torch keeps the whole score matrix.
+        width = values.shape[-1]
+        values = F.pad(values, (0, keys.shape[-1] - width)) if width < keys.shape[-1] else values
+        fused = F.scaled_dot_product_attention(
+            query, keys, values, mask, dropout, is_causal=causal, scale=beta
+        )
+        return fused[..., :width], None
+    scores = (beta * query) @ keys.mT
+    if causal:
+        mask = causal_mask(query.shape[-2], keys.shape[-2], scores)
+    weights = F.dropout(_weigh(scores, separation, mask).to(values.dtype), dropout)
+    return weights @ values, weights if need_weights else None
+
+
+def _weigh(scores: Tensor, separation: str, mask: Tensor | None) -> Tensor:
+    if scores.numel() == 0:
+        return scores
+    scores = scores.to(check.working_dtype(scores.dtype))
+    if mask is None:
+        return SEPARATIONS[separation](scores)
+    sighted = (mask > -math.inf).any(-1, keepdim=True)
+    return SEPARATIONS[separation](scores + torch.where(sighted, mask, 0)) * sighted
+
+
+class Associating(Checkpointed):
+    """The settings of `associate`, as a module holds them."""
+
+    num_heads: int
+    log_beta: Tensor | None
+    fixed_beta: Tensor | None
+
+    @property
+    def beta(self) -> Tensor:
+        """The inverse temperature of each head, `(num_heads,)`."""
+        beta = self._beta()
+        device, dtype = check.placement(self)
+        return torch.as_tensor(beta, device=device, dtype=dtype).expand(self.num_heads)
+
+    def extra_repr(self) -> str:
+        return (
+            f"num_heads={self.num_heads}, steps={self.steps}, similarity={self.similarity!r}, "
+            f"separation={self.separation!r}, learn_beta={self.log_beta is not None}"
+        )
+
+    def _configure(
+        self,
+        head_dim: int,
+        steps: int,
+        beta: Beta | None,
+        learn_beta: bool,
+        dropout: float,
+        similarity: str,
+        separation: str,
+    ) -> None:
+        self.steps = check.integer("steps", steps, 1)
+        self.dropout = check.number("dropout", dropout, 0, 1)
+        self.similarity = check.choice("similarity", similarity, SIMILARITIES)
+        self.separation = check.choice("separation", separation, SEPARATIONS)
+        if beta is None:
+            beta = head_dim ** (0.5 if similarity == "cosine" else -0.5)
+        if isinstance(beta, Tensor) and beta.requires_grad:
+            raise TypeError("beta must not require a gradient; pass learn_beta=True to train it")
+        given = beta.tolist() if hasattr(beta, "tolist") else beta
+        each = list(given) if isinstance(given, Sequence) else [given] * self.num_heads
+        if len(each) != self.num_heads:
+            raise ValueError(
+                f"beta has {len(each)} entries; give one number, or one for each of the "
+                f"{self.num_heads} heads"
+            )
+        each = [check.positive("beta", entry) for entry in each]
+        device, dtype = check.placement(self)
+        heads = torch.tensor(each, device=device, dtype=dtype)
+        self._shared_beta = each[0]
+        self.register_parameter("log_beta", nn.Parameter(heads.log()) if learn_beta else None)
+        differ = len(set(each)) > 1 and not learn_beta
+        self.register_buffer("fixed_beta", heads if differ else None, persistent=False)
+
+    def _beta(self) -> float | Tensor:
+        if self.log_beta is not None:
+            return self.log_beta.exp()
+        return self._shared_beta if self.fixed_beta is None else self.fixed_beta
+
+    def _associate(
+        self,
+        query: Tensor,
+        keys: Tensor,
+        values: Tensor,
+        need_weights: bool,
+        mask: Tensor | None = None,
+        causal: bool = False,
+        feedback: Callable[[Tensor], Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor | None]:
+        beta = self._beta()
+        return associate(
+            query,
+            keys,
+            values,
+            beta=self._beside_queries(beta) if isinstance(beta, Tensor) else beta,
+            steps=self.steps,
+            similarity=self.similarity,
+            separation=self.separation,
+            mask=mask,
+            causal=causal,
+            dropout=self.dropout if self.training else 0.0,
+            need_weights=need_weights,
+            feedback=feedback,
+        )
+
+    def _beside_queries(self, beta: Tensor) -> Tensor:
+        return beta[:, None, None]
+
+    def _heads(self, rows: Tensor) -> Tensor:
+        """From `(B, L, H·D)` to `(B, H, L, D)`."""
+        return rows.unflatten(-1, (self.num_heads, -1)).transpose(1, 2)
+
+
+def head_width(embed_dim: int, num_heads: int) -> int:
+    width, rest = divmod(
+        check.integer("embed_dim", embed_dim, 1), check.integer("num_heads", num_heads, 1)
+    )
+    if rest:
+        raise ValueError(f"embed_dim={embed_dim} must be divisible by num_heads={num_heads}")
+    return width

@@ -1,0 +1,201 @@
+from collections.abc import Collection
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .. import _checks as check
+from .._checkpoint import VERSION_KEY
+from .association import Associating, Beta, additive_mask, causal_mask, head_width
+
+
+class HopfieldAttention(Associating, nn.MultiheadAttention):
+    """Attention whose queries first settle among the keys: `q ← Kᵀ softmax(β K q)` in each head.
+
+    The last step reads out the values, so one step is `nn.MultiheadAttention`. This takes that
+    layer's arguments, loads its `state_dict`, and replaces it in torch's transformer layers. Pass
+    `need_weights=False` when calling it, and no `L × S` matrix is kept. Unbatched keys and values
+    `(S, E)`, or a batch of one, are a memory that all samples share.
+
+    Args:
+        steps: The number of updates.
+        beta: The inverse temperature, one number or one per head. By default `1/√head_dim`, and
+            `√head_dim` for cosine similarity.
+        learn_beta: Train β, starting from `beta`.
+        similarity: As in `retrieve`.
+        separation: As in `retrieve`. The sparse maps need the whole score matrix.
+
+    Example:
+        >>> layer = nn.TransformerEncoderLayer(16, 4, batch_first=True)
+        >>> layer.self_attn = hop.HopfieldAttention(16, 4, batch_first=True, steps=3)
+        >>> layer(torch.randn(2, 5, 16)).shape
+        torch.Size([2, 5, 16])
+    """
+
+    def __init__(
+        self,
+        embed_dim: int,
+        num_heads: int,
+        dropout: float = 0.0,
+        bias: bool = True,
+        add_bias_kv: bool = False,
+        add_zero_attn: bool = False,
+        kdim: int | None = None,
+        vdim: int | None = None,
+        batch_first: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        steps: int = 1,
+        beta: Beta | None = None,
+        learn_beta: bool = False,
+        similarity: str = "dot",
+        separation: str = "softmax",
+    ) -> None:
+        head_dim = head_width(embed_dim, num_heads)
+        super().__init__(
+            embed_dim, num_heads, dropout, bias, add_bias_kv, add_zero_attn, kdim, vdim,
+            batch_first, device, dtype,
+        )  # fmt: skip
+        self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
+        # With a fixed β the keys are torch's own, and the version travels in the metadata.
+        self._saves_version_key = learn_beta
+
+    def forward(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = True,
+        attn_mask: Tensor | None = None,
+        average_attn_weights: bool = True,
+        is_causal: bool = False,
+    ) -> tuple[Tensor, Tensor | None]:
+        """As `nn.MultiheadAttention.forward`; the weights are those of the last step.
+
+        `is_causal` also works without `attn_mask`. A query that may see no key retrieves zeros.
+        """
+        if query.is_nested:
+            if not (query is key is value and key_padding_mask is None and attn_mask is None):
+                raise ValueError("nested tensors work in self-attention without masks; pad them")
+            return self._nested(query, need_weights, average_attn_weights, is_causal)
+        self._check_inputs(query, key, value)
+        queries, keys, values = map(self._by_head, self._project(query, key, value))
+        sizes = len(queries), queries.shape[2], keys.shape[2]
+        mask = self._mask(attn_mask, key_padding_mask, sizes, queries)
+        extended = self.bias_k is not None or self.add_zero_attn
+        causal = is_causal and key_padding_mask is None and not extended
+        if causal:
+            mask = None
+        elif is_causal and attn_mask is None:
+            future = causal_mask(*sizes[1:], queries)
+            mask = future if mask is None else mask + future
+        if extended:
+            keys, values = self._extend(keys, self.bias_k), self._extend(values, self.bias_v)
+            mask = None if mask is None else F.pad(mask, (0, keys.shape[2] - sizes[2]))
+        keys, values = (part.expand(len(queries), -1, -1, -1) for part in (keys, values))
+        output, weights = self._associate(queries, keys, values, need_weights, mask, causal)
+        if weights is not None and average_attn_weights:
+            weights = weights.mean(1)
+        output = output.transpose(1, 2) if self.batch_first else output.permute(2, 0, 1, 3)
+        output = self.out_proj(output.flatten(2))
+        if query.ndim == 2:
+            return output.squeeze(
+                0 if self.batch_first else 1
+            ), None if weights is None else weights[0]
+        return output, weights
+
+    def _reset_parameters(self) -> None:
+        self._qkv_same_embed_dim = self.in_proj_weight is not None
+        super()._reset_parameters()
+        # In eval mode torch's encoder layer would read the weights and skip `forward`, unless this
+        # flag is off.
+        self._qkv_same_embed_dim = False
+
+    def _nested(
+        self, rows: Tensor, need_weights: bool, average: bool, is_causal: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """`nn.TransformerEncoder` nests padded input if it was built around torch's attention."""
+        lengths = [len(sample) for sample in rows.unbind()]
+        padded = rows.to_padded_tensor(0.0)
+        places = torch.arange(padded.shape[1], device=padded.device)
+        padding = places >= places.new_tensor(lengths)[:, None]
+        padded = padded if self.batch_first else padded.transpose(0, 1)
+        output, weights = self.forward(
+            padded, padded, padded, padding, need_weights, None, average, is_causal
+        )
+        pairs = zip(output.unbind(0 if self.batch_first else 1), lengths, strict=True)
+        samples = [sample[:length] for sample, length in pairs]
+        return torch.nested.as_nested_tensor(samples, layout=rows.layout), weights
+
+    def _check_inputs(self, query: Tensor, key: Tensor, value: Tensor) -> None:
+        widths = self.embed_dim, self.kdim, self.vdim
+        for name, rows, width in zip(
+            ("query", "key", "value"), (query, key, value), widths, strict=True
+        ):
+            check.ends_with(name, check.real(name, rows, self.out_proj.weight.device), (width,))
+        axis = 0 if self.batch_first else 1
+        ranks_fit = 2 <= key.ndim <= query.ndim <= 3 and key.shape[:-1] == value.shape[:-1]
+        if not ranks_fit or (key.ndim == 3 and key.shape[axis] not in (1, query.shape[axis])):
+            form = "(B, length, E)" if self.batch_first else "(length, B, E)"
+            raise ValueError(
+                f"query, key and value must each be {form} or (length, E), with one batch size and "
+                f"as many keys as values; got {tuple(query.shape)}, {tuple(key.shape)} and "
+                f"{tuple(value.shape)}. Check batch_first"
+            )
+
+    def _project(self, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
+        if self.in_proj_weight is None:
+            weights = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
+        elif query is key is value:
+            return F.linear(query, self.in_proj_weight, self.in_proj_bias).chunk(3, -1)
+        else:
+            weights = self.in_proj_weight.chunk(3)
+        biases = (None,) * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
+        return tuple(
+            F.linear(*parts) for parts in zip((query, key, value), weights, biases, strict=True)
+        )
+
+    def _by_head(self, rows: Tensor) -> Tensor:
+        if rows.ndim == 2:
+            return self._heads(rows[None])
+        return self._heads(rows if self.batch_first else rows.transpose(0, 1))
+
+    def _extend(self, rows: Tensor, learned: Tensor | None) -> Tensor:
+        if learned is not None:
+            extra = self._heads(learned.to(rows.dtype)).expand(len(rows), -1, -1, -1)
+            rows = torch.cat([rows, extra], 2)
+        return F.pad(rows, (0, 0, 0, int(self.add_zero_attn)))
+
+    def _mask(
+        self,
+        pairs: Tensor | None,
+        padding: Tensor | None,
+        sizes: tuple[int, int, int],
+        like: Tensor,
+    ) -> Tensor | None:
+        batch, queries, keys = sizes
+        if pairs is not None:
+            pairs = additive_mask("attn_mask", pairs, like)
+            _check_shape(
+                "attn_mask", pairs, (queries, keys), (batch * self.num_heads, queries, keys)
+            )
+            pairs = pairs.unflatten(0, (batch, self.num_heads)) if pairs.ndim == 3 else pairs
+        if padding is None:
+            return pairs
+        padding = additive_mask("key_padding_mask", padding, like)
+        _check_shape("key_padding_mask", padding, (batch, keys), (1, keys), (keys,))
+        padding = torch.atleast_2d(padding)[:, None, None]
+        return padding if pairs is None else pairs + padding
+
+    def _optional_keys(self, keys: Collection[str]) -> tuple[str, ...]:
+        """A checkpoint of torch's layer has no β, and leaves this one's as it is."""
+        return () if VERSION_KEY in keys else (VERSION_KEY, "log_beta")
+
+
+def _check_shape(name: str, mask: Tensor, *allowed: tuple[int, ...]) -> None:
+    if tuple(mask.shape) not in allowed:
+        raise ValueError(
+            f"{name} must have shape {allowed[0]} or {allowed[-1]}, got {tuple(mask.shape)}"
+        )

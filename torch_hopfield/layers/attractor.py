@@ -1,0 +1,92 @@
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from .._checkpoint import Checkpointed
+from ..couplings import Couplings, Dense
+from ..dynamics import Dynamics, Synchronous
+from ..network import HopfieldNetwork, Result
+from ..neurons import Graded, Neurons
+
+# Each synchronous step shrinks the error by this factor at least, and 0.75⁵⁰ is below 1e-6.
+CONTRACTION = 0.75
+STEPS = 50
+
+
+class AttractorLayer(Checkpointed):
+    """The input x is the external field, and the output the settled state `V = g(WV + b + x)`.
+
+    By default W is a trained symmetric matrix with a zero diagonal, whose norm is capped so that
+    synchronous updates of tanh neurons reach the one fixed point, whatever training does.
+
+    Args:
+        features: N. Input and output are `(..., N)`.
+        couplings: Any couplings of that size.
+        neurons: `Graded()` by default.
+        dynamics: With couplings or neurons of your own, the default of `HopfieldNetwork`.
+        gradient: As in `HopfieldNetwork`.
+        bias: Whether to learn b.
+
+    Attributes:
+        network: The `HopfieldNetwork` inside.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(8, 32), hop.AttractorLayer(32), nn.Linear(32, 2))
+        >>> model(torch.randn(5, 8)).shape
+        torch.Size([5, 2])
+    """
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        couplings: Couplings | None = None,
+        neurons: Neurons | None = None,
+        dynamics: Dynamics | None = None,
+        gradient: str = "auto",
+        bias: bool = True,
+    ) -> None:
+        super().__init__()
+        self.features = check.integer("features", features, 1)
+        neurons = Graded() if neurons is None else neurons
+        if couplings is None:
+            couplings = _contracting(self.features, neurons)
+            if dynamics is None and type(neurons) is Graded:
+                dynamics = Synchronous(max_steps=STEPS)
+        self.network = HopfieldNetwork(
+            couplings, neurons, dynamics, bias=bool(bias), gradient=gradient
+        )
+        if couplings.size != self.features:
+            raise ValueError(
+                f"the couplings have {couplings.size} neurons but features={features}; make them equal"
+            )
+
+    def forward(self, input: Tensor) -> Tensor:
+        """The state that `input` drives the network to, starting from zero."""
+        return self.run(input).state
+
+    def run(
+        self,
+        input: Tensor,
+        *,
+        start: Tensor | None = None,
+        record: bool = False,
+        generator: torch.Generator | None = None,
+    ) -> Result:
+        """As `forward`, with the whole `Result`, and from `start` if that is given."""
+        input = check.real("input", input, check.placement(self)[0])
+        check.ends_with("input", input, (self.features,))
+        start = torch.zeros_like(input) if start is None else start
+        return self.network.run(start, external=input, record=record, generator=generator)
+
+    def extra_repr(self) -> str:
+        return f"features={self.features}"
+
+
+def _contracting(size: int, neurons: Neurons) -> Dense:
+    check.dense_size(size, "Pass structured couplings, such as hop.Hebbian or hop.Local.")
+    limit = CONTRACTION / (neurons.gain if isinstance(neurons, Graded) else 1.0)
+    weight = torch.randn(size, size) * (limit / 4 / math.sqrt(size))
+    return Dense(weight, symmetric=True, trainable=True, self_coupling=False, max_norm=limit)

@@ -1,0 +1,65 @@
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks as check
+from .._checkpoint import Checkpointed
+from .._orbits import Group
+from ..kernels.terms import chunks
+from ..kernels.tracing import without_autocast
+
+
+class OrbitLookup(Checkpointed):
+    """How well the input matches each learned pattern in any pose: `(1/β) ln ⟨exp(β x·gξ)⟩_g`.
+
+    The output, `(..., num_patterns)`, does not change when a group element moves the input.
+
+    Args:
+        shape: As in `OrbitMemory`. The input is `(..., *shape)`.
+        num_patterns: The number of learned patterns ξ.
+        group: As in `OrbitMemory`. Your own maps give invariance if they are closed under
+            composition.
+        spatial_dims: As in `OrbitMemory`.
+        beta: Large values take the best pose, and small ones the mean over all.
+
+    Example:
+        >>> layer, image = hop.OrbitLookup((8, 8), 5), torch.randn(8, 8)
+        >>> torch.allclose(layer(image), layer(image.roll((3, 1), (0, 1))), atol=1e-5)
+        True
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        num_patterns: int,
+        *,
+        group: str | Sequence[Any] = "shifts",
+        spatial_dims: int | None = None,
+        beta: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.shape, self.beta = check.shape(shape), check.positive("beta", beta)
+        self.group = Group(self.shape, group, spatial_dims)
+        noise = torch.randn(check.integer("num_patterns", num_patterns, 1), *self.shape)
+        self.patterns = nn.Parameter(noise / math.sqrt(self.group.size))
+
+    def forward(self, input: Tensor) -> Tensor:
+        input = check.real("input", input, self.patterns.device)
+        input = input if input.is_floating_point() else input.to(self.patterns.dtype)
+        batch = check.ends_with("input", input, self.shape)
+        dtype = check.working_dtype(input.dtype, self.patterns.dtype)
+        states = input.reshape(math.prod(batch), self.group.size).to(dtype)
+        patterns = self.beta * self.patterns.flatten(1).to(dtype)
+        parts = [slice(None)]
+        if not torch.compiler.is_compiling():
+            parts = list(chunks(len(states), len(patterns) * self.group.order))
+        with without_autocast(states.device):
+            sums = [self.group.scores(states[part], patterns).logsumexp(-1) for part in parts]
+        matches = (torch.cat(sums) - math.log(self.group.order)) / self.beta
+        return matches.reshape(*batch, len(patterns)).to(input.dtype)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, num_patterns={len(self.patterns)}, beta={self.beta:g}"

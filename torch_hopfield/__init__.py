@@ -1,6 +1,6 @@
 """Hopfield networks for PyTorch. A network is couplings × neurons × dynamics."""
 
-from . import patterns, potentials, rules
+from . import analysis, patterns, plot, potentials, rules, theory
 from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
 from .dynamics import Asynchronous, Continuous, Dynamics, Synchronous, System
 from .gradients.losses import contrastive_divergence, equilibrium_propagation
@@ -65,11 +65,14 @@ __all__ = [
     "Synchronous",
     "System",
     "Transformation",
+    "analysis",
     "contrastive_divergence",
     "equilibrium_propagation",
     "patterns",
+    "plot",
     "potentials",
     "retrieval_energy",
     "retrieve",
     "rules",
+    "theory",
 ]

@@ -22,14 +22,14 @@ def check_kernel(kernel: Tensor, shape: Sequence[int]) -> None:
 def pad(values: Tensor, widths: Sequence[int], boundary: str) -> Tensor:
     """Extend the last dimensions far enough for a kernel of `widths`, however wide that is.
 
-    "odd" continues with the negative mirror image below the first site, `z(−x) = −z(x)`, and with
-    the mirror image beyond the last.
+    Along the first of them, "odd" continues with the negative mirror image below the first site,
+    `z(−x) = −z(x)`, and with the mirror image beyond the last. Along the others it is periodic.
     """
     if boundary == "open":
         return F.pad(values, [width // 2 for width in reversed(widths) for _ in range(2)])
     for dim, width in enumerate(widths, start=values.ndim - len(widths)):
         length = values.shape[dim]
-        if boundary == "odd":
+        if boundary == "odd" and dim == values.ndim - len(widths):
             values = torch.cat([values, values.flip(dim), -values, -values.flip(dim)], dim)
         sites = torch.arange(-(width // 2), length + width // 2, device=values.device)
         values = values.index_select(dim, sites % values.shape[dim])

@@ -1,0 +1,198 @@
+"""Recall rates against load and against noise, with confidence intervals."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import _checks as check
+from ..kernels.errors import HopfieldWarning
+from ..memories import AssociativeMemory, Memory
+from ..patterns import corrupt, random
+
+MAX_PATTERN_ENTRIES = 1 << 30
+
+
+class Estimate(NamedTuple):
+    """A value and its confidence interval. An end that the data leave open is infinite."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Curve(NamedTuple):
+    """A measured curve. Every field has one entry per point.
+
+    Attributes:
+        x: The load or the noise.
+        rate: The share of cues that were recalled.
+        low: The lower end of its confidence interval.
+        high: The upper end.
+        overlap: The mean cosine of the final states with their patterns.
+    """
+
+    x: Tensor
+    rate: Tensor
+    low: Tensor
+    high: Tensor
+    overlap: Tensor
+
+    def crossing(self, rate: float = 0.5) -> Estimate:
+        """Where the curve first falls below `rate`: the capacity, or the radius of the basins."""
+        value, low, high = (_crossing(self.x, y, rate) for y in (self.rate, self.low, self.high))
+        if not math.isfinite(value):
+            raise ValueError(
+                f"the curve does not cross {rate:g} between {self.x[0]:g} and {self.x[-1]:g}; "
+                "measure a wider range"
+            )
+        return Estimate(value, low, high)
+
+
+def capacity_curve(
+    size: int,
+    loads: Any,
+    *,
+    memory: Callable[[int], Memory] = AssociativeMemory,
+    trials: int = 4,
+    cues: int = 32,
+    noise: float = 0.0,
+    min_overlap: float = 0.9,
+    confidence: float = 0.95,
+    progress: bool = False,
+) -> Curve:
+    """Store `load · N` random patterns, start at them, and count those that stay near.
+
+    The interval is Wilson's, widened where the trials differ more than independent cues would.
+    `torch.manual_seed` makes the curve repeatable. A memory may hold 2³⁰ entries at most.
+
+    Args:
+        size: N.
+        loads: Increasing values of p/N.
+        memory: Makes an empty memory of a given size.
+        trials: The number of memories for each load.
+        cues: The most patterns to try in each.
+        noise: The share of each cue that is corrupted.
+        min_overlap: The cosine that counts as recalled.
+        confidence: The level of the intervals.
+        progress: Show a progress bar.
+
+    Example:
+        >>> hop.analysis.capacity_curve(500, [0.05, 0.3]).rate
+        tensor([1., 0.])
+    """
+    size, points = check.integer("size", size, 1), _points("loads", loads, math.inf)
+    trials, cues = check.integer("trials", trials, 1), check.integer("cues", cues, 1)
+    noise = check.number("noise", noise, 0, 1)
+    if points[-1] * size**2 > MAX_PATTERN_ENTRIES:
+        raise ValueError(
+            f"load {points[-1]:g} at size {size} needs {points[-1] * size**2:.3g} pattern entries; "
+            f"the limit is {MAX_PATTERN_ENTRIES}. Use a smaller size"
+        )
+
+    def trial(load: float) -> Tensor:
+        model = memory(size)
+        values, device = model.alphabet or (-1, 1), model.patterns.device
+        patterns = random(max(1, round(load * size)), model.shape, values=values, device=device)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HopfieldWarning)
+            model.store(patterns, gather=False)
+        return _final_overlaps(model, patterns[:cues], noise)
+
+    def measure(load: float) -> Tensor:
+        return torch.stack([trial(load) for _ in range(trials)])
+
+    return _curve(points, measure, min_overlap, confidence, progress)
+
+
+def basin_curve(
+    memory: Memory,
+    noises: Any,
+    *,
+    cues: int = 200,
+    min_overlap: float = 0.9,
+    confidence: float = 0.95,
+    progress: bool = False,
+) -> Curve:
+    """Corrupt patterns drawn from `memory` by each share in `noises`, and count those recalled.
+
+    The other arguments are those of `capacity_curve`.
+
+    Example:
+        >>> memory = hop.AssociativeMemory(500).store(hop.patterns.random(5, 500))
+        >>> hop.analysis.basin_curve(memory, [0.1, 0.7]).rate
+        tensor([1., 0.])
+    """
+    check.instance("memory", memory, Memory, "hop.AssociativeMemory(100)")
+    memory._require_patterns()
+    if not memory.alphabet:
+        raise ValueError("noise is defined for patterns with an alphabet; use a discrete memory")
+    cues = check.integer("cues", cues, 1)
+
+    def measure(noise: float) -> Tensor:
+        picks = torch.randint(len(memory), (cues,), device=memory.patterns.device)
+        return _final_overlaps(memory, memory.patterns[picks], noise)[None]
+
+    return _curve(_points("noises", noises, 1), measure, min_overlap, confidence, progress)
+
+
+@torch.no_grad()
+def _final_overlaps(memory: Memory, targets: Tensor, noise: float) -> Tensor:
+    recalled = memory(corrupt(targets, noise, values=memory.alphabet or (-1, 1)))
+    pair = (memory._centred(states.flatten(1).float()) for states in (recalled, targets))
+    return F.cosine_similarity(*pair)
+
+
+def _points(name: str, given: Any, most: float) -> list[float]:
+    points = check.doubles(name, given)
+    if points.ndim != 1 or len(points) == 0 or (points.diff() <= 0).any():
+        raise ValueError(f"{name} must be a flat, non-empty, increasing sequence; got {given}")
+    return [check.number(name, point, 0, most) for point in points.tolist()]
+
+
+def _curve(
+    points: list[float],
+    measure: Callable[[float], Tensor],
+    min_overlap: float,
+    confidence: float,
+    progress: bool,
+) -> Curve:
+    min_overlap = check.number("min_overlap", min_overlap, -1, 1) - 1e-6
+    if not 0 < check.number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
+    visited: Iterable[float] = points
+    if progress:
+        from tqdm.auto import tqdm
+
+        visited = tqdm(points, unit="point")
+    rows = []
+    for point in visited:
+        overlaps = measure(point)
+        rows.append((point, *_wilson(overlaps >= min_overlap, confidence), float(overlaps.mean())))
+    return Curve(*torch.tensor(rows).T)
+
+
+def _wilson(successes: Tensor, confidence: float) -> Estimate:
+    """The rate of `(trials, cues)` outcomes. Cues of one trial share a memory, so count for less."""
+    rates, count = successes.double().mean(1), float(successes.numel())
+    rate = float(rates.mean())
+    if len(rates) > 1 and rates.var() > 0:
+        count = min(count, rate * (1 - rate) * len(rates) / float(rates.var()))
+    slack = NormalDist().inv_cdf((1 + confidence) / 2) ** 2 / count
+    centre, half = rate + slack / 2, math.sqrt(slack * rate * (1 - rate) + slack**2 / 4)
+    low, high = (centre - half) / (1 + slack), (centre + half) / (1 + slack)
+    return Estimate(rate, min(max(low, 0.0), rate), max(min(high, 1.0), rate))
+
+
+def _crossing(x: Tensor, y: Tensor, level: float) -> float:
+    below = (y < level).nonzero()
+    if len(below) == 0 or below[0] == 0:
+        return math.inf if len(below) == 0 else -math.inf
+    after = int(below[0])
+    share = (y[after - 1] - level) / (y[after - 1] - y[after])
+    return float(torch.lerp(x[after - 1], x[after], share))

@@ -1,6 +1,6 @@
 """Hopfield networks for PyTorch. A network is couplings × neurons × dynamics."""
 
-from . import analysis, patterns, plot, potentials, rules, theory
+from . import analysis, optimize, patterns, plot, potentials, rules, theory
 from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
 from .dynamics import Asynchronous, Continuous, Dynamics, Synchronous, System
 from .gradients.losses import contrastive_divergence, equilibrium_propagation
@@ -68,6 +68,7 @@ __all__ = [
     "analysis",
     "contrastive_divergence",
     "equilibrium_propagation",
+    "optimize",
     "patterns",
     "plot",
     "potentials",

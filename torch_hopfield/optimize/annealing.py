@@ -1,0 +1,86 @@
+"""Annealing of two-level neurons, on a schedule that follows the problem's scale."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..couplings import Couplings, Dense, Sparse
+from ..dynamics import Asynchronous
+from ..network import HopfieldNetwork
+from ..neurons import Binary
+from ..patterns import random
+
+# In units of the typical field on a spin. A glass freezes near 1, and little moves below 0.2.
+HOT, FROZEN = 0.85, 0.22
+TAIL_SHARE = 0.1
+DENSE_SHARE = 0.2
+MAX_STATE_ENTRIES = 1 << 28
+
+
+def off_diagonal(matrix: Tensor) -> Tensor:
+    """The symmetric part of a sparse matrix, without its diagonal and its zeros."""
+    both = ((matrix + matrix.T) / 2).coalesce()
+    (rows, columns), values = both.indices(), both.values()
+    kept = (rows != columns) & (values != 0)
+    return torch.sparse_coo_tensor(
+        both.indices()[:, kept], values[kept], both.shape, is_coalesced=True, check_invariants=False
+    )
+
+
+def as_couplings(matrix: Tensor) -> Couplings:
+    """A sparse matrix in single precision, and in the form that sweeps faster."""
+    if len(matrix.values()) > DENSE_SHARE * len(matrix) ** 2:
+        return Dense(matrix.float().to_dense())
+    return Sparse(matrix.float())
+
+
+def largest(*tensors: Tensor) -> float:
+    """The largest magnitude, by which a problem is divided; 1 if all are zero."""
+    return max((float(part.abs().max()) for part in tensors if part.numel()), default=0.0) or 1.0
+
+
+def schedule(weights: Tensor, field: Tensor, sweeps: int) -> list[float]:
+    """Temperatures for spins with these couplings (any shape) and this `field` `(N,)`.
+
+    Most sweeps go to the range in which the bulk freezes. A short tail settles the weakest terms.
+    """
+    sizes = torch.cat([weights.flatten(), field]).abs()
+    sizes = sizes[sizes > 0]
+    if len(sizes) == 0:
+        return [1.0] * sweeps
+    typical = math.sqrt(float((weights if weights.any() else field).square().sum()) / len(field))
+    weak = float(sizes.kthvalue(math.ceil(len(sizes) / 10)).values)
+    coldest, tail = min(FROZEN * typical, weak / 4), int(TAIL_SHARE * sweeps)
+    bulk = np.geomspace(HOT * typical, FROZEN * typical, sweeps - tail)
+    return [*bulk.tolist(), *np.geomspace(FROZEN * typical, coldest, tail).tolist()]
+
+
+def require_room(restarts: int, entries: int) -> None:
+    if check.integer("restarts", restarts, 1) * entries > MAX_STATE_ENTRIES:
+        raise ValueError(
+            f"{restarts} restarts of {entries} entries each exceed the limit of "
+            f"{MAX_STATE_ENTRIES}; use fewer restarts, or a smaller problem"
+        )
+
+
+def anneal(
+    couplings: Couplings,
+    bias: Tensor,
+    values: tuple[int, int],
+    temperatures: Sequence[float],
+    restarts: int,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """`(restarts, N)` local minima: random starts, cooled as one batch and then quenched."""
+    require_room(restarts, couplings.size)
+    states = random(
+        restarts, couplings.size, values=values, generator=generator, device=bias.device
+    )
+    for dynamics in (Asynchronous("sequential", temperature=temperatures), Asynchronous()):
+        network = HopfieldNetwork(couplings, Binary(values), dynamics, bias=bias.float())
+        states = network.run(states, generator=generator).state
+    return states

@@ -1,0 +1,218 @@
+"""Convex energies on graded neurons.
+
+Neurons `V = clip(h)` have the own energy V²/2, so with `W = 1 − ηQ` the network's energy is
+`η (½ VᵀQV + cᵀV)`. Each constraint is a fast neuron. A finite penalty alone would leave it a little
+violated, so between runs its threshold moves by that violation: the method of multipliers.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..couplings import Couplings, Dense, FastNeurons, Transformation
+from ..dynamics import Dynamics, System
+from ..dynamics.base import Outcome, Watch
+from ..network import HopfieldNetwork
+from ..neurons import Neurons
+from ..potentials import Potential
+from .annealing import largest
+
+CERTAINTY = 1e-8
+STEPS_PER_RUN = 1000
+# A weak pull towards the last state gives every run a minimum, even in an unbounded problem.
+ANCHOR = 1e-4
+
+
+class Program(NamedTuple):
+    """Minimise `½ xᵀQx + cᵀx + Σ shrink |x|` with `lower ≤ Ax ≤ upper` and `low ≤ x ≤ high`."""
+
+    quadratic: Tensor | None
+    linear: Tensor
+    rows: Tensor
+    lower: Tensor
+    upper: Tensor
+    low: Tensor
+    high: Tensor
+    shrink: Tensor
+
+
+class Minimum(NamedTuple):
+    """`prices` are the Lagrange multipliers of the rows."""
+
+    x: Tensor
+    prices: Tensor
+    optimal: bool
+
+
+class Clipped(Neurons):
+    """Linear neurons with a dead zone around zero, and bounds."""
+
+    def __init__(self, low: Tensor, high: Tensor, dead_zone: Tensor) -> None:
+        super().__init__()
+        self.low, self.high, self.dead_zone = low, high, dead_zone
+
+    def forward(self, field: Tensor) -> Tensor:
+        return (field - field.clamp(-self.dead_zone, self.dead_zone)).clamp(self.low, self.high)
+
+
+class Corridor(Potential):
+    """Inhibition from both sides: it holds each input between two thresholds."""
+
+    def __init__(self, strength: float, lower: Tensor, upper: Tensor) -> None:
+        super().__init__()
+        self.strength, self.lower, self.upper = strength, lower, upper
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.derivative(inputs).square().sum(-1) / (-2 * self.strength)
+
+    def derivative(self, inputs: Tensor) -> Tensor:
+        return self.strength * (inputs.clamp(self.lower, self.upper) - inputs)
+
+
+class Inertial(Dynamics):
+    """Synchronous updates of one sample, which keeps its speed until it starts to climb.
+
+    A valley whose curvatures differ κ-fold then takes √κ steps instead of κ (Nesterov).
+    """
+
+    def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
+        ahead, age, steps, rests = state, 0, 0, False
+        while steps < self.max_steps and not rests:
+            new = system.neurons(system.field(ahead))
+            push, speed = (new - ahead).flatten(), new - state
+            residual, along = torch.stack([push.abs().max(), push @ speed.flatten()]).tolist()
+            age, steps, rests = 0 if along < 0 else age + 1, steps + 1, residual <= self.tol
+            state, ahead = new, new.add(speed, alpha=age / (age + 3))
+        counts = state.new_tensor([[rests], [steps]], dtype=torch.long)
+        return Outcome(state, *counts, state)
+
+
+@torch.no_grad()
+def descend(given: Program, max_steps: int, tolerance: float = 1e-10) -> Minimum:
+    """Run until the conditions of optimality hold to `tolerance`, relative to the data's scale."""
+    if (given.low > given.high).any():
+        return Minimum(torch.zeros_like(given.linear), torch.zeros_like(given.lower), False)
+    program, units, price_units = _equilibrated(given)
+    state = torch.zeros_like(program.linear).clamp(program.low, program.high)
+    prices, penalty, accuracy = torch.zeros_like(program.lower), 1.0, 1e-3
+    curvatures = _norm(program.quadratic), _norm(program.rows) ** 2
+    constrained = len(prices) > 0 or program.quadratic is None
+    while max_steps > 0:
+        anchor = ANCHOR * penalty if constrained else 0.0
+        rate = 1 / (curvatures[0] + penalty * curvatures[1] + anchor or 1)
+        walls = Corridor(
+            penalty, program.lower - prices / penalty, program.upper - prices / penalty
+        )
+        size = max(1.0, largest(state))
+        dynamics = Inertial(
+            tol=max(rate * accuracy, 1e-15 * size) if constrained else 1e-14 * size,
+            max_steps=min(max_steps, STEPS_PER_RUN if constrained else max_steps // 2 + 1),
+        )
+        network = HopfieldNetwork(
+            _couplings(program, walls, rate, anchor),
+            Clipped(program.low, program.high, rate * program.shrink),
+            dynamics,
+            bias=rate * (anchor * state - program.linear),
+        )
+        result = network.run(state)
+        new_prices = -walls.derivative(program.rows @ result.state)
+        move, rise = result.state - state, new_prices - prices
+        state, prices, max_steps = result.state, new_prices, max_steps - 20 - int(result.steps)
+        violation, slope = float(rise.norm()) / penalty, _slope(program, state, prices)
+        if max(violation, slope) <= tolerance:
+            return Minimum(state * units, prices * price_units, True)
+        if _is_ray(program, move) or _is_contradiction(program, rise):
+            break
+        accuracy = max(tolerance / 10, min(accuracy, max(violation, slope) / 30))
+        if max(violation, slope) > 5 * min(violation, slope) and constrained:
+            penalty = min(max(penalty * (2 if violation > slope else 0.5), 1e-9), 1e9)
+    return Minimum(state * units, prices * price_units, False)
+
+
+def _couplings(program: Program, walls: Corridor, rate: float, anchor: float) -> Couplings:
+    itself = Transformation(torch.arange(len(program.linear), device=program.linear.device))
+    couplings = (1 - rate * anchor) * itself
+    if program.quadratic is not None:
+        couplings = couplings + Dense(-rate * program.quadratic)
+    return couplings + rate * FastNeurons(program.rows, walls) if len(program.rows) else couplings
+
+
+def _norm(matrix: Tensor | None) -> float:
+    return 0.0 if matrix is None or len(matrix) == 0 else float(torch.linalg.matrix_norm(matrix, 2))
+
+
+def _slope(program: Program, state: Tensor, prices: Tensor) -> float:
+    """How steeply the Lagrangian still falls within the bounds."""
+    gradient = program.linear + prices @ program.rows
+    gradient = gradient if program.quadratic is None else gradient + program.quadratic @ state
+    free = Clipped(program.low, program.high, program.shrink)
+    return float((free(state - gradient) - state).abs().max())
+
+
+def _is_ray(program: Program, move: Tensor) -> bool:
+    """Whether the objective falls for ever along `move`."""
+    move = move / largest(move)
+    sides = (move, program.low, program.high), (program.rows @ move, program.lower, program.upper)
+    blocked = any(
+        (((step < -CERTAINTY) & low.isfinite()) | ((step > CERTAINTY) & high.isfinite())).any()
+        for step, low, high in sides
+    )
+    curved = program.quadratic is not None and (program.quadratic @ move).abs().max() > 1e-14
+    return not (blocked or curved) and bool(
+        program.linear @ move + program.shrink @ move.abs() < -CERTAINTY
+    )
+
+
+def _is_contradiction(program: Program, rise: Tensor) -> bool:
+    """Whether the constraints, added up with the weights `rise`, can never hold (Farkas)."""
+    rise = rise / largest(rise)
+
+    def most(weights: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return (weights * torch.where(weights > 0, high, low))[weights.abs() > CERTAINTY].sum()
+
+    allowed = most(rise, program.lower, program.upper)
+    return bool(allowed + most(-rise @ program.rows, program.low, program.high) < -100 * CERTAINTY)
+
+
+def _equilibrated(program: Program) -> tuple[Program, Tensor, Tensor]:
+    """The same program with entries near one, and the units of its variables and prices."""
+    quadratic, linear, rows, lower, upper, low, high, shrink = program
+
+    def safe(sizes: Tensor) -> Tensor:
+        return torch.where(sizes > 0, sizes, 1)
+
+    units, weights = torch.ones_like(linear), torch.ones_like(lower)
+    if len(rows):
+        for _ in range(3):
+            weights = 1 / safe((rows * units).abs().amax(1))
+            units = 1 / safe((weights[:, None] * rows).abs().amax(0))
+        weights = 1 / safe((rows * units).norm(dim=1))
+    elif quadratic is not None:
+        units = safe(quadratic.diagonal()).rsqrt()
+        if torch.linalg.matrix_rank(units[:, None] * quadratic * units, hermitian=True) < len(
+            units
+        ):
+            # Of many minima, a descent from zero finds the shortest only in the given units.
+            units = torch.ones_like(units)
+    limits = torch.cat([lower * weights, upper * weights, low / units, high / units]).abs()
+    limits = limits[limits.isfinite() & (limits > 0)]
+    curvature = 0.0 if quadratic is None else float((quadratic.diagonal() * units**2).max())
+    reach = float(limits.median()) if len(limits) else math.inf
+    if curvature > 0 and (linear.any() and (not len(rows) or reach == math.inf)):
+        reach = largest(linear * units) / curvature
+    reach = reach if reach < math.inf else 1.0
+    units, weights = units * reach, weights / reach
+    cost = max(float((linear * units).abs().max()), curvature * reach**2) or 1.0
+    scaled = Program(
+        None if quadratic is None else units[:, None] * quadratic * units / cost,
+        linear * units / cost,
+        weights[:, None] * rows * units,
+        lower * weights,
+        upper * weights,
+        low / units,
+        high / units,
+        shrink * units / cost,
+    )
+    return scaled, units, cost * weights

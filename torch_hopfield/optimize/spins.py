@@ -1,0 +1,123 @@
+"""Unconstrained problems in two-valued variables."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..couplings.sparse import as_coo
+from .annealing import anneal, as_couplings, largest, off_diagonal, schedule
+from .solution import Solution, best_of
+
+
+def ising(
+    couplings: Any,
+    field: Any = None,
+    *,
+    restarts: int = 64,
+    sweeps: int = 1000,
+    all_restarts: bool = False,
+    generator: torch.Generator | None = None,
+) -> Solution:
+    """Minimise `−½ sᵀJs − hᵀs` over `s ∈ {−1, 1}ᴺ` by annealed Glauber sweeps.
+
+    Args:
+        couplings: J, `(N, N)`, dense or sparse.
+        field: h, a number or `(N,)`.
+        restarts: The number of independent runs, which go as one batch.
+        sweeps: The length of the annealing schedule.
+        all_restarts: Give every field of the result one entry per restart, not just the best.
+        generator: The source of randomness.
+
+    Example:
+        >>> hop.optimize.ising([[0, -1], [-1, 0]], [0.5, 0])
+        Solution(solution=tensor([ 1., -1.]), objective=-1.5, valid=True)
+    """
+    matrix = _sparse("couplings", couplings)
+    bias = check.doubles("field", 0.0 if field is None else field).detach().to(matrix.device)
+    if bias.shape not in ((), (len(matrix),)):
+        raise ValueError(
+            f"field must be a number or have shape ({len(matrix)},), got {tuple(bias.shape)}"
+        )
+    bias = bias.expand(len(matrix))
+    spins = _ground_states(matrix, bias, restarts, sweeps, generator)
+    return _report(spins, -_form(matrix, spins) / 2 - spins.double() @ bias, all_restarts)
+
+
+def qubo(
+    matrix: Any,
+    *,
+    restarts: int = 64,
+    sweeps: int = 1000,
+    all_restarts: bool = False,
+    generator: torch.Generator | None = None,
+) -> Solution:
+    """Minimise `xᵀQx` over `x ∈ {0, 1}ᴺ`. Q need not be symmetric; the rest is as in `ising`.
+
+    Example:
+        >>> hop.optimize.qubo([[-1, 3], [0, -2]])
+        Solution(solution=tensor([0., 1.]), objective=-2.0, valid=True)
+    """
+    costs = _sparse("matrix", matrix)
+    ones = costs.values().new_ones(len(costs))
+    bias = -(costs @ ones + costs.T @ ones) / 2
+    bits = (_ground_states(-costs, bias, restarts, sweeps, generator) + 1) / 2
+    return _report(bits, _form(costs, bits), all_restarts)
+
+
+def max_cut(
+    adjacency: Any,
+    *,
+    restarts: int = 64,
+    sweeps: int = 1000,
+    all_restarts: bool = False,
+    generator: torch.Generator | None = None,
+) -> Solution:
+    """Split a graph so that the edges between its sides weigh most; the rest is as in `ising`.
+
+    `adjacency` is symmetric, dense or sparse. The solution is each node's side, ±1, and the
+    objective is the weight of the cut.
+
+    Example:
+        >>> hop.optimize.max_cut(torch.ones(4, 4)).objective
+        4.0
+    """
+    weights = _sparse("adjacency", adjacency)
+    if ((weights - weights.T).coalesce().values().abs() > 1e-5 * largest(weights.values())).any():
+        raise ValueError(
+            "adjacency must be symmetric; if it lists each edge once, pass adjacency + adjacency.T"
+        )
+    sides = _ground_states(
+        -weights, weights.values().new_zeros(len(weights)), restarts, sweeps, generator
+    )
+    found = _report(sides, (_form(weights, sides) - weights.values().sum()) / 4, all_restarts)
+    return found._replace(objective=0 - found.objective)
+
+
+def _sparse(name: str, given: Any) -> Tensor:
+    matrix = as_coo(name, check.doubles(name, given) if isinstance(given, list | tuple) else given)
+    check.tensor(name, matrix.values())
+    return matrix.detach().double()
+
+
+def _form(matrix: Tensor, states: Tensor) -> Tensor:
+    columns = states.double().T
+    return (columns * (matrix @ columns)).sum(0)
+
+
+def _ground_states(
+    matrix: Tensor, field: Tensor, restarts: int, sweeps: int, generator: torch.Generator | None
+) -> Tensor:
+    weights = off_diagonal(matrix)
+    unit = largest(weights.values()) if len(weights.values()) else largest(field)
+    weights, field = (weights / unit).coalesce(), field / unit
+    temperatures = schedule(weights.values(), field, check.integer("sweeps", sweeps, 1))
+    return anneal(as_couplings(weights), field, (-1, 1), temperatures, restarts, generator)
+
+
+def _report(states: Tensor, objectives: Tensor, all_restarts: bool) -> Solution:
+    valid = objectives.isfinite()
+    return (
+        Solution(states, objectives, valid) if all_restarts else best_of(states, objectives, valid)
+    )

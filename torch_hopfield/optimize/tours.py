@@ -1,0 +1,127 @@
+"""The travelling salesman, with a neuron for each pair of a stop and a city."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..couplings import Couplings
+from ..dynamics import Synchronous
+from ..network import HopfieldNetwork
+from ..neurons import Neurons
+from .annealing import largest, require_room
+from .solution import Solution, best_of
+
+# In units of the distance to a near city. Weak self-excitation finds short tours but may leave two
+# of them superposed, so the restarts span a range, and it is doubled at the end until all decide.
+EXCITATIONS = (0.7, 2.5)
+COLD = 0.08
+DOUBLINGS, STEPS_PER_DOUBLING = 12, 25
+
+# Undamped synchronous updates oscillate. The noise chooses the tour's start and direction.
+DAMPING, NOISE, NORMALISATIONS = 0.6, 0.01, 3
+
+
+class Legs(Couplings):
+    """A city inhibits the others at both adjacent stops by their distance, and excites itself."""
+
+    def __init__(self, distances: Tensor, excitation: Tensor) -> None:
+        super().__init__(distances.numel())
+        self.distances, self.excitation = distances, excitation[:, None]
+
+    def field(self, state: Tensor) -> Tensor:
+        stops = state.unflatten(-1, self.distances.shape)
+        legs = stops.roll(-1, -2) @ self.distances.T + stops.roll(1, -2) @ self.distances
+        return self.excitation * state - legs.flatten(-2)
+
+
+class DoublyNormalised(Neurons):
+    """Mean-field neurons `exp(h / T)` in a square whose rows and columns each sum to one.
+
+    Each city's normaliser is kept from step to step as a price, so a few rounds keep up with it.
+    """
+
+    elementwise = False
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        self.side = side
+        self.prices: Tensor | float = 0.0
+
+    def update(
+        self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
+    ) -> Tensor:
+        field = field if noise is None else field.add(noise, alpha=NOISE * temperature)
+        logits = (field.unflatten(-1, (self.side, self.side)) - self.prices) / temperature
+        # The floor keeps every column's sum positive, and all numbers out of the slow denormals.
+        shares = (logits - logits.amax(-1, keepdim=True)).clamp(min=-25).exp()
+        cities = torch.ones_like(shares[:, :1])
+        for _ in range(NORMALISATIONS):
+            stops = 1 / (cities @ shares.mT)
+            cities = 1 / (stops @ shares)
+        self.prices = self.prices - temperature * cities.log()
+        return torch.lerp((shares * stops.mT * cities).flatten(-2), state, DAMPING)
+
+
+@torch.no_grad()
+def traveling_salesman(
+    distances: Any,
+    *,
+    restarts: int = 32,
+    steps: int = 1000,
+    generator: torch.Generator | None = None,
+) -> Solution:
+    """A short round trip, by annealed mean-field neurons. A step costs O(n³) for each restart.
+
+    The solution lists the cities in order, from city 0, and the objective is the tour's length.
+
+    Args:
+        distances: `(n, n)`, from the row's city to the column's. It need not be symmetric.
+        restarts: The number of runs, which go as one batch.
+        steps: The length of the annealing schedule.
+        generator: The source of randomness.
+
+    Example:
+        >>> corners = torch.tensor([[0.0, 0], [1, 1], [0, 1], [1, 0]])
+        >>> hop.optimize.traveling_salesman(torch.cdist(corners, corners)).objective
+        4.0
+    """
+    lengths = check.doubles("distances", distances)
+    count, steps = check.square("distances", lengths.shape), check.integer("steps", steps, 1)
+    if (lengths < 0).any():
+        raise ValueError(f"distances must not be negative, got {lengths.min():g}; add a constant")
+    require_room(restarts, 8 * count**2)
+    lengths, cities = lengths.clone().fill_diagonal_(0), torch.arange(count, device=lengths.device)
+    scaled = _in_units_of_a_leg(lengths)
+    centred = scaled - scaled.mean(0) - scaled.mean(1, keepdim=True) + scaled.mean()
+    # The temperature at which the uniform state first gives way to a wave along the tour.
+    critical = float(torch.linalg.eigvalsh(-centred - centred.T)[-1]) / count
+    excitation = scaled.new_tensor(np.geomspace(*EXCITATIONS, restarts + 2)[1:-1])
+    temperatures = np.geomspace(max(0.6 * critical, 0.5), COLD, steps).tolist()
+    neurons, state = DoublyNormalised(count), scaled.new_full((restarts, count**2), 1 / count)
+    for _ in range(DOUBLINGS):
+        dynamics = Synchronous(temperature=temperatures)
+        network = HopfieldNetwork(Legs(scaled, excitation), neurons, dynamics)
+        state = network.run(state, generator=generator).state
+        tours = state.view(restarts, count, count).argmax(-1)
+        valid = (tours.sort(-1).values == cities).all(-1)
+        if valid.all():
+            break
+        excitation, temperatures = 2 * excitation, [COLD] * STEPS_PER_DOUBLING
+    best = best_of(tours, lengths[tours, tours.roll(-1, -1)].sum(-1), valid)
+    return best._replace(solution=best.solution.roll(-int(best.solution.argmin())))
+
+
+def _in_units_of_a_leg(lengths: Tensor) -> Tensor:
+    """Less the least that any leg costs, which changes no tour's rank, and over a typical leg."""
+    apart = lengths.clone().fill_diagonal_(math.inf)
+    if len(lengths) < 3:
+        return torch.zeros_like(lengths, dtype=torch.float32)
+    apart = (apart - apart.min()) / largest(lengths)
+    nearest = apart.masked_fill(apart == 0, math.inf).topk(2, largest=False).values
+    leg = nearest[nearest.isfinite()].mean().nan_to_num(1.0)
+    # A leg far beyond a whole tour's length is as good as forbidden, and would swamp the others.
+    return (apart / leg).clamp(max=4 * len(lengths)).fill_diagonal_(0).float()

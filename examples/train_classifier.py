@@ -1,0 +1,63 @@
+"""Classify MNIST digits with an AttractorLayer, by backpropagation and by equilibrium propagation."""
+
+import common
+import torch
+import training
+from torch import Tensor, nn
+
+import torch_hopfield as hop
+
+HIDDEN, CLASSES, SHARPNESS = 256, 10, 10.0
+
+
+def jittered(images: Tensor) -> Tensor:
+    return common.rolled(images, torch.randint(-1, 2, (len(images), 2)))
+
+
+def classifier(middle: nn.Module) -> nn.Module:
+    return nn.Sequential(nn.Flatten(), nn.Linear(784, HIDDEN), middle, nn.Linear(HIDDEN, CLASSES))
+
+
+def backpropagation(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+    return training.cross_entropy(model, jittered(images), labels)
+
+
+class Equilibrium(nn.Module):
+    """One network of hidden and class neurons. The image drives the hidden ones alone."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.synapses, self.layer = nn.Linear(784, HIDDEN), hop.AttractorLayer(HIDDEN + CLASSES)
+
+    def drive(self, images: Tensor) -> Tensor:
+        return nn.functional.pad(self.synapses(images.flatten(1)), (0, CLASSES))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.layer(self.drive(images))[:, HIDDEN:]
+
+
+def equilibrium_propagation(model: Equilibrium, images: Tensor, labels: Tensor) -> Tensor:
+    def cost(state: Tensor) -> Tensor:
+        return nn.functional.cross_entropy(SHARPNESS * state[:, HIDDEN:], labels)
+
+    drive = model.drive(jittered(images))
+    start = torch.zeros_like(drive)
+    return hop.equilibrium_propagation(model.layer.network, start, cost, external=drive, beta=0.02)
+
+
+def main() -> None:
+    options = common.parse(training.parser(__doc__, epochs=15))
+    train, test = zip(*map(training.split, common.mnist()), strict=True)
+    models = {
+        "attractor": (classifier(hop.AttractorLayer(HIDDEN)), backpropagation),
+        "equilibrium-propagation": (Equilibrium(), equilibrium_propagation),
+        "tanh-baseline": (classifier(nn.Tanh()), backpropagation),
+    }
+    for name, (model, loss) in models.items():
+        training.fit(f"classifier-{name}", model, loss, train, options, rate=5e-3)
+    for name, (model, _) in models.items():
+        training.report(f"{name}: {training.accuracy(model, *test):.1%} of 1,000 held-out digits")
+
+
+if __name__ == "__main__":
+    main()

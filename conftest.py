@@ -24,6 +24,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu: about the CPU itself, whatever --device says")
+    if config.getoption("--device") == "cpu":
+        os.environ["TRITON_INTERPRET"] = "1"
     if os.environ.get("PYTEST_XDIST_WORKER"):
         torch.set_num_threads(1)
 

@@ -1,6 +1,5 @@
 """The back ends against a plain loop, and against each other."""
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -8,29 +7,18 @@ from hypothesis import strategies as st
 
 import torch_hopfield as hop
 from tests import reference
+from tests.kernels.cases import (
+    assert_agree,
+    beside_portable,
+    integer_couplings,
+    neurons_of,
+    real_couplings,
+)
 from tests.reference import array
 
 seeds = st.integers(0, 2**31)
 # The CPU has one kernel for small batches and one that works on 32 samples at a time.
 batches = st.sampled_from([1, 3, 7, 33])
-
-
-def integer_couplings(kind, size):
-    """Couplings with many exact ties, their matrix times a divisor, and that divisor."""
-    count = int(torch.randint(1, 40, ()))
-    if kind in ("dense", "sparse"):
-        weight = torch.randint(-2, 3, (size, size)).float()
-        weight = weight + weight.T if count % 2 else weight
-        return (hop.Dense if kind == "dense" else hop.Sparse)(weight), array(weight), 1
-    values = {"spins": (-1, 1), "mixing": (-1, 1), "levels": (-3, 0, 1), "large": (-200, 100)}[kind]
-    patterns = hop.patterns.random(count, size, values=values)
-    mixing = torch.randint(-1, 2, (count, count)).float() if kind == "mixing" else None
-    self_coupling = count % 3 == 0
-    weight = array(patterns.T) @ (np.eye(count) if mixing is None else array(mixing))
-    weight = weight @ array(patterns)
-    if not self_coupling:
-        np.fill_diagonal(weight, 0)
-    return hop.Hebbian(patterns, mixing, self_coupling=self_coupling), weight, size
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -73,25 +61,6 @@ def test_sweeps_equal_a_plain_loop(
         assert result.steps[sample] == steps
 
 
-def real_couplings(kind, size):
-    weight, patterns = torch.randn(size, size) / size**0.5, torch.randn(5, size)
-    return {
-        "dense": lambda: hop.Dense(weight),
-        "sparse": lambda: hop.Sparse(weight * (torch.rand(size, size) < 0.3)),
-        "hebbian": lambda: -0.7 * hop.Hebbian(patterns, torch.randn(5, 5)),
-        "sum": lambda: hop.Hebbian(patterns) + 0.5 * hop.Transformation.shift(size, 1),
-    }[kind]()
-
-
-def both(couplings, neurons, cues, order="random", **settings):
-    results = []
-    for backend in ("auto", "torch"):
-        dynamics = hop.Asynchronous(order, backend=backend, **settings)
-        network = hop.HopfieldNetwork(couplings, neurons, dynamics)
-        results.append(network.run(cues, generator=torch.Generator().manual_seed(1)))
-    return results
-
-
 @pytest.mark.parametrize("kind", ["dense", "sparse", "hebbian", "sum"])
 @settings(max_examples=20)
 @given(
@@ -103,28 +72,15 @@ def both(couplings, neurons, cues, order="random", **settings):
 )
 def test_back_ends_agree_on_real_weights(kind, seed, size, batch, order, name):
     torch.manual_seed(seed)
-    graded = hop.Graded(["tanh", "sigmoid", "relu", "hardtanh"][seed % 4], 0.7)
-    neurons = {
-        "binary": hop.Binary(),
-        "quantized": hop.Quantized([-1.5, 0, 0.5, 2], [-1, 0.1, 0.7]),
-        "graded": graded,
-        "mixed": hop.Mixed([(range(0, size, 2), hop.Binary()), (range(1, size, 2), graded)]),
-    }[name]
+    couplings, neurons = real_couplings(kind, size), neurons_of(name, size, seed)
     cues = torch.randn(batch, size)
-    compiled, portable = both(real_couplings(kind, size), neurons, cues, order, max_steps=4)
-    if neurons.discrete:
-        for own, other in zip(compiled[:4], portable[:4], strict=True):
-            assert torch.equal(own, other)
-    else:
-        torch.testing.assert_close(compiled.state, portable.state, atol=1e-4, rtol=1e-4)
+    assert_agree(beside_portable("auto", couplings, neurons, cues, order, max_steps=4), neurons)
 
 
 @pytest.mark.parametrize("batch", [3, 40])
 def test_random_ties_fall_alike_on_all_back_ends(batch):
-    couplings = hop.Hebbian(hop.patterns.random(2, 9))
-    compiled, portable = both(couplings, hop.Binary(tie="random"), torch.zeros(batch, 9))
-    assert torch.equal(compiled.state, portable.state)
-    assert torch.equal(compiled.steps, portable.steps)
+    couplings, neurons = hop.Hebbian(hop.patterns.random(2, 9)), hop.Binary(tie="random")
+    assert_agree(beside_portable("auto", couplings, neurons, torch.zeros(batch, 9)), neurons)
 
 
 @pytest.mark.parametrize("batch", [2, 8])

@@ -144,8 +144,8 @@ def basin_curve(
 @torch.no_grad()
 def _final_overlaps(memory: Memory, targets: Tensor, noise: float) -> Tensor:
     recalled = memory(corrupt(targets, noise, values=memory.alphabet or (-1, 1)))
-    pair = (memory._centred(states.flatten(1).float()) for states in (recalled, targets))
-    return F.cosine_similarity(*pair)
+    found, sought = (memory._centred(states.flatten(1).float()) for states in (recalled, targets))
+    return F.cosine_similarity(found, sought)
 
 
 def _points(name: str, given: Any, most: float) -> list[float]:

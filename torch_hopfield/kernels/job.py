@@ -1,6 +1,7 @@
 """The description of an asynchronous run, and the interface of a back end that carries it out."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +9,14 @@ from torch import Tensor
 
 from .responses import Response, Update
 from .terms import Term
+
+
+class Status(IntEnum):
+    """Where a sample stands in a compiled kernel."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    OVERFLOWED = 2
 
 
 class Rules(NamedTuple):

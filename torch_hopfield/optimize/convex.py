@@ -85,8 +85,8 @@ class Inertial(Dynamics):
             residual, along = torch.stack([push.abs().max(), push @ speed.flatten()]).tolist()
             age, steps, rests = 0 if along < 0 else age + 1, steps + 1, residual <= self.tol
             state, ahead = new, new.add(speed, alpha=age / (age + 3))
-        counts = state.new_tensor([[rests], [steps]], dtype=torch.long)
-        return Outcome(state, *counts, state)
+        period, taken = state.new_tensor([[rests], [steps]], dtype=torch.long)
+        return Outcome(state, period, taken, state)
 
 
 @torch.no_grad()

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..job import Status
 from .decisions import draw, mix, respond
 from .jit import inline, kernel
 from .operators import expect, push, read
 from .simd import claim, prefetch
 
-RUNNING, CONVERGED, OVERFLOWED = 0, 1, 2
+RUNNING, CONVERGED, OVERFLOWED = map(int, Status)
 
 LOOK_AHEAD = 12
 CANCEL_CHECK_MASK = 255

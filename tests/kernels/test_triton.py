@@ -1,0 +1,103 @@
+"""The Triton kernel: on the GPU with `--device cuda`, and otherwise in Triton's interpreter."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_hopfield as hop
+from tests.kernels.cases import (
+    assert_agree,
+    beside_portable,
+    integer_couplings,
+    neurons_of,
+    real_couplings,
+)
+from tests.reference import array, chi_squared_p_value, histogram
+from torch_hopfield.kernels import driver
+
+pytest.importorskip("triton", reason="Triton exists for Linux only")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "spins", "mixing"])
+@pytest.mark.parametrize("tie", ["keep", "high", "low", "random"])
+def test_ties_clamps_and_input_agree_exactly(kind, tie):
+    torch.manual_seed(len(kind + tie))
+    neurons = hop.Binary((0, 1) if tie == "high" else (-1, 1), tie)
+    call = {
+        "external": torch.randint(-1, 2, (2, 7)),
+        "clamp": torch.rand(len(tie) % 2 + 1, 7) < 0.3,
+    }
+    couplings, cues = integer_couplings(kind, 7)[0], torch.randint(-1, 2, (2, 7))
+    assert_agree(
+        beside_portable("triton", couplings, neurons, cues, call=call, max_steps=3), neurons
+    )
+
+
+@pytest.mark.parametrize(("seed", "kind"), [*enumerate(["dense", "sparse", "hebbian", "sum"])])
+@pytest.mark.parametrize("name", ["quantized", "graded", "mixed"])
+def test_every_neuron_agrees_on_real_weights(seed, kind, name):
+    neurons, cues = neurons_of(name, 6, seed), torch.randn(2, 6)
+    cues, order = (cues.double(), "poisson") if seed % 2 else (cues, "sequential")
+    results = beside_portable("triton", real_couplings(kind, 6), neurons, cues, order, max_steps=3)
+    assert_agree(results, neurons)
+
+
+def test_sizes_beyond_one_block_agree():
+    weight = torch.randn(1100, 1100)
+    couplings = hop.Dense(weight) + hop.Hebbian(weight.T) + hop.Sparse(weight.roll(1, 0))
+    cues, order = torch.randn(1, 1100), [1099, 3, 1050, 7, 1099, 500, 1024, 1023]
+    results = beside_portable("triton", couplings, hop.Graded("relu"), cues, order, max_steps=1)
+    assert_agree(results, hop.Graded())
+
+
+def test_annealing_draws_the_same_noise_as_the_portable_path():
+    couplings, neurons = real_couplings("sum", 8), hop.Binary()
+    results = beside_portable(
+        "triton", couplings, neurons, torch.ones(3, 8), temperature=[1, 0.5, 0, 0]
+    )
+    assert_agree(results, neurons)
+
+
+def test_multi_level_samples_follow_the_exact_distribution():
+    dynamics = hop.Asynchronous("sequential", temperature=2.0, max_steps=1, backend="triton")
+    neurons, start = hop.Quantized([-1, 0, 2], [-0.5, 0.7]), -torch.ones(2)
+    network = hop.HopfieldNetwork(hop.Dense([[0, 1], [1, 0]]), neurons, dynamics, bias=[1.5, 0])
+    space = hop.analysis.StateSpace(network)
+    counts = histogram(network(start.expand(400, 2)), space.states)
+    assert chi_squared_p_value(counts, array(space.evolve(start)[-1])) > 1e-4
+    assert chi_squared_p_value(counts, array(space.boltzmann(2.0))) < 1e-4
+
+
+def test_divergence_is_reported():
+    dynamics = hop.Asynchronous(backend="triton")
+    network = hop.HopfieldNetwork(hop.Dense([[0, 1e9], [1e9, 0]]), hop.Graded("relu"), dynamics)
+    with pytest.raises(hop.DivergenceError):
+        network(torch.ones(2))
+
+
+@pytest.mark.parametrize("fault", ["missing", "broken"])
+def test_without_a_working_triton_the_portable_path_runs_after_one_warning(fault, monkeypatch):
+    if fault == "missing":
+        monkeypatch.setitem(sys.modules, "torch_hopfield.kernels.cuda.engine", None)
+    else:
+        monkeypatch.setattr("torch_hopfield.kernels.cuda.sweeps.advance", None)
+    monkeypatch.setattr(driver, "_triton_failures", [])
+    monkeypatch.setattr(driver, "_start", lambda *start: driver.start_on_gpu(*start[:3]))
+    network = hop.HopfieldNetwork(hop.Dense([[0, 1], [1, 0]]), bias=3)
+    with pytest.warns(hop.HopfieldWarning, match="portable") as caught:
+        results = [network(-torch.ones(2)).tolist() for _ in range(2)]
+    assert results == [[1, 1]] * 2
+    assert len(caught) == 1
+
+
+@pytest.mark.cpu
+def test_the_kernel_compiles_for_sm_80_and_sm_90(tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    command, root = [sys.executable, "-m", "tests.kernels.ahead_of_time"], Path(__file__).parents[2]
+    output = subprocess.check_output(command, cwd=root, env=environment, text=True)
+    assert output.split() == ["sm_80", "sm_90a"] * 4

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -202,14 +202,13 @@ def dense_size(size: int, remedy: str) -> None:
         )
 
 
-def tensors_of(module: nn.Module) -> Iterator[Tensor]:
+def tensors_of(module: nn.Module) -> list[Tensor]:
     """Parameters and buffers, at a fraction of the cost of the named iterators."""
-    for value in (*module._parameters.values(), *module._buffers.values()):
-        if value is not None:
-            yield value
+    found = [*module._parameters.values(), *module._buffers.values()]
     for child in module._modules.values():
-        if child is not None:
-            yield from tensors_of(child)
+        if child is not None and (child._buffers or child._parameters or child._modules):
+            found += tensors_of(child)
+    return [value for value in found if value is not None]
 
 
 def placement(module: nn.Module) -> tuple[torch.device | None, torch.dtype | None]:

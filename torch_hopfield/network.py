@@ -180,39 +180,42 @@ class HopfieldNetwork(Checkpointed):
             watchers.append(lambda flat: callback(flat.reshape(state.shape).to(state.dtype)))
         with without_autocast(cue.device):
             system = self._system(state, cue, drive, clamp, generator)
-            method = self._gradient_method(cue, drive, record)
+            method = self._gradient_method(system, cue, record)
             system.differentiable = method == "unrolled"
             if progress:
                 with _progress_bar(self.dynamics.max_steps) as tick:
-                    outcome = self._settle(system, cue, [*watchers, tick])
+                    outcome = self._settle(method, system, cue, [*watchers, tick])
             else:
-                outcome = self._settle(system, cue, watchers)
+                outcome = self._settle(method, system, cue, watchers)
             final, trajectory = self._attach(method, system, outcome, states, record)
-        final, batch = final.reshape(state.shape).to(state.dtype), state.shape[:-1]
+        final, batch = _cast(final, state.shape, state.dtype), state.shape[:-1]
         if final.dtype != cue.dtype and has_values(final) and not is_finite(final):
             raise diverged()
         if trajectory is not None:
             trajectory = trajectory.reshape(len(trajectory), *state.shape).to(state.dtype)
-        period = outcome.period.reshape(batch)
-        return Result(final, period == 1, period, outcome.steps.reshape(batch), trajectory)
+        period, steps = (_cast(counts, batch, torch.long) for counts in outcome[1:3])
+        return Result(final, period == 1, period, steps, trajectory)
 
-    def _settle(self, system: System, cue: Tensor, watchers: list[Watch]) -> Outcome:
+    def _settle(
+        self, method: str | None, system: System, cue: Tensor, watchers: list[Watch]
+    ) -> Outcome:
         def watch(flat: Tensor) -> None:
             for watcher in watchers:
                 watcher(flat)
 
-        if system.differentiable or not torch.is_grad_enabled():
+        if method in (None, "unrolled"):
             return self.dynamics.run(system, cue, watch if watchers else None)
         with torch.no_grad():
             return self.dynamics.run(system, cue.detach(), watch if watchers else None)
 
-    def _gradient_method(self, cue: Tensor, drive: Tensor | None, record: bool) -> str | None:
+    def _gradient_method(self, system: System, cue: Tensor, record: bool) -> str | None:
         """The way to differentiate this call, or None if nothing asks for a gradient."""
         transformed = not torch.compiler.is_compiling() and is_transformed()
-        sources = (cue, drive, *check.tensors_of(self))
+        sources = (cue, system.drive, *check.tensors_of(self))
         wanted = any(source is not None and source.requires_grad for source in sources)
         # A user's own part may close over tensors that no module lists.
-        if not (transformed or (torch.is_grad_enabled() and (wanted or self._has_opaque_parts()))):
+        wanted = wanted or system.rules.responses is None or self.couplings.opaque
+        if not (transformed or (wanted and torch.is_grad_enabled())):
             return None
         if self.gradient == "auto":
             return "unrolled" if self.neurons.smooth else "straight-through"
@@ -224,9 +227,6 @@ class HopfieldNetwork(Checkpointed):
         if self.gradient == "implicit" and torch.compiler.is_exporting():
             return "unrolled"
         return self.gradient
-
-    def _has_opaque_parts(self) -> bool:
-        return self.couplings.opaque or self.neurons.rules().responses is None
 
     def _attach(
         self,
@@ -255,15 +255,16 @@ class HopfieldNetwork(Checkpointed):
         state = check.tensor("state", state, device)
         if not state.is_floating_point():
             state = state.to(own_dtype or torch.get_default_dtype())
-        samples = math.prod(check.ends_with("state", state, (self.size,)))
+        size = self.size
+        samples = math.prod(check.ends_with("state", state, (size,)))
         dtype = check.working_dtype(state.dtype, own_dtype)
-        drive = None if self.bias is None else self.bias.to(dtype).expand(1, self.size)
+        drive = None if self.bias is None else self.bias.to(dtype).expand(1, size)
         if external is not None:
             if not isinstance(external, Tensor):
                 external = check.doubles("external", external).to(state.device)
             given = _per_sample("external", check.tensor("external", external, state.device), state)
             drive = given.to(dtype) if drive is None else drive + given.to(dtype)
-        return state, state.reshape(samples, self.size).to(dtype), drive
+        return state, _cast(state, (samples, size), dtype), drive
 
     def _system(
         self,
@@ -318,6 +319,12 @@ class HopfieldNetwork(Checkpointed):
             self.register_parameter("bias", bias)
         else:
             self.register_buffer("bias", bias.expand(self.size).clone())
+
+
+def _cast(value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """Even calls that change nothing cost a small network much of its time."""
+    value = value if value.shape == shape else value.reshape(shape)
+    return value if value.dtype == dtype else value.to(dtype)
 
 
 def _per_sample(name: str, value: Tensor, state: Tensor) -> Tensor:

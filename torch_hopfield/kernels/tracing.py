@@ -31,14 +31,14 @@ def has_values(tensor: Tensor) -> bool:
 
 
 def is_finite(tensor: Tensor) -> bool:
-    """Whether every entry is finite, found without a temporary of the tensor's size."""
+    """Whether every entry is finite, found without a large temporary."""
     if not tensor.is_floating_point() or tensor.numel() == 0:
         return True
     if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
         # NumPy is serial: torch's idle OpenMP threads would spin on the cores the sweeps need.
         values = tensor.numpy(force=True)
-        if values.size < 1 << 15:
-            return bool(np.isfinite(values).all())
+        if values.size <= 1 << 20:
+            return b"\0" not in np.isfinite(values).tobytes()
         return math.isfinite(values.min()) and math.isfinite(values.max())
     return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
 

@@ -56,7 +56,7 @@ class Memory(Checkpointed):
         self._growing: dict[str, tuple[int, ...]] = {"patterns": (0, *self.shape)}
 
     def __len__(self) -> int:
-        return len(self.patterns)
+        return self.patterns.shape[0]
 
     def store(self, patterns: Any, *, gather: bool = True) -> Self:
         """Add patterns `(..., *shape)`. The result is the same as if all had been stored at once.
@@ -115,7 +115,8 @@ class Memory(Checkpointed):
 
     def _flat(self, given: Any, name: str = "cue", scan: bool = True) -> Tensor:
         """`scan=False` leaves the search for NaN to the network that gets the result."""
-        return self._as_floats(name, given, scan).flatten(-len(self.shape))
+        values = self._as_floats(name, given, scan)
+        return values if len(self.shape) == 1 else values.flatten(-len(self.shape))
 
     def _shaped(self, flat: Tensor) -> Tensor:
         return flat if len(self.shape) == 1 else flat.unflatten(-1, self.shape)

@@ -100,8 +100,9 @@ class Tabulated(Neurons):
         return self._has_own_update() or (self.discrete and not self._has_own_forward())
 
     def rules(self) -> Rules:
-        responses = None if self._has_own_forward() or self._has_own_update() else (self._response,)
-        return Rules((self.update,), responses, None, self.discrete, self._response.tosses_coins)
+        response = self._response
+        responses = None if self._has_own_forward() or self._has_own_update() else (response,)
+        return Rules((self.update,), responses, None, self.discrete, response.tosses_coins)
 
     def _has_own_forward(self) -> bool:
         return type(self).forward is not Tabulated.forward

@@ -9,10 +9,11 @@ import numpy as np
 from numba.extending import overload
 
 from .jit import INLINE, inline
-from .lanes import add_to_pairs, dot_pairs, like, load, store
+from .lanes import WIDTH, add_at, add_to_pairs, dot_pairs, like, load, load_at, store
 
 # Seven overlaps of a 4096-neuron network are the most that fit in int16.
 UNROLL = 7
+WORDS_PER_ROW = WIDTH * 2 // 8
 
 
 class LaneFactors(NamedTuple):
@@ -45,8 +46,9 @@ class LaneSubsets(NamedTuple):
     `Σ_μ ξ_i^μ m_μ = sign_i (2 Σ_{μ∈S_i} m_μ − Σ_μ m_μ)`, where `S_i` lists the patterns that hold
     the rarer sign at neuron i. `cache[tile, :rows]` holds the overlaps as int16, plus a
     common offset, so that a flip too touches only `S_i`. Its last row is the offset itself: an
-    overlap of zero, which pads the lists in `members`. `totals` holds `Σ_μ m_μ`, and `sums` holds
-    `Σ_μ ξ_i^μ`. The int16 sums may wrap, since any `span` overlaps add up to less than 2¹⁵.
+    overlap of zero, which pads the lists of rows in `members`, counted in words. `totals` holds
+    `Σ_μ m_μ`, and `sums` holds `Σ_μ ξ_i^μ`. The int16 sums may wrap, since any `span` overlaps add
+    up to less than 2¹⁵.
     """
 
     members: np.ndarray
@@ -108,20 +110,20 @@ def _read(operator: Any, tile: Any, state: Any, neuron: Any) -> Any:
         return _finish(operator, total)
 
     def subsets(operator: Any, tile: Any, state: Any, neuron: Any) -> Any:
-        cache, row = operator.cache[tile, : operator.rows], operator.members[neuron]
-        offset, chosen, start = load(cache, len(cache) - 1), like(operator.totals, 0), 0
+        cache, row = operator.cache[tile], operator.members[neuron]
+        offset, chosen, start = load(cache, operator.rows - 1), like(operator.totals, 0), 0
         while start < len(row):
             stop = min(start + operator.span, len(row))
             part = offset * (start - stop)
             while start < stop:
                 for step in range(UNROLL):
-                    part = part + load(cache, row[np.uintp(start + step)])
+                    part = part + load_at(cache, row[np.uintp(start + step)])
                 start += UNROLL
             chosen = chosen + like(chosen, part)
-        total, everything = chosen + chosen, load(operator.totals[tile], 0)
-        total = like(total, _rarer_sign(operator, neuron)) * (total - everything)
-        own = like(total, load(state, neuron) * operator.self_coupling)
-        return _finish(operator, total - own)
+        # These integers stay below 2²⁴, and floats multiply faster.
+        old, total = load(state, neuron), chosen + chosen - load(operator.totals[tile], 0)
+        signed = like(old, total) * _rarer_sign(operator, neuron)
+        return _finish(operator, signed - old * operator.self_coupling)
 
     def links(operator: Any, tile: Any, state: Any, neuron: Any) -> Any:
         total = like(operator.values, 0)
@@ -149,18 +151,17 @@ def _push(operator: Any, tile: Any, neuron: Any, old: Any, new: Any) -> Any:
             store(cache, pair, add_to_pairs(load(cache, pair), twice, row[pair]))
 
     def subsets(operator: Any, tile: Any, neuron: Any, old: Any, new: Any) -> None:
-        cache, row = operator.cache[tile, : operator.rows], operator.members[neuron]
-        totals = operator.totals[tile]
+        cache, row = operator.cache[tile], operator.members[neuron]
+        totals, last = operator.totals[tile], operator.rows - 1
         change = like(totals, new - old)
         store(totals, 0, load(totals, 0) + change * operator.sums[neuron])
         signed = like(cache, change) * _rarer_sign(operator, neuron)
-        offset, twice, start = load(cache, len(cache) - 1) + signed, signed + signed, 0
+        offset, twice, start = load(cache, last) + signed, signed + signed, 0
         while start < len(row):
             for step in range(UNROLL):
-                member = row[np.uintp(start + step)]
-                store(cache, member, load(cache, member) + twice)
+                add_at(cache, row[np.uintp(start + step)], twice)
             start += UNROLL
-        store(cache, len(cache) - 1, offset)
+        store(cache, last, offset)
 
     def links(operator: Any, tile: Any, neuron: Any, old: Any, new: Any) -> None:
         pass

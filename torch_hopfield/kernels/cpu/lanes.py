@@ -63,6 +63,34 @@ def store(typing: Any, matrix: Any, row: Any, value: Any) -> Any:
     return types.none(matrix, types.intp, Lanes(matrix.dtype)), generate
 
 
+def _word(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    place = builder.gep(builder.bitcast(data, ir.IntType(64).as_pointer()), [offset])
+    return builder.bitcast(place, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+
+
+@intrinsic
+def load_at(typing: Any, matrix: Any, offset: Any) -> Any:
+    """As `load`, at an offset in 8-byte words, which x86 addresses without a shift."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_word(context, builder, matrix, *arguments), align=1)
+
+    return Lanes(matrix.dtype)(matrix, types.intp), generate
+
+
+@intrinsic
+def add_at(typing: Any, matrix: Any, offset: Any, value: Any) -> Any:
+    """Add integer lanes to those that `load_at` reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _word(context, builder, matrix, *arguments[:2])
+        builder.store(builder.add(builder.load(place, align=1), arguments[2]), place, align=1)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, Lanes(matrix.dtype)), generate
+
+
 @intrinsic
 def like(typing: Any, model: Any, value: Any) -> Any:
     """`value`, a scalar or lanes, as lanes with the type of `model`: a scalar, array or lanes."""

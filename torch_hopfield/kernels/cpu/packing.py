@@ -20,7 +20,7 @@ from .arrays import (
     transposed,
 )
 from .jit import kernel
-from .lane_operators import UNROLL, LaneFactors, LaneLinks, LanePairs, LaneSubsets
+from .lane_operators import UNROLL, WORDS_PER_ROW, LaneFactors, LaneLinks, LanePairs, LaneSubsets
 from .lanes import WIDTH
 from .operators import Columns, Factors, Links
 from .simd import LANES, dot_rows
@@ -56,7 +56,7 @@ def visit_cost(term: Term, size: int) -> int:
     """The most multiply-adds that one visit costs."""
     if isinstance(term, SparseTerm):
         return 8 * len(term.values) // size
-    return 2 * len(term.pre) if isinstance(term, LowRankTerm) else size
+    return 2 * term.pre.shape[0] if isinstance(term, LowRankTerm) else size
 
 
 def pack(term: Term, needs: Needs, in_lanes: bool) -> Any:
@@ -123,11 +123,15 @@ def _sparse_rows(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndarray
 
 def _subsets(term: LowRankTerm, needs: Needs) -> tuple[Any, Any, int, int, Any, int, Any] | None:
     """The fields of `LaneSubsets`, or None if these are not ±1 patterns of a size that suits it."""
-    count = len(term.pre)
+    count = term.pre.shape[0]
     span = int(((1 << 15) - 1) / (needs.reach * needs.size)) // UNROLL * UNROLL
-    if term.post is not term.pre or span == 0 or not 0 < count < 1 << 14:
+    fits = (
+        0 < count < 1 << 13 and count * (needs.size + 1) * needs.reach < SINGLE_PRECISION_INTEGERS
+    )
+    if term.post is not term.pre or span == 0 or not fits:
         return None
-    members = np.full((needs.size, -(-max(1, count // 2) // UNROLL) * UNROLL), count, np.uint16)
+    length = -(-max(1, count // 2) // UNROLL) * UNROLL
+    members = np.full((needs.size, length), count * WORDS_PER_ROW, np.uint16)
     sums, signs = np.zeros(needs.size, np.int32), np.zeros((-(-count // 32), needs.size), np.uint32)
     if not _list_members(as_array(term.pre), members, sums, signs):
         return None
@@ -155,7 +159,9 @@ def _list_members(
         for word in range(len(signs)):
             rare = (signs[word, neuron] ^ inverted) & ((1 << min(32, count - 32 * word)) - 1)
             while rare:
-                members[neuron, np.uintp(found)] = 32 * word + trailing_zeros(rare)
+                members[neuron, np.uintp(found)] = (
+                    32 * word + trailing_zeros(rare)
+                ) * WORDS_PER_ROW
                 found, rare = found + 1, rare & (rare - 1)
     return True
 

@@ -1,9 +1,12 @@
 """Threads for serial kernels. Numba's own pool would kill forked DataLoader workers."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,6 +18,9 @@ LONG = 1 << 31
 Task = Callable[[np.ndarray, np.ndarray], None]
 
 
+_current_processor = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
+
+
 class _Workers:
     def __init__(self) -> None:
         self.reset()
@@ -22,13 +28,32 @@ class _Workers:
     def reset(self) -> None:
         self.lock = threading.Lock()
         self.executor: ThreadPoolExecutor | None = None
+        self.thread_ids: list[int] = []
+        self.processors: set[int] = set()
 
     def get(self) -> ThreadPoolExecutor:
         with self.lock:
             if self.executor is None:
                 # Threads start on demand, so the pool grows only to what callers ask for.
-                self.executor = ThreadPoolExecutor(1024, thread_name_prefix="torch_hopfield")
+                self.executor = ThreadPoolExecutor(1024, "torch_hopfield", self._enrol)
+            self._make_way()
             return self.executor
+
+    def _enrol(self) -> None:
+        self.thread_ids.append(threading.get_native_id())
+        self.processors = set()
+
+    def _make_way(self) -> None:
+        """Linux often wakes a worker on its caller's processor, and a run ends before it moves."""
+        if _current_processor is None:
+            return
+        allowed = os.sched_getaffinity(0)
+        others = allowed - {_current_processor()} or allowed
+        if others != self.processors:
+            self.processors = others
+            for thread_id in self.thread_ids:
+                with suppress(OSError):
+                    os.sched_setaffinity(thread_id, others)
 
 
 _workers = _Workers()

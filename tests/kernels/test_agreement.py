@@ -135,3 +135,13 @@ def test_recording_does_not_change_a_run():
     )
     assert torch.equal(plain.state, recorded.trajectory[-1])
     assert torch.equal(plain.steps, recorded.steps)
+
+
+@pytest.mark.parametrize("order", ["random", "poisson"])
+@pytest.mark.parametrize("count", [3, 12, 30])
+def test_long_runs_with_input_and_clamps_agree(order, count):
+    couplings, neurons = 0.5 * hop.Hebbian(hop.patterns.random(count, 100)), hop.Binary()
+    call = {"external": torch.randn(40, 100) / 8, "clamp": torch.rand(40, 100) < 0.1}
+    results = beside_portable("auto", couplings, neurons, torch.randn(40, 100).sign(), order, call)
+    assert results[0].steps.max() > 4
+    assert_agree(results, neurons)

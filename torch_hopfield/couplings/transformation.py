@@ -18,7 +18,7 @@ class Transformation(Structured):
     Args:
         index: N integers from 0 to N − 1, in any shape. They may repeat.
 
-    Example:
+    Examples:
         >>> hop.Transformation.shift(4, 1).field(torch.tensor([1.0, 2.0, 3.0, 4.0]))
         tensor([4., 1., 2., 3.])
     """
@@ -94,7 +94,7 @@ class Transformation(Structured):
             rows = torch.arange(len(index), device=index.device)
             return SparseTerm(rows, index, torch.ones_like(index, dtype=dtype))
 
-        return [FunctionTerm(lambda state: state.index_select(-1, index), lower)]
+        return [FunctionTerm(lambda state: state.gather(-1, index.expand_as(state)), lower)]
 
 
 def _grid(shape: int | Sequence[int]) -> Tensor:

@@ -49,7 +49,7 @@ class Tally:
             self.running = self.running & ~stopping
         if not has_values(variable):
             return True
-        bounded = (variable.detach().abs() < DIVERGENCE_LIMIT).all()
+        bounded = (variable.detach().abs().amax(-1) < DIVERGENCE_LIMIT).all()
         any_running, healthy = torch.stack([self.running.any(), bounded]).tolist()
         if not healthy:
             raise diverged()
@@ -69,7 +69,7 @@ class Dynamics(nn.Module):
         tol: A graded neuron is at rest when an update moves it by at most `tol · max(1, |V|)`.
         stop_early: False takes every step, even at a fixed point or in a two-cycle.
 
-    Example:
+    Examples:
         >>> class Damped(hop.Dynamics):
         ...     def step(self, system, state, temperature):
         ...         return (state + system.respond(state, temperature)) / 2
@@ -156,11 +156,11 @@ class Dynamics(nn.Module):
             new = tally.keep(system.hold(self.step(system, state, temperature), state), state)
             stopping = None
             if index >= cold:
-                moved = _distance(new, state)
+                moved = _distance(new, state, system.tol)
                 stopping = moved <= system.tol
                 if index > cold and self._is_deterministic(system):
                     # A slowly damped oscillation also nearly returns, but it hardly moves.
-                    returned = _distance(new, cause) <= system.tol
+                    returned = _distance(new, cause, system.tol) <= system.tol
                     cycling = cycling | (returned & (moved > math.sqrt(system.tol)))
                     stopping = stopping | cycling
                 elif not self._is_deterministic(system):
@@ -197,6 +197,7 @@ class Dynamics(nn.Module):
             )
 
 
-def _distance(new: Tensor, old: Tensor) -> Tensor:
-    new, old = new.detach(), old.detach()
-    return ((new - old).abs() / old.abs().clamp(min=1)).amax(-1)
+def _distance(new: Tensor, old: Tensor, tol: float) -> Tensor:
+    """The largest relative change. Without a tolerance only whether it is zero matters."""
+    change = (new.detach() - old.detach()).abs()
+    return (change / old.detach().abs().clamp(min=1) if tol else change).amax(-1)

@@ -85,7 +85,7 @@ class Response(NamedTuple):
             upward = (torch.rand_like(field) if noise is None else noise) < 0.5
         else:
             upward = state >= (self.levels[rung] + self.levels[rung + 1]) / 2
-        return torch.where(upward, field >= threshold, field > threshold)
+        return (field > threshold) | ((field == threshold) & upward)
 
 
 def activate(kind: int, argument: Tensor) -> Tensor:

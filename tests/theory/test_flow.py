@@ -59,15 +59,20 @@ def test_the_flow_is_differentiable():
     assert torch.autograd.gradcheck(flow, [x.double().requires_grad_() for x in inputs])
 
 
-@pytest.mark.parametrize("mixing", MIXINGS)
-def test_a_poisson_run_of_100000_neurons_follows_the_flow(mixing):
+def largest_deviation_of_a_run(mixing):
     patterns = hop.patterns.random(2, 100_000)
     cue = torch.where(2 * torch.rand(100_000) - 1 < torch.tensor(START) @ patterns, 1.0, -1.0)
     dynamics = hop.Asynchronous("poisson", temperature=0.5, max_steps=10)
     network = hop.HopfieldNetwork(hop.Hebbian(patterns, mixing), None, dynamics)
     measured = network.run(cue, record=True).trajectory @ patterns.T / 100_000
     predicted = overlap_flow(measured[0], range(11), mixing=mixing, temperature=0.5)
-    assert_close(measured, predicted, atol=0.03, rtol=0)
+    return (measured - predicted).abs().max().item()
+
+
+@pytest.mark.parametrize("mixing", MIXINGS)
+def test_a_typical_poisson_run_of_100000_neurons_follows_the_flow(mixing):
+    # On the limit cycle the phase diffuses, and about one run in eight strays beyond 0.03.
+    assert np.median([largest_deviation_of_a_run(mixing) for _ in range(9)]) < 0.03
 
 
 @pytest.mark.parametrize(

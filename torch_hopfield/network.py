@@ -55,7 +55,7 @@ class HopfieldNetwork(Checkpointed):
             its first and last update. "auto" is "unrolled" for graded neurons, and otherwise
             "straight-through".
 
-    Example:
+    Examples:
         >>> network = hop.HopfieldNetwork(hop.Hebbian([[1, 1, -1, -1]]))
         >>> network(torch.tensor([1.0, 0.0, -1.0, -1.0]))
         tensor([ 1.,  1., -1., -1.])

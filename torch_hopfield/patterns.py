@@ -23,7 +23,7 @@ def random(
 ) -> Tensor:
     """`(count, *shape)` independent entries, drawn evenly from `values`.
 
-    Example:
+    Examples:
         >>> hop.patterns.random(3, (4, 4)).shape
         torch.Size([3, 4, 4])
     """
@@ -43,7 +43,7 @@ def records(
 ) -> Tensor:
     """Random records with one active value per category, flat: `(count, categories * values)`.
 
-    Example:
+    Examples:
         >>> hop.patterns.records(2, 5, 3).sum(-1)
         tensor([5., 5.])
     """
@@ -67,7 +67,7 @@ def corrupt(
         values: The alphabet of the patterns.
         generator: The source of randomness.
 
-    Example:
+    Examples:
         >>> hop.patterns.corrupt(torch.ones(2, 10), 0.3).sum(-1)
         tensor([4., 4.])
     """
@@ -91,7 +91,7 @@ def occlude(
 
     By default `dim` is the rows of images `(P, ..., H, W)`, and the entries of flat patterns.
 
-    Example:
+    Examples:
         >>> hop.patterns.occlude(torch.ones(4), 0.5)
         tensor([1., 1., 0., 0.])
     """
@@ -110,7 +110,7 @@ def binarize(
 
     The default threshold lies halfway between the smallest and the largest entry of all images.
 
-    Example:
+    Examples:
         >>> hop.patterns.binarize([0, 100, 200, 255])
         tensor([-1., -1.,  1.,  1.])
     """
@@ -126,7 +126,7 @@ def binarize(
 def quantize(images: Any, values: Sequence[float]) -> Tensor:
     """Cut the range of `images` into equal bands, one for each of `values`.
 
-    Example:
+    Examples:
         >>> hop.patterns.quantize([0, 100, 150, 255], (-3, -1, 1, 3))
         tensor([-3., -1.,  1.,  3.])
     """

@@ -13,7 +13,7 @@ __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
 class Potential(nn.Module):
     """A subclass implements `forward`, Φ, from inputs `(..., K)` to `(...)`.
 
-    Example:
+    Examples:
         >>> class Quadratic(hop.potentials.Potential):
         ...     def forward(self, inputs):
         ...         return inputs.square().sum(-1) / 2

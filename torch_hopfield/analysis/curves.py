@@ -82,7 +82,7 @@ def capacity_curve(
         confidence: The level of the intervals.
         progress: Show a progress bar.
 
-    Example:
+    Examples:
         >>> hop.analysis.capacity_curve(500, [0.05, 0.3]).rate
         tensor([1., 0.])
     """
@@ -123,7 +123,7 @@ def basin_curve(
 
     The other arguments are those of `capacity_curve`.
 
-    Example:
+    Examples:
         >>> memory = hop.AssociativeMemory(500).store(hop.patterns.random(5, 500))
         >>> hop.analysis.basin_curve(memory, [0.1, 0.7]).rate
         tensor([1., 0.])
@@ -178,7 +178,7 @@ def _curve(
 
 
 def _wilson(successes: Tensor, confidence: float) -> Estimate:
-    """The rate of `(trials, cues)` outcomes. Cues of one trial share a memory, so count for less."""
+    """The rate of `(trials, cues)` outcomes. The cues of a trial are not independent."""
     rates, count = successes.double().mean(1), float(successes.numel())
     rate = float(rates.mean())
     if len(rates) > 1 and rates.var() > 0:

@@ -32,7 +32,7 @@ class StateSpace:
     Args:
         model: A network or a memory.
 
-    Example:
+    Examples:
         >>> space = hop.analysis.StateSpace(hop.HopfieldNetwork(hop.Dense([[0, -1], [-1, 0]])))
         >>> space.states[space.local_minima]
         tensor([[ 1., -1.],
@@ -109,7 +109,7 @@ class StateSpace:
         return (self.energies.double() / -check.positive("temperature", temperature)).softmax(0)
 
     def moves(self, temperature: float = 0.0) -> Tensor:
-        """`(S, N, levels)`: the chance that an update gives a neuron each level, from high to low."""
+        """`(S, N, levels)`: the chance that an update gives a neuron each level, high to low."""
         temperature, network = check.number("temperature", temperature, 0), self.network
         _require_room(self._digits.numel() * len(self._levels), "the table of moves")
         with torch.no_grad():

@@ -54,7 +54,7 @@ def classify(states: Any, patterns: Any, *, min_overlap: float = 0.95) -> Classi
         patterns: `(P, *shape)` around zero, such as ±1, or a memory of any alphabet.
         min_overlap: The cosine that a state must reach. Odd mixtures of up to nine are tried.
 
-    Example:
+    Examples:
         >>> patterns = hop.patterns.random(3, 500)
         >>> states = torch.stack([-patterns[1], patterns.sum(0).sign()])
         >>> [hop.analysis.Kind(int(k)).name for k in hop.analysis.classify(states, patterns).kind]
@@ -89,7 +89,7 @@ def crosstalk(patterns: Any) -> Tensor:
     The Hebb rule keeps an entry if C is above `−(N − 1)/N`. For random patterns its variance is
     about p/N.
 
-    Example:
+    Examples:
         >>> hop.analysis.crosstalk([[1, 1, 1, 1], [1, 1, 1, -1]])[0]
         tensor([ 0.2500,  0.2500,  0.2500, -0.7500])
     """
@@ -106,7 +106,7 @@ def stability_margins(model: HopfieldNetwork | AttractorMemory, states: Any = No
         model: A network or a memory with binary or quantized neurons.
         states: By default the patterns of a memory.
 
-    Example:
+    Examples:
         >>> hop.analysis.stability_margins(hop.AssociativeMemory(4).store([1, 1, -1, 1]))
         tensor([[0.7500, 0.7500, 0.7500, 0.7500]])
     """

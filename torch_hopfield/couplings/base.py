@@ -19,7 +19,7 @@ class Couplings(Checkpointed):
     A subclass passes its number of neurons to this constructor and implements `field`. The rest is
     derived from that; set `symmetric` to skip its detection.
 
-    Example:
+    Examples:
         >>> class Uniform(hop.Couplings):
         ...     def field(self, state):
         ...         return (state.sum(-1, keepdim=True) - state) / self.size

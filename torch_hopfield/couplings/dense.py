@@ -21,7 +21,7 @@ class Dense(Mirrored):
         max_norm: Shrink the matrix, where needed, to a spectral norm of at most this. With
             `max_norm * gain < 1` graded neurons have one fixed point and always reach it.
 
-    Example:
+    Examples:
         >>> hop.Dense([[0.0, 2.0], [-1.0, 0.0]]).field(torch.tensor([1.0, 1.0]))
         tensor([ 2., -1.])
     """

@@ -22,7 +22,7 @@ class FastNeurons(Structured):
         potential: F, as a differentiable function of a tensor, or one of `hop.potentials`.
         trainable: Train A.
 
-    Example:
+    Examples:
         >>> cap = hop.FastNeurons(torch.ones(1, 2), hop.potentials.Inhibition(threshold=1.0))
         >>> cap.field(torch.tensor([2.0, 1.0]))
         tensor([-2., -2.])

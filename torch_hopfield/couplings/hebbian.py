@@ -20,7 +20,7 @@ class Hebbian(Mirrored):
             `nn.Parameter`.
         symmetric: As in `Dense`, for the mixing matrix.
 
-    Example:
+    Examples:
         >>> hop.Hebbian([[1, -1]]).dense()
         tensor([[ 0.0000, -0.5000],
                 [-0.5000,  0.0000]])

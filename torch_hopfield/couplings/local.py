@@ -29,7 +29,7 @@ class Local(Mirrored):
         symmetric: As in `Dense`; here it means `kernel[centre + d] = kernel[centre − d]`.
         self_coupling: As in `Dense`, for the kernel's centre.
 
-    Example:
+    Examples:
         >>> hop.Local([1, 0, 1], (4,), boundary="open").field(torch.tensor([1.0, 2.0, 3.0, 4.0]))
         tensor([2., 4., 6., 3.])
     """

@@ -32,7 +32,7 @@ class Sparse(Mirrored):
         trainable: Train the entries that are present. No others ever appear.
         symmetric: As in `Dense`.
 
-    Example:
+    Examples:
         >>> ring = hop.Sparse(torch.eye(3).roll(1, 0).to_sparse())
         >>> ring.field(torch.tensor([1.0, 2.0, 3.0]))
         tensor([3., 1., 2.])

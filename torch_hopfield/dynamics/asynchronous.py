@@ -30,7 +30,7 @@ class Asynchronous(Dynamics):
         backend: "auto" takes "numba" on the CPU and "triton" on CUDA where they apply, and
             otherwise "torch", the portable one.
 
-    Example:
+    Examples:
         >>> dynamics = hop.Asynchronous("sequential")
         >>> hop.HopfieldNetwork(hop.Dense([[0, -1], [-1, 0]]), None, dynamics)(-torch.ones(2))
         tensor([ 1., -1.])

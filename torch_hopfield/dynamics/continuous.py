@@ -29,7 +29,7 @@ class Continuous(Dynamics):
             every step.
         max_steps: 1000, or the length of a temperature sequence.
 
-    Example:
+    Examples:
         >>> weight = hop.Dense([[0, -1], [-1, 0]])
         >>> flip_flop = hop.HopfieldNetwork(weight, hop.Graded(gain=2), hop.Continuous())
         >>> flip_flop(torch.tensor([0.1, -0.1]))

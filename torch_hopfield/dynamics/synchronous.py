@@ -10,7 +10,7 @@ class Synchronous(Dynamics):
 
     With symmetric couplings it ends in a fixed point or a two-cycle, and the energy may rise.
 
-    Example:
+    Examples:
         >>> flip_flop = hop.HopfieldNetwork(hop.Dense([[0, -1], [-1, 0]]), None, hop.Synchronous())
         >>> flip_flop.run(torch.tensor([-1.0, -1.0])).period
         tensor(2)

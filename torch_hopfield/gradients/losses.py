@@ -35,7 +35,7 @@ def equilibrium_propagation(
     Returns:
         The mean cost, a scalar. Call `backward()` on it.
 
-    Example:
+    Examples:
         >>> network = hop.HopfieldNetwork(hop.Dense(torch.zeros(2, 2)), hop.Graded(), bias=True)
         >>> cost = lambda settled: (settled[..., 0] - 0.5) ** 2
         >>> hop.equilibrium_propagation(network, torch.zeros(2), cost, beta=0.01).backward()
@@ -88,7 +88,7 @@ def contrastive_divergence(
         external: As in `HopfieldNetwork.run`.
         generator: As in `HopfieldNetwork.run`.
 
-    Example:
+    Examples:
         >>> couplings = hop.Dense(torch.zeros(2, 2), trainable=True)
         >>> sampler = hop.Asynchronous(temperature=1.0, max_steps=1)
         >>> network = hop.HopfieldNetwork(couplings, dynamics=sampler)

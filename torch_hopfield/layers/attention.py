@@ -25,7 +25,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         similarity: As in `retrieve`.
         separation: As in `retrieve`. The sparse maps need the whole score matrix.
 
-    Example:
+    Examples:
         >>> layer = nn.TransformerEncoderLayer(16, 4, batch_first=True)
         >>> layer.self_attn = hop.HopfieldAttention(16, 4, batch_first=True, steps=3)
         >>> layer(torch.randn(2, 5, 16)).shape

@@ -32,7 +32,7 @@ class AttractorLayer(Checkpointed):
     Attributes:
         network: The `HopfieldNetwork` inside.
 
-    Example:
+    Examples:
         >>> model = nn.Sequential(nn.Linear(8, 32), hop.AttractorLayer(32), nn.Linear(32, 2))
         >>> model(torch.randn(5, 8)).shape
         torch.Size([5, 2])
@@ -60,7 +60,7 @@ class AttractorLayer(Checkpointed):
         )
         if couplings.size != self.features:
             raise ValueError(
-                f"the couplings have {couplings.size} neurons but features={features}; make them equal"
+                f"features={features} but the couplings have {couplings.size} neurons; match them"
             )
 
     def forward(self, input: Tensor) -> Tensor:

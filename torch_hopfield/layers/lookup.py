@@ -22,7 +22,7 @@ class HopfieldLookup(Associating):
         similarity: As in `retrieve`.
         separation: As in `retrieve`.
 
-    Example:
+    Examples:
         >>> hop.HopfieldLookup(16, 100, out_features=10)(torch.randn(3, 16)).shape
         torch.Size([3, 10])
     """
@@ -55,7 +55,7 @@ class HopfieldLookup(Associating):
         self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
 
     def forward(self, query: Tensor, need_weights: bool = False) -> Tensor | tuple[Tensor, Tensor]:
-        """From `(..., E)` to `(..., out_features)`, and on request the weights `(..., heads, P)`."""
+        """From `(..., E)` to `(..., out_features)`, and on request weights `(..., heads, P)`."""
         query = check.real("query", query, self.keys.device)
         batch = check.ends_with("query", query, (self.embed_dim,))
         rows = self.in_proj(query).reshape(math.prod(batch), self.embed_dim)

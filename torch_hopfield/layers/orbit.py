@@ -25,7 +25,7 @@ class OrbitLookup(Checkpointed):
         spatial_dims: As in `OrbitMemory`.
         beta: Large values take the best pose, and small ones the mean over all.
 
-    Example:
+    Examples:
         >>> layer, image = hop.OrbitLookup((8, 8), 5), torch.randn(8, 8)
         >>> torch.allclose(layer(image), layer(image.roll((3, 1), (0, 1))), atol=1e-5)
         True

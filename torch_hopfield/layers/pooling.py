@@ -23,7 +23,7 @@ class HopfieldPooling(Associating):
         dropout: The share of association weights that training drops.
         separation: As in `retrieve`.
 
-    Example:
+    Examples:
         >>> hop.HopfieldPooling(16, num_heads=4)(torch.randn(3, 1000, 16)).shape
         torch.Size([3, 16])
     """

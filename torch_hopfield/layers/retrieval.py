@@ -31,7 +31,7 @@ def retrieve(
         similarity: "dot", "cosine", or "euclidean" for `−½‖s − x‖²`.
         separation: "softmax", or "sparsemax" or "entmax15", which can return a pattern exactly.
 
-    Example:
+    Examples:
         >>> patterns = torch.tensor([[1.0, 0.0], [3.0, 3.0]])
         >>> hop.retrieve([1.0, 0.0], patterns, beta=50, similarity="cosine", separation="sparsemax")
         tensor([1., 0.])
@@ -80,7 +80,7 @@ def retrieval_energy(
         ValueError: For "cosine" with a sparse map on patterns of unequal length, where no energy
             exists.
 
-    Example:
+    Examples:
         >>> hop.retrieval_energy([1.0, 0.0], torch.eye(2))
         tensor(0.3799)
     """
@@ -125,7 +125,7 @@ def _prepare(
     query = check.floats("query", query, patterns.device)
     if patterns.ndim < 2 or 0 in patterns.shape[-2:]:
         raise ValueError(
-            f"patterns must have shape (P, D) with at least one pattern, got {tuple(patterns.shape)}"
+            f"patterns must have shape (P, D) with at least one pattern: {tuple(patterns.shape)}"
         )
     check.ends_with("query", query, (patterns.shape[-1],))
     pairs = zip(query.shape[-3::-1], patterns.shape[-3::-1], strict=False)

@@ -33,7 +33,7 @@ class AssociativeMemory(AttractorMemory):
             `Binary((0, 1))` for "clipped". Graded neurons store the ends of their range.
         dynamics: As in `HopfieldNetwork`.
 
-    Example:
+    Examples:
         >>> memory = hop.AssociativeMemory(6).store([1, 1, 1, -1, -1, -1])
         >>> memory([1, 1, -1, -1, 0, 0])
         tensor([ 1.,  1.,  1., -1., -1., -1.])

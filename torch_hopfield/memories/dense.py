@@ -26,7 +26,7 @@ class DenseMemory(AttractorMemory):
             which ranks states alike and never overflows.
         dynamics: As in `HopfieldNetwork`.
 
-    Example:
+    Examples:
         >>> patterns = hop.patterns.random(500, 64)
         >>> memory = hop.DenseMemory(64, degree="exp").store(patterns)
         >>> torch.equal(memory(hop.patterns.corrupt(patterns[:5], 0.1)), patterns[:5])

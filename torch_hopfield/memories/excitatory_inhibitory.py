@@ -31,7 +31,7 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
         values: The number of values that each can take.
         dynamics: By default Euler steps short enough for the inhibition, for 30 time constants.
 
-    Example:
+    Examples:
         >>> records = torch.eye(3)[torch.tensor([[0, 1, 2], [2, 0, 1]])].flatten(1)
         >>> memory = hop.ExcitatoryInhibitoryMemory(3, 3).store(records)
         >>> memory([1, 0, 0, 0, 0, 0, 0, 0, 0])

@@ -29,7 +29,7 @@ class InvariantMemory(AttractorMemory):
         strength: The weight of T; ½ is the best.
         max_steps: By default the length of the orbit, at most N, plus 20.
 
-    Example:
+    Examples:
         >>> pattern = hop.patterns.random(1, 256)[0]
         >>> memory = hop.InvariantMemory(256, hop.Transformation.shift(256, 1)).store(pattern)
         >>> found = memory.recognize(pattern.roll(-7))

@@ -31,7 +31,7 @@ class OrbitMemory(Memory):
         beta: None recalls the best pattern, with a straight-through gradient. A number recalls the
             mean of the patterns, weighted by `softmax(β · score)` over patterns and elements.
 
-    Example:
+    Examples:
         >>> images = torch.randn(5, 8, 8)
         >>> found = hop.OrbitMemory((8, 8)).store(images).recognize(images[3].roll((2, 5), (0, 1)))
         >>> found.index, found.shift

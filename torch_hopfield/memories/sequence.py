@@ -23,7 +23,7 @@ class SequenceMemory(AttractorMemory):
         rule: "hebb" replays up to 0.269 N random frames. "projection" replays any linearly
             independent ones, such as images.
 
-    Example:
+    Examples:
         >>> frames = torch.tensor([[1.0, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1]])
         >>> memory = hop.SequenceMemory(4, rule="projection").store(frames)
         >>> torch.equal(memory.replay(frames[0], 3), frames[[0, 1, 2, 0]])

@@ -18,7 +18,7 @@ class Neurons(nn.Module):
         levels: Those values, if they are known.
         elementwise: False for neurons that respond in groups, and so need the whole field.
 
-    Example:
+    Examples:
         >>> class Softsign(hop.Neurons):
         ...     def forward(self, field):
         ...         return field / (1 + field.abs())
@@ -37,7 +37,7 @@ class Neurons(nn.Module):
     def update(
         self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
     ) -> Tensor:
-        """The activity that replaces `state`. If `temperature > 0`, `noise` is uniform on (0, 1)."""
+        """The activity that replaces `state`. With heat, `noise` is uniform on (0, 1)."""
         return self(field)
 
     def inverse(self, state: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class Quantized(Tabulated):
         levels: Two or more increasing activities.
         thresholds: One increasing threshold for each gap between levels; None takes the midpoints.
 
-    Example:
+    Examples:
         >>> hop.Quantized([-3, -1, 1, 3])(torch.tensor([-5.0, 0.5, 2.0, 2.1]))
         tensor([-3.,  1.,  1.,  3.])
     """
@@ -80,7 +80,7 @@ class Binary(Quantized):
         tie: What a zero field does: "keep" the activity, go "high" or "low", or toss a coin
             ("random"). Under "keep", a cue between the levels takes the nearer one, high if even.
 
-    Example:
+    Examples:
         >>> hop.Binary((0, 1), tie="low")(torch.tensor([-2.0, 0.0, 3.0]))
         tensor([0., 0., 1.])
     """

@@ -27,7 +27,7 @@ class Graded(Tabulated):
         activation: "tanh", "sigmoid", "relu" or "hardtanh".
         gain: The positive factor on the field.
 
-    Example:
+    Examples:
         >>> hop.Graded("hardtanh", gain=2.0)(torch.tensor([0.25, 3.0]))
         tensor([0.5000, 1.0000])
     """

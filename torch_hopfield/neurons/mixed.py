@@ -15,7 +15,7 @@ class Mixed(Neurons):
     Args:
         groups: Pairs `(indices, neurons)` whose indices name every neuron exactly once.
 
-    Example:
+    Examples:
         >>> neurons = hop.Mixed([([0], hop.Binary()), (range(1, 3), hop.Graded("relu"))])
         >>> neurons(torch.tensor([-0.5, -0.5, 0.5]))
         tensor([-1.0000,  0.0000,  0.5000])

@@ -29,7 +29,7 @@ def linear_program(
 
     An infeasible or unbounded program is not valid, nor is one that `max_steps` do not solve.
 
-    Example:
+    Examples:
         >>> hop.optimize.linear_program([-1, -2], [[1, 1]], [4], bounds=(0, 3)).solution
         tensor([1.0000, 3.0000], dtype=torch.float64)
     """
@@ -61,7 +61,7 @@ def decompose(
         sparsity: The weight of the L1 term, which makes coefficients exactly zero.
         max_steps: As in `Energy.descend`.
 
-    Example:
+    Examples:
         >>> hop.optimize.decompose([1, 3, 5], [[0, 1], [1, 1], [2, 1]]).solution
         tensor([2.0000, 1.0000], dtype=torch.float64)
     """
@@ -101,7 +101,7 @@ def assignment(cost: Any, *, maximize: bool = False) -> Solution:
     The solution holds each row's column. With more rows than columns, those left over get −1. The
     matrix may have 16,384 entries at most.
 
-    Example:
+    Examples:
         >>> hop.optimize.assignment([[4, 1, 3], [2, 0, 5], [3, 2, 2]])
         Solution(solution=tensor([1, 0, 2]), objective=5.0, valid=True)
     """

@@ -25,7 +25,7 @@ class Energy:
         quadratic: Q, `(N, N)`, or None.
         linear: c, `(N,)`, or None.
 
-    Example:
+    Examples:
         >>> cheapest_two = hop.optimize.Energy(linear=[3, 1, 4, 2]).equal([1, 1, 1, 1], 2)
         >>> cheapest_two.anneal()
         Solution(solution=tensor([0., 1., 0., 1.]), objective=3.0, valid=True)
@@ -53,7 +53,7 @@ class Energy:
         self.lower = self.upper = self.linear.new_zeros(0)
 
     def equal(self, matrix: Any, values: Any) -> "Energy":
-        """A new energy that also demands `matrix @ x == values`: `(K, N)` and `(K,)`, or one row."""
+        """A new energy that also demands `matrix @ x == values`, for `(K, N)` or one row."""
         rows, values = self._checked(matrix, values)
         return self._with(rows, values, values)
 
@@ -161,8 +161,8 @@ class Energy:
         limits = limits.expand(len(rows)) if limits.ndim == 0 else limits
         if rows.shape != (limits.numel(), len(self.linear)):
             raise ValueError(
-                f"constraints need a matrix (K, {len(self.linear)}) and a right-hand side (K,); got "
-                f"{tuple(rows.shape)} and {tuple(limits.shape)}"
+                f"constraints need a matrix (K, {len(self.linear)}) and a right-hand side (K,); "
+                f"got {tuple(rows.shape)} and {tuple(limits.shape)}"
             )
         return rows, limits.flatten()
 

@@ -33,7 +33,7 @@ def halftone(
         sweeps: The length of the annealing schedule.
         generator: The source of randomness.
 
-    Example:
+    Examples:
         >>> round(hop.optimize.halftone(torch.full((32, 32), 0.25)).solution.mean().item(), 1)
         0.2
     """
@@ -98,7 +98,7 @@ def _as_grey(image: Any) -> Tensor:
     grey = pixels.detach().float() / (255 if whole else 1)
     if grey.min() < -1e-4 or grey.max() > 1 + 1e-4:
         raise ValueError(
-            f"image runs from {pixels.min():g} to {pixels.max():g}; scale it to floats from 0 to 1, "
-            "or integers from 0 to 255"
+            f"image runs from {pixels.min():g} to {pixels.max():g}; scale it to floats from 0 to "
+            "1, or integers from 0 to 255"
         )
     return grey.clamp(0, 1)

@@ -31,7 +31,7 @@ def n_queens(
     The solution holds the column of the queen in each row, or −1, and the objective is the number
     of queens left unplaced. Ever longer anneals run until one succeeds or `max_sweeps` are spent.
 
-    Example:
+    Examples:
         >>> sorted(hop.optimize.n_queens(8).solution.tolist())
         [0, 1, 2, 3, 4, 5, 6, 7]
     """
@@ -57,7 +57,7 @@ def sudoku(
 
     The objective is the number of cells left blank. The other arguments are those of `n_queens`.
 
-    Example:
+    Examples:
         >>> hop.optimize.sudoku([[1, 0, 0, 0], [0, 0, 1, 2], [4, 3, 0, 0], [0, 0, 0, 3]]).solution
         tensor([[1, 2, 3, 4],
                 [3, 4, 1, 2],

@@ -30,7 +30,7 @@ def ising(
         all_restarts: Give every field of the result one entry per restart, not just the best.
         generator: The source of randomness.
 
-    Example:
+    Examples:
         >>> hop.optimize.ising([[0, -1], [-1, 0]], [0.5, 0])
         Solution(solution=tensor([ 1., -1.]), objective=-1.5, valid=True)
     """
@@ -55,7 +55,7 @@ def qubo(
 ) -> Solution:
     """Minimise `xᵀQx` over `x ∈ {0, 1}ᴺ`. Q need not be symmetric; the rest is as in `ising`.
 
-    Example:
+    Examples:
         >>> hop.optimize.qubo([[-1, 3], [0, -2]])
         Solution(solution=tensor([0., 1.]), objective=-2.0, valid=True)
     """
@@ -79,7 +79,7 @@ def max_cut(
     `adjacency` is symmetric, dense or sparse. The solution is each node's side, ±1, and the
     objective is the weight of the cut.
 
-    Example:
+    Examples:
         >>> hop.optimize.max_cut(torch.ones(4, 4)).objective
         4.0
     """

@@ -84,7 +84,7 @@ def traveling_salesman(
         steps: The length of the annealing schedule.
         generator: The source of randomness.
 
-    Example:
+    Examples:
         >>> corners = torch.tensor([[0.0, 0], [1, 1], [0, 1], [1, 0]])
         >>> hop.optimize.traveling_salesman(torch.cdist(corners, corners)).objective
         4.0

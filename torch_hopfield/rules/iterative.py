@@ -22,7 +22,7 @@ def perceptron(patterns: Any, *, margin: float = 1.0, max_steps: int = 1000) -> 
     Each entry that falls short adds `ξ_i ξ_j` to the weights, in proportion to its shortfall. This
     descends `Σ max(0, 1.1 margin − ξ_i h_i)²`, which L-BFGS speeds up.
 
-    Example:
+    Examples:
         >>> patterns = hop.patterns.random(50, 50)
         >>> bool((patterns * (patterns @ hop.rules.perceptron(patterns))).min() >= 1)
         True
@@ -41,7 +41,7 @@ def mpf(patterns: Any, *, max_steps: int = 1000) -> Tensor:
 
     It stops once every flow is below e⁻³, and stores at least N random patterns.
 
-    Example:
+    Examples:
         >>> patterns = hop.patterns.random(50, 50)
         >>> torch.equal((patterns @ hop.rules.mpf(patterns)).sign(), patterns)
         True

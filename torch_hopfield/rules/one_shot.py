@@ -13,7 +13,7 @@ from ._input import as_rows, as_spins
 def hebb(patterns: Any, *, self_coupling: bool = False) -> Tensor:
     """`W = (1/N) Σ ξξᵀ`. It holds about 0.14 N random patterns, and few correlated ones.
 
-    Example:
+    Examples:
         >>> hop.rules.hebb([[1, -1]])
         tensor([[ 0.0000, -0.5000],
                 [-0.5000,  0.0000]])
@@ -26,7 +26,7 @@ def hebb(patterns: Any, *, self_coupling: bool = False) -> Tensor:
 def storkey(patterns: Any) -> Tensor:
     """`W_ij += (ξ_i ξ_j − ξ_i h_ji − h_ij ξ_j) / N`, with `h_ij = Σ_{k≠i,j} W_ik ξ_k`, for each ξ.
 
-    Example:
+    Examples:
         >>> hop.rules.storkey([[1, 1, -1, -1], [1, -1, 1, -1]])[0]
         tensor([ 0.0000,  0.0000,  0.0000, -0.7500])
     """
@@ -43,7 +43,7 @@ def storkey(patterns: Any) -> Tensor:
 def projection(patterns: Any) -> Tensor:
     """`W = ξ⁺ξ`, the projector onto the patterns. Up to N of them are stable, however correlated.
 
-    Example:
+    Examples:
         >>> patterns = torch.tensor([[1.0, 1, 1, -1], [1, 1, 1, 1]])
         >>> (patterns @ hop.rules.projection(patterns)).round(decimals=2)
         tensor([[0.6700, 0.6700, 0.6700, 0.0000],
@@ -73,7 +73,7 @@ def multilevel(patterns: Any) -> Tensor:
 
     W is not symmetric, so the network has no energy.
 
-    Example:
+    Examples:
         >>> hop.rules.multilevel([[1, 2]])
         tensor([[0.0000, 0.2500],
                 [1.0000, 0.0000]])
@@ -87,7 +87,7 @@ def multilevel(patterns: Any) -> Tensor:
 def clipped(patterns: Any) -> Tensor:
     """`W_ij = 1` if neurons i and j are active together in some 0/1 pattern, and 0 otherwise.
 
-    Example:
+    Examples:
         >>> hop.rules.clipped([[1, 1, 0], [1, 1, 0]])[0]
         tensor([0., 1., 0.])
     """
@@ -102,7 +102,7 @@ def transformation(before: Any, after: Any) -> Tensor:
     It learns any map of the form `sgn(Gs)`; the field then carries noise of about `√(N/M)`. For an
     index map, `Transformation.nearest(W)` removes that noise, and a few dozen pairs are enough.
 
-    Example:
+    Examples:
         >>> before = hop.patterns.random(100, 4)
         >>> hop.Transformation.nearest(hop.rules.transformation(before, before.flip(1))).index
         tensor([3, 2, 1, 0])

@@ -20,7 +20,7 @@ def at_least(name: str, value: Any, least: float = 0.0) -> Tensor:
 
 
 def like(result: Tensor, *arguments: Any) -> Any:
-    """`result` in the precision of the first floating tensor among the arguments, or as a number."""
+    """`result` in the precision of the first floating tensor argument, or as a number."""
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     if result.ndim == 0 and not tensors:
         return float(result)

@@ -19,7 +19,7 @@ def bit_error(size: Any, count: Any) -> Any:
 
     It is `½ erfc √((N − 1) / 2(p − 1))`.
 
-    Example:
+    Examples:
         >>> round(hop.theory.bit_error(1000, 138), 4)
         0.0035
     """
@@ -30,7 +30,7 @@ def bit_error(size: Any, count: Any) -> Any:
 def bit_error_bound(size: Any, count: Any) -> Any:
     """Hoeffding's bound on `bit_error`: `exp(−N / 2p)`.
 
-    Example:
+    Examples:
         >>> round(hop.theory.bit_error_bound(1000, 109), 3)
         0.01
     """
@@ -40,7 +40,7 @@ def bit_error_bound(size: Any, count: Any) -> Any:
 def hoeffding_capacity(size: Any, error: float = 0.01) -> Any:
     """`N / (2 ln(1/error))`: the p at which `bit_error_bound` reaches `error`.
 
-    Example:
+    Examples:
         >>> round(hop.theory.hoeffding_capacity(1000))
         109
     """
@@ -50,9 +50,9 @@ def hoeffding_capacity(size: Any, error: float = 0.01) -> Any:
 
 
 def exact_capacity(size: Any, patterns: str = "most") -> Any:
-    """`N / (2 ln N)` for "most" Hebbian patterns to be exact fixed points, `N / (4 ln N)` for "all".
+    """`N / (2 ln N)` for "most" Hebbian patterns to be fixed points, `N / (4 ln N)` for "all".
 
-    Example:
+    Examples:
         >>> round(hop.theory.exact_capacity(1000, "all"))
         36
     """
@@ -63,7 +63,7 @@ def exact_capacity(size: Any, patterns: str = "most") -> Any:
 def cover_capacity(size: Any) -> Any:
     """`2N`: Cover's limit for any pairwise rule.
 
-    Example:
+    Examples:
         >>> hop.theory.cover_capacity(100)
         200.0
     """
@@ -73,7 +73,7 @@ def cover_capacity(size: Any) -> Any:
 def dense_capacity(size: Any, degree: int = 3) -> Any:
     """`N^(n−1) / (2 (2n−3)!! ln N)` exact patterns in a dense memory of degree n.
 
-    Example:
+    Examples:
         >>> round(hop.theory.dense_capacity(100, 3))
         362
     """
@@ -87,7 +87,7 @@ def dense_capacity(size: Any, degree: int = 3) -> Any:
 def multilevel_capacity(size: Any, levels: Sequence[float]) -> Any:
     """Fleisher's `N ΔY² / (16 A² ln N)`, with the smallest gap ΔY and `A = max Y_i² / |Y_j|`.
 
-    Example:
+    Examples:
         >>> round(hop.theory.multilevel_capacity(1000, [-1, 1]))
         36
     """
@@ -104,7 +104,7 @@ def threshold_function_bound(inputs: int, points: int, thresholds: int = 1) -> i
 
     Counts of more than 2²⁰ bits are refused.
 
-    Example:
+    Examples:
         >>> hop.theory.threshold_function_bound(inputs=3, points=4)
         14
     """
@@ -122,7 +122,7 @@ def information_bound(size: int, levels: int = 2) -> float:
 
     It is `N log₂` of `threshold_function_bound` on all `levels^N` states.
 
-    Example:
+    Examples:
         >>> round(hop.theory.information_bound(100) / 100**3, 2)
         0.94
     """

@@ -39,7 +39,7 @@ def overlap_flow(
     Returns:
         `(len(times), ..., p)`.
 
-    Example:
+    Examples:
         >>> hop.theory.overlap_flow([0.5, 0.1], [0, 30], temperature=0.5).round(decimals=4)
         tensor([[0.5000, 0.1000],
                 [0.9575, 0.0000]])
@@ -52,7 +52,7 @@ def overlap_flow(
 def overlap_velocity(q: Any, *, mixing: Any = None, temperature: Any) -> Tensor:
     """`dq/dt` of `overlap_flow` at the overlaps `q`, `(..., p)`.
 
-    Example:
+    Examples:
         >>> hop.theory.overlap_velocity([0.25], temperature=0.0)
         tensor([0.7500])
     """

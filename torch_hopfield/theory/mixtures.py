@@ -15,7 +15,7 @@ COLDEST = 1e-9
 def mixture_overlap(count: int, temperature: Any = 0.0) -> Any:
     """The overlap with each of n patterns: `m = ⟨z tanh(mz / T)⟩ / n`, where z sums n signs.
 
-    Example:
+    Examples:
         >>> round(hop.theory.mixture_overlap(3), 6)
         0.5
     """
@@ -27,7 +27,7 @@ def mixture_stability(count: int, temperature: Any = 0.0) -> Any:
 
     The rate is `1 − (1 − q + Q) / T`, with `q = ⟨tanh²⟩` and `Q = ⟨η₁η₂ tanh²⟩`.
 
-    Example:
+    Examples:
         >>> hop.theory.mixture_stability(3, 0.4) > 0 > hop.theory.mixture_stability(2, 0.4)
         True
     """
@@ -37,7 +37,7 @@ def mixture_stability(count: int, temperature: Any = 0.0) -> Any:
 def mixture_temperature(count: int) -> float:
     """The temperature below which a mixture of n patterns is stable; zero for even n.
 
-    Example:
+    Examples:
         >>> round(hop.theory.mixture_temperature(3), 4)
         0.4598
     """

@@ -24,7 +24,7 @@ Load = Callable[[Tensor, Tensor, Tensor], Tensor]
 def critical_load(temperature: Any = 0.0) -> Any:
     """The highest load α at which a retrieval state exists. It is zero from T = 1 on.
 
-    Example:
+    Examples:
         >>> round(hop.theory.critical_load(), 5)
         0.13791
     """
@@ -34,7 +34,7 @@ def critical_load(temperature: Any = 0.0) -> Any:
 def critical_sequence_load(temperature: Any = 0.0) -> Any:
     """The highest load for a sequence, from `α = σ² (1 − C²)` (Düring, Coolen, Sherrington).
 
-    Example:
+    Examples:
         >>> round(hop.theory.critical_sequence_load(), 3)
         0.269
     """
@@ -46,7 +46,7 @@ def retrieval_overlap(load: Any, temperature: Any = 0.0) -> Any:
 
     At zero load it solves `m = tanh(m / T)`.
 
-    Example:
+    Examples:
         >>> round(hop.theory.retrieval_overlap(0.1), 4)
         0.998
     """
@@ -78,7 +78,7 @@ def retrieval_overlap(load: Any, temperature: Any = 0.0) -> Any:
 def spin_glass_temperature(load: Any) -> Any:
     """`T = 1 + √α`, above which no state is frozen.
 
-    Example:
+    Examples:
         >>> hop.theory.spin_glass_temperature(0.04)
         1.2
     """

@@ -25,7 +25,7 @@ MAX_EIGENVALUE_SITES = 4096
 def box_kernel(width: int, dims: int = 1) -> Tensor:
     """A uniform kernel of odd `width` that sums to one.
 
-    Example:
+    Examples:
         >>> hop.theory.box_kernel(5)
         tensor([0.2000, 0.2000, 0.2000, 0.2000, 0.2000])
     """
@@ -35,7 +35,7 @@ def box_kernel(width: int, dims: int = 1) -> Tensor:
 def gaussian_kernel(radius: float, dims: int = 1) -> Tensor:
     """A Gaussian kernel with `√⟨|x|²⟩ = radius` sites that sums to one.
 
-    Example:
+    Examples:
         >>> hop.theory.gaussian_kernel(2.0, dims=2).shape
         torch.Size([13, 13])
     """
@@ -68,7 +68,7 @@ def field_flow(
     Returns:
         `(len(times), ..., *lattice)`.
 
-    Example:
+    Examples:
         >>> box = hop.theory.box_kernel(3)
         >>> hop.theory.field_flow(torch.full((4,), 0.1), [30], kernel=box, temperature=0.5)
         tensor([[0.9575, 0.9575, 0.9575, 0.9575]])
@@ -96,7 +96,7 @@ def local_overlap_flow(
     `(p, *lattice)` this is the form for smooth patterns. Without, it is that for random ones, in
     which ξ(x) is averaged over `{±1}ᵖ`. The other arguments are those of `field_flow`.
 
-    Example:
+    Examples:
         >>> clue, box = torch.zeros(2, 12), hop.theory.box_kernel(5)
         >>> clue[0, :3] = 1
         >>> hop.theory.local_overlap_flow(clue, [30], kernel=box, temperature=0.5)[0, 0].min()
@@ -134,7 +134,7 @@ def free_energy(
 
     `S = ½(1 + z) ln((1 + z)/2) + ½(1 − z) ln((1 − z)/2)`. The kernel must be symmetric.
 
-    Example:
+    Examples:
         >>> hop.theory.free_energy(torch.ones(4), kernel=[1.0], temperature=0.5)
         tensor(-2.)
     """
@@ -162,7 +162,7 @@ def critical_temperature(
     Without `shape` or `patterns` the lattice is infinite. Unless it is periodic and has no
     patterns, it may have at most 4,096 sites.
 
-    Example:
+    Examples:
         >>> hop.theory.critical_temperature([0.25, 0.5, 0.25])
         1.0
     """
@@ -179,8 +179,8 @@ def critical_temperature(
     sites = math.prod(lengths)
     if sites > MAX_EIGENVALUE_SITES:
         raise ValueError(
-            f"shape {lengths} has {sites} sites; the limit is {MAX_EIGENVALUE_SITES}. Use a coarser "
-            "lattice"
+            f"shape {lengths} has {sites} sites; the limit is {MAX_EIGENVALUE_SITES}. Use a "
+            "coarser lattice"
         )
     basis = torch.eye(sites, dtype=density.dtype, device=density.device).unflatten(1, lengths)
     medium = _Medium(basis, density, patterns, boundary)
@@ -196,7 +196,7 @@ def shortest_unstable_wavelength(temperature: Any, radius: Any = 1.0, dims: int 
 
     Shorter waves around z = 0 decay. From T = 1 on all do, and Λ is infinite.
 
-    Example:
+    Examples:
         >>> round(hop.theory.shortest_unstable_wavelength(0.5), 3)
         3.081
     """

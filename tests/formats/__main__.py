@@ -1,0 +1,20 @@
+"""Save the current format's examples: python -m tests.formats. Files that exist are left alone."""
+
+from pathlib import Path
+
+import torch
+
+from tests.modules import MODULES, example, filled
+from torch_hopfield._checkpoint import FORMAT_VERSION
+
+folder = Path(__file__).parent / f"version_{FORMAT_VERSION}"
+folder.mkdir(exist_ok=True)
+for name in MODULES:
+    if not (folder / f"{name}.pt").exists():
+        module, inputs = filled(name), example(name)
+        saved = {
+            "state_dict": module.state_dict(),
+            "input": inputs,
+            "output": module(inputs).detach(),
+        }
+        torch.save(saved, folder / f"{name}.pt")

@@ -1,4 +1,4 @@
-"""Classify MNIST digits with an AttractorLayer, by backpropagation and by equilibrium propagation."""
+"""Classify MNIST digits with an AttractorLayer, by backpropagation and equilibrium propagation."""
 
 import common
 import torch
@@ -46,7 +46,7 @@ def equilibrium_propagation(model: Equilibrium, images: Tensor, labels: Tensor) 
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=15))
+    options = common.parse(training.parser(__doc__, epochs=10))
     train, test = zip(*map(training.split, common.mnist()), strict=True)
     models = {
         "attractor": (classifier(hop.AttractorLayer(HIDDEN)), backpropagation),

@@ -42,7 +42,7 @@ def by_rule(weight: Tensor, strength: float, noisy: Tensor) -> Tensor:
 
 
 def tuned(rule: Callable[[Tensor], Tensor], digits: Tensor) -> Callable[[Tensor], Tensor]:
-    """The rule at its best: the number stored and the input's strength suit other training digits."""
+    """The rule at its best: its load and the input's strength are tuned on training digits."""
     clean = digits[-300:]
     noisy = hop.patterns.corrupt(clean, NOISE)
     weights = [rule(digits[:count]) for count in (10, 30, 100, 300, 1000)]

@@ -36,7 +36,7 @@ def foresee(network: nn.Module, frame: Tensor) -> Tensor:
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=15))
+    options = common.parse(training.parser(__doc__, epochs=10))
     train, test = training.split(common.binary_digits(5000))
     models = {"nonsymmetric": predictor(False), "symmetric": predictor(True)}
     for name, model in models.items():

@@ -17,7 +17,7 @@ def loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=8))
+    options = common.parse(training.parser(__doc__, epochs=6))
     train, (images, labels) = zip(*map(training.split, common.mnist()), strict=True)
     models = {
         "orbit": nn.Sequential(

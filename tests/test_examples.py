@@ -1,0 +1,94 @@
+"""The examples, run as scripts. The trainings are cut short; their scores are in the manual."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from PIL import Image
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.cpu
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def script(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--output", str(tmp_path)])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return "".join(capsys.readouterr())
+
+    return script
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("recall", r"10% noise: (99|100) of 100"),
+        ("sequence", "12 of 12"),
+        ("invariant", r"(99|100) of 100"),
+        ("grey_levels", "10 of 10"),
+        ("local_clue", r"(99\.\d|100\.0)%"),
+        ("records", "8 of 8"),
+        ("tour", r"length [45]\."),
+        ("halftone", r"threshold: blurred error 0\.2[\s\S]*network: blurred error 0\.02"),
+    ],
+)
+def test_an_example_reports_its_result_and_saves_a_picture(name, expected, run, tmp_path):
+    assert re.search(expected, run(name))
+    assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 10
+
+
+def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp_path):
+    folder, rng = tmp_path / "images", np.random.default_rng(0)
+    folder.mkdir()
+    modes = {"a.PNG": "RGBA", "b.Jpeg": "CMYK", "c.jpg": "L", "d.png": "P", "e.png": "1"}
+    for length, (name, mode) in enumerate(modes.items(), start=9):
+        blocks = Image.fromarray(rng.integers(0, 2, (length, 12), np.uint8) * 255)
+        blocks.resize((120, 10 * length), Image.Resampling.NEAREST).convert(mode).save(
+            folder / name
+        )
+    Image.fromarray(rng.integers(300, 60_000, (9, 9), np.uint16)).save(folder / "deep.png")
+    (folder / "broken.png").write_bytes((folder / "a.PNG").read_bytes()[:60])
+    (folder / "notes.txt").write_text("not an image")
+    output = run("recall", folder)
+    assert "noise: 6 of 6" in output
+    assert re.findall(r"Skipping (\S+),", output) == [str(folder / "broken.png")]
+    with pytest.raises(SystemExit, match="no readable"):
+        run("recall", EXAMPLES)
+
+
+@pytest.fixture
+def few_digits(run, monkeypatch):
+    monkeypatch.setattr("training.split", lambda values: (values[:320], values[-50:]))
+
+
+@pytest.mark.usefixtures("few_digits")
+@pytest.mark.parametrize(
+    ("name", "scores"), [("classifier", 3), ("denoiser", 4), ("shifted", 2), ("next_frame", 3)]
+)
+def test_a_training_reports_held_out_scores(name, scores, run):
+    assert run(f"train_{name}", "--accelerator", "cpu", "--epochs", 1).count("held-out") == scores
+
+
+def test_bags_from_a_file_are_learned_and_training_resumes(run, tmp_path):
+    rng, owners = np.random.default_rng(0), np.arange(400) // 5
+    features, labels = rng.normal(size=(400, 3)), np.where(owners % 2, 1, -1)
+    features[5::10, 0] += 8
+    scipy.io.savemat(
+        tmp_path / "bags.mat", {"features": features, "bag_ids": owners, "labels": labels}
+    )
+    arguments = "train_bags", tmp_path / "bags.mat", "--accelerator", "cpu", "--folds", 2
+    assert "Resuming" not in run(*arguments, "--epochs", 2)
+    output = run(*arguments, "--epochs", 10, "--resume")
+    assert output.count("Resuming") == 4
+    assert "Epoch 1:" not in output
+    assert float(re.search(r"hopfield pooling: AUC (\S+)", output)[1]) > 0.9
+    steps = [torch.load(path)["global_step"] for path in (tmp_path / "checkpoints").iterdir()]
+    assert steps == [30] * 4

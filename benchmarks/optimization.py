@@ -44,7 +44,7 @@ def _max_cut(name: str, graph: Tensor, device: torch.device) -> None:
     for who, found in cuts.items():
         note(
             who,
-            f"{times[who].seconds * 1e3:.0f} ms, mean cut {found.mean():.1f}, best {found.max():.0f}",
+            f"{times[who].seconds * 1e3:.0f} ms, mean {found.mean():.1f}, best {found.max():.0f}",
         )
     at_least("mean cut above dwave's", float(cuts["ours"].mean() - cuts["dwave"].mean()), 0, "")
     at_most("time over dwave's", times["ours"].seconds / times["dwave"].seconds, 0.5)

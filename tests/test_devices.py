@@ -1,4 +1,4 @@
-"""Device placement, checked without a GPU on fake `cuda` tensors, which refuse to mix with others."""
+"""Device placement, checked without a GPU on fake `cuda` tensors, which mix with no others."""
 
 from contextlib import contextmanager
 

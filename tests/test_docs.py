@@ -1,0 +1,40 @@
+"""Every Python block of the README and the manual runs. Blocks of one page share their names."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import torch_hopfield as hop
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+
+
+def test_commands_name_scripts_and_targets_that_exist():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    targets = set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.M))
+    assert set(re.findall(r"(?:`|^)make (\w+)", text, re.M)) == targets
+    scripts = {f"examples/{path.name}" for path in (ROOT / "examples").glob("*.py")}
+    helpers = {"examples/common.py", "examples/training.py"}
+    assert set(re.findall(r"examples/\w+\.py", text)) == scripts - helpers
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(
+        r"^::: torch_hopfield\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M
+    )
+    assert sorted(listed) == sorted(hop.__all__)

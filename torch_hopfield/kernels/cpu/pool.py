@@ -31,24 +31,24 @@ class _Workers:
         self.thread_ids: list[int] = []
         self.processors: set[int] = set()
 
-    def get(self) -> ThreadPoolExecutor:
+    def get(self, caller_works: bool) -> ThreadPoolExecutor:
         with self.lock:
             if self.executor is None:
                 # Threads start on demand, so the pool grows only to what callers ask for.
                 self.executor = ThreadPoolExecutor(1024, "torch_hopfield", self._enrol)
-            self._make_way()
+            self._make_way(caller_works)
             return self.executor
 
     def _enrol(self) -> None:
         self.thread_ids.append(threading.get_native_id())
         self.processors = set()
 
-    def _make_way(self) -> None:
+    def _make_way(self, caller_works: bool) -> None:
         """Linux often wakes a worker on its caller's processor, and a run ends before it moves."""
         if _current_processor is None:
             return
         allowed = os.sched_getaffinity(0)
-        others = allowed - {_current_processor()} or allowed
+        others = (allowed - {_current_processor()} or allowed) if caller_works else allowed
         if others != self.processors:
             self.processors = others
             for thread_id in self.thread_ids:
@@ -74,7 +74,7 @@ def spread(task: Task, threads: int, work: float) -> None:
     futures = []
     try:
         for _ in range(int(own), threads):
-            futures.append(_workers.get().submit(task, claimed, cancelled))
+            futures.append(_workers.get(own).submit(task, claimed, cancelled))
         if own:
             task(claimed, cancelled)
         for future in futures:

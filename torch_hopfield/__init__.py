@@ -1,6 +1,9 @@
 """Hopfield networks for PyTorch. A network is couplings × neurons × dynamics."""
 
-from . import analysis, optimize, patterns, plot, potentials, rules, theory
+import importlib
+import typing
+
+from . import patterns, potentials, rules
 from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
 from .dynamics import Asynchronous, Continuous, Dynamics, Synchronous, System
 from .gradients.losses import contrastive_divergence, equilibrium_propagation
@@ -26,6 +29,20 @@ from .memories import (
 )
 from .network import HopfieldNetwork, Result
 from .neurons import Binary, Graded, Mixed, Neurons, Quantized
+
+if typing.TYPE_CHECKING:
+    from . import analysis, optimize, plot, theory
+else:
+
+    def __getattr__(name: str) -> object:
+        """The tools for research load on first use, which keeps the import short."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return importlib.import_module(f"{__name__}.{name}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
 
 __version__ = "0.1.0"
 

@@ -33,11 +33,16 @@ def program(kind, rng):
             by_row[:, None] * rows * by_column,
             by_row * limits,
         ),
+        "loose bounds": (-rng.random(20), rng.random((5, 20)), np.ones(5), None, None, (0, 1e12)),
+        "loose rows": (-inside, rng.random((30, 20)), np.where(np.arange(30) < 5, 1, 1e12)),
         "bounds alone": (costs, None, None, None, None, (-1, 2)),
     }[kind]
 
 
-@pytest.mark.parametrize("kind", ["packing", "free", "equalities", "badly scaled", "bounds alone"])
+@pytest.mark.parametrize(
+    "kind",
+    ["packing", "free", "equalities", "badly scaled", "loose bounds", "loose rows", "bounds alone"],
+)
 def test_linear_programs_match_linprog(kind, rng):
     arguments = program(kind, rng)
     found, expected = optimize.linear_program(*arguments), linprog(*arguments)
@@ -52,6 +57,7 @@ def test_linear_programs_match_linprog(kind, rng):
         ([1, 1], [[1, 1], [-1, -1]], [1, -1.0001]),
         ([1, 1], None, None, [[1, 1], [2, 2]], [1, 3]),
         ([1], [[0]], [-1]),
+        ([1], [[1], [-1], [1], [1], [1]], [1e-3, -2e-3, 1e12, 1e12, 1e12]),
         ([1], None, None, None, None, (2, 1)),
         ([-1, 0], [[1, -1]], [1]),
         ([-1e-4, 1], [[0, 1]], [1]),

@@ -5,7 +5,6 @@ Neurons `V = clip(h)` have the own energy V²/2, so with `W = 1 − ηQ` the net
 violated, so between runs its threshold moves by that violation: the method of multipliers.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -18,24 +17,11 @@ from ..network import HopfieldNetwork
 from ..neurons import Neurons
 from ..potentials import Potential
 from .annealing import largest
+from .program import Program, equilibrated, is_contradiction, is_ray, sizes
 
-CERTAINTY = 1e-8
 STEPS_PER_RUN = 1000
 # A weak pull towards the last state gives every run a minimum, even in an unbounded problem.
 ANCHOR = 1e-4
-
-
-class Program(NamedTuple):
-    """Minimise `½ xᵀQx + cᵀx + Σ shrink |x|` with `lower ≤ Ax ≤ upper` and `low ≤ x ≤ high`."""
-
-    quadratic: Tensor | None
-    linear: Tensor
-    rows: Tensor
-    lower: Tensor
-    upper: Tensor
-    low: Tensor
-    high: Tensor
-    shrink: Tensor
 
 
 class Minimum(NamedTuple):
@@ -94,7 +80,19 @@ def descend(given: Program, max_steps: int, tolerance: float = 1e-10) -> Minimum
     """Run until the conditions of optimality hold to `tolerance`, relative to the data's scale."""
     if (given.low > given.high).any():
         return Minimum(torch.zeros_like(given.linear), torch.zeros_like(given.lower), False)
-    program, units, price_units = _equilibrated(given)
+    zoom = 1.0
+    while True:
+        program, units, price_units = equilibrated(given, zoom)
+        x, prices, optimal = _settle(program, max_steps, tolerance)
+        # Loose limits can make the scale so coarse that the tight ones vanish in the tolerance.
+        limits = sizes(program.lower, program.upper, program.low, program.high)
+        finest = max(float(x.abs().max()), float(limits.min()) if len(limits) else 1.0)
+        if not optimal or finest > 1e-2 or zoom > 1e200:
+            return Minimum(x * units, prices * price_units, optimal)
+        zoom /= finest
+
+
+def _settle(program: Program, max_steps: int, tolerance: float) -> Minimum:
     state = torch.zeros_like(program.linear).clamp(program.low, program.high)
     prices, penalty, accuracy = torch.zeros_like(program.lower), 1.0, 1e-3
     curvatures = _norm(program.quadratic), _norm(program.rows) ** 2
@@ -122,13 +120,13 @@ def descend(given: Program, max_steps: int, tolerance: float = 1e-10) -> Minimum
         state, prices, max_steps = result.state, new_prices, max_steps - 20 - int(result.steps)
         violation, slope = float(rise.norm()) / penalty, _slope(program, state, prices)
         if max(violation, slope) <= tolerance:
-            return Minimum(state * units, prices * price_units, True)
-        if _is_ray(program, move) or _is_contradiction(program, rise):
+            return Minimum(state, prices, True)
+        if is_ray(program, move) or is_contradiction(program, rise):
             break
         accuracy = max(tolerance / 10, min(accuracy, max(violation, slope) / 30))
         if max(violation, slope) > 5 * min(violation, slope) and constrained:
             penalty = min(max(penalty * (2 if violation > slope else 0.5), 1e-9), 1e9)
-    return Minimum(state * units, prices * price_units, False)
+    return Minimum(state, prices, False)
 
 
 def _couplings(program: Program, walls: Corridor, rate: float, anchor: float) -> Couplings:
@@ -149,70 +147,3 @@ def _slope(program: Program, state: Tensor, prices: Tensor) -> float:
     gradient = gradient if program.quadratic is None else gradient + program.quadratic @ state
     free = Clipped(program.low, program.high, program.shrink)
     return float((free(state - gradient) - state).abs().max())
-
-
-def _is_ray(program: Program, move: Tensor) -> bool:
-    """Whether the objective falls for ever along `move`."""
-    move = move / largest(move)
-    sides = (move, program.low, program.high), (program.rows @ move, program.lower, program.upper)
-    blocked = any(
-        (((step < -CERTAINTY) & low.isfinite()) | ((step > CERTAINTY) & high.isfinite())).any()
-        for step, low, high in sides
-    )
-    curved = program.quadratic is not None and (program.quadratic @ move).abs().max() > 1e-14
-    return not (blocked or curved) and bool(
-        program.linear @ move + program.shrink @ move.abs() < -CERTAINTY
-    )
-
-
-def _is_contradiction(program: Program, rise: Tensor) -> bool:
-    """Whether the constraints, added up with the weights `rise`, can never hold (Farkas)."""
-    rise = rise / largest(rise)
-
-    def most(weights: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        return (weights * torch.where(weights > 0, high, low))[weights.abs() > CERTAINTY].sum()
-
-    allowed = most(rise, program.lower, program.upper)
-    return bool(allowed + most(-rise @ program.rows, program.low, program.high) < -100 * CERTAINTY)
-
-
-def _equilibrated(program: Program) -> tuple[Program, Tensor, Tensor]:
-    """The same program with entries near one, and the units of its variables and prices."""
-    quadratic, linear, rows, lower, upper, low, high, shrink = program
-
-    def safe(sizes: Tensor) -> Tensor:
-        return torch.where(sizes > 0, sizes, 1)
-
-    units, weights = torch.ones_like(linear), torch.ones_like(lower)
-    if len(rows):
-        for _ in range(3):
-            weights = 1 / safe((rows * units).abs().amax(1))
-            units = 1 / safe((weights[:, None] * rows).abs().amax(0))
-        weights = 1 / safe((rows * units).norm(dim=1))
-    elif quadratic is not None:
-        units = safe(quadratic.diagonal()).rsqrt()
-        if torch.linalg.matrix_rank(units[:, None] * quadratic * units, hermitian=True) < len(
-            units
-        ):
-            # Of many minima, a descent from zero finds the shortest only in the given units.
-            units = torch.ones_like(units)
-    limits = torch.cat([lower * weights, upper * weights, low / units, high / units]).abs()
-    limits = limits[limits.isfinite() & (limits > 0)]
-    curvature = 0.0 if quadratic is None else float((quadratic.diagonal() * units**2).max())
-    reach = float(limits.median()) if len(limits) else math.inf
-    if curvature > 0 and (linear.any() and (not len(rows) or reach == math.inf)):
-        reach = largest(linear * units) / curvature
-    reach = reach if reach < math.inf else 1.0
-    units, weights = units * reach, weights / reach
-    cost = max(float((linear * units).abs().max()), curvature * reach**2) or 1.0
-    scaled = Program(
-        None if quadratic is None else units[:, None] * quadratic * units / cost,
-        linear * units / cost,
-        weights[:, None] * rows * units,
-        lower * weights,
-        upper * weights,
-        low / units,
-        high / units,
-        shrink * units / cost,
-    )
-    return scaled, units, cost * weights

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks as check
-from .convex import Program, descend
+from .convex import descend
 from .energy import Energy
+from .program import Program
 from .solution import Solution, floating_like
 
 MAX_ASSIGNMENT_ENTRIES = 1 << 14

@@ -111,7 +111,8 @@ def _ground_states(
 ) -> Tensor:
     weights = off_diagonal(matrix)
     unit = largest(weights.values()) if len(weights.values()) else largest(field)
-    weights, field = (weights / unit).coalesce(), field / unit
+    # A field far beyond all couplings decides its spin, and need not overflow single precision.
+    weights, field = (weights / unit).coalesce(), (field / unit).clamp(-1e18, 1e18)
     temperatures = schedule(weights.values(), field, check.integer("sweeps", sweeps, 1))
     return anneal(as_couplings(weights), field, (-1, 1), temperatures, restarts, generator)
 

@@ -101,7 +101,8 @@ def test_compile_with_the_default_back_end():
 @every_layer
 def test_export(name):
     module, inputs = filled(name), example(name)
-    program = torch.export.export(module, (example(name),))
+    any_batch = ({0: torch.export.Dim("batch")},)
+    program = torch.export.export(module, (example(name, 7),), dynamic_shapes=any_batch)
     assert_close(program.module()(inputs), module(inputs))
 
 

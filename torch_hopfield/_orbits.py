@@ -49,9 +49,9 @@ class Group(nn.Module):
     def scores(self, states: Tensor, patterns: Tensor) -> Tensor:
         """`s · g(ξ)` for states `(B, N)` and patterns `(P, N)`: `(B, P, order)`."""
         mapped = patterns[:, self.maps].flatten(0, 1)
-        if not self.lattice or len(states) == 0:
+        if not self.lattice or states.shape[0] == 0:
             scores = (states @ mapped.T)[..., None].expand(-1, -1, self.shifts)
-            return scores.reshape(len(states), len(patterns), self.order)
+            return scores.reshape(states.shape[0], len(patterns), self.order)
         dims = tuple(range(-len(self.lattice), 0))
         seen, sought = (
             torch.fft.rfftn(rows.unflatten(-1, (-1, *self.lattice)), dim=dims)
@@ -61,7 +61,7 @@ class Group(nn.Module):
         for channel in range(1, seen.shape[1]):
             spectrum = spectrum + seen[:, None, channel] * sought[:, channel].conj()
         scores = torch.fft.irfftn(spectrum, s=self.lattice, dim=dims)
-        return scores.reshape(len(states), len(patterns), self.order)
+        return scores.reshape(states.shape[0], len(patterns), self.order)
 
     def offsets(self, element: Tensor) -> Tensor:
         """The shift within each element, `(..., spatial dimensions)`."""

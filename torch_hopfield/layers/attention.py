@@ -82,7 +82,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             return self._nested(query, need_weights, average_attn_weights, is_causal)
         self._check_inputs(query, key, value)
         queries, keys, values = map(self._by_head, self._project(query, key, value))
-        sizes = len(queries), queries.shape[2], keys.shape[2]
+        sizes = queries.shape[0], queries.shape[2], keys.shape[2]
         mask = self._mask(attn_mask, key_padding_mask, sizes, queries)
         extended = self.bias_k is not None or self.add_zero_attn
         causal = is_causal and key_padding_mask is None and not extended
@@ -94,7 +94,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         if extended:
             keys, values = self._extend(keys, self.bias_k), self._extend(values, self.bias_v)
             mask = None if mask is None else F.pad(mask, (0, keys.shape[2] - sizes[2]))
-        keys, values = (part.expand(len(queries), -1, -1, -1) for part in (keys, values))
+        keys, values = (part.expand(queries.shape[0], -1, -1, -1) for part in (keys, values))
         output, weights = self._associate(queries, keys, values, need_weights, mask, causal)
         if weights is not None and average_attn_weights:
             weights = weights.mean(1)
@@ -164,7 +164,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
 
     def _extend(self, rows: Tensor, learned: Tensor | None) -> Tensor:
         if learned is not None:
-            extra = self._heads(learned.to(rows.dtype)).expand(len(rows), -1, -1, -1)
+            extra = self._heads(learned.to(rows.dtype)).expand(rows.shape[0], -1, -1, -1)
             rows = torch.cat([rows, extra], 2)
         return F.pad(rows, (0, 0, 0, int(self.add_zero_attn)))
 

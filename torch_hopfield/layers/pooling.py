@@ -74,8 +74,8 @@ class HopfieldPooling(Associating):
                     f"key_padding_mask must have shape {tuple(bag.shape[:-1])}, one entry for each "
                     f"instance; got {tuple(mask.shape)}"
                 )
-            mask = mask.reshape(len(instances), 1, 1, length)
-        queries = self._folded(self.queries[None]).expand(len(instances), -1, -1, -1)
+            mask = mask.reshape(instances.shape[0], 1, 1, length)
+        queries = self._folded(self.queries[None]).expand(instances.shape[0], -1, -1, -1)
         pooled, weights = self._associate(
             queries,
             instances,

@@ -69,6 +69,16 @@ def test_infeasible_and_unbounded_programs_are_not_valid(arguments):
     assert not optimize.linear_program(*arguments).valid
 
 
+def test_degenerate_integer_programs_end_as_in_linprog(rng):
+    for _ in range(12):
+        size, count = rng.integers(2, 12, 2)
+        rows, point = rng.integers(-3, 4, (count, size)), rng.integers(0, 3, size)
+        arguments = rng.integers(-5, 6, size), rows, rows @ point + rng.integers(-1, 2, count)
+        found, expected = optimize.linear_program(*arguments), linprog(*arguments)
+        assert found.valid == expected.success
+        assert not found.valid or found.objective == pytest.approx(expected.fun, abs=1e-6)
+
+
 def test_an_unfinished_program_is_not_valid(rng):
     assert not optimize.linear_program(*program("packing", rng), max_steps=50).valid
 

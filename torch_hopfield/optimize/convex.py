@@ -19,7 +19,7 @@ from ..potentials import Potential
 from .annealing import largest
 from .program import Program, equilibrated, is_contradiction, is_ray, sizes
 
-STEPS_PER_RUN = 1000
+FIRST_RUN_STEPS = 1000
 # A weak pull towards the last state gives every run a minimum, even in an unbounded problem.
 ANCHOR = 1e-4
 
@@ -97,8 +97,10 @@ def _settle(program: Program, max_steps: int, tolerance: float) -> Minimum:
     prices, penalty, accuracy = torch.zeros_like(program.lower), 1.0, 1e-3
     curvatures = _norm(program.quadratic), _norm(program.rows) ** 2
     constrained = len(prices) > 0 or program.quadratic is None
+    pull, factor = ANCHOR, 1.0
+    patience = FIRST_RUN_STEPS if constrained else max_steps // 2 + 1
     while max_steps > 0:
-        anchor = ANCHOR * penalty if constrained else 0.0
+        anchor = pull * penalty if constrained else 0.0
         rate = 1 / (curvatures[0] + penalty * curvatures[1] + anchor or 1)
         walls = Corridor(
             penalty, program.lower - prices / penalty, program.upper - prices / penalty
@@ -106,7 +108,7 @@ def _settle(program: Program, max_steps: int, tolerance: float) -> Minimum:
         size = max(1.0, largest(state))
         dynamics = Inertial(
             tol=max(rate * accuracy, 1e-15 * size) if constrained else 1e-14 * size,
-            max_steps=min(max_steps, STEPS_PER_RUN if constrained else max_steps // 2 + 1),
+            max_steps=min(max_steps, patience),
         )
         network = HopfieldNetwork(
             _couplings(program, walls, rate, anchor),
@@ -115,6 +117,7 @@ def _settle(program: Program, max_steps: int, tolerance: float) -> Minimum:
             bias=rate * (anchor * state - program.linear),
         )
         result = network.run(state)
+        patience *= 1 if result.converged else 2
         new_prices = -walls.derivative(program.rows @ result.state)
         move, rise = result.state - state, new_prices - prices
         state, prices, max_steps = result.state, new_prices, max_steps - 20 - int(result.steps)
@@ -125,7 +128,11 @@ def _settle(program: Program, max_steps: int, tolerance: float) -> Minimum:
             break
         accuracy = max(tolerance / 10, min(accuracy, max(violation, slope) / 30))
         if max(violation, slope) > 5 * min(violation, slope) and constrained:
-            penalty = min(max(penalty * (2 if violation > slope else 0.5), 1e-9), 1e9)
+            factor, previous = 2 if violation > slope else 0.5, factor
+            penalty = min(max(penalty * factor, 1e-9), 1e9)
+            # State and prices that circle each other turn the penalty back and forth. A weaker
+            # anchor damps that.
+            pull = max(pull / 4, 1e-9) if factor * previous == 1 else pull
     return Minimum(state, prices, False)
 
 

@@ -73,8 +73,10 @@ def test_sweeps_equal_a_plain_loop(
 def test_back_ends_agree_on_real_weights(kind, seed, size, batch, order, name):
     torch.manual_seed(seed)
     couplings, neurons = real_couplings(kind, size), neurons_of(name, size, seed)
-    cues = torch.randn(batch, size)
-    assert_agree(beside_portable("auto", couplings, neurons, cues, order, max_steps=4), neurons)
+    # Real activities leave rounding in a field, so input keeps it off the thresholds.
+    cues, call = torch.randn(batch, size), {"external": torch.randn(size) / 100}
+    results = beside_portable("auto", couplings, neurons, cues, order, call, max_steps=4)
+    assert_agree(results, neurons)
 
 
 @pytest.mark.parametrize("batch", [3, 40])
@@ -145,3 +147,16 @@ def test_long_runs_with_input_and_clamps_agree(order, count):
     results = beside_portable("auto", couplings, neurons, torch.randn(40, 100).sign(), order, call)
     assert results[0].steps.max() > 4
     assert_agree(results, neurons)
+
+
+@pytest.mark.parametrize("kind", [hop.Dense, hop.Sparse])
+@pytest.mark.parametrize("values", [(-1, 1), (0, 1)])
+def test_double_precision_weights_that_cancel_do_so_on_all_back_ends(kind, values):
+    for _ in range(10):
+        upper = torch.randint(-4, 2, (7, 7)).triu(1).double() / 10
+        couplings, neurons = kind(upper + upper.T), hop.Binary(values, "low")
+        cues = hop.patterns.random(5, 7, values=values).double()
+        results = beside_portable("auto", couplings, neurons, cues)
+        assert_agree(results, neurons)
+        fixed = hop.HopfieldNetwork(couplings, neurons).is_fixed_point(results[0].state)
+        assert torch.equal(fixed, results[0].converged)

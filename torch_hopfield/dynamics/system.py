@@ -31,6 +31,7 @@ class System:
         self.tau, self.tol = tau, 0.0 if neurons.discrete else tol
         self.differentiable = False
         levels = neurons.levels
+        terms = [term.summable(2 * max(map(abs, levels))) for term in terms] if levels else terms
         self.terms = [term.between(*levels) for term in terms] if len(levels) == 2 else terms
 
     def field(self, state: Tensor) -> Tensor:

@@ -49,6 +49,13 @@ class Term:
         """The term that decides between two levels. It differs only where it is nonlinear."""
         return self
 
+    def summable(self, reach: float) -> "Term":
+        """The term with double-precision weights rounded so that sums in any order are exact.
+
+        That holds for integer activities up to `reach`. Single-precision weights need no rounding.
+        """
+        return self
+
     def field(self, state: Tensor, exact: bool = False) -> Tensor:
         """`exact` sums in double precision, where single-precision sums lose their order."""
         wide = state.to(widest_float(state.device)) if exact else state
@@ -75,6 +82,11 @@ def total_field(terms: Sequence[Term], state: Tensor, drive: Tensor | None, exac
     return field if drive is None else field + drive
 
 
+def _on_grid(weights: Tensor, largest_sums: Tensor) -> Tensor:
+    spacing = (largest_sums.detach().clamp(min=1e-280).log2().ceil() - 52).exp2()
+    return weights + ((weights / spacing).round() * spacing - weights).detach()
+
+
 class DenseTerm(Term):
     """`weight`, `(N, N)`."""
 
@@ -89,6 +101,11 @@ class DenseTerm(Term):
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(weight=post[:, None] * self.weight * pre)
+
+    def summable(self, reach: float) -> Term:
+        if self.weight.dtype != torch.float64:
+            return self
+        return self._with(weight=_on_grid(self.weight, reach * self.weight.abs().sum(1, True)))
 
 
 class SparseTerm(Term):
@@ -110,6 +127,14 @@ class SparseTerm(Term):
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(values=post[self.rows] * self.values * pre[self.columns])
+
+    def summable(self, reach: float) -> Term:
+        if self.values.dtype != torch.float64:
+            return self
+        totals = torch.nn.functional.pad(self.values.detach().abs().cumsum(0), (1, 0))
+        starts, stops = (torch.searchsorted(self.rows, self.rows, right=r) for r in (False, True))
+        sums = torch.maximum(totals[stops] - totals[starts], self.values.abs())
+        return self._with(values=_on_grid(self.values, reach * sums))
 
 
 class LowRankTerm(Term):

@@ -75,7 +75,9 @@ class HopfieldPooling(Associating):
                     f"instance; got {tuple(mask.shape)}"
                 )
             mask = mask.reshape(instances.shape[0], 1, 1, length)
-        queries = self._folded(self.queries[None]).expand(instances.shape[0], -1, -1, -1)
+        queries = (
+            (self.queries @ self.key_weight).flatten(0, 1).expand(instances.shape[0], 1, -1, -1)
+        )
         pooled, weights = self._associate(
             queries,
             instances,

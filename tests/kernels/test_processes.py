@@ -62,6 +62,20 @@ def test_importing_loads_no_compiler_and_no_extra():
     assert python(f"import sys, torch_hopfield; print(sys.modules.keys() & {heavy})") == "set()"
 
 
+SMALL_AND_LARGE_BATCH = """
+import sys, torch_hopfield as hop
+pattern = hop.patterns.random(1, 50)
+memory = hop.AssociativeMemory(50).store(pattern)
+right = all((memory(pattern.repeat(batch, 1)) == pattern).all() for batch in (1, 9))
+print(right, "numba.np.arraymath" in sys.modules)
+"""
+
+
+def test_a_new_process_loads_the_kernels_from_the_cache_without_the_compiler():
+    python(SMALL_AND_LARGE_BATCH)
+    assert python(SMALL_AND_LARGE_BATCH) == "True False"
+
+
 @posix
 def test_an_install_without_any_writable_cache_folder_works(tmp_path):
     # Permissions do not bind root, so files stand where the cache folders would go.

@@ -2,10 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # The kernels allocate nothing, so Numba's reference counting is switched off: it would otherwise
 # run for every array that an inner loop hands to a helper.
@@ -24,11 +27,25 @@ def _source_digest() -> str:
 _DIGEST = _source_digest()
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without first importing all that compiling needs, SciPy included.
+
+    That import is most of the time of a first call. On a miss the compiler does it itself.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        try:
+            return self._load_overload(signature, context)
+        except (AttributeError, OSError):
+            return super().load_overload(signature, context)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and cache on disk if some cache folder is writable."""
     # Numba's cache ignores edits to helpers in other files, so their digest joins its file name.
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**OPTIONS)(function)
+    compiled = numba.njit(**OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _QuickCache(function)
+    return compiled

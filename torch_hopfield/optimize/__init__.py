@@ -5,7 +5,7 @@ Every function takes tensors, arrays or lists, and gives a `Solution`.
 
 from .convex_problems import assignment, decompose, linear_program
 from .energy import Energy
-from .halftone import halftone
+from .halftoning import halftone
 from .puzzles import n_queens, sudoku
 from .solution import Solution
 from .spins import ising, max_cut, qubo

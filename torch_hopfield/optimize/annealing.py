@@ -13,6 +13,7 @@ from ..dynamics import Asynchronous
 from ..network import HopfieldNetwork
 from ..neurons import Binary
 from ..patterns import random
+from .scale import sizes
 
 # In units of the typical field on a spin. A glass freezes near 1, and little moves below 0.2.
 HOT, FROZEN = 0.85, 0.22
@@ -38,22 +39,16 @@ def as_couplings(matrix: Tensor) -> Couplings:
     return Sparse(matrix.float())
 
 
-def largest(*tensors: Tensor) -> float:
-    """The largest magnitude, by which a problem is divided; 1 if all are zero."""
-    return max((float(part.abs().max()) for part in tensors if part.numel()), default=0.0) or 1.0
-
-
 def schedule(weights: Tensor, field: Tensor, sweeps: int) -> list[float]:
     """Temperatures for spins with these couplings (any shape) and this `field` `(N,)`.
 
     Most sweeps go to the range in which the bulk freezes. A short tail settles the weakest terms.
     """
-    sizes = torch.cat([weights.flatten(), field]).abs()
-    sizes = sizes[sizes > 0]
-    if len(sizes) == 0:
+    terms = sizes(weights.flatten(), field)
+    if len(terms) == 0:
         return [1.0] * sweeps
     typical = math.sqrt(float((weights if weights.any() else field).square().sum()) / len(field))
-    weak = float(sizes.kthvalue(math.ceil(len(sizes) / 10)).values)
+    weak = float(terms.kthvalue(math.ceil(len(terms) / 10)).values)
     coldest, tail = min(FROZEN * typical, weak / 4), int(TAIL_SHARE * sweeps)
     bulk = np.geomspace(HOT * typical, FROZEN * typical, sweeps - tail)
     return [*bulk.tolist(), *np.geomspace(FROZEN * typical, coldest, tail).tolist()]

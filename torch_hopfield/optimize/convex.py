@@ -16,8 +16,8 @@ from ..dynamics.base import Outcome, Watch
 from ..network import HopfieldNetwork
 from ..neurons import Neurons
 from ..potentials import Potential
-from .annealing import largest
-from .program import Program, equilibrated, is_contradiction, is_ray, sizes
+from .program import Program, equilibrated, is_contradiction, is_ray
+from .scale import largest, sizes
 
 FIRST_RUN_STEPS = 1000
 # A weak pull towards the last state gives every run a minimum, even in an unbounded problem.

@@ -8,9 +8,10 @@ from torch import Tensor
 from .. import _checks as check
 from ..couplings import Couplings, FastNeurons
 from ..potentials import Inhibition
-from .annealing import anneal, as_couplings, largest, off_diagonal, schedule
+from .annealing import anneal, as_couplings, off_diagonal, schedule
 from .convex import descend
 from .program import Program
+from .scale import largest
 from .solution import Solution, best_of
 
 PENALTIES = (0.25, 1, 4, 16, 64, 256, 4096, 65536)

@@ -1,12 +1,11 @@
 """A convex program: its scaling, and the evidence that it is solved or has no solution."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .annealing import largest
+from .scale import largest, sizes
 
 CERTAINTY = 1e-8
 
@@ -60,12 +59,6 @@ def equilibrated(program: Program, zoom: float) -> tuple[Program, Tensor, Tensor
         shrink * units / cost,
     )
     return scaled, units, cost * weights
-
-
-def sizes(*limits: Tensor) -> Tensor:
-    """The magnitudes that are neither zero nor infinite."""
-    magnitudes = torch.cat(limits).abs()
-    return magnitudes[(magnitudes > 0) & (magnitudes < math.inf)]
 
 
 def is_ray(program: Program, move: Tensor) -> bool:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .. import _checks as check
 from ..couplings.sparse import as_coo
-from .annealing import anneal, as_couplings, largest, off_diagonal, schedule
+from .annealing import anneal, as_couplings, off_diagonal, schedule
+from .scale import largest
 from .solution import Solution, best_of
 
 

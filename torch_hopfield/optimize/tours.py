@@ -12,7 +12,8 @@ from ..couplings import Couplings
 from ..dynamics import Synchronous
 from ..network import HopfieldNetwork
 from ..neurons import Neurons
-from .annealing import largest, require_room
+from .annealing import require_room
+from .scale import largest
 from .solution import Solution, best_of
 
 # In units of the distance to a near city. Weak self-excitation finds short tours but may leave two

@@ -16,7 +16,7 @@ from .simd import convert, pick, splat
 
 WIDTH = 32
 
-_I16, _I32 = ir.IntType(16), ir.IntType(32)
+_I16, _I32, _I64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
@@ -32,10 +32,12 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, WIDTH))
 
 
-def _place(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+def _place(context: Any, builder: Any, kind: Any, array: Any, offset: Any, unit: Any = None) -> Any:
+    """The address of the lanes that lie `offset` units into an array. The default unit is a row."""
     data = context.make_array(kind)(context, builder, array).data
-    vectors = builder.bitcast(data, context.get_value_type(Lanes(kind.dtype)).as_pointer())
-    return builder.gep(vectors, [row])
+    row = context.get_value_type(Lanes(kind.dtype))
+    start = builder.bitcast(data, (row if unit is None else unit).as_pointer())
+    return builder.bitcast(builder.gep(start, [offset]), row.as_pointer())
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
@@ -63,18 +65,14 @@ def store(typing: Any, matrix: Any, row: Any, value: Any) -> Any:
     return types.none(matrix, types.intp, Lanes(matrix.dtype)), generate
 
 
-def _word(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    place = builder.gep(builder.bitcast(data, ir.IntType(64).as_pointer()), [offset])
-    return builder.bitcast(place, context.get_value_type(Lanes(kind.dtype)).as_pointer())
-
-
 @intrinsic
 def load_at(typing: Any, matrix: Any, offset: Any) -> Any:
     """As `load`, at an offset in 8-byte words, which x86 addresses without a shift."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_word(context, builder, matrix, *arguments), align=1)
+        return builder.load(
+            _place(context, builder, matrix, arguments[0], arguments[1], _I64), align=1
+        )
 
     return Lanes(matrix.dtype)(matrix, types.intp), generate
 
@@ -84,7 +82,7 @@ def add_at(typing: Any, matrix: Any, offset: Any, value: Any) -> Any:
     """Add integer lanes to those that `load_at` reads."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = _word(context, builder, matrix, *arguments[:2])
+        place = _place(context, builder, matrix, arguments[0], arguments[1], _I64)
         builder.store(builder.add(builder.load(place, align=1), arguments[2]), place, align=1)
         return context.get_dummy_value()
 
@@ -121,7 +119,7 @@ def to_bits(typing: Any, mask: Any) -> Any:
     """A mask as an integer, with bit k for lane k."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.zext(builder.bitcast(arguments[0], _I32), ir.IntType(64))
+        return builder.zext(builder.bitcast(arguments[0], _I32), _I64)
 
     return types.int64(mask), generate
 

@@ -71,10 +71,10 @@ def spread(task: Task, threads: int, work: float) -> None:
         task(claimed, cancelled)
         return
     own = work < LONG
-    futures = []
+    executor, futures = _workers.get(own), []
     try:
         for _ in range(int(own), threads):
-            futures.append(_workers.get(own).submit(task, claimed, cancelled))
+            futures.append(executor.submit(task, claimed, cancelled))
         if own:
             task(claimed, cancelled)
         for future in futures:

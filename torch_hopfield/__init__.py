@@ -4,10 +4,10 @@ import importlib
 import typing
 
 from . import patterns, potentials, rules
+from ._moved import keep_old_paths
 from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
 from .dynamics import Asynchronous, Continuous, Dynamics, Synchronous, System
-from .gradients.losses import contrastive_divergence, equilibrium_propagation
-from .kernels.errors import CheckpointError, DivergenceError, HopfieldWarning
+from .errors import CheckpointError, DivergenceError, HopfieldWarning
 from .layers import (
     AttractorLayer,
     HopfieldAttention,
@@ -17,6 +17,7 @@ from .layers import (
     retrieval_energy,
     retrieve,
 )
+from .losses import contrastive_divergence, equilibrium_propagation
 from .memories import (
     AssociativeMemory,
     DenseMemory,
@@ -43,6 +44,8 @@ else:
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]
 
+
+keep_old_paths()
 
 __version__ = "0.1.0"
 

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from . import _checks as check
-from ._checkpoint import Checkpointed
+from ._support import checks as check
+from ._support.checkpoint import Checkpointed
+from ._support.precision import without_autocast
+from ._support.tracing import has_values, is_finite, is_transformed, outside_graph
 from .couplings import Couplings
 from .dynamics import Asynchronous, Continuous, Dynamics, System
 from .dynamics.base import Outcome, Watch
+from .errors import diverged
 from .gradients import implicit, straight_through
-from .kernels.errors import diverged
-from .kernels.terms import total_field
-from .kernels.tracing import has_values, is_finite, is_transformed, outside_graph, without_autocast
 from .neurons import Binary, Neurons
+from .plan.terms import total_field
 
 GRADIENTS = ("auto", "unrolled", "implicit", "straight-through")
 

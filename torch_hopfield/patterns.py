@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checks as check
+from ._support import checks as check
 
 __all__ = ["binarize", "corrupt", "occlude", "quantize", "random", "records"]
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from . import _checks as check
 from . import theory
+from ._support import checks as check
 from .analysis import Curve, StateSpace
 from .network import HopfieldNetwork, Result
 

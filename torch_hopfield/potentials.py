@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from . import _checks as check
+from ._support import checks as check
 
 __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 
 from tests.modules import MODULES, example, filled
-from torch_hopfield._checkpoint import FORMAT_VERSION
+from torch_hopfield._support.checkpoint import FORMAT_VERSION
 
 folder = Path(__file__).parent / f"version_{FORMAT_VERSION}"
 folder.mkdir(exist_ok=True)

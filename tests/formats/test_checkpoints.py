@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torch_hopfield as hop
 from tests.modules import MODULES, empty, example, filled
-from torch_hopfield._checkpoint import FORMAT_VERSION, Checkpointed
+from torch_hopfield._support.checkpoint import FORMAT_VERSION, Checkpointed
 
 every_module = pytest.mark.parametrize("name", MODULES)
 
@@ -71,3 +71,20 @@ def test_a_memory_inside_a_model_grows_to_its_checkpoint():
     assert torch.equal(model[0].patterns, saved[0].patterns)
     model[0].forget(0)
     assert len(saved[0]) == 2
+
+
+def whole_modules():
+    path = Path(__file__).parent / "version_1" / "whole_modules.pt"
+    return torch.load(path, "cpu", weights_only=False)
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", whole_modules())
+def test_a_module_pickled_whole_in_format_1_runs_and_saves(name):
+    module, inputs, output = whole_modules()[name].values()
+    module.load_state_dict(module.state_dict())
+    with torch.no_grad():
+        attention = isinstance(module, hop.HopfieldAttention)
+        found = module(inputs, inputs, inputs)[0] if attention else module(inputs)
+    assert_close(found, output, atol=1e-4, rtol=1e-4)
+    assert type(module).__name__ in repr(module)

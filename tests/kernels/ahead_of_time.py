@@ -12,7 +12,7 @@ from triton.runtime.jit import mangle_type
 import torch_hopfield as hop
 from tests.kernels.cases import real_couplings
 from torch_hopfield.kernels.cuda import engine, sweeps
-from torch_hopfield.kernels.job import Job, Sweeps
+from torch_hopfield.plan.job import Job, Sweeps
 
 if __name__ == "__main__":
     for kind, neurons, dtype in (

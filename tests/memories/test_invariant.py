@@ -68,7 +68,7 @@ def poses(pattern, group):
 
 @pytest.mark.parametrize("group", ["shifts", "dihedral", "shifts+dihedral"])
 def test_every_pose_of_a_real_multi_channel_pattern_is_found(group, monkeypatch):
-    monkeypatch.setattr("torch_hopfield.kernels.terms.CHUNK_ENTRIES", 20_000)
+    monkeypatch.setattr("torch_hopfield._support.chunks.CHUNK_ENTRIES", 20_000)
     patterns = torch.randn(30, 3, 5, 5)
     memory, cues = hop.OrbitMemory((3, 5, 5), group).store(patterns), poses(patterns[27], group)
     found = memory.recognize(cues + 0.1 * torch.randn_like(cues))

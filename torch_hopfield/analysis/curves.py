@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.errors import HopfieldWarning
+from .._support import checks as check
+from ..errors import HopfieldWarning
 from ..memories import AssociativeMemory, Memory
 from ..patterns import corrupt, random
 

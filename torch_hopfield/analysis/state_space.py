@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 from ..dynamics import Asynchronous, Synchronous
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 from ..couplings import Hebbian
 from ..memories import Memory
 from ..memories.attractor import AttractorMemory

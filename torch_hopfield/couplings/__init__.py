@@ -1,6 +1,7 @@
 """Couplings: the map from a state to the field that it causes."""
 
-from .base import Couplings, Rescaled, Scaled, Sum
+from .algebra import Rescaled, Scaled, Sum
+from .base import Couplings
 from .dense import Dense
 from .fast import FastNeurons
 from .hebbian import Hebbian

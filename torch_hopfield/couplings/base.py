@@ -1,16 +1,18 @@
-"""The contract of couplings, and the algebra that combines them."""
+"""The contract of couplings."""
 
 import math
 import numbers
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .. import _checks as check
-from .._checkpoint import Checkpointed
-from ..kernels.terms import FunctionTerm, Term, total_field
-from ..kernels.tracing import has_values, widest_float, without_autocast
+from .._support import checks as check
+from .._support.checkpoint import Checkpointed
+from .._support.precision import widest_float, without_autocast
+from .._support.tracing import has_values
+from ..plan.terms import FunctionTerm, Term, total_field
 
 
 class Couplings(Checkpointed):
@@ -94,9 +96,9 @@ class Couplings(Checkpointed):
         """The factors m, `(N,)`, in `m_i h_i = −∂E/∂s_i`. None stands for all ones."""
         return None
 
-    def rescaled(self, post: Any, pre: Any) -> "Rescaled":
+    def rescaled(self, post: Any, pre: Any) -> "Couplings":
         """`S_jk = post_j W_jk pre_k` for positive vectors. It keeps a Lyapunov function."""
-        return Rescaled(self, post, pre)
+        return _algebra().Rescaled(self, post, pre)
 
     def terms(self, dtype: torch.dtype) -> list[Term]:
         """The field as the kernels take it. It is built anew for each run."""
@@ -106,12 +108,14 @@ class Couplings(Checkpointed):
     def __add__(self, other: "Couplings") -> "Couplings":
         if isinstance(other, int) and other == 0:
             return self
-        return Sum(self, other) if isinstance(other, Couplings) else NotImplemented
+        return _algebra().Sum(self, other) if isinstance(other, Couplings) else NotImplemented
 
     __radd__ = __add__
 
     def __mul__(self, factor: float | Tensor) -> "Couplings":
-        return Scaled(self, factor) if isinstance(factor, numbers.Real | Tensor) else NotImplemented
+        if not isinstance(factor, numbers.Real | Tensor):
+            return NotImplemented
+        return _algebra().Scaled(self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None
@@ -184,156 +188,15 @@ class Structured(Couplings):
         raise NotImplementedError
 
 
-class Sum(Structured):
-    """`a + b`. The parts keep their own structure, and are listed in `parts`."""
+def _algebra() -> ModuleType:
+    """It builds on this module, and so is imported late."""
+    from . import algebra
 
-    parts: nn.ModuleList
-
-    def __init__(self, *parts: Couplings) -> None:
-        sizes = [part.size for part in parts]
-        if len(set(sizes)) != 1:
-            raise ValueError(f"couplings of sizes {sizes} cannot be added; give all the same size")
-        devices = {check.placement(part)[0] for part in parts} - {None}
-        if len(devices) > 1:
-            raise ValueError(f"couplings on {devices} cannot be added; move them with .to()")
-        super().__init__(sizes[0])
-        self.parts = nn.ModuleList(
-            leaf for part in parts for leaf in (part.parts if type(part) is Sum else [part])
-        )
-
-    @property
-    def linear(self) -> bool:
-        return all(part.linear for part in self._summands())
-
-    @property
-    def opaque(self) -> bool:
-        return any(part.opaque for part in self._summands())
-
-    @property
-    def has_energy(self) -> bool:
-        return self._energies_add() or self.symmetric
-
-    def energy(self, state: Tensor) -> Tensor:
-        if has_values(state) and not self._energies_add():
-            return super().energy(state)
-        return torch.stack([part.energy(state) for part in self._summands()]).sum(0)
-
-    def energy_weights(self) -> Tensor | None:
-        weights = self._summands()[0].energy_weights()
-        return None if weights is None or not self._energies_add() else weights
-
-    def _energies_add(self) -> bool:
-        first, *others = (part.energy_weights() for part in self._summands())
-        alike = all(
-            other is first if first is None or other is None else torch.equal(first, other)
-            for other in others
-        )
-        return alike and all(part.has_energy for part in self._summands())
-
-    def _detect_symmetry(self) -> bool:
-        if all(part.symmetric for part in self._summands()):
-            return True
-        return self.linear and super()._detect_symmetry()
-
-    def _summands(self) -> list[Couplings]:
-        return [part for part in self.parts if isinstance(part, Couplings)]
-
-    def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [term for part in self._summands() for term in part.terms(dtype)]
+    return algebra
 
 
-class _Wrapper(Structured):
-    def __init__(self, couplings: Couplings) -> None:
-        super().__init__(couplings.size)
-        self.couplings = couplings
-
-    @property
-    def linear(self) -> bool:
-        return self.couplings.linear
-
-    @property
-    def opaque(self) -> bool:
-        return self.couplings.opaque
-
-    @property
-    def has_energy(self) -> bool:
-        return self.couplings.has_energy
-
-
-class Scaled(_Wrapper):
-    """`factor * couplings`. An `nn.Parameter` as the factor is trained with the network."""
-
-    factor: float | Tensor
-
-    def __init__(self, couplings: Couplings, factor: float | Tensor) -> None:
-        super().__init__(couplings)
-        if not isinstance(factor, Tensor):
-            self.factor = check.number("factor", factor)
-        elif factor.numel() == 1:
-            self._hold("factor", check.floats("factor", factor), trainable=False)
-        else:
-            raise ValueError(
-                f"couplings can be multiplied by one number, got shape {tuple(factor.shape)}; "
-                "use .rescaled(post, pre) for a factor per neuron"
-            )
-
-    def energy(self, state: Tensor) -> Tensor:
-        energy = self.couplings.energy(state)
-        return self._factor(energy.dtype) * energy
-
-    def energy_weights(self) -> Tensor | None:
-        return self.couplings.energy_weights()
-
-    def extra_repr(self) -> str:
-        factor = self.factor if isinstance(self.factor, float) else "<tensor>"
-        return f"factor={factor}"
-
-    def _detect_symmetry(self) -> bool:
-        return self.couplings.symmetric
-
-    def _factor(self, dtype: torch.dtype) -> float | Tensor:
-        return self.factor if isinstance(self.factor, float) else self.factor.reshape(()).to(dtype)
-
-    def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [term.scaled(self._factor(dtype)) for term in self.couplings.terms(dtype)]
-
-
-class Rescaled(_Wrapper):
-    """`S_jk = λ_j W_jk μ_k` with positive `post` λ and `pre` μ, each `(N,)` or a number.
-
-    S is not symmetric, but for symmetric W the network still descends
-    `−½ Σ W_jk μ_j μ_k V_j V_k + Σ (μ_j / λ_j) (G(V_j) − I_j V_j)`.
-    """
-
-    post: Tensor
-    pre: Tensor
-
-    def __init__(self, couplings: Couplings, post: Any, pre: Any) -> None:
-        super().__init__(couplings)
-        device, dtype = check.placement(couplings)
-        for name, value in (("post", post), ("pre", pre)):
-            if not isinstance(value, Tensor):
-                value = check.doubles(name, value).to(device, dtype or torch.get_default_dtype())
-            factors = check.floats(name, value, device)
-            if factors.shape not in ((), (self.size,)):
-                raise ValueError(
-                    f"{name} must be a number or have shape ({self.size},), "
-                    f"got {tuple(factors.shape)}"
-                )
-            if has_values(factors) and not (factors > 0).all():
-                raise ValueError(f"{name} must be positive, got an entry of {factors.min():g}")
-            self._hold(name, factors, trainable=False)
-
-    def energy(self, state: Tensor) -> Tensor:
-        return self.couplings.energy(self._flat(state).reshape(state.shape) * self.pre)
-
-    def energy_weights(self) -> Tensor:
-        inner, own = self.couplings.energy_weights(), (self.pre / self.post).expand(self.size)
-        return own if inner is None else own * inner
-
-    def _detect_symmetry(self) -> bool:
-        return self.linear and super()._detect_symmetry()
-
-    def _structure(self, dtype: torch.dtype) -> list[Term]:
-        post, pre = (factors.to(dtype).expand(self.size) for factors in (self.post, self.pre))
-        return [term.rescaled(post, pre) for term in self.couplings.terms(dtype)]
+def __getattr__(name: str) -> type:
+    """Modules that were pickled in format 1 look for the algebra here."""
+    if name not in ("Rescaled", "Scaled", "Sum"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_algebra(), name)

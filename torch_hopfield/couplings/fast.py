@@ -4,9 +4,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.hidden import HiddenTerm
-from ..kernels.terms import Term
+from .._support import checks as check
+from ..plan.hidden import HiddenTerm
+from ..plan.terms import Term
 from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
 from .base import Structured
 

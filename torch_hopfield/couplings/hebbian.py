@@ -3,8 +3,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.terms import LowRankTerm, Term
+from .._support import checks as check
+from ..plan.terms import LowRankTerm, Term
 from .base import Couplings
 from .mirrored import Mirrored
 

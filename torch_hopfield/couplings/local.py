@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from .. import _lattice as lattice
-from ..kernels.terms import FunctionTerm, SparseTerm, Term
+from .._support import checks as check
+from ..plan import lattice
+from ..plan.terms import FunctionTerm, SparseTerm, Term
 from .base import Couplings
 from .mirrored import Mirrored
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.tracing import has_values
+from .._support.tracing import has_values
 from .base import Structured
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.terms import SparseTerm, Term
+from .._support import checks as check
+from ..plan.terms import SparseTerm, Term
 from .mirrored import Mirrored
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.terms import FunctionTerm, SparseTerm, Term
+from .._support import checks as check
+from ..plan.terms import FunctionTerm, SparseTerm, Term
 from .base import Structured
 
 

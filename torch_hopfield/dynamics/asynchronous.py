@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
-from .. import _checks as check
+from .._support import checks as check
+from .._support.tracing import has_values, outside_graph
 from ..kernels.driver import BACKENDS, is_compilable, run_sweeps
-from ..kernels.job import Job
 from ..kernels.op import traced_sweeps
-from ..kernels.tracing import has_values, outside_graph
 from ..neurons import Neurons
+from ..plan.job import Job
 from .base import Dynamics, Outcome, Temperature, Watch
 from .system import System
 

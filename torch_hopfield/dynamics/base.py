@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .. import _checks as check
-from ..kernels.errors import diverged
-from ..kernels.job import first_cold_step
-from ..kernels.tracing import has_values
+from .._support import checks as check
+from .._support.tracing import has_values
+from ..errors import diverged
 from ..neurons import Neurons
+from ..plan.job import first_cold_step
 from .system import System
 
 Watch = Callable[[Tensor], None]

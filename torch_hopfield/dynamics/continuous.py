@@ -3,9 +3,9 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.job import first_cold_step
+from .._support import checks as check
 from ..neurons import Neurons
+from ..plan.job import first_cold_step
 from .base import Dynamics, Outcome, Tally, Temperature, Watch
 from .system import System
 

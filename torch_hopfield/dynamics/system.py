@@ -1,9 +1,9 @@
 import torch
 from torch import Tensor
 
-from ..kernels.portable import stays
-from ..kernels.terms import Term, total_field
+from ..kernels.portable.sweeps import stays
 from ..neurons import Neurons
+from ..plan.terms import Term, total_field
 
 
 class System:

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .._support.precision import without_autocast
+from .._support.tracing import has_values
 from ..dynamics import System
-from ..kernels.errors import HopfieldWarning
-from ..kernels.tracing import has_values, without_autocast
+from ..errors import HopfieldWarning
 
 KRYLOV_SIZE = 20
 RESTARTS = 25

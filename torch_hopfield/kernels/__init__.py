@@ -1,1 +1,1 @@
-"""Asynchronous sweeps on plain tensors. Nothing here imports the modules above it."""
+"""The engines that carry out a plan, and the choice among them."""

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from torch import Tensor
 
+from ..errors import HopfieldWarning
+from ..plan.job import Engine, Job, Sweeps, first_cold_step
+from ..plan.terms import DenseTerm, LowRankTerm, SparseTerm
 from . import noise
-from .errors import HopfieldWarning
-from .job import Engine, Job, Sweeps, first_cold_step
-from .portable import PortableEngine
-from .terms import DenseTerm, LowRankTerm, SparseTerm
+from .portable.sweeps import PortableEngine
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.tracing import is_finite
+from ..plan.job import Job, Rules
+from ..plan.responses import Response
+from ..plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .driver import run_sweeps
-from .job import Job, Rules
-from .responses import Response
-from .terms import DenseTerm, LowRankTerm, SparseTerm, Term
-from .tracing import is_finite
 
 _DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_HOLLOW = range(4)
 

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import _checks as check
-from .._checkpoint import Checkpointed
+from .._support import checks as check
+from .._support.checkpoint import Checkpointed
 from .separation import SEPARATIONS
 
 SIMILARITIES = ("dot", "cosine", "euclidean")

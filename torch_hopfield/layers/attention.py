@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import _checks as check
-from .._checkpoint import VERSION_KEY
+from .._support import checks as check
+from .._support.checkpoint import VERSION_KEY
 from .association import Associating, Beta, additive_mask, causal_mask, head_width
 
 

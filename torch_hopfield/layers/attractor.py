@@ -3,8 +3,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from .._checkpoint import Checkpointed
+from .._support import checks as check
+from .._support.checkpoint import Checkpointed
 from ..couplings import Couplings, Dense
 from ..dynamics import Dynamics, Synchronous
 from ..network import HopfieldNetwork, Result

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks as check
-from .._checkpoint import Checkpointed
-from .._orbits import Group
-from ..kernels.terms import chunks
-from ..kernels.tracing import without_autocast
+from .._support import checks as check
+from .._support.checkpoint import Checkpointed
+from .._support.chunks import chunks
+from .._support.precision import without_autocast
+from ..groups import Group
 
 
 class OrbitLookup(Checkpointed):

@@ -3,7 +3,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .. import _checks as check
+from .._support import checks as check
 from .association import Associating, Beta, additive_mask, head_width
 
 

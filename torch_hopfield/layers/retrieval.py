@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.tracing import has_values
+from .._support import checks as check
+from .._support.tracing import has_values
 from .association import SIMILARITIES, associate, unit
 from .separation import SEPARATIONS, TSALLIS_ORDERS
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .. import _checks as check
 from .. import rules
+from .._support import checks as check
 from ..couplings import Couplings, Dense, Hebbian
 from ..dynamics import Dynamics
 from ..network import HopfieldNetwork

@@ -8,12 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
+from .._support.chunks import chunks
+from .._support.precision import without_autocast
+from .._support.tracing import has_values
 from ..couplings import Couplings
 from ..dynamics import Dynamics
-from ..kernels.errors import HopfieldWarning
-from ..kernels.terms import chunks
-from ..kernels.tracing import has_values, without_autocast
+from ..errors import HopfieldWarning
 from ..network import HopfieldNetwork, Result
 from ..neurons import Neurons
 from .base import Memory, Recognition

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from .._checkpoint import VERSION_KEY, Checkpointed
-from ..kernels.tracing import has_values, without_autocast
+from .._support import checks as check
+from .._support.checkpoint import VERSION_KEY, Checkpointed
+from .._support.precision import without_autocast
+from .._support.tracing import has_values
 from .distributed import gathered
 
 

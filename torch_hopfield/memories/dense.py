@@ -3,7 +3,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 from ..couplings import Couplings, FastNeurons
 from ..dynamics import Dynamics
 from ..network import HopfieldNetwork

@@ -3,11 +3,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
 from .. import rules
+from .._support import checks as check
+from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, FastNeurons
 from ..dynamics import Continuous, Dynamics
-from ..kernels.tracing import has_values
 from ..network import HopfieldNetwork
 from ..neurons import Graded
 from ..potentials import Inhibition

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
+from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, Hebbian, Transformation
 from ..dynamics import Synchronous
-from ..kernels.tracing import has_values
 from .attractor import AttractorMemory
 from .base import Recognition
 

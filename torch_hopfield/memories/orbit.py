@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _checks as check
-from .._orbits import Group
-from ..kernels.terms import chunks
-from ..kernels.tracing import without_autocast
+from .._support import checks as check
+from .._support.chunks import chunks
+from .._support.precision import without_autocast
+from ..groups import Group
 from .base import Memory, Recognition
 
 SURROGATE_BETA = 10.0

@@ -4,10 +4,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
+from .._support.precision import widest_float
 from ..couplings import Couplings, Hebbian
 from ..dynamics import Synchronous
-from ..kernels.tracing import widest_float
 from ..network import HopfieldNetwork
 from .attractor import AttractorMemory
 

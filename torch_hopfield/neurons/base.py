@@ -1,8 +1,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..kernels.job import Rules
-from ..kernels.responses import Response
+from ..plan.job import Rules
+from ..plan.responses import Response
 from . import numerical
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.responses import Kind, Response, Tie
+from .._support import checks as check
+from ..plan.responses import Kind, Response, Tie
 from .base import Tabulated
 
 

@@ -3,8 +3,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.responses import Kind, Response
+from .._support import checks as check
+from ..plan.responses import Kind, Response
 from .base import Tabulated
 
 _RANGES = {

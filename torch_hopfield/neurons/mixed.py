@@ -4,8 +4,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks as check
-from ..kernels.job import Rules
+from .._support import checks as check
+from ..plan.job import Rules
 from .base import Neurons
 
 

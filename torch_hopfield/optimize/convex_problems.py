@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 from .convex import descend
 from .energy import Energy
 from .program import Program

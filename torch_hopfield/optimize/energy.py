@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 from ..couplings import Couplings, FastNeurons
 from ..potentials import Inhibition
 from .annealing import anneal, as_couplings, off_diagonal, schedule

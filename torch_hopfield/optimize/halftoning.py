@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _checks as check
-from .. import _lattice as lattice
+from .._support import checks as check
 from ..couplings import Local
 from ..dynamics import Asynchronous
 from ..network import HopfieldNetwork
 from ..neurons import Binary
+from ..plan import lattice
 from .solution import Solution
 
 TILE = 32

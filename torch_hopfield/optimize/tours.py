@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 from ..couplings import Couplings
 from ..dynamics import Synchronous
 from ..network import HopfieldNetwork

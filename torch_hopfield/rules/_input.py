@@ -2,7 +2,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 
 
 def as_rows(patterns: Any, name: str = "patterns") -> Tensor:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.tracing import widest_float
+from .._support import checks as check
+from .._support.precision import widest_float
 from ._input import as_spins
 
 Penalty = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 
 MAX_INTEGRATOR_STEPS = 10_000_000
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .. import _checks as check
+from .._support import checks as check
 from ..neurons import Quantized
 from ._numerics import at_least, like
 

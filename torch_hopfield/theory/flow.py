@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..kernels.terms import chunks
+from .._support import checks as check
+from .._support.chunks import chunks
 from ._numerics import at_least, integrate, like, safe_step, thermal_mean
 
 EXACT_PATTERNS = 16

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
+from .._support import checks as check
 from ._numerics import at_least, largest_root, like
 
 # Cold enough to be zero to double precision, and it keeps the formulas free of special cases.

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from .. import _lattice as lattice
+from .._support import checks as check
+from ..plan import lattice
 from ._numerics import at_least, integrate, like, safe_step, thermal_mean
 from .flow import mean_response, sign_vectors
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
+from ...plan.responses import Kind, Table, Tie
 from ..noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
-from ..responses import Kind, Table, Tie
 from .jit import INLINE, inline
 
 _KEEP, _HIGH, _RANDOM = int(Tie.KEEP), int(Tie.HIGH), int(Tie.RANDOM)

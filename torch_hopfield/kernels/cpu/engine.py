@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...errors import diverged
+from ...plan.job import Job, Rules, Sweeps
+from ...plan.responses import tabulate
+from ...plan.terms import DenseTerm
 from .. import noise
-from ..errors import diverged
-from ..job import Job, Rules, Sweeps
-from ..responses import tabulate
-from ..terms import DenseTerm
 from . import lane_sweeps
 from . import sweeps as general
 from .arrays import aligned_zeros, as_array, integer_reach

@@ -20,7 +20,9 @@ inline = numba.njit(**INLINE)
 
 def _source_digest() -> str:
     folder = Path(__file__).parent
-    sources = sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")])
+    sources = sorted(
+        [*folder.glob("*.py"), *folder.parent.glob("*.py"), *folder.parents[1].glob("plan/*.py")]
+    )
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:10]
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...plan.responses import Tie
 from ..noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
-from ..responses import Tie
 from .arrays import transpose_into
 from .decisions import mix
 from .jit import inline, kernel

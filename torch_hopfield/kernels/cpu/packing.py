@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ..terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from ...plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .arrays import (
     PAGE,
     aligned_zeros,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..job import Status
+from ...plan.job import Status
 from .decisions import draw, mix, respond
 from .jit import inline, kernel
 from .operators import expect, push, read

@@ -8,11 +8,12 @@ import torch
 import triton
 from torch import Tensor
 
+from ..._support.chunks import chunks
+from ...errors import diverged
+from ...plan.job import Job, Status, Sweeps
+from ...plan.responses import tabulate
+from ...plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .. import noise
-from ..errors import diverged
-from ..job import Job, Status, Sweeps
-from ..responses import tabulate
-from ..terms import DenseTerm, LowRankTerm, SparseTerm, Term, chunks
 from . import sweeps as kernel
 
 # Fused multiply-adds would round differently from the other back ends, and so move ties.

@@ -11,9 +11,9 @@ rank) and of `factors` (its divisor and scale). `FORMS` holds their kinds as dig
 import triton
 import triton.language as tl
 
+from ...plan.job import Status
+from ...plan.responses import Kind, Tie
 from .. import noise
-from ..job import Status
-from ..responses import Kind, Tie
 
 DENSE, LOW_RANK, SPARSE = (tl.constexpr(form) for form in range(3))
 

@@ -10,7 +10,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .tracing import widest_float
+from ..._support.precision import widest_float
+from ...plan.hidden import HiddenTerm
+from ...plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 
 
 class Cursor:
@@ -101,3 +103,31 @@ class FunctionCursor(Cursor):
 
     def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
         self.state = self.state.select_scatter(value, 1, neuron)
+
+
+class HiddenCursor(Cursor):
+    def __init__(self, term: HiddenTerm, state: Tensor) -> None:
+        self.term = term
+        self.state = state.to(widest_float(state.device), copy=True)
+        self.weight = term.weight.to(self.state.dtype)
+        self.inputs = state.to(self.state.dtype) @ self.weight.T
+
+    def read(self, position: int, neuron: int) -> Tensor:
+        one = slice(neuron, neuron + 1)
+        return self.term.field_on(one, self.weight, self.inputs, self.state)[:, 0]
+
+    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
+        self.inputs = torch.addr(self.inputs, change.to(self.inputs.dtype), self.weight[:, neuron])
+        self.state[:, neuron] = value
+
+
+def cursor_for(term: Term, state: Tensor) -> Cursor:
+    if isinstance(term, DenseTerm):
+        return DenseCursor(term.weight, state)
+    if isinstance(term, LowRankTerm):
+        return LowRankCursor(term.post, term.pre, term.zero_diagonal, state)
+    if isinstance(term, SparseTerm):
+        return SparseCursor(term.rows, term.columns, term.values, state)
+    if isinstance(term, HiddenTerm):
+        return HiddenCursor(term, state)
+    return FunctionCursor(term.product, state)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .kernels.tracing import has_values, is_finite
+from .tracing import has_values, is_finite
 
 MAX_DENSE_SIZE = 1 << 15
 

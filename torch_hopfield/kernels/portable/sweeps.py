@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from . import noise
-from .errors import diverged
-from .job import Job, Sweeps
-from .responses import Update
-from .terms import total_field
-from .tracing import has_values, widest_float
+from ..._support.precision import widest_float
+from ..._support.tracing import has_values
+from ...errors import diverged
+from ...plan.job import Job, Sweeps
+from ...plan.responses import Update
+from ...plan.terms import total_field
+from .. import noise
+from .cursors import cursor_for
 
 BLOCK = 64
 
@@ -30,7 +32,7 @@ class PortableEngine:
         self.converged = state.new_zeros(batch, dtype=torch.bool)
         self.steps = state.new_zeros(batch, dtype=torch.long)
         self._overflowed = state.new_zeros((), dtype=torch.bool)
-        self._cursors = [term.cursor(state) for term in job.terms]
+        self._cursors = [cursor_for(term, state) for term in job.terms]
         self._samples = noise.sample_keys(seed, torch.arange(batch, device=state.device))
         self._groups = [0] * size if job.rules.groups is None else job.rules.groups.tolist()
 

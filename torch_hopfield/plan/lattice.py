@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .kernels.terms import chunks
+from .._support.chunks import chunks
 
 
 def check_kernel(kernel: Tensor, shape: Sequence[int]) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .kernels.errors import CheckpointError
-from .kernels.tracing import has_values, is_finite
+from ..errors import CheckpointError
+from .tracing import has_values, is_finite
 
 FORMAT_VERSION = 1
 VERSION_KEY = "format_version"

@@ -1,27 +1,18 @@
-"""A field is a sum of terms. Each knows its product with a state and how to follow single updates.
+"""A field is a sum of terms. Each knows its product with a state.
 
 Every term sums first, divides last, and rounds to the state's precision before it is scaled and
 added to the others. All back ends keep that order, so a field that is zero on paper is a tie.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from . import cursors
-from .tracing import widest_float
-
-CHUNK_ENTRIES = 1 << 22
-
-
-def chunks(length: int, entries_per_item: int) -> Iterator[slice]:
-    """Slices of `range(length)` whose temporaries stay near `CHUNK_ENTRIES`."""
-    width = max(1, CHUNK_ENTRIES // max(1, entries_per_item))
-    for start in range(0, max(1, length), width):
-        yield slice(start, start + width)
+from .._support.chunks import chunks
+from .._support.precision import widest_float
 
 
 class Term:
@@ -32,9 +23,6 @@ class Term:
 
     def product(self, state: Tensor) -> Tensor:
         """The field before `divisor` and `scale`, in the precision of `state`."""
-        raise NotImplementedError
-
-    def cursor(self, state: Tensor) -> cursors.Cursor:
         raise NotImplementedError
 
     def rescaled(self, post: Tensor, pre: Tensor) -> "Term":
@@ -96,9 +84,6 @@ class DenseTerm(Term):
     def product(self, state: Tensor) -> Tensor:
         return state @ self.weight.to(state.dtype).T
 
-    def cursor(self, state: Tensor) -> cursors.Cursor:
-        return cursors.DenseCursor(self.weight, state)
-
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(weight=post[:, None] * self.weight * pre)
 
@@ -121,9 +106,6 @@ class SparseTerm(Term):
             sent = self.values[part, None].to(state.dtype) * by_neuron[self.columns[part]]
             field = field.index_add(0, self.rows[part], sent)
         return field.T
-
-    def cursor(self, state: Tensor) -> cursors.Cursor:
-        return cursors.SparseCursor(self.rows, self.columns, self.values, state)
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(values=post[self.rows] * self.values * pre[self.columns])
@@ -156,9 +138,6 @@ class LowRankTerm(Term):
             pieces.append(piece)
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
 
-    def cursor(self, state: Tensor) -> cursors.Cursor:
-        return cursors.LowRankCursor(self.post, self.pre, self.zero_diagonal, state)
-
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(post=self.post * post, pre=self.pre * pre)
 
@@ -179,9 +158,6 @@ class FunctionTerm(Term):
 
     def field(self, state: Tensor, exact: bool = False) -> Tensor:
         return super().field(state, exact and self.lower is not None)
-
-    def cursor(self, state: Tensor) -> cursors.Cursor:
-        return cursors.FunctionCursor(self.function, state)
 
     def lowered(self) -> Term:
         return self if self.lower is None else self.lower().scaled(self.scale)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import _checks as check
-from .couplings import Transformation
+from .._support import checks as check
+from ..couplings import Transformation
 
 GROUPS = ("shifts", "dihedral", "shifts+dihedral")
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,10 +42,6 @@ def is_finite(tensor: Tensor) -> bool:
     return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
 
 
-def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def outside_graph(function: Function) -> Function:
     """`function`, left to ordinary Python by `torch.compile`.
 
@@ -55,10 +50,3 @@ def outside_graph(function: Function) -> Function:
     if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
         return torch.compiler.disable(function)
     return function
-
-
-def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    """Rounding to half precision would turn ties into noise and keep tolerances out of reach."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()

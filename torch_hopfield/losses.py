@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..network import HopfieldNetwork
+from ._support import checks as check
+from .network import HopfieldNetwork
 
 
 def equilibrium_propagation(

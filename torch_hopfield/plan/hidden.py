@@ -5,9 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .cursors import Cursor
-from .terms import Term, chunks
-from .tracing import widest_float
+from .._support.chunks import chunks
+from .terms import Term
 
 Function = Callable[[Tensor], Tensor]
 
@@ -30,9 +29,6 @@ class HiddenTerm(Term):
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         gain = post / pre if self.gain is None else self.gain * post / pre
         return self._with(weight=self.weight * pre, gain=gain)
-
-    def cursor(self, state: Tensor) -> Cursor:
-        return HiddenCursor(self, state)
 
     def finish(self, product: Tensor, dtype: torch.dtype) -> Tensor:
         if self.levels is not None and product.dtype != dtype:
@@ -58,19 +54,3 @@ class HiddenTerm(Term):
             )
             field = (high - low) / (self.levels[1] - self.levels[0])
         return field if self.gain is None else field * self.gain[neurons]
-
-
-class HiddenCursor(Cursor):
-    def __init__(self, term: HiddenTerm, state: Tensor) -> None:
-        self.term = term
-        self.state = state.to(widest_float(state.device), copy=True)
-        self.weight = term.weight.to(self.state.dtype)
-        self.inputs = state.to(self.state.dtype) @ self.weight.T
-
-    def read(self, position: int, neuron: int) -> Tensor:
-        one = slice(neuron, neuron + 1)
-        return self.term.field_on(one, self.weight, self.inputs, self.state)[:, 0]
-
-    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
-        self.inputs = torch.addr(self.inputs, change.to(self.inputs.dtype), self.weight[:, neuron])
-        self.state[:, neuron] = value

@@ -1,0 +1,21 @@
+"""Import paths of release 0.1, which programs and pickled modules may still name."""
+
+import sys
+
+from . import errors, losses
+from .groups import discrete
+from .plan import terms
+
+MOVED = {
+    "_orbits": discrete,
+    "gradients.losses": losses,
+    "kernels.errors": errors,
+    "kernels.terms": terms,
+}
+
+
+def keep_old_paths() -> None:
+    for path, module in MOVED.items():
+        sys.modules[f"{__package__}.{path}"] = module
+        parent, _, name = f"{__package__}.{path}".rpartition(".")
+        setattr(sys.modules[parent], name, module)

@@ -1,0 +1,1 @@
+"""Checks, checkpoints and tracing. Nothing here knows about networks."""

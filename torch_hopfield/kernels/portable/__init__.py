@@ -1,0 +1,1 @@
+"""Engines in torch operations alone: any device, any part, and differentiable."""

@@ -24,6 +24,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu: about the CPU itself, whatever --device says")
+    config.addinivalue_line("markers", "double: needs float64 on the device")
     if config.getoption("--device") == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
     if os.environ.get("PYTEST_XDIST_WORKER"):

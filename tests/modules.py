@@ -1,5 +1,7 @@
 """One small instance of every public module, and an input for it."""
 
+import copy
+
 import torch
 from torch import nn
 
@@ -23,96 +25,114 @@ def ordered():
     return hop.Asynchronous("sequential")
 
 
+def new(kind, *arguments, **options):
+    """A builder that takes `device` and `dtype`. Its modules share none of their parts."""
+    return lambda **where: kind(*arguments, **copy.deepcopy(options), **where)
+
+
 class SelfAttention(nn.Module):
     def __init__(self, **options):
         super().__init__()
         self.attention = hop.HopfieldAttention(4, 2, batch_first=True, steps=2, **options)
 
+    def reset_parameters(self):
+        self.attention.reset_parameters()
+
     def forward(self, rows):
         return self.attention(rows, rows, rows, need_weights=False)[0]
 
 
-def mixed_network():
+def mixed_network(**where):
     neurons = hop.Mixed([(range(8), hop.Quantized([-1, 0, 1])), (range(8, N), hop.Graded())])
     couplings = hop.Local(torch.randn(3, 3), (4, 4), spins()) + hop.Sparse(small().triu(-N))
-    return hop.HopfieldNetwork(couplings, neurons, hop.Synchronous(max_steps=2))
+    return hop.HopfieldNetwork(couplings, neurons, hop.Synchronous(max_steps=2), **where)
 
 
-def continuous_network():
-    couplings = hop.Hebbian(spins(), torch.randn(2, 2), trainable=True).rescaled(
-        0.5, torch.rand(N) + 1
-    )
-    return hop.HopfieldNetwork(
-        couplings, hop.Graded(), hop.Continuous(form="rate", max_steps=3), bias=True
-    )
+def continuous_network(**where):
+    couplings = hop.Hebbian(spins(), torch.randn(2, 2), trainable=True)
+    couplings = couplings.rescaled(0.5, torch.rand(N) + 1)
+    dynamics = hop.Continuous(form="rate", max_steps=3)
+    return hop.HopfieldNetwork(couplings, hop.Graded(), dynamics, bias=True, **where)
+
+
+def binary_network(**where):
+    couplings = hop.Dense(small(), symmetric=True, trainable=True)
+    return hop.HopfieldNetwork(couplings, None, ordered(), **where)
+
+
+def detected_network(**where):
+    """Its constraints are read off the values: one part keeps both, and the others neither."""
+    hollow = (small() * 4).triu(1)
+    parts = [hop.Dense(weight, trainable=True) for weight in (small(), hollow + hollow.T)]
+    parts += [hop.Local(torch.randn(3) / 4, N, trainable=True), hop.Sparse(hollow, trainable=True)]
+    couplings = sum(parts) + nn.Parameter(torch.tensor(0.2)) * hop.Transformation(torch.randperm(N))
+    return hop.HopfieldNetwork(couplings, hop.Graded(), hop.Synchronous(max_steps=3), **where)
+
+
+def invariant(**where):
+    return hop.InvariantMemory(N, SHIFT(N, 4), max_steps=5, **where)
+
+
+def own_maps(**where):
+    return hop.OrbitLookup(N, 3, group=[SHIFT(N, 0), torch.randperm(N)], **where)
 
 
 SHIFT = hop.Transformation.shift
+BITS = {"neurons": hop.Binary((0, 1)), "dynamics": ordered()}
 
-# name: (a new, empty module, the patterns to store in it, the shape of one input)
+# name: (what builds a new, empty module, the patterns to store in it, the shape of one input)
 MEMORIES = {
-    "associative": (lambda: hop.AssociativeMemory(N, dynamics=ordered()), spins, (N,)),
-    "storkey": (lambda: hop.AssociativeMemory(N, "storkey", dynamics=ordered()), spins, (N,)),
-    "projection": (
-        lambda: hop.AssociativeMemory(
-            N, "projection", neurons=hop.Binary((0, 1)), dynamics=ordered()
-        ),
-        lambda: spins() > 0,
-        (N,),
-    ),
-    "sequence": (lambda: hop.SequenceMemory(N), lambda: spins(3), (N,)),
-    "invariant": (lambda: hop.InvariantMemory(N, SHIFT(N, 4), max_steps=5), spins, (N,)),
-    "orbit": (lambda: hop.OrbitMemory((4, 4)), lambda: torch.randn(3, 4, 4), (4, 4)),
-    "dense": (lambda: hop.DenseMemory(N, dynamics=ordered()), spins, (N,)),
+    "associative": (new(hop.AssociativeMemory, N, dynamics=ordered()), spins, (N,)),
+    "storkey": (new(hop.AssociativeMemory, N, "storkey", dynamics=ordered()), spins, (N,)),
+    "projection": (new(hop.AssociativeMemory, N, "projection", **BITS), lambda: spins() > 0, (N,)),
+    "sequence": (new(hop.SequenceMemory, N), lambda: spins(3), (N,)),
+    "invariant": (invariant, spins, (N,)),
+    "orbit": (new(hop.OrbitMemory, (4, 4)), lambda: torch.randn(3, 4, 4), (4, 4)),
+    "dense": (new(hop.DenseMemory, N, dynamics=ordered()), spins, (N,)),
     "excitatory_inhibitory": (
-        lambda: hop.ExcitatoryInhibitoryMemory(4, 4),
+        new(hop.ExcitatoryInhibitoryMemory, 4, 4),
         lambda: hop.patterns.records(2, 4, 4),
         (N,),
     ),
 }
 NETWORKS = {
-    "binary_network": (
-        lambda: hop.HopfieldNetwork(
-            hop.Dense(small(), symmetric=True, trainable=True), None, ordered()
-        ),
-        None,
-        (N,),
-    ),
+    "binary_network": (binary_network, None, (N,)),
     "mixed_network": (mixed_network, None, (N,)),
     "continuous_network": (continuous_network, None, (N,)),
+    "detected_network": (detected_network, None, (N,)),
 }
 LAYERS = {
     "attractor_layer": (
-        lambda: hop.AttractorLayer(N, dynamics=hop.Synchronous(max_steps=3)),
+        new(hop.AttractorLayer, N, dynamics=hop.Synchronous(max_steps=3)),
         None,
         (N,),
     ),
     "binary_layer": (
-        lambda: hop.AttractorLayer(N, neurons=hop.Binary(), dynamics=ordered()),
+        new(hop.AttractorLayer, N, neurons=hop.Binary(), dynamics=ordered()),
         None,
         (N,),
     ),
-    "orbit_lookup": (lambda: hop.OrbitLookup((4, 4), 3, group="shifts+dihedral"), None, (4, 4)),
+    "orbit_lookup": (new(hop.OrbitLookup, (4, 4), 3, group="shifts+dihedral"), None, (4, 4)),
+    "own_maps": (own_maps, None, (N,)),
     "attention": (SelfAttention, None, (5, 4)),
-    "sparse_attention": (
-        lambda: SelfAttention(separation="entmax15", learn_beta=True),
-        None,
-        (5, 4),
-    ),
-    "pooling": (lambda: hop.HopfieldPooling(4, 2, steps=2, beta=(0.5, 2)), None, (5, 4)),
-    "lookup": (lambda: hop.HopfieldLookup(4, 6, 2, similarity="cosine"), None, (4,)),
+    "sparse_attention": (new(SelfAttention, separation="entmax15", learn_beta=True), None, (5, 4)),
+    "pooling": (new(hop.HopfieldPooling, 4, 2, steps=2, beta=(0.5, 2)), None, (5, 4)),
+    "lookup": (new(hop.HopfieldLookup, 4, 6, 2, similarity="cosine"), None, (4,)),
 }
 MODULES = MEMORIES | NETWORKS | LAYERS
+# What the contract asks must hold for torch's own layer too, or the test asks too much.
+CONTROL = {"linear": (new(nn.Linear, N, N), None, (N,))}
+CATALOGUE = MODULES | CONTROL
 
 
-def empty(name):
-    return MODULES[name][0]()
+def empty(name, **where):
+    return CATALOGUE[name][0](**where)
 
 
-def filled(name):
-    module, patterns = empty(name), MODULES[name][1]
+def filled(name, **where):
+    module, patterns = empty(name, **where), CATALOGUE[name][1]
     return module if patterns is None else module.store(patterns())
 
 
 def example(name, batch=3):
-    return torch.randn(batch, *MODULES[name][2])
+    return torch.randn(batch, *CATALOGUE[name][2])

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from ._support import checks as check
 from ._support.checkpoint import Checkpointed
+from ._support.holding import Device
 from ._support.precision import without_autocast
-from ._support.tracing import has_values, is_finite, is_transformed, outside_graph
+from ._support.tensors import is_finite
+from ._support.tracing import has_values, is_exporting, is_transformed, outside_graph
 from .couplings import Couplings
 from .dynamics import Asynchronous, Continuous, Dynamics, System
 from .dynamics.base import Outcome, Watch
@@ -72,6 +74,8 @@ class HopfieldNetwork(Checkpointed):
         *,
         bias: Any = None,
         gradient: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         check.instance("couplings", couplings, Couplings, "hop.Dense(weight)")
@@ -83,10 +87,18 @@ class HopfieldNetwork(Checkpointed):
         self.couplings, self.neurons, self.dynamics = couplings, neurons, dynamics
         self.gradient = check.choice("gradient", gradient, GRADIENTS)
         self._check_parts()
-        self._register_bias(bias)
-        device = check.placement(couplings)[0]
-        if device is not None:
-            self.neurons.to(device)
+        self._place(device, dtype)
+        own_device, own_dtype = check.placement(couplings)
+        self._register_bias(bias, own_device or check.home(bias, device), dtype or own_dtype)
+        self._place(None, dtype)
+        if own_device is not None:
+            self.neurons.to(own_device)
+
+    def reset_parameters(self) -> None:
+        """Draw the trained couplings anew, and set a trained bias to zero. Fixed data stays."""
+        super().reset_parameters()
+        if self.bias is not None and self._is_trained("bias"):
+            nn.init.zeros_(self.bias)
 
     @property
     def size(self) -> int:
@@ -225,7 +237,7 @@ class HopfieldNetwork(Checkpointed):
                 "gradient='implicit' supports neither record=True nor torch.func transforms nor "
                 "forward mode; use gradient='unrolled', or torch.no_grad()"
             )
-        if self.gradient == "implicit" and torch.compiler.is_exporting():
+        if self.gradient == "implicit" and is_exporting():
             return "unrolled"
         return self.gradient
 
@@ -259,7 +271,7 @@ class HopfieldNetwork(Checkpointed):
         size = self.size
         samples = math.prod(check.ends_with("state", state, (size,)))
         dtype = check.working_dtype(state.dtype, own_dtype)
-        drive = None if self.bias is None else self.bias.to(dtype).expand(1, size)
+        drive = None if self.bias is None else self._read("bias").to(dtype).expand(1, size)
         if external is not None:
             if not isinstance(external, Tensor):
                 external = check.doubles("external", external).to(state.device)
@@ -301,25 +313,23 @@ class HopfieldNetwork(Checkpointed):
                 "temperature; use gradient='unrolled'"
             )
 
-    def _register_bias(self, bias: Any) -> None:
-        device, dtype = check.placement(self.couplings)
+    def _register_bias(self, bias: Any, device: torch.device, dtype: torch.dtype | None) -> None:
         if bias is True:
             bias = nn.Parameter(torch.zeros(self.size, device=device, dtype=dtype))
         if bias is None or bias is False:
             self.register_buffer("bias", None)
             return
-        if not isinstance(bias, Tensor):
-            bias = check.doubles("bias", bias).to(device, dtype or torch.get_default_dtype())
-        bias = check.floats("bias", bias, device)
+        bias = check.beside("bias", bias, dtype)
         if bias.shape not in ((), (self.size,)):
             raise ValueError(
                 f"bias must be a number or have shape ({self.size},), got {tuple(bias.shape)}; "
                 "pass input that differs between samples as external="
             )
-        if isinstance(bias, nn.Parameter):
-            self.register_parameter("bias", bias)
-        else:
-            self.register_buffer("bias", bias.expand(self.size).clone())
+        self._hold(
+            "bias",
+            bias if isinstance(bias, nn.Parameter) else bias.expand(self.size),
+            device=device,
+        )
 
 
 def _cast(value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ._support import checks as check
+from ._support.holding import Device, Holder
 
 __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
 
@@ -73,7 +74,7 @@ class LogSumExp(Potential):
         return inputs.softmax(-1)
 
 
-class Inhibition(Potential):
+class Inhibition(Potential, Holder):
     """`f(u) = −strength · max(u − threshold, 0)`: it holds the state to one side of a plane.
 
     `threshold` is a number, or a tensor `(K,)` with one entry per unit.
@@ -81,10 +82,18 @@ class Inhibition(Potential):
 
     threshold: Tensor
 
-    def __init__(self, strength: float = 1.0, threshold: float | Tensor = 0.0) -> None:
+    def __init__(
+        self,
+        strength: float = 1.0,
+        threshold: float | Tensor = 0.0,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
         self.strength = check.positive("strength", strength)
-        self.register_buffer("threshold", check.floats("threshold", threshold).clone())
+        given = check.data("threshold", threshold, dtype).clone()
+        self._hold("threshold", given, device=check.home(threshold, device))
 
     def forward(self, inputs: Tensor) -> Tensor:
         return -0.5 * self.strength * (inputs - self.threshold).relu().square().sum(-1)

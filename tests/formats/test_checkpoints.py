@@ -14,13 +14,34 @@ from torch_hopfield._support.checkpoint import FORMAT_VERSION, Checkpointed
 every_module = pytest.mark.parametrize("name", MODULES)
 
 
+FOLDER = Path(__file__).parent
+
+
 @every_module
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_saved_file_loads_and_gives_its_output(name, version):
-    path = Path(__file__).parent / f"version_{version}" / f"{name}.pt"
-    saved, module = torch.load(path, torch.get_default_device(), weights_only=True), empty(name)
-    module.load_state_dict(saved["state_dict"])
-    assert_close(module(saved["input"]), saved["output"], atol=1e-4, rtol=1e-4)
+def test_every_module_has_a_file_in_the_current_format(name):
+    assert (FOLDER / f"version_{FORMAT_VERSION}" / f"{name}.pt").exists()
+
+
+@pytest.mark.parametrize(
+    "file",
+    [f"{p.parent.name}/{p.stem}" for p in sorted(FOLDER.glob("*/*.pt")) if p.stem in MODULES],
+)
+@pytest.mark.parametrize("route", ["plain", "without metadata", "from meta"])
+def test_a_saved_file_loads_and_gives_its_output(file, route):
+    saved = torch.load(FOLDER / f"{file}.pt", "cpu", weights_only=True)
+    device, state = torch.empty(0).device, saved["state_dict"]
+    with torch.device("meta" if route == "from meta" else device):
+        module = empty(file.partition("/")[2])
+    module = module.to_empty(device=device) if route == "from meta" else module
+    module.load_state_dict(dict(state) if route == "without metadata" else state)
+    assert_close(module(saved["input"].to(device)).cpu(), saved["output"], atol=1e-4, rtol=1e-4)
+
+
+def test_a_mean_of_checkpoints_in_format_1_loads():
+    saved = torch.load(FOLDER / "version_1" / "invariant.pt", "cpu", weights_only=True)
+    module = empty("invariant")
+    module.load_state_dict({key: (x + x + x) / 3 for key, x in saved["state_dict"].items()})
+    assert_close(module(saved["input"].to(module.patterns.device)).cpu(), saved["output"])
 
 
 def damaged(state, damage):
@@ -32,7 +53,6 @@ def damaged(state, damage):
     elif damage == "not finite":
         state[last] = state[last] * torch.nan
     else:
-        state.update({key: state[key] + 1 for key in state if key.endswith("format_version")})
         state._metadata[""]["version"] += 1
     return state
 
@@ -74,7 +94,7 @@ def test_a_memory_inside_a_model_grows_to_its_checkpoint():
 
 
 def whole_modules():
-    path = Path(__file__).parent / "version_1" / "whole_modules.pt"
+    path = FOLDER / "version_1" / "whole_modules.pt"
     return torch.load(path, "cpu", weights_only=False)
 
 
@@ -88,3 +108,36 @@ def test_a_module_pickled_whole_in_format_1_runs_and_saves(name):
         found = module(inputs, inputs, inputs)[0] if attention else module(inputs)
     assert_close(found, output, atol=1e-4, rtol=1e-4)
     assert type(module).__name__ in repr(module)
+
+
+def drifted(**constraints):
+    """Couplings whose raw weight has a part that never acts, as Muon or noise leaves it."""
+    couplings = hop.Dense(torch.randn(4, 4), trainable=True, **constraints)
+    couplings.weight.data += torch.randn(4, 4)
+    return couplings
+
+
+@pytest.mark.parametrize("target", ["the same", "free", "undecided"])
+def test_only_the_acting_part_of_a_weight_arrives(target):
+    kept = {"symmetric": True, "self_coupling": False}
+    source = drifted(**kept)
+    with torch.device("meta" if target == "undecided" else source.weight.device):
+        module = hop.Dense(
+            torch.randn(4, 4), trainable=True, **(kept if target == "the same" else {})
+        )
+    module.load_state_dict(dict(source.state_dict()), assign=True)
+    assert torch.equal(module.dense(), source.dense())
+
+
+@pytest.mark.parametrize(
+    "state", [lambda: drifted().state_dict(), lambda: {"weight": torch.randn(4, 4)}]
+)
+def test_a_free_weight_is_not_silently_symmetrised(state):
+    with pytest.raises(hop.CheckpointError, match="lacks the symmetry"):
+        drifted(symmetric=True).load_state_dict(state())
+
+
+def test_a_mean_of_unlike_index_maps_is_refused():
+    first, second = (hop.Transformation.shift(4, by).index for by in (1, 2))
+    with pytest.raises(hop.CheckpointError, match="fractions in index"):
+        hop.Transformation.shift(4, 1).load_state_dict({"index": (first + second) / 2})

@@ -192,3 +192,14 @@ def test_lookup_equals_the_formula():
 def test_misuse_is_refused(misuse, message):
     with pytest.raises((ValueError, TypeError), match=message):
         misuse(torch.randn(5, 3, 4))
+
+
+@pytest.mark.parametrize("need_weights", [False, True])
+@pytest.mark.parametrize("padded", [False, True])
+@pytest.mark.parametrize("hides_future", [False, True])
+def test_a_causal_call_keeps_a_stricter_mask(need_weights, padded, hides_future):
+    (ours, theirs), rows = pair(), torch.randn(6, 12)
+    future, distant = torch.ones(6, 6).triu(1).bool(), torch.ones(6, 6).tril(-3).bool()
+    call = rows, rows, rows, torch.arange(6) == 4 if padded else None, need_weights
+    given = future | distant if hides_future else distant
+    assert_close(ours(*call, given, is_causal=True), theirs(*call, future | distant))

@@ -1,64 +1,73 @@
-"""Versioned `state_dict`s that load whole or not at all."""
+"""Versioned `state_dict`s that load whole or not at all.
 
-from collections.abc import Collection, Mapping
+Every entry is a parameter or a buffer. The version and any description travel in torch's metadata,
+which some tools drop. Format 1 kept them as entries of their own, and those are still read.
+"""
+
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..errors import CheckpointError
-from .tracing import has_values, is_finite
+from .holding import Holder
+from .tensors import is_finite, whole
+from .tracing import has_values
 
-FORMAT_VERSION = 1
-VERSION_KEY = "format_version"
+FORMAT_VERSION = 2
+OLD_VERSION_KEY = "format_version"
+
+Saved = Mapping[str, Any]
 
 
-class Checkpointed(nn.Module):
+class Checkpointed(Holder):
     """A module that checks a checkpoint for itself and all its children before it loads any."""
 
     _version = FORMAT_VERSION
-    _saves_version_key = True
-    _descriptive_keys: tuple[str, ...] = (VERSION_KEY,)
+    _format_1_keys: tuple[str, ...] = (OLD_VERSION_KEY,)
 
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
-    ) -> Any:
-        if strict and isinstance(state_dict, Mapping):
-            expected = self.state_dict().keys()
-            excused = {*state_dict, *self._optional_keys(state_dict)}
-            self._refuse_keys("lacks", [key for key in expected if key not in excused])
-            unknown = [key for key in state_dict if key not in expected]
-            self._refuse_keys("has unknown", [k for k in unknown if not k.endswith(VERSION_KEY)])
+    def load_state_dict(self, state_dict: Saved, strict: bool = True, assign: bool = False) -> Any:
         if isinstance(state_dict, Mapping):
             metadata = getattr(state_dict, "_metadata", {})
-            for name, module in self.named_modules():
-                if isinstance(module, Checkpointed):
-                    _check_version(metadata.get(name, {}).get("version", FORMAT_VERSION))
+            excused: set[str] = set()
+            for prefix, part, saved in self._parts(state_dict):
+                description = metadata.get(prefix[:-1], {})
+                part._check_description(description, saved)
+                optional = (*part._optional_keys(description, saved), *part._format_1_keys)
+                excused.update(prefix + key for key in optional)
+            if strict:
+                expected = self.state_dict().keys()
+                self._refuse_keys("lacks", expected - state_dict.keys() - excused)
+                self._refuse_keys("has unknown", state_dict.keys() - expected - excused)
         return super().load_state_dict(state_dict, strict, assign)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._saves_version_key:
-            destination[prefix + VERSION_KEY] = torch.tensor(FORMAT_VERSION)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {}).update(self._description())
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any
     ) -> None:
-        _check_version(local_metadata.get("version", FORMAT_VERSION))
-        saved = {key[len(prefix) :]: v for key, v in state_dict.items() if key.startswith(prefix)}
+        saved = _below(prefix, state_dict)
+        self._check_description(local_metadata, saved)
         self._check_tree(saved)
-        for key in self._descriptive_keys:
-            state_dict.pop(prefix + key, None)
-        for key in self._optional_keys(saved):
-            if (own := self._parameters.get(key)) is not None:
-                state_dict.setdefault(prefix + key, own.detach())
-        self._make_room(saved)
+        adopted = self._adopt(self._with_whole_indices(saved), local_metadata)
+        for key in saved:
+            del state_dict[prefix + key]
+        state_dict.update(
+            {prefix + k: v for k, v in adopted.items() if k not in self._format_1_keys}
+        )
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+        self._waiting = {k: v for k, v in (self._waiting or {}).items() if getattr(self, k).is_meta}
+        self._guard_indices()
 
-    def _check_tree(self, saved: Mapping[str, Any]) -> None:
-        for key, value in saved.items():
-            if key.rpartition(".")[2] == VERSION_KEY:
-                _check_version(value)
+    def _parts(self, saved: Saved) -> Iterator[tuple[str, "Checkpointed", dict[str, Any]]]:
+        for name, module in self.named_modules(remove_duplicate=False):
+            if isinstance(module, Checkpointed):
+                prefix = f"{name}." if name else ""
+                yield prefix, module, _below(prefix, saved)
+
+    def _check_tree(self, saved: Saved) -> None:
         for key, shape in self._expected_shapes(saved).items():
             if key not in saved:
                 continue
@@ -66,31 +75,64 @@ class Checkpointed(nn.Module):
             if not isinstance(value, Tensor) or tuple(value.shape) != shape:
                 found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
                 raise self._mismatch(f"has {key} as {found} where this module has {shape}")
-            if has_values(value) and not is_finite(value):
+            if has_values(value) and not is_finite(whole(value.detach())):
                 raise self._mismatch(f"holds NaN or infinity in {key}")
-        for name, module in self.named_modules():
-            if isinstance(module, Checkpointed):
-                start = f"{name}." if name else ""
-                own = {key[len(start) :]: v for key, v in saved.items() if key.startswith(start)}
-                module._check_values(own)
+        for _, part, own in self._parts(saved):
+            part._check_description({}, own)
+            part._check_values(part._with_whole_indices(own))
 
-    def _expected_shapes(self, saved: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    def _expected_shapes(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         current = self.state_dict().items()
-        return {key: tuple(value.shape) for key, value in current if isinstance(value, Tensor)}
+        shapes = {key: tuple(value.shape) for key, value in current if isinstance(value, Tensor)}
+        for prefix, part, own in self._parts(saved):
+            shapes |= {prefix + key: shape for key, shape in part._resized(own).items()}
+        return shapes
 
-    def _check_values(self, saved: Mapping[str, Any]) -> None:
+    def _with_whole_indices(self, saved: Saved) -> dict[str, Any]:
+        """A mean of several checkpoints holds its indices as floats."""
+        found = dict(saved)
+        for name in self._index_names:
+            value = saved.get(name)
+            if isinstance(value, Tensor) and value.is_floating_point():
+                if has_values(value) and ((value - value.round()).abs() > 0.1).any():
+                    raise self._mismatch(f"has fractions in {name}, as a mean of unlike models has")
+                found[name] = value.round().long()
+        return found
+
+    def _description(self) -> dict[str, Any]:
+        """What to keep in the metadata beside the version."""
+        return {}
+
+    def _check_description(self, description: Saved, saved: Saved) -> None:
+        _check_version(description.get("version", FORMAT_VERSION))
+        _check_version(saved.get(OLD_VERSION_KEY, FORMAT_VERSION))
+
+    def _check_values(self, saved: Saved) -> None:
         """Raise `_mismatch` if values of the right shapes still do not suit this module."""
 
-    def _optional_keys(self, keys: Collection[str]) -> tuple[str, ...]:
-        """What a checkpoint with these keys may lack."""
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        """What this checkpoint may lack."""
         return ()
 
-    def _make_room(self, saved: Mapping[str, Any]) -> None:
-        """Reallocate the buffers whose size depends on the checkpoint."""
+    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        """The shapes of the tensors whose size depends on the checkpoint."""
+        return {}
 
-    def _refuse_keys(self, verb: str, keys: list[str]) -> None:
+    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        """Make ready for a checked checkpoint, and give the entries to load."""
+        for key, shape in self._resized(saved).items():
+            path, _, name = key.rpartition(".")
+            owner = self.get_submodule(path)
+            if key in saved and (old := getattr(owner, name)).shape != shape:
+                if name in owner._parameters:
+                    old.data = old.new_empty(shape)
+                else:
+                    setattr(owner, name, old.new_empty(shape))
+        return saved
+
+    def _refuse_keys(self, verb: str, keys: set[str]) -> None:
         if keys:
-            raise self._mismatch(f"{verb} keys: {', '.join(keys)}")
+            raise self._mismatch(f"{verb} keys: {', '.join(sorted(keys))}")
 
     def _mismatch(self, problem: str) -> CheckpointError:
         return CheckpointError(
@@ -99,10 +141,14 @@ class Checkpointed(nn.Module):
         )
 
 
+def _below(prefix: str, saved: Saved) -> dict[str, Any]:
+    return {key[len(prefix) :]: value for key, value in saved.items() if key.startswith(prefix)}
+
+
 def _check_version(version: Any) -> None:
     if isinstance(version, Tensor) and version.numel() == 1:
-        version = version.item()
-    if not isinstance(version, int | float) or not 1 <= version <= FORMAT_VERSION:
+        version = round(version.item()) if has_values(version) and is_finite(version) else 1
+    if not isinstance(version, int | float) or not 0 <= version <= FORMAT_VERSION:
         raise CheckpointError(
             f"the checkpoint has format version {version!r}, but this release reads versions up "
             f"to {FORMAT_VERSION}. Nothing was loaded: upgrade torch_hopfield"

@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .tracing import has_values, is_finite
+from .holding import Device
+from .precision import widest_float
+from .tensors import default_device, is_finite, whole
+from .tracing import has_values
 
 MAX_DENSE_SIZE = 1 << 15
 
@@ -81,7 +84,7 @@ def tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
 def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A real, strided tensor. Arrays and lists go to `device`; tensors must be there."""
     if not isinstance(value, Tensor):
-        value = _convert(name, value).to(device)
+        value = _sent(_convert(name, value), device)
     elif device is not None and value.device != device:
         raise ValueError(
             f"{name} is on {value.device} but the module is on {device}; move one with .to()"
@@ -90,7 +93,17 @@ def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
         raise TypeError(f"{name} must be real, got {value.dtype}; pass its real part")
     if value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor, got {value.layout}; call .to_dense()")
-    return value
+    return whole(value)
+
+
+def _sent(value: Tensor, device: torch.device | None) -> Tensor:
+    """Data from the host, on `device`. Where that is only the default, meta keeps its values."""
+    if device is None:
+        device = default_device() if value.is_cpu else value.device
+        device = value.device if device.type == "meta" else device
+    if value.dtype == torch.float64 and widest_float(device) != torch.float64:
+        value = value.float()
+    return value.to(device)
 
 
 def _convert(name: str, value: Any) -> Tensor:
@@ -101,8 +114,9 @@ def _convert(name: str, value: Any) -> Tensor:
             kind = np.dtype(np.int64) if unsigned else value.dtype.newbyteorder("=")
             return torch.from_numpy(np.array(value, dtype=kind, order="C"))
         if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
-            return torch.stack([v if isinstance(v, Tensor) else _convert(name, v) for v in value])
-        return torch.as_tensor(value)
+            rows = [row if isinstance(row, Tensor) else _convert(name, row) for row in value]
+            return torch.stack(rows)
+        return torch.as_tensor(value, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a tensor, an array or a rectangular list of numbers, got "
@@ -115,16 +129,47 @@ def floats(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     return result if result.is_floating_point() else result.to(torch.get_default_dtype())
 
 
+def exact(name: str, value: Any, device: torch.device | None, dtype: torch.dtype) -> Tensor:
+    """As `tensor`, in `dtype`, with Python numbers rounded to that type and no other."""
+    if isinstance(value, Tensor):
+        return tensor(name, value, device).to(dtype)
+    result = tensor(name, _convert(name, value))
+    if result.is_cpu and not result.requires_grad:
+        result = torch.from_numpy(np.array(value, dtype=np.float64))
+    return _sent(result.to(dtype), device)
+
+
 def doubles(name: str, value: Any) -> Tensor:
-    """As `tensor`, in double precision, which lists of Python numbers keep in full."""
-    result = tensor(name, value)
-    if not isinstance(value, Tensor) and not result.requires_grad and result.is_cpu:
-        return torch.from_numpy(np.array(value, dtype=np.float64))
-    return result.double()
+    """As `tensor`, in double precision where the device has it."""
+    device = value.device if isinstance(value, Tensor) else None
+    return exact(name, value, None, torch.float64 if device is None else widest_float(device))
 
 
-def matrix(name: str, value: Any, form: str) -> Tensor:
-    result = floats(name, value)
+def home(value: Any, device: Device) -> torch.device:
+    """Where a module goes that is built from `value`."""
+    if device is None:
+        return value.device if isinstance(value, Tensor) else default_device()
+    return torch.empty(0, device=device).device
+
+
+def data(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
+    """Floats for a module to hold. Arrays and lists stay on the host, where they have values."""
+    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype must be a floating type such as torch.float32, got {dtype!r}")
+    if isinstance(value, nn.Parameter) and dtype not in (None, value.dtype):
+        raise TypeError(f"{name} is a Parameter of {value.dtype}, not {dtype}; create it in that")
+    device = None if isinstance(value, Tensor) else torch.device("cpu")
+    return floats(name, value, device) if dtype is None else exact(name, value, device, dtype)
+
+
+def beside(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
+    """As `data`, for a second argument: a tensor keeps its type, and all else takes `dtype`."""
+    own = isinstance(value, Tensor)
+    return data(name, value, None if own else dtype or torch.get_default_dtype())
+
+
+def matrix(name: str, value: Any, form: str, dtype: torch.dtype | None = None) -> Tensor:
+    result = data(name, value, dtype)
     if result.ndim != 2 or result.shape[1] == 0:
         raise ValueError(f"{name} must have shape {form}, got {tuple(result.shape)}; reshape it")
     return result
@@ -137,8 +182,11 @@ def square(name: str, size: Sequence[int]) -> int:
 
 
 def indices(name: str, value: Any, size: int | None, least: int = 0) -> Tensor:
-    """Integers in `[least, size)`, flattened."""
-    result = tensor(name, list(value) if isinstance(value, range | set) else value).flatten()
+    """Integers in `[least, size)`, flattened. Arrays and lists stay on the host."""
+    value = list(value) if isinstance(value, range | set) else value
+    result = tensor(
+        name, value, None if isinstance(value, Tensor) else torch.device("cpu")
+    ).flatten()
     if result.numel() and (result.is_floating_point() or result.dtype == torch.bool):
         raise TypeError(f"{name} must hold integers, got {result.dtype}; pass index numbers")
     result = result.long()

@@ -1,45 +1,53 @@
-"""What may be asked of a tensor while PyTorch traces or transforms a program."""
+"""What may be asked of a tensor while PyTorch traces or transforms a program.
 
-import math
+Torch has no public way to ask some of these questions. Where a private name is missing, a slower
+or a more cautious answer takes its place.
+"""
+
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _wraps_new_tensors() -> bool:
+    """Under a `torch.func` transform, new tensors are wrappers without memory of their own."""
+    try:
+        torch.empty(1, device="cpu").data_ptr()
+    except RuntimeError:
+        return True
+    return False
+
+
+_in_func_transform = getattr(torch._C, "_are_functorch_transforms_active", _wraps_new_tensors)
+
+
 def is_transformed() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is under way."""
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
+    return _in_func_transform() or getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
+
+
+def is_tracing() -> bool:
+    """Whether the program is being recorded as a graph."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_exporting() -> bool:
+    """Whether that graph must stand alone, with no Python to fall back on."""
+    exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+    return exporting or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
+
+
+def is_fake(tensor: Tensor) -> bool:
+    return hasattr(tensor, "fake_mode")
 
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on the entries of `tensor`."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or isinstance(tensor, FakeTensor)
-        or tensor.is_meta
-    )
-
-
-def is_finite(tensor: Tensor) -> bool:
-    """Whether every entry is finite, found without a large temporary."""
-    if not tensor.is_floating_point() or tensor.numel() == 0:
-        return True
-    if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
-        # NumPy is serial: torch's idle OpenMP threads would spin on the cores the sweeps need.
-        values = tensor.numpy(force=True)
-        if values.size <= 1 << 20:
-            return b"\0" not in np.isfinite(values).tobytes()
-        return math.isfinite(values.min()) and math.isfinite(values.max())
-    return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
+    return not (is_tracing() or _in_func_transform() or tensor.is_meta or is_fake(tensor))
 
 
 def outside_graph(function: Function) -> Function:
@@ -47,6 +55,6 @@ def outside_graph(function: Function) -> Function:
 
     Decorating instead would import the compiler, and cost every user seconds at start-up.
     """
-    if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+    if torch.compiler.is_dynamo_compiling() and not is_exporting():
         return torch.compiler.disable(function)
     return function

@@ -91,18 +91,26 @@ class Scaled(_Wrapper):
     """`factor * couplings`. An `nn.Parameter` as the factor is trained with the network."""
 
     factor: float | Tensor
+    _first_factor = 1.0
 
     def __init__(self, couplings: Couplings, factor: float | Tensor) -> None:
         super().__init__(couplings)
         if not isinstance(factor, Tensor):
             self.factor = check.number("factor", factor)
         elif factor.numel() == 1:
-            self._hold("factor", check.floats("factor", factor), trainable=False)
+            self._hold("factor", check.data("factor", factor, None))
+            self._first_factor = float(factor.detach()) if has_values(factor) else 1.0
         else:
             raise ValueError(
                 f"couplings can be multiplied by one number, got shape {tuple(factor.shape)}; "
                 "use .rescaled(post, pre) for a factor per neuron"
             )
+
+    def reset_parameters(self) -> None:
+        """Give a trained factor its first value, and reset the couplings."""
+        if isinstance(self.factor, Tensor) and self._is_trained("factor"):
+            nn.init.constant_(self.factor, self._first_factor)
+        super().reset_parameters()
 
     def energy(self, state: Tensor) -> Tensor:
         energy = self.couplings.energy(state)
@@ -119,7 +127,9 @@ class Scaled(_Wrapper):
         return self.couplings.symmetric
 
     def _factor(self, dtype: torch.dtype) -> float | Tensor:
-        return self.factor if isinstance(self.factor, float) else self.factor.reshape(()).to(dtype)
+        if isinstance(self.factor, float):
+            return self.factor
+        return self._read("factor").reshape(()).to(dtype)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         return [term.scaled(self._factor(dtype)) for term in self.couplings.terms(dtype)]
@@ -139,9 +149,7 @@ class Rescaled(_Wrapper):
         super().__init__(couplings)
         device, dtype = check.placement(couplings)
         for name, value in (("post", post), ("pre", pre)):
-            if not isinstance(value, Tensor):
-                value = check.doubles(name, value).to(device, dtype or torch.get_default_dtype())
-            factors = check.floats(name, value, device)
+            factors = check.beside(name, value, dtype)
             if factors.shape not in ((), (self.size,)):
                 raise ValueError(
                     f"{name} must be a number or have shape ({self.size},), "
@@ -149,18 +157,25 @@ class Rescaled(_Wrapper):
                 )
             if has_values(factors) and not (factors > 0).all():
                 raise ValueError(f"{name} must be positive, got an entry of {factors.min():g}")
-            self._hold(name, factors, trainable=False)
+            self._hold(name, factors, device=check.home(value, device))
+
+    def reset_parameters(self) -> None:
+        """Set trained factors to one, and reset the couplings."""
+        for name in filter(self._is_trained, ("post", "pre")):
+            nn.init.ones_(getattr(self, name))
+        super().reset_parameters()
 
     def energy(self, state: Tensor) -> Tensor:
-        return self.couplings.energy(self._flat(state).reshape(state.shape) * self.pre)
+        return self.couplings.energy(self._flat(state).reshape(state.shape) * self._read("pre"))
 
     def energy_weights(self) -> Tensor:
-        inner, own = self.couplings.energy_weights(), (self.pre / self.post).expand(self.size)
+        inner = self.couplings.energy_weights()
+        own = (self._read("pre") / self._read("post")).expand(self.size)
         return own if inner is None else own * inner
 
     def _detect_symmetry(self) -> bool:
         return self.linear and super()._detect_symmetry()
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        post, pre = (factors.to(dtype).expand(self.size) for factors in (self.post, self.pre))
+        post, pre = (self._read(name).to(dtype).expand(self.size) for name in ("post", "pre"))
         return [term.rescaled(post, pre) for term in self.couplings.terms(dtype)]

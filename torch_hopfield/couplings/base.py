@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
@@ -150,17 +150,6 @@ class Couplings(Checkpointed):
         state = check.tensor("state", state, device)
         count = math.prod(check.ends_with("state", state, (self.size,)))
         return state.reshape(count, self.size).to(check.working_dtype(state.dtype, dtype))
-
-    def _hold(self, name: str, value: Tensor, trainable: bool) -> None:
-        """Keep a `Parameter` itself, and a copy of any other tensor. Gradients flow through it."""
-        if isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-            return
-        copy = value.clone(memory_format=torch.contiguous_format)
-        if trainable:
-            self.register_parameter(name, nn.Parameter(copy.detach()))
-        else:
-            self.register_buffer(name, copy)
 
 
 class Structured(Couplings):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.holding import Device
 from ..plan.terms import DenseTerm, Term
 from .mirrored import Mirrored
 
@@ -20,6 +21,8 @@ class Dense(Mirrored):
             unless this is True. False blanks the diagonal.
         max_norm: Shrink the matrix, where needed, to a spectral norm of at most this. With
             `max_norm * gain < 1` graded neurons have one fixed point and always reach it.
+        device: Where to put the tensors; by default where `weight` is.
+        dtype: Their floating type; by default that of `weight`.
 
     Examples:
         >>> hop.Dense([[0.0, 2.0], [-1.0, 0.0]]).field(torch.tensor([1.0, 1.0]))
@@ -37,11 +40,13 @@ class Dense(Mirrored):
         trainable: bool = False,
         self_coupling: bool | None = None,
         max_norm: float | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        weight = check.floats("weight", weight)
+        device, weight = check.home(weight, device), check.data("weight", weight, dtype)
         super().__init__(check.square("weight", weight.shape))
         self.max_norm = None if max_norm is None else check.positive("max_norm", max_norm)
-        self._hold_mirrored(weight, trainable, symmetric, self_coupling)
+        self._hold_mirrored(weight, trainable, symmetric, self_coupling, device)
 
     def dense(self) -> Tensor:
         if not self._is_as_shipped():
@@ -59,6 +64,9 @@ class Dense(Mirrored):
         floor = (self.max_norm / size) ** 8
         bound = size * torch.maximum((gram @ gram).square().sum(), floor) ** 0.125
         return weight * (self.max_norm / bound)
+
+    def _spread(self) -> float:
+        return (self.max_norm or 1) / 4 / self.size**0.5
 
     def _mirror(self, value: Tensor) -> Tensor:
         return value.T

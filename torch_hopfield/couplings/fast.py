@@ -2,9 +2,10 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.holding import Device
 from ..plan.hidden import HiddenTerm
 from ..plan.terms import Term
 from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
@@ -31,18 +32,30 @@ class FastNeurons(Structured):
     weight: Tensor
 
     def __init__(
-        self, weight: Any, potential: Callable[[Tensor], Tensor], *, trainable: bool = False
+        self,
+        weight: Any,
+        potential: Callable[[Tensor], Tensor],
+        *,
+        trainable: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        weight = check.matrix("weight", weight, "(K, N)")
+        device, weight = check.home(weight, device), check.matrix("weight", weight, "(K, N)", dtype)
         if not callable(potential) or isinstance(potential, type):
             raise TypeError(
                 "potential must be a function such as lambda u: u**3, or an object such as "
                 f"hop.potentials.Power(3); got {potential!r}"
             )
         super().__init__(weight.shape[1])
-        self._hold("weight", weight, trainable)
+        self._hold("weight", weight, trainable, device)
         self.potential = potential if isinstance(potential, Potential) else Elementwise(potential)
-        self.potential.to(weight.device)
+        self._place(device, dtype)
+
+    def reset_parameters(self) -> None:
+        """Draw a trained A anew. Fixed data stays."""
+        if self._is_trained("weight"):
+            nn.init.normal_(self.weight, std=self.size**-0.5 / 4)
+        super().reset_parameters()
 
     @property
     def linear(self) -> bool:
@@ -54,7 +67,9 @@ class FastNeurons(Structured):
 
     def energy(self, state: Tensor) -> Tensor:
         flat = self._flat(state)
-        return -self.potential(flat @ self.weight.to(flat.dtype).T).reshape(state.shape[:-1])
+        return -self.potential(flat @ self._read("weight").to(flat.dtype).T).reshape(
+            state.shape[:-1]
+        )
 
     def extra_repr(self) -> str:
         return f"size={self.size}, units={len(self.weight)}"
@@ -63,4 +78,6 @@ class FastNeurons(Structured):
         return True
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [HiddenTerm(self.weight.to(dtype), self.potential, self.potential.derivative)]
+        return [
+            HiddenTerm(self._read("weight").to(dtype), self.potential, self.potential.derivative)
+        ]

@@ -1,9 +1,10 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.holding import Device
 from ..plan.terms import LowRankTerm, Term
 from .base import Couplings
 from .mirrored import Mirrored
@@ -38,29 +39,41 @@ class Hebbian(Mirrored):
         self_coupling: bool = False,
         trainable: bool = False,
         symmetric: bool | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        patterns = check.matrix("patterns", patterns, "(p, N)")
+        device = check.home(patterns, device)
+        patterns = check.matrix("patterns", patterns, "(p, N)", dtype)
         count, size = patterns.shape
         super().__init__(size)
         self.self_coupling = self_coupling
-        self._hold("patterns", patterns, trainable)
+        self._hold("patterns", patterns, trainable, device)
         if mixing is None:
             if symmetric is False:
                 raise ValueError("symmetric=False needs a mixing matrix; pass torch.eye(p)")
             self.register_buffer("mixing", None)
             return
-        if not isinstance(mixing, Tensor):
-            mixing = check.doubles("mixing", mixing).to(patterns)
-        mixing = check.floats("mixing", mixing, patterns.device)
+        mixing = check.data(
+            "mixing", mixing, dtype if isinstance(mixing, Tensor) else patterns.dtype
+        )
         if mixing.shape != (count, count):
             raise ValueError(
                 f"mixing must have shape ({count}, {count}), a row and a column for each pattern; "
                 f"got {tuple(mixing.shape)}"
             )
-        self._hold_mirrored(mixing, trainable, symmetric, self_coupling=True)
+        self._hold_mirrored(mixing, trainable, symmetric, True, device)
+
+    def reset_parameters(self) -> None:
+        """Draw trained patterns and a trained mixing matrix anew. Fixed data stays."""
+        if self._is_trained("patterns"):
+            nn.init.normal_(self.patterns, std=0.5)
+        super().reset_parameters()
 
     def extra_repr(self) -> str:
         return f"size={self.size}, patterns={len(self.patterns)}, mixing={self.mixing is not None}"
+
+    def _spread(self) -> float:
+        return max(1, len(self.patterns)) ** -0.5
 
     def _mirror(self, value: Tensor) -> Tensor:
         return value.T
@@ -71,6 +84,6 @@ class Hebbian(Mirrored):
         return Couplings._detect_symmetry(self)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        pre = self.patterns.to(dtype)
+        pre = self._read("patterns").to(dtype)
         post = pre if self.mixing is None else self._effective(dtype).T @ pre
         return [LowRankTerm(post, pre, float(self.size), not self.self_coupling)]

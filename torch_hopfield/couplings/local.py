@@ -3,9 +3,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.holding import Device
 from ..plan import lattice
 from ..plan.terms import FunctionTerm, SparseTerm, Term
 from .base import Couplings
@@ -48,26 +49,38 @@ class Local(Mirrored):
         trainable: bool = False,
         symmetric: bool | None = None,
         self_coupling: bool | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        kernel, shape = check.floats("kernel", kernel), check.shape(shape)
+        device = check.home(patterns if isinstance(patterns, Tensor) else kernel, device)
+        kernel, shape = check.data("kernel", kernel, dtype), check.shape(shape)
         lattice.check_kernel(kernel, shape)
         super().__init__(math.prod(shape))
         self.shape = shape
         self.boundary = check.choice("boundary", boundary, ("periodic", "open"))
-        self._hold_mirrored(kernel, trainable, symmetric, self_coupling)
+        self._hold_mirrored(kernel, trainable, symmetric, self_coupling, device)
         if patterns is None:
             self.register_buffer("patterns", None)
             return
-        patterns = check.floats("patterns", patterns, kernel.device)
+        patterns = check.data("patterns", patterns, dtype)
         if patterns.shape[1:] not in (shape, (self.size,)):
             raise ValueError(
                 f"patterns must have shape (p, *{shape}) or (p, {self.size}), "
                 f"got {tuple(patterns.shape)}"
             )
-        self._hold("patterns", patterns, trainable=False)
+        self._hold("patterns", patterns, device=device)
+
+    def reset_parameters(self) -> None:
+        """Draw a trained kernel and trained patterns anew. Fixed data stays."""
+        if self.patterns is not None and self._is_trained("patterns"):
+            nn.init.normal_(self.patterns, std=0.5)
+        super().reset_parameters()
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+
+    def _spread(self) -> float:
+        return self.kernel.numel() ** -0.5 / 4
 
     def _mirror(self, value: Tensor) -> Tensor:
         return value.flip(list(range(value.ndim)))
@@ -81,7 +94,7 @@ class Local(Mirrored):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         kernel = self._effective(dtype)
-        patterns = None if self.patterns is None else self.patterns.to(dtype).flatten(1)
+        patterns = None if self.patterns is None else self._read("patterns").to(dtype).flatten(1)
 
         def convolve(state: Tensor) -> Tensor:
             sources = state[:, None] if patterns is None else state[:, None] * patterns

@@ -1,13 +1,17 @@
 """Symmetry and a zero diagonal as constraints that no optimiser step can break."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._support.checkpoint import Saved
+from .._support.tensors import is_sharded, whole
 from .._support.tracing import has_values
 from .base import Structured
+
+# The entries of the buffer `constraints`. Anything else, such as fresh memory, means "not known".
+FREE, KEPT = 1, 2
 
 
 def nearly_equal(first: Tensor, second: Tensor) -> bool:
@@ -23,12 +27,31 @@ class Mirrored(Structured):
     """Couplings that are symmetric when one of their tensors equals its mirror image.
 
     A trained tensor enters the field through `_effective`, which averages it with its image and
-    blanks its diagonal, if it was built that way. Its gradient then has the same form.
+    blanks its diagonal, if it was built that way. Its gradient then has the same form. Some
+    optimisers still give the tensor a part that never acts, so a checkpoint has to say which
+    constraints held: that is the buffer `constraints`. On the meta device there are no values to
+    detect a constraint in; it is then None, and that buffer decides.
     """
 
+    constraints: Tensor
     _mirrored_name: str
-    _keeps_symmetry = False
-    _keeps_zero_diagonal = False
+    _index_names: tuple[str, ...] = ("constraints",)
+    _keeps_symmetry: bool | None = False
+    _keeps_zero_diagonal: bool | None = False
+
+    def reset_parameters(self) -> None:
+        """Draw a trained tensor anew, with weak couplings. Fixed data stays."""
+        if "constraints" not in self._buffers:
+            return
+        with torch.no_grad():
+            self.constraints.copy_(self._codes())
+            value = getattr(self, self._mirrored_name).normal_(std=self._spread())
+            if not is_sharded(value):
+                value.copy_(self._constrained(value))
+
+    def _spread(self) -> float:
+        """The standard deviation of fresh entries."""
+        raise NotImplementedError
 
     def _mirror(self, value: Tensor) -> Tensor:
         raise NotImplementedError
@@ -42,7 +65,8 @@ class Mirrored(Structured):
         value: Tensor,
         trainable: bool,
         symmetric: bool | None,
-        self_coupling: bool | None = None,
+        self_coupling: bool | None,
+        device: torch.device,
     ) -> None:
         name = self._mirrored_name
         if symmetric not in (None, True, False):
@@ -53,47 +77,106 @@ class Mirrored(Structured):
                 f"symmetric=True, but {name} is not symmetric; symmetrise it, e.g. (w + w.T) / 2, "
                 "or leave symmetric=None"
             )
-        if trained and symmetric is None:
-            symmetric = nearly_equal(value, self._mirror(value))
-        if trained and self_coupling is None:
-            self_coupling = has_values(value) and bool(value[self._diagonal(value)].any())
-        self._declared_symmetric, self._keeps_symmetry = symmetric, bool(symmetric)
-        self._keeps_zero_diagonal = self_coupling is False
+        self._declared_symmetric = symmetric
+        self._keeps_symmetry = symmetric if trained else bool(symmetric)
+        self._keeps_zero_diagonal = (
+            None if trained and self_coupling is None else self_coupling is False
+        )
+        if trained and has_values(value):
+            self._decide(*self._detect_constraints(value))
         if not isinstance(value, nn.Parameter):
-            value = self._constrained(value)
-        self._hold(name, value, trainable)
+            value = self._constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
+        self._hold(name, value, trainable, device)
+        if trained:
+            self._hold("constraints", self._codes(), device=device)
+
+    def _detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
+        symmetric, hollow = self._keeps_symmetry, self._keeps_zero_diagonal
+        return (
+            nearly_equal(value, self._mirror(value)) if symmetric is None else symmetric,
+            not (value.detach() * self._diagonal(value)).any() if hollow is None else hollow,
+        )
+
+    def _decide(self, symmetric: bool, hollow: bool) -> None:
+        if self._keeps_symmetry is None:
+            self._declared_symmetric = self._keeps_symmetry = symmetric
+        if self._keeps_zero_diagonal is None:
+            self._keeps_zero_diagonal = hollow
+
+    def _codes(self) -> Tensor:
+        kept = self._keeps_symmetry, self._keeps_zero_diagonal
+        return torch.tensor([0 if k is None else KEPT if k else FREE for k in kept], device="cpu")
 
     def _effective(self, dtype: torch.dtype) -> Tensor:
-        return self._constrained(getattr(self, self._mirrored_name).to(dtype))
+        return self._constrained(self._read(self._mirrored_name).to(dtype))
 
     def _constrained(self, value: Tensor) -> Tensor:
-        if self._keeps_symmetry:
+        if self._keeps_symmetry is None:
+            value = torch.where(
+                self.constraints[0] == KEPT, self._constrain(value, True, False), value
+            )
+        if self._keeps_zero_diagonal is None:
+            value = value.masked_fill(self._diagonal(value) & (self.constraints[1] == KEPT), 0)
+        return self._constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
+
+    def _constrain(self, value: Tensor, symmetric: bool | None, hollow: bool | None) -> Tensor:
+        if symmetric:
             value = (value + self._mirror(value)) / 2
-        return value.masked_fill(self._diagonal(value), 0) if self._keeps_zero_diagonal else value
+        return value.masked_fill(self._diagonal(value), 0) if hollow else value
 
     def _detect_symmetry(self) -> bool:
         if not self._is_as_shipped():
             return super()._detect_symmetry()
-        value = getattr(self, self._mirrored_name)
+        value = self._constrained(self._read(self._mirrored_name).detach())
         return nearly_equal(value, self._mirror(value))
 
-    def _check_values(self, saved: Mapping[str, Any]) -> None:
+    def _saved_constraints(self, saved: Saved) -> tuple[bool, bool] | None:
+        codes = saved.get("constraints")
+        if not isinstance(codes, Tensor) or codes.shape != (2,) or not has_values(codes):
+            return None
+        symmetric, hollow = codes.tolist()
+        return symmetric == KEPT, hollow == KEPT
+
+    def _acting(self, saved: Saved) -> Tensor | None:
+        """The saved tensor as it acted in the module that saved it."""
         value = saved.get(self._mirrored_name)
         if value is None or not has_values(value):
+            return None
+        return self._constrain(
+            whole(value.detach()), *self._saved_constraints(saved) or (None, None)
+        )
+
+    def _check_values(self, saved: Saved) -> None:
+        kept = self._keeps_symmetry, self._keeps_zero_diagonal
+        if not any(kept) or kept == self._saved_constraints(saved):
             return
-        own = getattr(self, self._mirrored_name)
-        value = value.to(own.device, own.dtype)
-        if not nearly_equal(value, self._constrained(value)):
+        value = self._acting(saved)
+        if value is not None and not nearly_equal(value, self._constrain(value, *kept)):
             raise self._mismatch(
                 f"has a {self._mirrored_name} that lacks the symmetry or the zero diagonal that "
                 "this module keeps (symmetric=False and self_coupling=True lift them)"
             )
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        key = prefix + self._mirrored_name
-        if key in destination and not keep_vars and has_values(destination[key]):
-            # Noise or a matrix optimiser can give the raw tensor a part that never acts.
-            acting = self._constrained(destination[key])
-            if acting is not destination[key] and not torch.equal(acting, destination[key]):
-                destination[key] = acting
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        return ("constraints",)
+
+    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        saved, theirs = super()._adopt(saved, description), self._saved_constraints(saved)
+        if theirs is not None:
+            self._decide(*theirs)
+        name, own = self._mirrored_name, (self._keeps_symmetry, self._keeps_zero_diagonal)
+        if theirs != own and (value := self._acting(saved)) is not None:
+            self._decide(*self._detect_constraints(value))
+            if theirs is not None and not is_sharded(saved[name]):
+                saved[name] = value
+        saved.pop("constraints", None)
+        if "constraints" in self._buffers:
+            saved["constraints"] = self._codes().to(saved.get(name, self.constraints).device)
+        return saved
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "constraints" not in self._buffers and self._is_trained(self._mirrored_name):
+            self._hold(
+                "constraints", self._codes(), device=getattr(self, self._mirrored_name).device
+            )

@@ -1,4 +1,3 @@
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -6,19 +5,28 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.checkpoint import Saved
+from .._support.holding import Device
+from .._support.tracing import has_values
 from ..plan.terms import SparseTerm, Term
 from .mirrored import Mirrored
 
 
 def as_coo(name: str, weight: Any) -> Tensor:
-    """A square, coalesced COO tensor, from any torch layout, a SciPy matrix or dense data."""
+    """A square, coalesced COO tensor, from any torch layout, a SciPy matrix or dense data.
+
+    All but tensors stay on the host.
+    """
+    host = torch.device("cpu")
     if hasattr(weight, "tocoo"):
         weight = weight.tocoo()
         index = torch.from_numpy(np.stack([weight.row, weight.col])).long()
-        values = check.tensor(name, weight.data)
-        weight = torch.sparse_coo_tensor(index, values, weight.shape, check_invariants=True)
+        values = check.tensor(name, weight.data, host)
+        weight = torch.sparse_coo_tensor(
+            index, values, weight.shape, device=host, check_invariants=True
+        )
     if not isinstance(weight, Tensor) or weight.layout == torch.strided:
-        weight = check.tensor(name, weight)
+        weight = check.tensor(name, weight, None if isinstance(weight, Tensor) else host)
     check.square(name, weight.shape)
     return weight.to_sparse_coo().coalesce()
 
@@ -42,23 +50,37 @@ class Sparse(Mirrored):
     columns: Tensor
     values: Tensor
     _mirrored_name = "values"
+    _index_names = ("rows", "columns", "constraints")
 
     def __init__(
-        self, weight: Any, *, trainable: bool = False, symmetric: bool | None = None
+        self,
+        weight: Any,
+        *,
+        trainable: bool = False,
+        symmetric: bool | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        coo = as_coo("weight", weight)
-        super().__init__(len(coo))
-        rows, columns = check.indices("weight", coo.indices(), self.size).reshape(2, -1)
-        self.register_buffer("rows", rows.clone())
-        self.register_buffer("columns", columns.clone())
-        values = check.floats("weight", coo.values())
+        device = check.home(weight, device)
+        if isinstance(weight, Tensor) and weight.is_meta:
+            # Not even the number of entries is known, so all of them come from a checkpoint.
+            super().__init__(check.square("weight", weight.shape))
+            positions = torch.empty(2, 0, dtype=torch.long, device="meta")
+            values = torch.empty(0, dtype=weight.dtype, device="meta")
+        else:
+            coo = as_coo("weight", weight)
+            super().__init__(len(coo))
+            positions, values = check.indices("weight", coo.indices(), self.size), coo.values()
+        self.rows, self.columns = positions.reshape(2, len(values))
         trainable = trainable or isinstance(weight, torch.nn.Parameter)
-        if symmetric and trainable and not self._partners()[1].all():
+        if symmetric and trainable and has_values(values) and not self._partners()[1].all():
             raise ValueError(
                 "symmetric=True, but some entries of weight have no mirror entry; pass "
                 "weight + weight.T"
             )
-        self._hold_mirrored(values, trainable, symmetric, self_coupling=True)
+        self._hold_mirrored(check.data("weight", values, dtype), trainable, symmetric, True, device)
+        for name in ("rows", "columns"):
+            self._hold(name, vars(self).pop(name), device=device)
 
     def extra_repr(self) -> str:
         return f"size={self.size}, entries={len(self.values)}"
@@ -69,15 +91,48 @@ class Sparse(Mirrored):
         places = torch.searchsorted(own, wanted).clamp(max=len(own) - 1)
         return places, own[places] == wanted
 
+    def _spread(self) -> float:
+        return max(1, len(self.values) / self.size) ** -0.5 / 4
+
     def _mirror(self, value: Tensor) -> Tensor:
-        places, present = self._partners()
+        places, present = (part.to(value.device) for part in self._partners())
         return value[places] * present
 
-    def _check_values(self, saved: Mapping[str, Any]) -> None:
-        for name in ("rows", "columns"):
-            if name in saved and not torch.equal(saved[name].cpu(), getattr(self, name).cpu()):
+    def _are_positions(self, rows: Tensor, columns: Tensor) -> bool:
+        inside = (rows >= 0) & (rows < self.size) & (columns >= 0) & (columns < self.size)
+        return bool(inside.all() and ((rows * self.size + columns).diff() > 0).all())
+
+    def _knows_its_positions(self) -> bool:
+        known = has_values(self.rows) and len(self.rows) > 0
+        return known and self._are_positions(self.rows, self.columns)
+
+    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        if len(self.rows) or not isinstance(saved.get("rows"), Tensor):
+            return {}
+        return dict.fromkeys(("rows", "columns", "values"), (saved["rows"].numel(),))
+
+    def _check_values(self, saved: Saved) -> None:
+        given = [name for name in ("rows", "columns") if name in saved and has_values(saved[name])]
+        if self._knows_its_positions():
+            if any(not torch.equal(saved[name].cpu(), getattr(self, name).cpu()) for name in given):
                 raise self._mismatch("has its entries at other positions")
-        super()._check_values(saved)
+            super()._check_values(saved)
+        elif len(given) == 2 and not self._are_positions(saved["rows"], saved["columns"]):
+            raise self._mismatch("has positions that are out of range or out of order")
+
+    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        if not self._knows_its_positions() and {"rows", "columns"} <= saved.keys():
+            # The constraints are read off the values by their positions, so those come first.
+            shapes, device = self._resized(saved), self.rows.device
+            if shapes and self._is_trained("values"):
+                self.values.data = self.values.new_empty(shapes["values"])
+            elif shapes:
+                self.values = self.values.new_empty(shapes["values"])
+            for name in ("rows", "columns"):
+                setattr(
+                    self, name, saved[name].to(None if device.type == "meta" else device, copy=True)
+                )
+        return super()._adopt(saved, description)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         return [SparseTerm(self.rows, self.columns, self._effective(dtype))]

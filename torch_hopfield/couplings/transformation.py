@@ -1,11 +1,16 @@
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.checkpoint import Saved
+from .._support.holding import Device
+from .._support.tensors import as_array
+from .._support.tracing import has_values
+from ..groups.cycles import orbit_length
 from ..plan.terms import FunctionTerm, SparseTerm, Term
 from .base import Structured
 
@@ -24,16 +29,21 @@ class Transformation(Structured):
     """
 
     index: Tensor
+    _index_names = ("index",)
 
-    def __init__(self, index: Any) -> None:
+    def __init__(self, index: Any, *, device: Device = None) -> None:
         flat = check.indices("index", index, None)
         if len(flat) == 0:
             raise ValueError("index is empty; give the source neuron of every neuron")
         super().__init__(len(flat))
-        self.register_buffer("index", check.indices("index", flat, self.size).clone())
+        self._hold(
+            "index", check.indices("index", flat, self.size), device=check.home(index, device)
+        )
 
     @classmethod
-    def shift(cls, shape: int | Sequence[int], by: int | Sequence[int]) -> "Transformation":
+    def shift(
+        cls, shape: int | Sequence[int], by: int | Sequence[int], *, device: Device = None
+    ) -> "Transformation":
         """`torch.roll` by `by` along the last dimensions of `shape`."""
         grid = _grid(shape)
         offsets = [check.integer("by", n) for n in (by if isinstance(by, Sequence) else [by])]
@@ -42,10 +52,14 @@ class Transformation(Structured):
                 f"by has {len(offsets)} entries but shape {tuple(grid.shape)} has {grid.ndim} "
                 "dimensions; give one offset per dimension"
             )
-        return cls(grid.roll(offsets, list(range(-len(offsets), 0))))
+        return cls(
+            grid.roll(offsets, list(range(-len(offsets), 0))), device=check.home(None, device)
+        )
 
     @classmethod
-    def rotation(cls, shape: Sequence[int], quarter_turns: int = 1) -> "Transformation":
+    def rotation(
+        cls, shape: Sequence[int], quarter_turns: int = 1, *, device: Device = None
+    ) -> "Transformation":
         """`torch.rot90` of the last two dimensions: anticlockwise, as an image is drawn."""
         grid, turns = _grid(shape), check.integer("quarter_turns", quarter_turns)
         if grid.ndim < 2 or (turns % 2 and grid.shape[-1] != grid.shape[-2]):
@@ -53,14 +67,16 @@ class Transformation(Structured):
                 f"{turns} quarter turns do not map shape {tuple(grid.shape)} onto itself; "
                 "pad the images to a square"
             )
-        return cls(grid.rot90(turns, (-2, -1)))
+        return cls(grid.rot90(turns, (-2, -1)), device=check.home(None, device))
 
     @classmethod
-    def reflection(cls, shape: int | Sequence[int], dim: int = -1) -> "Transformation":
+    def reflection(
+        cls, shape: int | Sequence[int], dim: int = -1, *, device: Device = None
+    ) -> "Transformation":
         """`torch.flip` along the dimension `dim` of `shape`."""
         grid = _grid(shape)
         check.indices("dim", check.integer("dim", dim), grid.ndim, -grid.ndim)
-        return cls(grid.flip(dim))
+        return cls(grid.flip(dim), device=check.home(None, device))
 
     @classmethod
     def nearest(cls, weight: Any) -> "Transformation":
@@ -69,13 +85,14 @@ class Transformation(Structured):
         check.square("weight", weight.shape)
         return cls(weight.argmax(1))
 
+    def index_map(self) -> Tensor:
+        """`index`. On the meta device it is on the host instead, if its values were given."""
+        return (self._waiting or {}).get("index", self.index) if self.index.is_meta else self.index
+
     def orbit_length(self) -> int:
         """After how many steps the map has shown every arrangement, but at most N."""
-        power, identity = self.index.cpu(), torch.arange(self.size, device="cpu")
-        index, length = power, 1
-        while length < self.size and not torch.equal(power, identity):
-            power, length = power[index], length + 1
-        return length
+        index = self.index_map()
+        return orbit_length(as_array(index)) if has_values(index) else self.size
 
     def _detect_symmetry(self) -> bool:
         if not self._is_as_shipped():
@@ -83,8 +100,9 @@ class Transformation(Structured):
         identity = torch.arange(self.size, device=self.index.device)
         return torch.equal(self.index[self.index], identity)
 
-    def _check_values(self, saved: Mapping[str, Any]) -> None:
-        if "index" in saved and not ((saved["index"] >= 0) & (saved["index"] < self.size)).all():
+    def _check_values(self, saved: Saved) -> None:
+        index = saved.get("index")
+        if index is not None and has_values(index) and ((index < 0) | (index >= self.size)).any():
             raise self._mismatch("has an index out of range")
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
@@ -99,4 +117,4 @@ class Transformation(Structured):
 
 def _grid(shape: int | Sequence[int]) -> Tensor:
     lengths = check.shape(shape)
-    return torch.arange(math.prod(lengths)).reshape(lengths)
+    return torch.arange(math.prod(lengths), device="cpu").reshape(lengths)

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support import checks as check
-from ..couplings import Transformation
+from .._support.checkpoint import Checkpointed, Saved
+from .._support.holding import Constant
+from .._support.tracing import has_values
 
 GROUPS = ("shifts", "dihedral", "shifts+dihedral")
 
 
-class Group(nn.Module):
+class Group(Checkpointed):
     """Index maps, each optionally followed by every cyclic shift.
 
     Element `map * shifts + shift` applies that map and then rolls by the shift, which counts
@@ -21,10 +24,14 @@ class Group(nn.Module):
     mirrors left and right first. In one dimension there are two: the identity and the reversal.
     """
 
-    maps: Tensor
+    _index_names = ("maps",)
 
     def __init__(
-        self, shape: tuple[int, ...], group: str | Sequence[Any], spatial_dims: int | None
+        self,
+        shape: tuple[int, ...],
+        group: str | Sequence[Any],
+        spatial_dims: int | None,
+        device: torch.device,
     ) -> None:
         super().__init__()
         dims = min(2, len(shape)) if spatial_dims is None else spatial_dims
@@ -35,31 +42,41 @@ class Group(nn.Module):
         self.lattice = shape[-dims:] if "shifts" in self.name else ()
         self.shifts = math.prod(self.lattice)
         if self.name == "custom":
-            maps = _custom_maps(group, self.size)
+            self._hold("maps", _custom_maps(group, self.size), device=device)
         elif self.name == "shifts":
-            maps = torch.arange(self.size)[None]
+            self._maps = Constant(torch.arange(self.size, device="cpu")[None])
         else:
-            maps = _dihedral_maps(shape, dims)
-        self.register_buffer("maps", maps, persistent=self.name == "custom")
+            self._maps = Constant(_dihedral_maps(shape, dims))
+
+    @property
+    def map_count(self) -> int:
+        return len(self.get_buffer("maps") if self.name == "custom" else self._maps.value)
 
     @property
     def order(self) -> int:
-        return len(self.maps) * self.shifts
+        return self.map_count * self.shifts
+
+    def index_maps(self, device: torch.device) -> Tensor:
+        """`(map_count, N)`."""
+        return self.get_buffer("maps") if self.name == "custom" else self._maps.on(device)
 
     def scores(self, states: Tensor, patterns: Tensor) -> Tensor:
         """`s · g(ξ)` for states `(B, N)` and patterns `(P, N)`: `(B, P, order)`."""
-        mapped = patterns[:, self.maps].flatten(0, 1)
+        mapped = patterns[:, self.index_maps(patterns.device)].flatten(0, 1)
         if not self.lattice or states.shape[0] == 0:
             scores = (states @ mapped.T)[..., None].expand(-1, -1, self.shifts)
             return scores.reshape(states.shape[0], len(patterns), self.order)
         dims = tuple(range(-len(self.lattice), 0))
+        # Indexing comes before the transform, because ONNX cannot index complex tensors.
         seen, sought = (
-            torch.fft.rfftn(rows.unflatten(-1, (-1, *self.lattice)), dim=dims)
-            for rows in (states, mapped)
+            rows.unflatten(-1, (-1, *self.lattice)).unbind(2)
+            for rows in (states[:, None], mapped[None])
         )
-        spectrum = seen[:, None, 0] * sought[:, 0].conj()
-        for channel in range(1, seen.shape[1]):
-            spectrum = spectrum + seen[:, None, channel] * sought[:, channel].conj()
+        spectra = (
+            torch.fft.rfftn(own, dim=dims) * torch.fft.rfftn(other, dim=dims).conj()
+            for own, other in zip(seen, sought, strict=True)
+        )
+        spectrum = reduce(torch.add, spectra)
         scores = torch.fft.irfftn(spectrum, s=self.lattice, dim=dims)
         return scores.reshape(states.shape[0], len(patterns), self.order)
 
@@ -70,7 +87,7 @@ class Group(nn.Module):
 
     def act(self, patterns: Tensor, element: Tensor) -> Tensor:
         """`g(ξ)` for patterns `(B, N)` and elements `(B,)`."""
-        moved = patterns.gather(-1, self.maps[element // self.shifts])
+        moved = patterns.gather(-1, self.index_maps(patterns.device)[element // self.shifts])
         moved = moved.unflatten(-1, (self.size // self.shifts, *self.lattice))
         for dim, offset in enumerate(self.offsets(element).unbind(-1), start=2):
             length = moved.shape[dim]
@@ -82,9 +99,20 @@ class Group(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.name}, order={self.order}"
 
+    def _check_values(self, saved: Saved) -> None:
+        maps = saved.get("maps")
+        if maps is not None and has_values(maps) and ((maps < 0) | (maps >= self.size)).any():
+            raise self._mismatch("has an index map that is out of range")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.name != "custom" and "_maps" not in state:  # format 1 kept them as a buffer
+            self._maps = Constant(self.get_buffer("maps").clone())
+            del self._buffers["maps"]
+
 
 def _dihedral_maps(shape: tuple[int, ...], dims: int) -> Tensor:
-    grid = torch.arange(math.prod(shape)).reshape(shape)
+    grid = torch.arange(math.prod(shape), device="cpu").reshape(shape)
     if dims > 1 and shape[-1] != shape[-2]:
         raise ValueError(f"rotations need square images, got shape {shape}; pad them")
     sides = [grid, grid.flip(-1)]
@@ -98,8 +126,10 @@ def _custom_maps(group: Any, size: int) -> Tensor:
         raise ValueError(f"group must be one of {GROUPS} or a non-empty list of index maps")
     maps = []
     for entry in group:
-        given = entry.index if isinstance(entry, Transformation) else entry
+        # A `Transformation` stands for its index map.
+        given = entry.index_map() if hasattr(entry, "index_map") else entry
         maps.append(check.indices("an index map", given, size))
         if len(maps[-1]) != size:
             raise ValueError(f"every index map must have {size} entries, got {len(maps[-1])}")
-    return torch.stack(maps)
+    device = "meta" if any(each.is_meta for each in maps) else maps[0].device
+    return torch.stack([each.to(device) for each in maps])

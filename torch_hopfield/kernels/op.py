@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tracing import is_finite
+from .._support.tensors import is_finite
 from ..plan.job import Job, Rules
 from ..plan.responses import Response
 from ..plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
+from .._support.holding import Constant
+from .._support.tensors import fill
 from .separation import SEPARATIONS
 
 SIMILARITIES = ("dot", "cosine", "euclidean")
@@ -120,14 +123,18 @@ class Associating(Checkpointed):
 
     num_heads: int
     log_beta: Tensor | None
-    fixed_beta: Tensor | None
 
     @property
     def beta(self) -> Tensor:
         """The inverse temperature of each head, `(num_heads,)`."""
-        beta = self._beta()
         device, dtype = check.placement(self)
+        beta = self._beta(device or torch.device("cpu"), dtype)
         return torch.as_tensor(beta, device=device, dtype=dtype).expand(self.num_heads)
+
+    @property
+    def fixed_beta(self) -> Tensor | None:
+        """`beta`, if it is not learned and differs between the heads."""
+        return None if self.log_beta is not None or self._shared_beta else self.beta
 
     def extra_repr(self) -> str:
         return (
@@ -162,16 +169,28 @@ class Associating(Checkpointed):
             )
         each = [check.positive("beta", entry) for entry in each]
         device, dtype = check.placement(self)
-        heads = torch.tensor(each, device=device, dtype=dtype)
-        self._shared_beta = each[0]
-        self.register_parameter("log_beta", nn.Parameter(heads.log()) if learn_beta else None)
-        differ = len(set(each)) > 1 and not learn_beta
-        self.register_buffer("fixed_beta", heads if differ else None, persistent=False)
+        self._shared_beta = each[0] if len(set(each)) == 1 else None
+        self._given_beta = Constant(torch.tensor(each, dtype=torch.float64, device="cpu"))
+        learned = nn.Parameter(torch.empty(len(each), device=device, dtype=dtype))
+        self.register_parameter("log_beta", learned if learn_beta else None)
+        self._reset_beta()
 
-    def _beta(self) -> float | Tensor:
+    def _reset_beta(self) -> None:
+        if self.log_beta is not None:
+            fill(self.log_beta, self._given_beta.value.log())
+
+    def _beta(self, device: torch.device, dtype: torch.dtype | None) -> float | Tensor:
         if self.log_beta is not None:
             return self.log_beta.exp()
-        return self._shared_beta if self.fixed_beta is None else self.fixed_beta
+        return self._shared_beta or self._given_beta.on(device, dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_given_beta" not in state:  # format 1 kept a fixed β for each head as a buffer
+            each = self._buffers.pop("fixed_beta")
+            shared = torch.tensor([state["_shared_beta"]] * self.num_heads, device="cpu")
+            self._given_beta = Constant((shared if each is None else each).cpu().double())
+            self._shared_beta = self._shared_beta if each is None else None
 
     def _associate(
         self,
@@ -183,7 +202,7 @@ class Associating(Checkpointed):
         causal: bool = False,
         feedback: Callable[[Tensor], Tensor] | None = None,
     ) -> tuple[Tensor, Tensor | None]:
-        beta = self._beta()
+        beta = self._beta(query.device, query.dtype)
         return associate(
             query,
             keys,

@@ -1,11 +1,12 @@
-from collections.abc import Collection
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.checkpoint import VERSION_KEY
+from .._support.checkpoint import OLD_VERSION_KEY, Saved
+from .._support.tracing import has_values
 from .association import Associating, Beta, additive_mask, causal_mask, head_width
 
 
@@ -58,8 +59,13 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             batch_first, device, dtype,
         )  # fmt: skip
         self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
-        # With a fixed β the keys are torch's own, and the version travels in the metadata.
-        self._saves_version_key = learn_beta
+        self.register_forward_pre_hook(_insist_on_forward)
+
+    def reset_parameters(self) -> None:
+        """Draw the projections anew, and give a learned β its first value."""
+        self.out_proj.reset_parameters()
+        self._reset_parameters()
+        self._reset_beta()
 
     def forward(
         self,
@@ -74,7 +80,8 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
     ) -> tuple[Tensor, Tensor | None]:
         """As `nn.MultiheadAttention.forward`; the weights are those of the last step.
 
-        `is_causal` also works without `attn_mask`. A query that may see no key retrieves zeros.
+        `is_causal` hides the future on top of whatever `attn_mask` hides, and needs no mask. A
+        query that may see no key retrieves zeros.
         """
         if query.is_nested:
             if not (query is key is value and key_padding_mask is None and attn_mask is None):
@@ -85,10 +92,10 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         sizes = queries.shape[0], queries.shape[2], keys.shape[2]
         mask = self._mask(attn_mask, key_padding_mask, sizes, queries)
         extended = self.bias_k is not None or self.add_zero_attn
-        causal = is_causal and key_padding_mask is None and not extended
+        causal = is_causal and key_padding_mask is None and not extended and _spares_the_past(mask)
         if causal:
             mask = None
-        elif is_causal and attn_mask is None:
+        elif is_causal:
             future = causal_mask(*sizes[1:], queries)
             mask = future if mask is None else mask + future
         if extended:
@@ -106,17 +113,10 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             ), None if weights is None else weights[0]
         return output, weights
 
-    def _reset_parameters(self) -> None:
-        self._qkv_same_embed_dim = self.in_proj_weight is not None
-        super()._reset_parameters()
-        # In eval mode torch's encoder layer would read the weights and skip `forward`, unless this
-        # flag is off.
-        self._qkv_same_embed_dim = False
-
     def _nested(
         self, rows: Tensor, need_weights: bool, average: bool, is_causal: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """`nn.TransformerEncoder` nests padded input if it was built around torch's attention."""
+        """`nn.TransformerEncoder` nests padded input in eval mode."""
         lengths = [len(sample) for sample in rows.unbind()]
         padded = rows.to_padded_tensor(0.0)
         places = torch.arange(padded.shape[1], device=padded.device)
@@ -189,9 +189,36 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         padding = torch.atleast_2d(padding)[:, None, None]
         return padding if pairs is None else pairs + padding
 
-    def _optional_keys(self, keys: Collection[str]) -> tuple[str, ...]:
+    def _description(self) -> dict[str, Any]:
+        return {"learn_beta": self.log_beta is not None}
+
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
         """A checkpoint of torch's layer has no β, and leaves this one's as it is."""
-        return () if VERSION_KEY in keys else (VERSION_KEY, "log_beta")
+        learned = description.get("learn_beta", OLD_VERSION_KEY in saved)
+        return () if learned or "log_beta" in saved else ("log_beta",)
+
+    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        if self.log_beta is not None and self._optional_keys(description, saved):
+            own = self.log_beta.detach()
+            if own.is_meta:
+                own = self._given_beta.value.log().to(saved.get("out_proj.weight", own))
+            saved["log_beta"] = own
+        return saved
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if _insist_on_forward not in self._forward_pre_hooks.values():  # as in format 1
+            self._qkv_same_embed_dim = self.in_proj_weight is not None
+            self.register_forward_pre_hook(_insist_on_forward)
+
+
+def _insist_on_forward(module: nn.Module, inputs: Any) -> None:
+    """In eval mode torch's encoder layer reads the weights and skips `forward`, unless hooked."""
+
+
+def _spares_the_past(mask: Tensor | None) -> bool:
+    """Whether `mask` adds nothing to causality, so that the faster causal kernel can stand in."""
+    return mask is None or (has_values(mask) and not mask.requires_grad and not mask.tril().any())
 
 
 def _check_shape(name: str, mask: Tensor, *allowed: tuple[int, ...]) -> None:

@@ -1,10 +1,9 @@
-import math
-
 import torch
 from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
+from .._support.holding import Device
 from ..couplings import Couplings, Dense
 from ..dynamics import Dynamics, Synchronous
 from ..network import HopfieldNetwork, Result
@@ -47,16 +46,24 @@ class AttractorLayer(Checkpointed):
         dynamics: Dynamics | None = None,
         gradient: str = "auto",
         bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.features = check.integer("features", features, 1)
         neurons = Graded() if neurons is None else neurons
         if couplings is None:
-            couplings = _contracting(self.features, neurons)
+            couplings = _contracting(self.features, neurons, device, dtype)
             if dynamics is None and type(neurons) is Graded:
                 dynamics = Synchronous(max_steps=STEPS)
         self.network = HopfieldNetwork(
-            couplings, neurons, dynamics, bias=bool(bias), gradient=gradient
+            couplings,
+            neurons,
+            dynamics,
+            bias=bool(bias),
+            gradient=gradient,
+            device=device,
+            dtype=dtype,
         )
         if couplings.size != self.features:
             raise ValueError(
@@ -85,8 +92,10 @@ class AttractorLayer(Checkpointed):
         return f"features={self.features}"
 
 
-def _contracting(size: int, neurons: Neurons) -> Dense:
+def _contracting(size: int, neurons: Neurons, device: Device, dtype: torch.dtype | None) -> Dense:
     check.dense_size(size, "Pass structured couplings, such as hop.Hebbian or hop.Local.")
     limit = CONTRACTION / (neurons.gain if isinstance(neurons, Graded) else 1.0)
-    weight = torch.randn(size, size) * (limit / 4 / math.sqrt(size))
-    return Dense(weight, symmetric=True, trainable=True, self_coupling=False, max_norm=limit)
+    weight = torch.zeros(size, size, device=device, dtype=dtype)
+    couplings = Dense(weight, symmetric=True, trainable=True, self_coupling=False, max_norm=limit)
+    couplings.reset_parameters()
+    return couplings

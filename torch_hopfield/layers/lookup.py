@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.holding import Device
 from .association import Associating, Beta, head_width
 
 
@@ -40,6 +41,8 @@ class HopfieldLookup(Associating):
         dropout: float = 0.0,
         similarity: str = "dot",
         separation: str = "softmax",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         head_dim = head_width(embed_dim, num_heads)
@@ -48,11 +51,19 @@ class HopfieldLookup(Associating):
             embed_dim if out_features is None else check.integer("out_features", out_features, 1)
         )
         self.embed_dim, self.num_heads = embed_dim, num_heads
-        self.in_proj = nn.Linear(embed_dim, embed_dim)
-        self.keys = nn.Parameter(torch.randn(count, embed_dim))
-        self.values = nn.Parameter(torch.randn(count, embed_dim))
-        self.out_proj = nn.Linear(embed_dim, width)
+        self.in_proj = nn.Linear(embed_dim, embed_dim, device=device, dtype=dtype)
+        self.keys = nn.Parameter(torch.randn(count, embed_dim, device=device, dtype=dtype))
+        self.values = nn.Parameter(torch.randn(count, embed_dim, device=device, dtype=dtype))
+        self.out_proj = nn.Linear(embed_dim, width, device=device, dtype=dtype)
         self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
+
+    def reset_parameters(self) -> None:
+        """Draw the projections and the patterns anew, and give a learned β its first value."""
+        self.in_proj.reset_parameters()
+        nn.init.normal_(self.keys)
+        nn.init.normal_(self.values)
+        self.out_proj.reset_parameters()
+        self._reset_beta()
 
     def forward(self, query: Tensor, need_weights: bool = False) -> Tensor | tuple[Tensor, Tensor]:
         """From `(..., E)` to `(..., out_features)`, and on request weights `(..., heads, P)`."""

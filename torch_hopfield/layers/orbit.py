@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.chunks import chunks
+from .._support.holding import Device
 from .._support.precision import without_autocast
 from ..groups import Group
 
@@ -39,12 +40,19 @@ class OrbitLookup(Checkpointed):
         group: str | Sequence[Any] = "shifts",
         spatial_dims: int | None = None,
         beta: float = 1.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.shape, self.beta = check.shape(shape), check.positive("beta", beta)
-        self.group = Group(self.shape, group, spatial_dims)
-        noise = torch.randn(check.integer("num_patterns", num_patterns, 1), *self.shape)
-        self.patterns = nn.Parameter(noise / math.sqrt(self.group.size))
+        self.group = Group(self.shape, group, spatial_dims, check.home(None, device))
+        count = check.integer("num_patterns", num_patterns, 1)
+        self.patterns = nn.Parameter(torch.empty(count, *self.shape, device=device, dtype=dtype))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw the patterns anew, each of about unit length."""
+        nn.init.normal_(self.patterns, std=self.group.size**-0.5)
 
     def forward(self, input: Tensor) -> Tensor:
         input = check.real("input", input, self.patterns.device)

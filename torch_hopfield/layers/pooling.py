@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.holding import Device
 from .association import Associating, Beta, additive_mask, head_width
 
 
@@ -39,18 +40,26 @@ class HopfieldPooling(Associating):
         learn_beta: bool = False,
         dropout: float = 0.0,
         separation: str = "softmax",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         head_dim = head_width(embed_dim, num_heads)
         count = 1 if num_queries is None else check.integer("num_queries", num_queries, 1)
         self.embed_dim, self.num_heads, self.num_queries = embed_dim, num_heads, num_queries
-        self.queries = nn.Parameter(torch.randn(num_heads, count, head_dim))
-        self.key_weight, self.value_weight = (
-            nn.Parameter(torch.randn(num_heads, head_dim, embed_dim) / math.sqrt(embed_dim))
-            for _ in range(2)
+        self.queries, self.key_weight, self.value_weight = (
+            nn.Parameter(torch.empty(num_heads, *shape, device=device, dtype=dtype))
+            for shape in ((count, head_dim), (head_dim, embed_dim), (head_dim, embed_dim))
         )
-        self.out_proj = nn.Linear(embed_dim, embed_dim)
+        self._draw_heads()
+        self.out_proj = nn.Linear(embed_dim, embed_dim, device=device, dtype=dtype)
         self._configure(head_dim, steps, beta, learn_beta, dropout, "dot", separation)
+
+    def reset_parameters(self) -> None:
+        """Draw the queries and the projections anew, and give a learned β its first value."""
+        self._draw_heads()
+        self.out_proj.reset_parameters()
+        self._reset_beta()
 
     def forward(
         self, bag: Tensor, key_padding_mask: Tensor | None = None, need_weights: bool = False
@@ -97,6 +106,11 @@ class HopfieldPooling(Associating):
 
     def extra_repr(self) -> str:
         return f"{self.embed_dim}, num_queries={self.num_queries}, {super().extra_repr()}"
+
+    def _draw_heads(self) -> None:
+        nn.init.normal_(self.queries)
+        for weight in (self.key_weight, self.value_weight):
+            nn.init.normal_(weight, std=self.embed_dim**-0.5)
 
     def _folded(self, queries: Tensor) -> Tensor:
         """`Kᵀq`, with the queries of all heads as rows: `(B, H, Q, D)` to `(B, 1, H·Q, E)`."""

@@ -121,8 +121,8 @@ def _prepare(
     check.choice("similarity", similarity, SIMILARITIES)
     check.choice("separation", separation, SEPARATIONS)
     device = query.device if isinstance(query, Tensor) else None
-    patterns = check.floats("patterns", patterns, device)
-    query = check.floats("query", query, patterns.device)
+    patterns = check.real("patterns", patterns, device)
+    query = check.real("query", query, patterns.device)
     if patterns.ndim < 2 or 0 in patterns.shape[-2:]:
         raise ValueError(
             f"patterns must have shape (P, D) with at least one pattern: {tuple(patterns.shape)}"
@@ -139,8 +139,11 @@ def _prepare(
     elif beta.numel() != 1:
         raise ValueError(f"beta must be one number, got shape {tuple(beta.shape)}")
     else:
-        if has_values(beta):
-            check.positive("beta", beta.detach())
-        beta = beta.reshape(())
-    dtype = torch.promote_types(query.dtype, patterns.dtype)
+        beta = check.real("beta", beta).reshape(())
+        if has_values(beta) and beta <= 0:
+            raise ValueError(f"beta must be positive, got {float(beta.detach()):g}")
+    kinds = (
+        x.dtype if x.is_floating_point() else torch.get_default_dtype() for x in (query, patterns)
+    )
+    dtype = torch.promote_types(*kinds)
     return query.to(dtype), patterns.to(dtype), beta

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .. import rules
 from .._support import checks as check
+from .._support.holding import Device
 from ..couplings import Couplings, Dense, Hebbian
 from ..dynamics import Dynamics
 from ..network import HopfieldNetwork
@@ -14,6 +15,10 @@ from ..rules.one_shot import span
 from .attractor import AttractorMemory
 
 RULES = ("hebb", "storkey", "projection", "perceptron", "mpf", "multilevel", "clipped")
+
+# Larger patterns are most of a memory's size, so its couplings share them. Smaller ones are copied,
+# because safetensors refuses entries that share memory.
+MOST_COPIED = 1 << 23
 
 Rule = str | Callable[[Tensor], Tensor]
 
@@ -46,12 +51,14 @@ class AssociativeMemory(AttractorMemory):
         *,
         neurons: Neurons | None = None,
         dynamics: Dynamics | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         if not callable(rule):
             check.choice("rule", rule, RULES)
         neurons = _default_neurons(rule) if neurons is None else neurons
         check.instance("neurons", neurons, Neurons, "hop.Binary()")
-        super().__init__(shape, _alphabet(neurons))
+        super().__init__(shape, _alphabet(neurons), device=device, dtype=dtype)
         _check_rule_fits(rule, self.alphabet)
         if rule not in ("hebb", "projection"):
             check.dense_size(self.size, "Use rule='hebb' or 'projection', which never form it.")
@@ -78,8 +85,9 @@ class AssociativeMemory(AttractorMemory):
     def _couplings(self, patterns: Tensor) -> Couplings:
         if len(self.alphabet) == 2:
             patterns = patterns if self.alphabet == (-1, 1) else patterns.sign()
+        if self.rule == "hebb" and patterns.numel() <= MOST_COPIED:
+            return Hebbian(patterns)
         if self.rule == "hebb":
-            # The couplings share the memory's own tensor, which for large N is most of its size.
             couplings = Hebbian(patterns[:0])
             couplings.patterns = patterns
             return couplings
@@ -126,7 +134,7 @@ def _default_neurons(rule: Rule) -> Neurons:
 def _alphabet(neurons: Neurons) -> tuple[float, ...]:
     if neurons.levels:
         return tuple(float(level) for level in neurons.levels)
-    one_sided = isinstance(neurons, Graded) and neurons(torch.tensor(-1e3)) >= 0
+    one_sided = isinstance(neurons, Graded) and neurons(torch.tensor(-1e3, device="cpu")) >= 0
     return (0.0, 1.0) if one_sided else (-1.0, 1.0)
 
 

@@ -1,14 +1,16 @@
 """What every memory does with its patterns."""
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.checkpoint import VERSION_KEY, Checkpointed
+from .._support.checkpoint import OLD_VERSION_KEY, Checkpointed, Saved
+from .._support.holding import Device
 from .._support.precision import without_autocast
 from .._support.tracing import has_values
 from .distributed import gathered
@@ -47,13 +49,22 @@ class Memory(Checkpointed):
     """
 
     patterns: Tensor
-    _descriptive_keys = (VERSION_KEY, "configuration")
+    _format_1_keys = (OLD_VERSION_KEY, "configuration")
 
-    def __init__(self, shape: int | Sequence[int], alphabet: tuple[float, ...]) -> None:
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        alphabet: tuple[float, ...],
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
         self.shape, self.alphabet = check.shape(shape), alphabet
         self.size = math.prod(self.shape)
-        self.register_buffer("patterns", torch.empty(0, *self.shape))
+        self._hold(
+            "patterns", check.data("patterns", torch.empty(0, *self.shape, device=device), dtype)
+        )
         self._growing: dict[str, tuple[int, ...]] = {"patterns": (0, *self.shape)}
 
     def __len__(self) -> int:
@@ -145,35 +156,33 @@ class Memory(Checkpointed):
 
     def _configuration(self) -> str:
         """The settings that a checkpoint must share, beyond the shapes of its tensors."""
-        raise NotImplementedError
+        return type(self).__name__
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        text = list(self._configuration().encode())
-        destination[prefix + "configuration"] = torch.tensor(text, dtype=torch.uint8)
+    def _description(self) -> dict[str, Any]:
+        return {"configuration": self._configuration()}
 
-    def _expected_shapes(self, saved: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
-        shapes = super()._expected_shapes(saved)
-        if any(key in saved for key in shapes):
-            # Half a memory would recall patterns that it does not list.
-            self._refuse_keys("lacks", [key for key in shapes if key not in saved])
-        shapes.pop("configuration", None)
-        patterns = saved.get("patterns")
-        count = len(patterns) if isinstance(patterns, Tensor) and patterns.ndim else 0
-        for key, empty in self._growing.items():
-            shapes[key] = tuple(length or count for length in empty)
-        return shapes
-
-    def _check_values(self, saved: Mapping[str, Any]) -> None:
-        text = saved.get("configuration")
-        if text is None or not has_values(text):
-            return
-        found = bytes(text.flatten().byte().tolist()).decode(errors="replace")
-        if found != self._configuration():
+    def _check_description(self, description: Saved, saved: Saved) -> None:
+        super()._check_description(description, saved)
+        found = description.get("configuration") or _format_1_configuration(saved)
+        if found is not None and found != self._configuration():
             raise self._mismatch(f"is of {found}, but this is {self._configuration()}")
 
-    def _make_room(self, saved: Mapping[str, Any]) -> None:
-        for key in self._growing.keys() & saved.keys():
-            path, _, name = key.rpartition(".")
-            owner = self.get_submodule(path)
-            setattr(owner, name, getattr(owner, name).new_empty(saved[key].shape))
+    def _check_values(self, saved: Saved) -> None:
+        needed = {key for key in self.state_dict() if not key.endswith(".constraints")}
+        if needed & saved.keys():
+            # Half a memory would recall patterns that it does not list.
+            self._refuse_keys("lacks", needed - saved.keys())
+
+    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        patterns = saved.get("patterns")
+        count = len(patterns) if isinstance(patterns, Tensor) and patterns.ndim else 0
+        return {key: tuple(n or count for n in empty) for key, empty in self._growing.items()}
+
+
+def _format_1_configuration(saved: Saved) -> str | None:
+    """It was kept as bytes, which a mean of several checkpoints has garbled."""
+    text = saved.get("configuration")
+    if not isinstance(text, Tensor) or not has_values(text):
+        return None
+    found = bytes(text.flatten().byte().tolist()).decode(errors="replace")
+    return found if re.fullmatch(r"\w+Memory\(.*\)", found) else None

@@ -1,9 +1,11 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.holding import Device
 from ..couplings import Couplings, FastNeurons
 from ..dynamics import Dynamics
 from ..network import HopfieldNetwork
@@ -34,9 +36,15 @@ class DenseMemory(AttractorMemory):
     """
 
     def __init__(
-        self, shape: int | Sequence[int], *, degree: int | str = 3, dynamics: Dynamics | None = None
+        self,
+        shape: int | Sequence[int],
+        *,
+        degree: int | str = 3,
+        dynamics: Dynamics | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, (-1.0, 1.0))
+        super().__init__(shape, (-1.0, 1.0), device=device, dtype=dtype)
         if isinstance(degree, str):
             check.choice("degree, unless it is an integer,", degree, ("exp",))
         elif check.integer("degree", degree, 2) * math.log10(self.size + 2) > 290:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .. import rules
 from .._support import checks as check
+from .._support.holding import Device
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, FastNeurons
 from ..dynamics import Continuous, Dynamics
@@ -38,11 +39,19 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
         tensor([1., 0., 0., 0., 1., 0., 0., 0., 1.])
     """
 
-    def __init__(self, categories: int, values: int, *, dynamics: Dynamics | None = None) -> None:
+    def __init__(
+        self,
+        categories: int,
+        values: int,
+        *,
+        dynamics: Dynamics | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         categories = check.integer("categories", categories, 2)
         values = check.integer("values", values, 2)
         check.dense_size(categories * values, "Use fewer categories or values.")
-        super().__init__(categories * values, (0.0, 1.0))
+        super().__init__(categories * values, (0.0, 1.0), device=device, dtype=dtype)
         self.categories, self.values = categories, values
         if dynamics is None:
             dt = min(0.1, 1 / categories, 20 / self.size)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.holding import Device
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, Hebbian, Transformation
 from ..dynamics import Synchronous
@@ -44,10 +45,13 @@ class InvariantMemory(AttractorMemory):
         *,
         strength: float = 0.5,
         max_steps: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, (-1.0, 1.0))
         own = deepcopy(transformation) if isinstance(transformation, Couplings) else None
         own = Dense(transformation) if own is None else own
+        where = check.placement(own)[0] if device is None else device
+        super().__init__(shape, (-1.0, 1.0), device=where, dtype=dtype)
         if own.size != self.size:
             raise ValueError(
                 f"the transformation acts on {own.size} neurons but shape {self.shape} has "
@@ -57,7 +61,7 @@ class InvariantMemory(AttractorMemory):
         if max_steps is None:
             orbit = own.orbit_length() if isinstance(own, Transformation) else self.size
             max_steps = orbit + SETTLING_STEPS
-        self.patterns = self.patterns.to(check.placement(own)[0])
+        own._place(device, dtype)
         # The network owns it from here on; registering it twice would save it twice.
         self._first_transformation = [own]
         self._connect(None, Synchronous(max_steps=max_steps))

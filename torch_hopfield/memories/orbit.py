@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.chunks import chunks
+from .._support.holding import Device
 from .._support.precision import without_autocast
 from ..groups import Group
 from .base import Memory, Recognition
@@ -46,10 +47,11 @@ class OrbitMemory(Memory):
         spatial_dims: int | None = None,
         similarity: str = "cosine",
         beta: float | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, ())
-        self.group = Group(self.shape, group, spatial_dims)
-        self.patterns = self.patterns.to(self.group.maps.device)
+        super().__init__(shape, (), device=device, dtype=dtype)
+        self.group = Group(self.shape, group, spatial_dims, self.patterns.device)
         self.similarity = check.choice("similarity", similarity, ("cosine", "dot", "euclidean"))
         self.beta = None if beta is None else check.positive("beta", beta)
 
@@ -109,8 +111,8 @@ class OrbitMemory(Memory):
         return cue, cue.reshape(-1, self.size).to(dtype), self.patterns.flatten(1).to(dtype)
 
     def _tiles(self, cues: Tensor, patterns: Tensor) -> tuple[list[slice], list[slice]]:
-        per_pair = len(self.group.maps) * (self.size if self.group.lattice else 1)
-        per_pattern = max(16 * per_pair, len(self.group.maps) * self.size)
+        per_pair = self.group.map_count * (self.size if self.group.lattice else 1)
+        per_pattern = max(16 * per_pair, self.group.map_count * self.size)
         columns = list(chunks(len(patterns), per_pattern))
         return list(chunks(len(cues), len(patterns[columns[0]]) * per_pair)), columns
 
@@ -120,8 +122,8 @@ class OrbitMemory(Memory):
         if self.similarity == "dot":
             return scores / self.size
         # A user's map may repeat indices, and so change a pattern's length.
-        lengths = patterns[:, self.group.maps].norm(dim=-1, keepdim=True)
-        scores = scores.unflatten(-1, (len(self.group.maps), self.group.shifts))
+        lengths = patterns[:, self.group.index_maps(patterns.device)].norm(dim=-1, keepdim=True)
+        scores = scores.unflatten(-1, (self.group.map_count, self.group.shifts))
         if self.similarity == "cosine":
             return (scores / lengths.clamp(min=1e-12)).flatten(2)
         return ((scores - lengths.square() / 2) / self.size).flatten(2)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.holding import Device
 from .._support.precision import widest_float
 from ..couplings import Couplings, Hebbian
 from ..dynamics import Synchronous
@@ -31,9 +32,15 @@ class SequenceMemory(AttractorMemory):
     """
 
     def __init__(
-        self, shape: int | Sequence[int], *, cyclic: bool = True, rule: str = "hebb"
+        self,
+        shape: int | Sequence[int],
+        *,
+        cyclic: bool = True,
+        rule: str = "hebb",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, (-1.0, 1.0))
+        super().__init__(shape, (-1.0, 1.0), device=device, dtype=dtype)
         self.cyclic, self.rule = bool(cyclic), check.choice("rule", rule, ("hebb", "projection"))
         self._connect(None, Synchronous(max_steps=1))
 

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.holding import Constant
 from ..plan.job import Rules
 from .base import Neurons
 
@@ -21,10 +22,6 @@ class Mixed(Neurons):
         tensor([-1.0000,  0.0000,  0.5000])
     """
 
-    membership: Tensor
-    by_group: Tensor
-    by_neuron: Tensor
-
     def __init__(self, groups: Sequence[tuple[Any, Neurons]]) -> None:
         super().__init__()
         members, kinds = [], []
@@ -37,6 +34,11 @@ class Mixed(Neurons):
                 raise ValueError("Mixed groups cannot be nested; list them all in one Mixed")
             if isinstance(indices, slice) and indices.stop is not None:
                 indices = range(indices.start or 0, indices.stop, indices.step or 1)
+            if isinstance(indices, Tensor) and indices.is_meta:
+                raise ValueError(
+                    "the indices of a group are on the meta device, so they have no values; pass "
+                    "a range, a list or a CPU tensor"
+                )
             members.append(check.indices("the indices of a group", indices, None).cpu())
             neurons.check_size(len(members[-1]))
             kinds.append(neurons)
@@ -53,10 +55,7 @@ class Mixed(Neurons):
         self.discrete = all(kind.discrete for kind in kinds)
         self.elementwise = all(kind.elementwise for kind in kinds)
         membership = torch.repeat_interleave(by_group.new_tensor(self.counts))[by_neuron]
-        self.register_buffer("membership", membership, persistent=False)
-        self.register_buffer("by_group", by_group, persistent=False)
-        self.register_buffer("by_neuron", by_neuron, persistent=False)
-        self.to(torch.get_default_device())
+        self._tables = Constant(torch.stack([membership, by_group, by_neuron]))
 
     def forward(self, field: Tensor) -> Tensor:
         return self._each(lambda kind, part: kind(part), field)
@@ -103,7 +102,7 @@ class Mixed(Neurons):
         return Rules(
             tuple(part.updates[0] for part in parts),
             responses if len(responses) == len(parts) else None,
-            self.membership,
+            self._tables.value[0],
             self.discrete,
             any(part.random for part in parts),
         )
@@ -112,6 +111,13 @@ class Mixed(Neurons):
         return [kind for kind in self.kinds if isinstance(kind, Neurons)]
 
     def _each(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        split = [tensor[..., self.by_group].split(self.counts, -1) for tensor in tensors]
+        _, by_group, by_neuron = self._tables.on(tensors[0].device)
+        split = [tensor[..., by_group].split(self.counts, -1) for tensor in tensors]
         results = [function(*arguments) for arguments in zip(self._kinds(), *split, strict=True)]
-        return torch.cat(results, -1)[..., self.by_neuron]
+        return torch.cat(results, -1)[..., by_neuron]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_tables" not in state:  # format 1 kept them as buffers
+            tables = [self._buffers.pop(name) for name in ("membership", "by_group", "by_neuron")]
+            self._tables = Constant(torch.stack(tables))  # type: ignore[arg-type]

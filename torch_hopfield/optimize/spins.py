@@ -99,7 +99,7 @@ def max_cut(
 def _sparse(name: str, given: Any) -> Tensor:
     matrix = as_coo(name, check.doubles(name, given) if isinstance(given, list | tuple) else given)
     check.tensor(name, matrix.values())
-    return matrix.detach().double()
+    return matrix.detach().double().to(check.home(given, None))
 
 
 def _form(matrix: Tensor, states: Tensor) -> Tensor:

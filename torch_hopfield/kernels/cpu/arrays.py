@@ -9,7 +9,6 @@ import math
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from .jit import inline, kernel
 from .lanes import WIDTH, like, load, to_bits, where
@@ -18,10 +17,6 @@ from .simd import BLOCK, transpose_block
 PAGE = 4096
 
 _STRIP = 256
-
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

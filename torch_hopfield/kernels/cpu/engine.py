@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.tensors import as_array
 from ...errors import diverged
 from ...plan.job import Job, Rules, Sweeps
 from ...plan.responses import tabulate
@@ -15,7 +16,7 @@ from ...plan.terms import DenseTerm
 from .. import noise
 from . import lane_sweeps
 from . import sweeps as general
-from .arrays import aligned_zeros, as_array, integer_reach
+from .arrays import aligned_zeros, integer_reach
 from .decisions import Groups, TwoLevels
 from .lanes import WIDTH
 from .operators import Pair

@@ -7,13 +7,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
+from ..._support.tensors import as_array
 from ...plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .arrays import (
     PAGE,
     aligned_zeros,
-    as_array,
     integer_reach,
     is_symmetric,
     private_zeros,
@@ -23,7 +22,7 @@ from .jit import kernel
 from .lane_operators import UNROLL, WORDS_PER_ROW, LaneFactors, LaneLinks, LanePairs, LaneSubsets
 from .lanes import WIDTH
 from .operators import Columns, Factors, Links
-from .simd import LANES, dot_rows
+from .simd import LANES, dot_rows, trailing_zeros
 
 SINGLE_PRECISION_INTEGERS = 1 << 24
 

@@ -51,8 +51,8 @@ class Model(pl.LightningModule):
 
 def test_two_processes_give_the_gradients_and_the_patterns_of_one(tmp_path):
     subprocess.run(
-        [sys.executable, "-m", "tests.test_distributed", tmp_path],
-        cwd=Path(__file__).parent.parent,
+        [sys.executable, "-m", "tests.contract.test_ddp", tmp_path],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": LOOPBACK},
         check=True,
         timeout=300,

@@ -1,0 +1,1 @@
+"""Whatever works on `nn.Linear` works on every layer, network and memory."""

@@ -1,0 +1,21 @@
+import pytest
+import torch
+
+from tests.modules import CATALOGUE, CONTROL, LAYERS, NETWORKS
+
+every_module = pytest.mark.parametrize("name", CATALOGUE)
+every_layer = pytest.mark.parametrize("name", LAYERS | CONTROL)
+every_trained = pytest.mark.parametrize(
+    "name", [name for name in LAYERS | NETWORKS | CONTROL if name != "mixed_network"]
+)
+
+
+def needs_torch(version, what):
+    return pytest.mark.skipif(torch.__version__ < version, reason=f"{what} needs torch {version}")
+
+
+def output_and_gradients(call, module, inputs):
+    inputs = inputs.clone().requires_grad_()
+    output = call(inputs)
+    probe = torch.linspace(-1, 2, output.numel()).view_as(output).to(output.dtype)
+    return output, *torch.autograd.grad(output, [inputs, *module.parameters()], probe)

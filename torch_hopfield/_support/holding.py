@@ -1,0 +1,144 @@
+"""How modules hold their tensors, so that torch's tools cannot spoil them."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .tensors import whole
+from .tracing import has_values
+
+Device = torch.device | str | int | None
+
+
+class Indices(Tensor):
+    """Integers that survive weight averaging. Operations on them give plain tensors.
+
+    An exponential average computes `0.999 * 5 + 0.001 * 5` in floats and copies the result back,
+    which a plain tensor cuts off to 4.
+    """
+
+    __torch_function__ = nn.Parameter.__torch_function__  # type: ignore[assignment]
+
+    def detach(self) -> Tensor:
+        return super().detach().as_subclass(Indices)
+
+    def copy_(self, other: Tensor, non_blocking: bool = False) -> Tensor:
+        if other.is_floating_point():
+            # Single precision cannot tell large neighbouring integers apart.
+            other = torch.where(
+                (other - self).abs() < 3e-7 * other.abs(), self, other.round().long()
+            )
+        return super().copy_(other, non_blocking)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
+
+
+class Constant:
+    """A tensor that follows from a module's arguments alone.
+
+    It is no buffer, so the meta device cannot lose it and no average can change it.
+    """
+
+    def __init__(self, value: Tensor) -> None:
+        self.value, self._placed = value.cpu(), value.cpu()
+
+    def on(self, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+        placed, dtype = self._placed, dtype or self.value.dtype
+        if placed.device == device and placed.dtype == dtype:
+            return placed
+        if not has_values(self.value):
+            return self.value.to(dtype).to(device)
+        with torch.inference_mode(False):
+            placed = self.value.to(dtype).to(device)
+        self._placed = placed if has_values(placed) else self._placed
+        return placed
+
+    def __reduce__(self) -> Any:
+        return Constant, (self.value,)
+
+
+class Holder(nn.Module):
+    """A module that holds given data, and may be built on the meta device."""
+
+    _index_names: tuple[str, ...] = ()
+    # Values that were given for buffers on the meta device, until those get memory.
+    _waiting: dict[str, Tensor] | None = None
+
+    def reset_parameters(self) -> None:
+        """Draw all trained tensors anew. Fixed data and stored patterns stay."""
+        _reset_children(self)
+
+    def _hold(
+        self, name: str, value: Tensor, trainable: bool = False, device: Device = None
+    ) -> None:
+        """Keep a `Parameter` itself, and a copy of any other tensor. Gradients flow through it."""
+        place = value.device if device is None else torch.empty(0, device=device).device
+        if isinstance(value, nn.Parameter):
+            if value.device != place:
+                raise ValueError(
+                    f"{name} is a Parameter on {value.device}, but the module is on {place}; "
+                    "create it there"
+                )
+            self.register_parameter(name, value)
+            return
+        copy = value.to(place, memory_format=torch.contiguous_format, copy=True)
+        if trainable:
+            self.register_parameter(name, nn.Parameter(copy.detach()))
+            return
+        if copy.is_meta and not value.is_meta:
+            self._waiting = {**(self._waiting or {}), name: value.detach().clone()}
+        self.register_buffer(name, copy)
+        self._guard_indices()
+
+    def _read(self, name: str) -> Tensor:
+        """The tensor `name` as `forward` would see it, for callers that do not go through that."""
+        # Pruning and the older weight normalisations recompute it in a hook before `forward`.
+        for hook in self._forward_pre_hooks.values():
+            if name in (getattr(hook, "_tensor_name", None), getattr(hook, "name", None)):
+                hook(self, ())
+        return whole(getattr(self, name))
+
+    def _is_trained(self, name: str) -> bool:
+        return name not in self._buffers and isinstance(getattr(self, name), Tensor)
+
+    def _place(self, device: Device, dtype: torch.dtype | None) -> None:
+        """Move the parts that a constructor was given, if it was told where."""
+        if device is not None and torch.device(device).type == "meta":
+            for part in self.modules():
+                if isinstance(part, Holder):
+                    buffers = part.named_buffers(recurse=False)
+                    given = {name: value for name, value in buffers if not value.is_meta}
+                    part._waiting = {**(part._waiting or {}), **given}
+        if device is not None or dtype is not None:
+            self.to(device=device, dtype=dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        bare = [name for name, value in self.named_buffers(recurse=False) if value.is_meta]
+        super()._apply(fn, recurse)
+        for name in bare:
+            if has_values(buffer := getattr(self, name)):
+                given = (self._waiting or {}).pop(name, None)
+                buffer.detach().copy_(torch.zeros_like(buffer) if given is None else given)
+        self._guard_indices()
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._guard_indices()
+
+    def _guard_indices(self) -> None:
+        for name in self._index_names:
+            if type(value := self._buffers.get(name)) is Tensor:
+                self._buffers[name] = value.as_subclass(Indices)
+
+
+def _reset_children(module: nn.Module) -> None:
+    for child in module.children():
+        reset = getattr(child, "reset_parameters", None)
+        reset() if callable(reset) else _reset_children(child)

@@ -1,0 +1,62 @@
+"""Reading tensors, wherever they are kept."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.dlpack import from_dlpack, to_dlpack
+
+
+def default_device() -> torch.device:
+    """Where new tensors go. Before torch 2.8, `get_default_device` misses `with torch.device`."""
+    return torch.empty(0).device
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return type(tensor) is not Tensor and hasattr(tensor, "full_tensor")
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """`tensor`, gathered if it is a `DTensor`. Its gradient is then the mean over the ranks."""
+    if not is_sharded(tensor):
+        return tensor
+    from torch.distributed.tensor import Partial
+
+    shards: Any = tensor
+    return shards.full_tensor(grad_placements=[Partial("avg")] * len(shards.placements))
+
+
+@torch.no_grad()
+def fill(tensor: Tensor, values: Tensor) -> None:
+    """Copy `values` from the host into `tensor`, which may be sharded."""
+    values = values.to(tensor.dtype).to(tensor.device)
+    if is_sharded(tensor):
+        from torch.distributed.tensor import DTensor
+
+        shards: Any = tensor
+        values = DTensor.from_local(values, shards.device_mesh).redistribute(
+            placements=shards.placements
+        )
+    tensor.copy_(values)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """The values as a contiguous array, which shares the memory of a CPU tensor if it can."""
+    # `numpy()` forbids resizing a storage for good, and FSDP frees parameters by resizing theirs.
+    alias = from_dlpack(to_dlpack(tensor.detach().cpu().resolve_neg()))
+    return np.asarray(alias.numpy(), order="C")
+
+
+def is_finite(tensor: Tensor) -> bool:
+    """Whether every entry is finite, found without a large temporary."""
+    if not tensor.is_floating_point() or tensor.numel() == 0:
+        return True
+    if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64) and tensor.is_contiguous():
+        # NumPy is serial: torch's idle OpenMP threads would spin on the cores the sweeps need.
+        values = as_array(tensor)
+        if values.size <= 1 << 20:
+            return b"\0" not in np.isfinite(values).tobytes()
+        return math.isfinite(values.min()) and math.isfinite(values.max())
+    return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())

@@ -57,6 +57,10 @@ def python(code, **options):
     ).stdout.strip()
 
 
+def with_variables(**variables):
+    return os.environ | {name: str(value) for name, value in variables.items()}
+
+
 def test_importing_loads_no_compiler_and_no_extra():
     heavy = "numba", "triton", "matplotlib", "scipy", "pytorch_lightning", "torch._dynamo"
     assert python(f"import sys, torch_hopfield; print(sys.modules.keys() & {heavy})") == "set()"
@@ -120,3 +124,87 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(batch):
             assert child.communicate(timeout=60)[0] == "stopped\n"
         finally:
             child.kill()
+
+
+ONE_KERNEL = """
+import numpy as np
+from torch_hopfield.kernels.cpu.arrays import _integer_reach as kernel
+print(kernel(np.array([{number}], np.{kind})), sum(kernel.stats.cache_hits.values()))
+"""
+
+
+def one_kernel(folder, kind="float32", number=3, before=""):
+    code = before + ONE_KERNEL.format(kind=kind, number=number)
+    return python(code, env=with_variables(NUMBA_CACHE_DIR=folder))
+
+
+def test_a_damaged_cache_is_rebuilt(tmp_path):
+    assert one_kernel(tmp_path) == "3.0 0"
+    (file,) = tmp_path.rglob("*.nb?")
+    sound = file.read_bytes()
+    for damaged in (b"", sound[:-900] + bytes(800) + sound[-100:]):
+        file.write_bytes(damaged)
+        assert one_kernel(tmp_path) == "3.0 0"
+    assert one_kernel(tmp_path) == "3.0 1"
+
+
+@posix
+def test_a_full_disk_does_not_stop_a_run(tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert one_kernel(tmp_path, before=limit) == "3.0 0"
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_processes_that_save_at_once_never_mix_their_kernels(tmp_path):
+    cases = [("float32", 3), ("float64", 7)]
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda case: one_kernel(tmp_path, *case), cases))
+    assert [one_kernel(tmp_path, *case) for case in cases] == ["3.0 1", "7.0 1"]
+    first, second = tmp_path.rglob("*.nb?")
+    first.write_bytes(second.read_bytes())
+    assert sorted(one_kernel(tmp_path, *case)[:3] for case in cases) == ["3.0", "7.0"]
+
+
+SEEDED_RECALL = """
+import torch, torch_hopfield as hop
+torch.manual_seed(0)
+network = hop.HopfieldNetwork(hop.Hebbian(hop.patterns.random(9, 30)))
+print(network(hop.patterns.random(2, 30)).tolist())
+"""
+WITHOUT = {
+    "the compiler": "import os; os.environ['NUMBA_DISABLE_JIT'] = '1'",
+    "numba": "import sys; sys.modules['numba'] = None",
+    "a private name of numba": "import numba.core.caching as c; del c.Cache._load_overload",
+    "private names of torch": "import torch; del torch._C._are_functorch_transforms_active",
+}
+
+
+@pytest.mark.parametrize("missing", WITHOUT)
+def test_a_run_gives_the_same_result_without(missing):
+    found = {}
+    exec(SEEDED_RECALL.replace("print(", "result = str("), found)
+    assert python(WITHOUT[missing] + SEEDED_RECALL) == found["result"]
+
+
+LARGE_RECALL = """
+import os, threading, torch, torch_hopfield as hop
+torch.set_num_threads(3)
+def recall():
+    patterns = hop.patterns.random(10, 512).repeat(10, 1)
+    print(torch.equal(hop.HopfieldNetwork(hop.Hebbian(patterns[:10]))(patterns), patterns))
+"""
+
+
+def test_a_thread_that_outlives_the_main_one_can_run_a_network():
+    late = "threading.Thread(target=lambda: (threading.main_thread().join(), recall())).start()"
+    assert python(LARGE_RECALL + late) == "True"
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() < 2, reason="needs two Linux cores")
+def test_workers_leave_the_core_to_which_openmp_binds_the_main_thread():
+    report = (
+        "recall(); workers = [t for t in threading.enumerate() if t.name == 'torch_hopfield']; "
+        "print([os.sched_getaffinity(t.native_id) & os.sched_getaffinity(0) for t in workers])"
+    )
+    output = python(LARGE_RECALL + report, env=with_variables(OMP_PROC_BIND="true"))
+    assert output.splitlines() == ["True", "[set(), set()]"]

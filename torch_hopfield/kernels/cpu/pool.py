@@ -1,12 +1,18 @@
-"""Threads for serial kernels. Numba's own pool would kill forked DataLoader workers."""
+"""Threads for serial kernels.
+
+Numba's own pool would kill forked DataLoader workers, and `concurrent.futures` refuses all work
+once the main thread has ended.
+"""
 
 import ctypes
 import os
+import queue
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +23,19 @@ LONG = 1 << 31
 
 Task = Callable[[np.ndarray, np.ndarray], None]
 
+_libraries: Any = ctypes.PyDLL(None) if sys.platform == "linux" else None
 
-_current_processor = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
+
+@cache
+def _openmp_processors() -> frozenset[int]:
+    """All that OpenMP may use, if it binds its threads: the main one then has only the first."""
+    found: set[int] = set()
+    with suppress(AttributeError):
+        for place in range(_libraries.omp_get_num_places()):
+            numbers = (ctypes.c_int * _libraries.omp_get_place_num_procs(place))()
+            _libraries.omp_get_place_proc_ids(place, numbers)
+            found.update(numbers)
+    return frozenset(found)
 
 
 class _Workers:
@@ -27,33 +44,46 @@ class _Workers:
 
     def reset(self) -> None:
         self.lock = threading.Lock()
-        self.executor: ThreadPoolExecutor | None = None
-        self.thread_ids: list[int] = []
+        self.jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self.threads: list[threading.Thread] = []
+        self.busy = 0
         self.processors: set[int] = set()
 
-    def get(self, caller_works: bool) -> ThreadPoolExecutor:
+    def hire(self, count: int, caller_works: bool) -> int:
+        """Reserve up to `count` idle threads. A closing interpreter may start no new ones."""
         with self.lock:
-            if self.executor is None:
-                # Threads start on demand, so the pool grows only to what callers ask for.
-                self.executor = ThreadPoolExecutor(1024, "torch_hopfield", self._enrol)
+            with suppress(RuntimeError):
+                while len(self.threads) < self.busy + count:
+                    thread = threading.Thread(
+                        target=self._serve, name="torch_hopfield", daemon=True
+                    )
+                    thread.start()
+                    self.threads.append(thread)
+                    self.processors = set()
+            count = min(count, len(self.threads) - self.busy)
+            self.busy += count
             self._make_way(caller_works)
-            return self.executor
+            return count
 
-    def _enrol(self) -> None:
-        self.thread_ids.append(threading.get_native_id())
-        self.processors = set()
+    def dismiss(self, count: int) -> None:
+        with self.lock:
+            self.busy -= count
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get()()
 
     def _make_way(self, caller_works: bool) -> None:
         """Linux often wakes a worker on its caller's processor, and a run ends before it moves."""
-        if _current_processor is None:
+        if _libraries is None:
             return
-        allowed = os.sched_getaffinity(0)
-        others = (allowed - {_current_processor()} or allowed) if caller_works else allowed
+        allowed = os.sched_getaffinity(0) | _openmp_processors()
+        others = (allowed - {_libraries.sched_getcpu()} or allowed) if caller_works else allowed
         if others != self.processors:
             self.processors = others
-            for thread_id in self.thread_ids:
+            for thread in self.threads:
                 with suppress(OSError):
-                    os.sched_setaffinity(thread_id, others)
+                    os.sched_setaffinity(thread.native_id or 0, others)
 
 
 _workers = _Workers()
@@ -70,18 +100,35 @@ def spread(task: Task, threads: int, work: float) -> None:
     if work < WORTH_SPLITTING or (threads == 1 and work < LONG):
         task(claimed, cancelled)
         return
-    own = work < LONG
-    executor, futures = _workers.get(own), []
-    try:
-        for _ in range(int(own), threads):
-            futures.append(executor.submit(task, claimed, cancelled))
-        if own:
+    endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+
+    def job() -> None:
+        try:
             task(claimed, cancelled)
-        for future in futures:
-            while not future.done():
-                wait([future], timeout=0.1)
+            endings.put(None)
+        except BaseException as error:
+            endings.put(error)
+
+    caller_works = work < LONG
+    hired = _workers.hire(threads - caller_works, caller_works)
+    try:
+        for _ in range(hired):
+            _workers.jobs.put(job)
+        if caller_works or hired == 0:
+            task(claimed, cancelled)
+        for _ in range(hired):
+            _await(endings)
     except BaseException:
         cancelled[0] = True
         raise
-    for future in futures:
-        future.result()
+    finally:
+        _workers.dismiss(hired)
+
+
+def _await(endings: "queue.SimpleQueue[BaseException | None]") -> None:
+    """Wait for one job, in short spells: on Windows, Ctrl-C cannot interrupt a wait."""
+    while True:
+        with suppress(queue.Empty):
+            if (error := endings.get(timeout=0.1)) is not None:
+                raise error
+            return

@@ -1,33 +1,45 @@
-# Each target sets up what it needs in .venv.
+# Each target sets up what it needs in $(VENV). If $(PYTHON) has a torch, that one is used.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+BIN := $(VENV)/bin
+PYTEST = $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench gallery docs
+.PHONY: demo test test-lowest test-sdist resolve lint bench gallery docs
 
-demo: .venv/.examples
+demo: $(VENV)/.examples
 	$(BIN)/python examples/recall.py $(if $(IMAGES),"$(IMAGES)") $(ARGS)
 
-test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+test: $(VENV)/.dev
+	$(PYTEST) $(ARGS)
 
-lint: .venv/.dev
+test-lowest:
+	$(MAKE) test VENV=.venv-lowest CONSTRAINTS=constraints-lowest.txt INSTALL=--pinned-torch
+
+test-sdist: $(VENV)/.dev
+	rm -rf build/sdist
+	$(BIN)/python -m build --sdist --outdir build/sdist
+	tar -xzf build/sdist/*.tar.gz -C build/sdist --strip-components 1
+	cd build/sdist && $(PYTEST) $(ARGS)
+
+resolve: $(VENV)/.dev
+	$(BIN)/python .ci/resolve.py constraints.txt constraints-lowest.txt
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.bench
+bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-gallery: .venv/.examples
+gallery: $(VENV)/.examples
 	$(BIN)/python examples/gallery $(ARGS)
 
-docs: .venv/.docs
+docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-$(BIN)/pip:
-	$(PYTHON) -m venv .venv
-
-# .venv/.NAME records that the extra NAME is installed.
-.venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+# $(VENV)/.NAME records that the extra NAME is installed.
+$(VENV)/.%: pyproject.toml $(CONSTRAINTS)
+	$(PYTHON) .ci/install.py $(VENV) $* $(CONSTRAINTS) $(INSTALL)
 	touch $@

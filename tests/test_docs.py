@@ -26,8 +26,8 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 
 def test_commands_name_scripts_and_targets_that_exist():
     text = "\n".join(page.read_text("utf-8") for page in PAGES)
-    targets = set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.M))
-    assert set(re.findall(r"(?:`|^)make (\w+)", text, re.M)) == targets
+    targets = set(re.findall(r"^([\w-]+):(?!=)", (ROOT / "Makefile").read_text(), re.M))
+    assert set(re.findall(r"(?:`|^)make ([\w-]+)", text, re.M)) == targets
     scripts = {f"examples/{path.name}" for path in (ROOT / "examples").glob("*.py")}
     helpers = {"examples/common.py", "examples/training.py"}
     assert set(re.findall(r"examples/\w+\.py", text)) == scripts - helpers

@@ -35,6 +35,24 @@ def sweeps(weight, cue, order, *, values=(-1, 1), tie="keep", drive=0, clamp=Fal
     return state, max_steps
 
 
+def parallel_steps(weight, state, values, tie, drive, clamp, max_steps, stop_early):
+    """The last state, the period and the steps of one sample of two-level neurons."""
+    (low, high), states = values, [state]
+
+    def update(state):
+        field = weight @ state + drive
+        upward = {"keep": 2 * state >= low + high, "high": True, "low": False}[tie]
+        return np.where(clamp, state, np.where((field > 0) | ((field == 0) & upward), high, low))
+
+    for _ in range(max_steps):
+        states.append(update(states[-1]))
+        returned = any((states[-1] == earlier).all() for earlier in states[-3:-1])
+        if returned and stop_early:
+            break
+    period = 1 if (update(states[-1]) == states[-1]).all() else 2 * returned
+    return states[-1].tolist(), period, len(states) - 1
+
+
 def boltzmann(energies, temperature):
     weights = np.exp(-(energies - energies.min()) / temperature)
     return weights / weights.sum()

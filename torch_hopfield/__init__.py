@@ -6,7 +6,7 @@ import typing
 from . import patterns, potentials, rules
 from ._moved import keep_old_paths
 from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
-from .dynamics import Asynchronous, Continuous, Dynamics, Synchronous, System
+from .dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous, System
 from .errors import CheckpointError, DivergenceError, HopfieldWarning
 from .layers import (
     AttractorLayer,
@@ -54,6 +54,7 @@ __all__ = [
     "Asynchronous",
     "AttractorLayer",
     "Binary",
+    "Blocks",
     "CheckpointError",
     "Continuous",
     "Couplings",

@@ -96,7 +96,7 @@ def contrastive_divergence(
         >>> bool(couplings.weight.grad[0, 1] < 0)
         True
     """
-    temperature = network.dynamics.temperatures()[-1]
+    temperature = network.dynamics.final_temperature
     if temperature == 0:
         raise ValueError(
             "contrastive divergence needs samples, but the dynamics end at zero temperature; use "

@@ -11,18 +11,18 @@ from torch import Tensor, nn
 from ._support import checks as check
 from ._support.checkpoint import Checkpointed
 from ._support.holding import Device
-from ._support.precision import without_autocast
+from ._support.precision import full_precision
 from ._support.tensors import is_finite
-from ._support.tracing import has_values, is_exporting, is_transformed, outside_graph
+from ._support.tracing import has_values, is_tracing, outside_graph
 from .couplings import Couplings
+from .couplings.bounds import bounded_terms
 from .dynamics import Asynchronous, Continuous, Dynamics, System
-from .dynamics.base import Outcome, Watch
 from .errors import diverged
-from .gradients import implicit, straight_through
+from .gradients import choice
+from .kernels.loop import never_waits
 from .neurons import Binary, Neurons
+from .plan.run import Callback
 from .plan.terms import total_field
-
-GRADIENTS = ("auto", "unrolled", "implicit", "straight-through")
 
 
 class Result(NamedTuple):
@@ -57,6 +57,13 @@ class HopfieldNetwork(Checkpointed):
             "straight-through" leaves a discrete run exact and differentiates smooth stand-ins for
             its first and last update. "auto" is "unrolled" for graded neurons, and otherwise
             "straight-through".
+        device: Where to move the parts; by default they stay where the couplings are.
+        dtype: The floating type to give them.
+
+    Attributes:
+        lenient: Whether NaN and infinity in the input pass through, in their own sample, as they
+            do in `nn.Linear`. Otherwise they are refused. The default, None, lets them pass in
+            training: if the network has parameters, or the input requires a gradient.
 
     Examples:
         >>> network = hop.HopfieldNetwork(hop.Hebbian([[1, 1, -1, -1]]))
@@ -65,6 +72,7 @@ class HopfieldNetwork(Checkpointed):
     """
 
     bias: Tensor | None
+    lenient: bool | None = None
 
     def __init__(
         self,
@@ -85,7 +93,7 @@ class HopfieldNetwork(Checkpointed):
             dynamics = Continuous() if neurons.smooth else Asynchronous()
         check.instance("dynamics", dynamics, Dynamics, "hop.Asynchronous()")
         self.couplings, self.neurons, self.dynamics = couplings, neurons, dynamics
-        self.gradient = check.choice("gradient", gradient, GRADIENTS)
+        self.gradient = check.choice("gradient", gradient, choice.GRADIENTS)
         self._check_parts()
         self._place(device, dtype)
         own_device, own_dtype = check.placement(couplings)
@@ -139,10 +147,19 @@ class HopfieldNetwork(Checkpointed):
     def field(self, state: Tensor, external: Any = None) -> Tensor:
         """`h = W s + bias + external`, `(..., N)`."""
         state, flat, drive = self._prepare(state, external)
-        with without_autocast(flat.device):
+        with full_precision(flat.device):
             terms = self.couplings.terms(flat.dtype)
             field = total_field(terms, flat, drive, exact=not self.neurons.smooth)
         return field.reshape(state.shape).to(state.dtype)
+
+    def deciding_field(self, state: Tensor, external: Any = None) -> Tensor:
+        """The field that an update follows, `(..., N)`, in single precision at least.
+
+        It is `field`, except that two-level neurons feel `FastNeurons` as an energy difference.
+        """
+        state, flat, drive = self._prepare(state, external)
+        with full_precision(flat.device):
+            return self._system(state, flat, drive, None, None).field(flat).reshape(state.shape)
 
     def energy(self, state: Tensor, external: Any = None) -> Tensor:
         """`E = −½ sᵀWs − Iᵀs + (1/τ) Σ G(s_i)` with I = bias + external: `(..., N)` to `(...)`.
@@ -153,7 +170,7 @@ class HopfieldNetwork(Checkpointed):
             ValueError: If the couplings have no Lyapunov function.
         """
         state, flat, drive = self._prepare(state, external)
-        with without_autocast(flat.device):
+        with full_precision(flat.device):
             energy = self.couplings.energy(flat)
             own = self.neurons.energy(flat) / self.dynamics.tau
             own = own if drive is None else own - drive * flat
@@ -164,7 +181,7 @@ class HopfieldNetwork(Checkpointed):
     def is_fixed_point(self, state: Tensor, external: Any = None, clamp: Any = None) -> Tensor:
         """Whether no free neuron would move at zero temperature: `(..., N)` to `(...)`."""
         state, flat, drive = self._prepare(state, external)
-        with torch.no_grad(), without_autocast(flat.device):
+        with torch.no_grad(), full_precision(flat.device):
             system = self._system(state, flat, drive, clamp, None)
             if flat.dtype != state.dtype and not self.neurons.discrete:
                 system.tol = max(system.tol, 2 * torch.finfo(state.dtype).eps)
@@ -186,86 +203,62 @@ class HopfieldNetwork(Checkpointed):
         self._check_parts()
         if generator is not None:
             check.instance("generator", generator, torch.Generator, "torch.Generator()")
-        state, cue, drive = self._prepare(state, external)
-        states = [cue]
-        watchers: list[Watch] = [states.append] if record else []
+        lenient = self._is_lenient(state, external)
+        state, cue, drive = self._prepare(state, external, lenient, running=True)
+        callbacks: list[Callback] = []
         if callback is not None:
-            watchers.append(lambda flat: callback(flat.reshape(state.shape).to(state.dtype)))
-        with without_autocast(cue.device):
+            callbacks.append(lambda flat: callback(flat.reshape(state.shape).to(state.dtype)))
+        with full_precision(cue.device):
             system = self._system(state, cue, drive, clamp, generator)
-            method = self._gradient_method(system, cue, record)
-            system.differentiable = method == "unrolled"
+            system.lenient, wanted = lenient, self._wants_gradient(system, cue)
+            method = choice.choose(self.gradient, self.neurons, wanted, record)
+            run = method, self.dynamics, system, cue, record
             if progress:
                 with _progress_bar(self.dynamics.max_steps) as tick:
-                    outcome = self._settle(method, system, cue, [*watchers, tick])
+                    outcome, trajectory = choice.run_with(*run, [*callbacks, tick])
             else:
-                outcome = self._settle(method, system, cue, watchers)
-            final, trajectory = self._attach(method, system, outcome, states, record)
-        final, batch = _cast(final, state.shape, state.dtype), state.shape[:-1]
-        if final.dtype != cue.dtype and has_values(final) and not is_finite(final):
+                outcome, trajectory = choice.run_with(*run, callbacks)
+        final, batch = _cast(outcome[0], state.shape, state.dtype), state.shape[:-1]
+        if (
+            final.dtype != cue.dtype
+            and not lenient
+            and self._may_scan(cue)
+            and not is_finite(final)
+        ):
             raise diverged()
         if trajectory is not None:
-            trajectory = trajectory.reshape(len(trajectory), *state.shape).to(state.dtype)
+            trajectory = trajectory.reshape(trajectory.shape[0], *state.shape).to(state.dtype)
         period, steps = (_cast(counts, batch, torch.long) for counts in outcome[1:3])
         return Result(final, period == 1, period, steps, trajectory)
 
-    def _settle(
-        self, method: str | None, system: System, cue: Tensor, watchers: list[Watch]
-    ) -> Outcome:
-        def watch(flat: Tensor) -> None:
-            for watcher in watchers:
-                watcher(flat)
-
-        if method in (None, "unrolled"):
-            return self.dynamics.run(system, cue, watch if watchers else None)
-        with torch.no_grad():
-            return self.dynamics.run(system, cue.detach(), watch if watchers else None)
-
-    def _gradient_method(self, system: System, cue: Tensor, record: bool) -> str | None:
-        """The way to differentiate this call, or None if nothing asks for a gradient."""
-        transformed = not torch.compiler.is_compiling() and is_transformed()
-        sources = (cue, system.drive, *check.tensors_of(self))
-        wanted = any(source is not None and source.requires_grad for source in sources)
+    def _wants_gradient(self, system: System, cue: Tensor) -> bool:
         # A user's own part may close over tensors that no module lists.
-        wanted = wanted or system.rules.responses is None or self.couplings.opaque
-        if not (transformed or (wanted and torch.is_grad_enabled())):
-            return None
-        if self.gradient == "auto":
-            return "unrolled" if self.neurons.smooth else "straight-through"
-        if self.gradient == "implicit" and (record or transformed):
-            raise ValueError(
-                "gradient='implicit' supports neither record=True nor torch.func transforms nor "
-                "forward mode; use gradient='unrolled', or torch.no_grad()"
-            )
-        if self.gradient == "implicit" and is_exporting():
-            return "unrolled"
-        return self.gradient
+        if system.rules.responses is None or self.couplings.opaque:
+            return True
+        sources = (cue, system.drive, *check.tensors_of(self))
+        return any(source is not None and source.requires_grad for source in sources)
 
-    def _attach(
-        self,
-        method: str | None,
-        system: System,
-        outcome: Outcome,
-        states: list[Tensor],
-        record: bool,
-    ) -> tuple[Tensor, Tensor | None]:
-        cue, final, dynamics = states[0], outcome.state, self.dynamics
-        if method == "implicit":
-            final = implicit.attach(system, cue, final, outcome.period == 1)
-        elif method == "straight-through":
-            # An annealed run ends too cold for the slope of the thermal mean to be of use.
-            heat = dynamics.temperature if isinstance(dynamics.temperature, float) else 0.0
-            final = straight_through.attach(system, cue, outcome.cause, final, heat)
-            if record:
-                return final, straight_through.attach_trajectory(
-                    system, cue, states, dynamics.simultaneous, heat
-                )
-        return final, torch.stack(states) if record else None
+    def _is_lenient(self, *inputs: Any) -> bool:
+        if self.lenient is not None:
+            return self.lenient
+        if any(isinstance(given, Tensor) and given.requires_grad for given in inputs):
+            return True
+        return any(isinstance(own, nn.Parameter) for own in check.tensors_of(self))
 
-    def _prepare(self, state: Any, external: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _may_scan(self, state: Tensor) -> bool:
+        if self.lenient is False or state.is_cpu:
+            return has_values(state)
+        return not never_waits(state, self.dynamics.stops_early)
+
+    def _prepare(
+        self, state: Any, external: Any, lenient: bool | None = None, running: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The checked state, its flat form in working precision, and the total input."""
+        lenient = self._is_lenient(state, external) if lenient is None else lenient
         device, own_dtype = check.placement(self)
-        state = check.tensor("state", state, device)
+        state = check.real("state", state, device)
+        read = check.real if lenient or (running and not self._may_scan(state)) else check.tensor
+        state = read("state", state)
         if not state.is_floating_point():
             state = state.to(own_dtype or torch.get_default_dtype())
         size = self.size
@@ -274,8 +267,8 @@ class HopfieldNetwork(Checkpointed):
         drive = None if self.bias is None else self._read("bias").to(dtype).expand(1, size)
         if external is not None:
             if not isinstance(external, Tensor):
-                external = check.doubles("external", external).to(state.device)
-            given = _per_sample("external", check.tensor("external", external, state.device), state)
+                external = check.exact("external", external, state.device, dtype)
+            given = _per_sample("external", read("external", external, state.device), state)
             drive = given.to(dtype) if drive is None else drive + given.to(dtype)
         return state, _cast(state, (samples, size), dtype), drive
 
@@ -289,7 +282,7 @@ class HopfieldNetwork(Checkpointed):
     ) -> System:
         if clamp is not None:
             clamp = _per_sample("clamp", check.mask("clamp", clamp, state.device), state)
-        terms, dynamics = self.couplings.terms(flat.dtype), self.dynamics
+        terms, dynamics = bounded_terms(self.couplings, flat, self.neurons.discrete), self.dynamics
         return System(terms, self.neurons, drive, clamp, generator, dynamics.tau, dynamics.tol)
 
     def _check_parts(self) -> None:
@@ -297,21 +290,7 @@ class HopfieldNetwork(Checkpointed):
         neurons.check_size(size)
         dynamics.check_size(size)
         dynamics.check_neurons(neurons)
-        if self.gradient in ("unrolled", "implicit") and not neurons.smooth:
-            raise ValueError(
-                f"gradient={self.gradient!r} is zero for discrete neurons; use "
-                "gradient='straight-through', or hop.Graded() neurons"
-            )
-        if self.gradient == "straight-through" and neurons.smooth:
-            raise ValueError(
-                "gradient='straight-through' is for discrete neurons; graded ones take 'unrolled' "
-                "or 'implicit'"
-            )
-        if self.gradient == "implicit" and dynamics.temperatures()[-1] > 0:
-            raise ValueError(
-                "gradient='implicit' needs a fixed point, but the dynamics end at a positive "
-                "temperature; use gradient='unrolled'"
-            )
+        choice.check_gradient(self.gradient, neurons, dynamics)
 
     def _register_bias(self, bias: Any, device: torch.device, dtype: torch.dtype | None) -> None:
         if bias is True:
@@ -342,13 +321,14 @@ def _per_sample(name: str, value: Tensor, state: Tensor) -> Tensor:
     """`value` as `(1, N)` if all samples share it, and otherwise as `(B, N)`."""
     check.broadcasts(name, value, state.shape)
     size = state.shape[-1]
-    if math.prod(value.shape[:-1]) == 1:
+    # A graph must not take an example of one sample for input that all share.
+    if value.ndim < 2 or (not is_tracing() and math.prod(value.shape[:-1]) == 1):
         return value.reshape(1, -1).expand(1, size)
     return value.expand(state.shape).reshape(math.prod(state.shape[:-1]), size)
 
 
 @contextmanager
-def _progress_bar(steps: int) -> Iterator[Watch]:
+def _progress_bar(steps: int) -> Iterator[Callback]:
     from tqdm.auto import tqdm
 
     with tqdm(total=steps, unit="step") as bar:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._support import checks as check
+from ._support.precision import widest_float
 
 __all__ = ["binarize", "corrupt", "occlude", "quantize", "random", "records"]
 
@@ -28,8 +29,7 @@ def random(
         torch.Size([3, 4, 4])
     """
     size = (check.integer("count", count, 0), *check.shape(shape))
-    levels = _levels(values).to(device or torch.get_default_device())
-    levels = levels.to(dtype or torch.get_default_dtype())
+    levels = _levels(values).to(dtype or torch.get_default_dtype()).to(check.home(None, device))
     source = levels.device if generator is None else generator.device
     patterns = levels.new_empty(size)
     for part in patterns.view(-1).split(1 << 22):
@@ -132,7 +132,7 @@ def quantize(images: Any, values: Sequence[float]) -> Tensor:
     """
     images, levels = check.floats("images", images), _levels(values)
     low, high = _extremes(images)
-    bands = (images.double() - low) / (high - low or math.inf) * len(levels)
+    bands = (images.to(widest_float(images.device)) - low) / (high - low or math.inf) * len(levels)
     return levels.to(images)[bands.long().clamp(max=len(levels) - 1)]
 
 
@@ -141,7 +141,7 @@ def _extremes(images: Tensor) -> tuple[float, float]:
 
 
 def _levels(values: Sequence[float]) -> Tensor:
-    levels = check.doubles("values", values).unique()
+    levels = check.doubles("values", values).cpu().unique()
     if len(levels) < 2:
         raise ValueError(f"values must hold at least two different numbers, got {values}")
     return levels

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ._support import checks as check
 from ._support.holding import Device, Holder
+from .plan.hidden import INHIBITION, LOG_SUM_EXP, POWER, Form
 
 __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
 
@@ -47,34 +48,44 @@ class Elementwise(Potential):
         return values.sum(-1)
 
 
-class Power(Potential):
+class Builtin(Potential):
+    """A potential that the compiled kernels know, by its `form`."""
+
+    @property
+    def form(self) -> Form:
+        raise NotImplementedError
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.form.total(inputs)
+
+    def derivative(self, inputs: Tensor) -> Tensor:
+        return self.form.slope(inputs)
+
+
+class Power(Builtin):
     """`Φ(u) = Σ_k u_k^degree`, the dense associative memory."""
 
     def __init__(self, degree: int) -> None:
         super().__init__()
         self.degree = check.integer("degree", degree, 1)
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return (inputs**self.degree).sum(-1)
-
-    def derivative(self, inputs: Tensor) -> Tensor:
-        return self.degree * inputs ** (self.degree - 1)
+    @property
+    def form(self) -> Form:
+        return Form(POWER, float(self.degree))
 
     def extra_repr(self) -> str:
         return f"degree={self.degree}"
 
 
-class LogSumExp(Potential):
+class LogSumExp(Builtin):
     """`Φ(u) = ln Σ_k exp(u_k)`. It ranks states as `Σ exp(u)` does, and never overflows."""
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return inputs.logsumexp(-1)
-
-    def derivative(self, inputs: Tensor) -> Tensor:
-        return inputs.softmax(-1)
+    @property
+    def form(self) -> Form:
+        return Form(LOG_SUM_EXP)
 
 
-class Inhibition(Potential, Holder):
+class Inhibition(Builtin, Holder):
     """`f(u) = −strength · max(u − threshold, 0)`: it holds the state to one side of a plane.
 
     `threshold` is a number, or a tensor `(K,)` with one entry per unit.
@@ -95,11 +106,9 @@ class Inhibition(Potential, Holder):
         given = check.data("threshold", threshold, dtype).clone()
         self._hold("threshold", given, device=check.home(threshold, device))
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return -0.5 * self.strength * (inputs - self.threshold).relu().square().sum(-1)
-
-    def derivative(self, inputs: Tensor) -> Tensor:
-        return -self.strength * (inputs - self.threshold).relu()
+    @property
+    def form(self) -> Form:
+        return Form(INHIBITION, self.strength, self.threshold)
 
     def extra_repr(self) -> str:
         return f"strength={self.strength:g}"

@@ -17,5 +17,5 @@ def needs_torch(version, what):
 def output_and_gradients(call, module, inputs):
     inputs = inputs.clone().requires_grad_()
     output = call(inputs)
-    probe = torch.linspace(-1, 2, output.numel()).view_as(output).to(output.dtype)
+    probe = torch.linspace(-1, 2, output.numel()).view_as(output).to(output)
     return output, *torch.autograd.grad(output, [inputs, *module.parameters()], probe)

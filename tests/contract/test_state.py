@@ -119,7 +119,6 @@ def test_a_reset_draws_what_the_constructor_draws(name):
 
 
 @every_module
-@pytest.mark.double
 def test_the_constructor_takes_a_dtype(name):
     module = filled(name, dtype=torch.float64)
     assert {x.dtype for x in tensors(module).values() if x.is_floating_point()} == {torch.float64}
@@ -136,7 +135,6 @@ def test_the_constructor_takes_a_dtype(name):
         lambda **where: hop.FastNeurons([[1, 0.1]], hop.potentials.Inhibition(1, 0.5), **where),
     ],
 )
-@pytest.mark.double
 def test_couplings_remember_on_meta_the_data_that_they_were_given(build):
     late = hop.HopfieldNetwork(build(device="meta", dtype=torch.float64), bias=0.1)
     plain = hop.HopfieldNetwork(build(dtype=torch.float64), bias=0.1)

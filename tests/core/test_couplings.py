@@ -78,7 +78,7 @@ CASES = {
     "symmetric dense": lambda: dense(True),
     "dense": lambda: dense(False),
     "sparse from dense": lambda: sparse(lambda weight: weight),
-    "sparse from coo": lambda: sparse(torch.Tensor.to_sparse),
+    "sparse from coo": lambda: sparse(lambda weight: weight.cpu().to_sparse()),
     "sparse from scipy": lambda: sparse(lambda w: scipy.sparse.csr_array(w.cpu().numpy())),
     "hebbian": hebbian,
     "hebbian with diagonal": lambda: hebbian(self_coupling=True),

@@ -38,6 +38,14 @@ CASES = {
     "order must be one of": lambda: hop.Asynchronous("shuffled"),
     "order holds 3": lambda: network(None, hop.Asynchronous([0, 3])),
     "order holds -1": lambda: hop.Asynchronous([-1]),
+    "needs an order that is drawn": lambda: hop.Asynchronous("sequential", shared_order=False),
+    "couple all neurons": lambda: hop.HopfieldNetwork(hop.Hebbian([[1, 1, 1]]), None, hop.Blocks())(
+        ones()
+    ),
+    "groups hold 2 neurons but": lambda: network(None, hop.Blocks([[0], [1]])),
+    "repeated or missing": lambda: hop.Blocks([[0, 1], [1]]),
+    "backend must be one of": lambda: hop.Synchronous(backend="triton"),
+    "dtype must be a floating": lambda: hop.Dense([[0]], dtype=torch.long),
     "tie must be one of": lambda: hop.Binary(tie="up"),
     "gradient must be one of": lambda: network(gradient="exact"),
     "zero for discrete neurons": lambda: network(gradient="implicit"),

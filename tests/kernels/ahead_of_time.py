@@ -1,5 +1,7 @@
-"""Compile the Triton kernel for real GPUs, and print the target of each binary."""
+"""Compile the Triton kernel for real GPUs, and print what each binary holds, as lines of JSON."""
 
+import json
+import linecache
 import re
 
 import numpy as np
@@ -12,30 +14,51 @@ from triton.runtime.jit import mangle_type
 import torch_hopfield as hop
 from tests.kernels.cases import real_couplings
 from torch_hopfield.kernels.cuda import engine, sweeps
-from torch_hopfield.plan.job import Job, Sweeps
+from torch_hopfield.kernels.orders import Sweeps
+from torch_hopfield.plan.run import Plan
+from torch_hopfield.plan.schedules import Heat, Sweep
+
+
+def source(couplings, neurons, dtype):
+    terms = [term.lowered() for term in couplings.terms(dtype)]
+    plan = Plan(terms, neurons.rules(), None, None, Sweep("random"), Heat((1.0, 0.0), 2), 0)
+    one, state = (
+        Sweeps(np.zeros((1, 1, 300)), np.zeros(1), np.zeros(1), 0),
+        torch.ones(2, 300).to(dtype),
+    )
+    values = engine.arguments(plan, state, 0) | engine.sweep_arguments(one, state)
+    constants = {name: value for name, value in values.items() if name.isupper()}
+    signature = {
+        name: "constexpr" if name in constants else mangle_type(values[name])
+        for name in sweeps.advance.arg_names
+    }
+    return ASTSource(sweeps.advance, signature, constants)
+
+
+def barriers(ptx):
+    """The line of source behind each barrier."""
+    files, found, place = dict(re.findall(r'\.file\s+(\d+)\s+"([^"]+)"', ptx)), [], None
+    for line in ptx.splitlines():
+        if located := re.match(r"\s*\.loc\s+(\d+)\s+(\d+)", line):
+            place = files[located[1]], int(located[2])
+        elif re.match(r"\s*(bar|barrier)\.", line):
+            found.append(linecache.getline(*place).strip())
+    return found
+
 
 if __name__ == "__main__":
-    for kind, neurons, dtype in (
-        ("dense", hop.Binary(), torch.float32),
-        ("hebbian", hop.Graded(), torch.float32),
-        ("sparse", hop.Binary(), torch.float64),
-        ("sum", hop.Quantized([0, 1, 2]), torch.float64),
-    ):
-        terms = [term.lowered() for term in real_couplings(kind, 300).terms(dtype)]
-        job, state = Job(terms, neurons.rules(), None, None, "random", [0], 0), torch.ones(2, 300)
-        one = Sweeps(np.zeros((1, 300), np.uint32), np.zeros(1), np.zeros(1), 0)
-        values = engine.arguments(job, state.to(dtype), 0)
-        values |= engine.sweep_arguments(one, 1, False, state.device)
-        constants = {name: value for name, value in values.items() if name.isupper()}
-        signature = {
-            name: "constexpr" if name in constants else mangle_type(values[name])
-            for name in sweeps.advance.arg_names
-        }
+    cases = {
+        "spins": (hop.Hebbian(hop.patterns.random(100, 300)), hop.Binary(), torch.float32),
+        "dense": (real_couplings("dense", 300), hop.Binary(), torch.float32),
+        "graded": (real_couplings("hebbian", 300), hop.Graded(), torch.float32),
+        "sparse": (real_couplings("sparse", 300), hop.Binary(), torch.float64),
+        "sum": (real_couplings("sum", 300), hop.Quantized([0, 1, 2]), torch.float64),
+    }
+    for name, case in cases.items():
         for capability in (80, 90):
-            source, target = (
-                ASTSource(sweeps.advance, signature, constants),
-                GPUTarget("cuda", capability, 32),
-            )
-            binary = triton.compile(source, target=target, options=engine.OPTIONS)
-            assert binary.asm["cubin"]
-            print(re.search(r"\.target (\w+)", binary.asm["ptx"])[1])
+            target = GPUTarget("cuda", capability, 32)
+            binary = triton.compile(source(*case), target=target, options=engine.OPTIONS)
+            ptx = binary.asm["ptx"]
+            facts = {"case": name, "target": re.search(r"\.target (\w+)", ptx)[1]}
+            facts |= {"bytes": len(binary.asm["cubin"]), "float64": ".f64" in ptx}
+            print(json.dumps(facts | {"barriers": barriers(ptx)}))

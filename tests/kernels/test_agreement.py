@@ -160,3 +160,49 @@ def test_double_precision_weights_that_cancel_do_so_on_all_back_ends(kind, value
         assert_agree(results, neurons)
         fixed = hop.HopfieldNetwork(couplings, neurons).is_fixed_point(results[0].state)
         assert torch.equal(fixed, results[0].converged)
+
+
+@pytest.mark.parametrize("order", ["random", "poisson"])
+@pytest.mark.parametrize("name", ["binary", "mixed"])
+def test_orders_of_their_own_agree(order, name):
+    couplings, neurons = real_couplings("sum", 12), neurons_of(name, 12, 0)
+    call, settings = {"clamp": torch.rand(9, 12) < 0.2}, {"shared_order": False, "max_steps": 5}
+    results = beside_portable(
+        "auto", couplings, neurons, torch.randn(9, 12), order, call, **settings
+    )
+    assert_agree(results, neurons)
+
+
+POTENTIALS = {
+    "cube": lambda: hop.potentials.Power(3),
+    "square": lambda: hop.potentials.Power(2),
+    "exp": hop.potentials.LogSumExp,
+    "inhibition": lambda: hop.potentials.Inhibition(2.0, torch.randn(45)),
+}
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("potential", POTENTIALS)
+@pytest.mark.parametrize("name", ["binary", "graded"])
+@pytest.mark.parametrize("batch", [3, 20])
+def test_fast_neurons_are_compiled_and_agree(potential, name, batch):
+    weight, neurons = (
+        torch.randn(45, 20) * (4 if name == "binary" else 0.05),
+        neurons_of(name, 20, 0),
+    )
+    couplings = 0.5 * hop.FastNeurons(weight, POTENTIALS[potential]()).rescaled(
+        *torch.rand(2, 20) + 0.5
+    )
+    cues, call = torch.randn(batch, 20), {"external": torch.randn(20)}
+    assert_agree(
+        beside_portable("numba", couplings, neurons, cues, call=call, max_steps=4), neurons
+    )
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("potential", ["cube", "exp"])
+def test_ties_between_patterns_fall_alike_on_fast_neurons(potential):
+    couplings = hop.FastNeurons(hop.patterns.random(12, 6), POTENTIALS[potential]())
+    results = beside_portable("numba", couplings, hop.Binary(), reference.all_states(6, (-1, 0, 1)))
+    assert results[0].converged.all()
+    assert_agree(results, hop.Binary())

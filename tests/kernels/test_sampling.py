@@ -90,3 +90,36 @@ def test_annealing_finds_lower_energies_than_a_quench():
         energies.append(network.energy(result.state).mean())
     assert result.steps.min() > 200
     assert energies[1] < energies[0] - 3
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("order", ["poisson", "random"])
+def test_chains_with_orders_of_their_own_follow_the_exact_evolution(order, backend):
+    couplings, start, p_values = hop.Hebbian(PATTERNS), -torch.ones(4), []
+    for shared in (False, True):
+        dynamics = hop.Asynchronous(
+            order, temperature=0.5, max_steps=1, backend=backend, shared_order=shared
+        )
+        network = hop.HopfieldNetwork(couplings, None, dynamics, bias=BIAS)
+        space = hop.analysis.StateSpace(network)
+        counts = histogram(network(start.expand(50_000, 4)), space.states)
+        p_values.append(chi_squared_p_value(counts, array(space.evolve(start)[-1])))
+    assert p_values[0] > 1e-4 > p_values[1]
+
+
+def test_intervals_come_from_independent_orders():
+    seen, memory = [], hop.AssociativeMemory(50).store(hop.patterns.random(1, 50))
+    memory.register_forward_pre_hook(lambda own, _: seen.append(own.network.dynamics.shared_order))
+    hop.analysis.basin_curve(memory, [0.1])
+    assert (seen, memory.network.dynamics.shared_order) == ([False], True)
+
+
+@pytest.mark.parametrize("dynamics", [hop.Synchronous, hop.Asynchronous, hop.Blocks])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("temperature", [1e-20, 1e-40, 1e-300])
+def test_the_coldest_temperatures_choose_the_best_level(dynamics, backend, temperature):
+    bias, levels = [5, -5, 0.7, -1.3, 1e10], hop.Quantized([-3, -1, 1, 3])
+    for neurons, best in ((levels, [3, -3, 1, -1, 3]), (hop.Binary(), [1, -1, 1, -1, 1])):
+        cold = dynamics(temperature=temperature, max_steps=2, backend=backend)
+        network = hop.HopfieldNetwork(hop.Dense(torch.zeros(5, 5)), neurons, cold, bias=bias)
+        assert network(torch.zeros(40, 5)).tolist() == [best] * 40

@@ -1,5 +1,6 @@
 """The Triton kernel: on the GPU with `--device cuda`, and otherwise in Triton's interpreter."""
 
+import json
 import os
 import subprocess
 import sys
@@ -87,7 +88,7 @@ def test_without_a_working_triton_the_portable_path_runs_after_one_warning(fault
     else:
         monkeypatch.setattr("torch_hopfield.kernels.cuda.sweeps.advance", None)
     monkeypatch.setattr(driver, "_triton_failures", [])
-    monkeypatch.setattr(driver, "_start", lambda *start: driver.start_on_gpu(*start[:3]))
+    monkeypatch.setattr(driver, "_sweeping_engine", driver.start_on_gpu)
     network = hop.HopfieldNetwork(hop.Dense([[0, 1], [1, 0]]), bias=3)
     with pytest.warns(hop.HopfieldWarning, match="portable") as caught:
         results = [network(-torch.ones(2)).tolist() for _ in range(2)]
@@ -95,9 +96,23 @@ def test_without_a_working_triton_the_portable_path_runs_after_one_warning(fault
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("order", ["random", "poisson"])
+@pytest.mark.parametrize("shared", [True, False])
+def test_many_blocks_of_visits_with_many_flips_agree(order, shared):
+    couplings, neurons = hop.Hebbian(hop.patterns.random(40, 70)), hop.Binary()
+    cues, settings = hop.patterns.random(2, 70), {"shared_order": shared, "max_steps": 4}
+    assert_agree(beside_portable("triton", couplings, neurons, cues, order, **settings), neurons)
+
+
 @pytest.mark.cpu
-def test_the_kernel_compiles_for_sm_80_and_sm_90(tmp_path):
+def test_the_kernel_compiles_for_sm_80_and_sm_90_and_spins_need_no_double_or_barrier(tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command, root = [sys.executable, "-m", "tests.kernels.ahead_of_time"], Path(__file__).parents[2]
     output = subprocess.check_output(command, cwd=root, env=environment, text=True)
-    assert output.split() == ["sm_80", "sm_90a"] * 4
+    binaries = [json.loads(line) for line in output.splitlines()]
+    assert [binary["target"] for binary in binaries] == ["sm_80", "sm_90a"] * 5
+    assert all(binary["bytes"] for binary in binaries)
+    assert {b["case"] for b in binaries if not b["float64"]} == {"spins", "graded"}
+    for binary in binaries[:2]:
+        reasons = [line.rpartition("# ")[2] for line in binary["barriers"]]
+        assert set(reasons) == {"before a flip", "after a flip", "at the end"}

@@ -77,6 +77,32 @@ def test_implicit_gradients_hold_where_plain_iteration_would_diverge():
     assert_close(jacobian, (torch.eye(2) - weight).inverse())
 
 
+@pytest.mark.parametrize("name", COUPLINGS)
+def test_implicit_second_derivatives_are_right_and_a_third_raises(name):
+    cue, external = torch.rand(N).double(), torch.randn(N).double().requires_grad_()
+    dynamics, found = hop.Synchronous(tol=1e-13, max_steps=150), []
+    for gradient in ("unrolled", "implicit"):
+        module = network(
+            name,
+            hop.Continuous(dt=0.5, form="rate", tol=1e-13) if name == "hebbian" else dynamics,
+            gradient,
+        )
+
+        def total(x, module=module):
+            return module(cue, external=x).cumsum(0).square().sum()
+
+        (slope,) = torch.autograd.grad(total(external), external, create_graph=True)
+        penalty = torch.autograd.grad(
+            slope.square().sum(), [*module.parameters()], retain_graph=True
+        )
+        products = torch.autograd.functional.hvp(total, external, cue)
+        found.append((torch.autograd.functional.hessian(total, external), penalty, products))
+    assert_close(*found, atol=1e-7, rtol=1e-6)
+    (curvature,) = torch.autograd.grad(slope.sum(), external, create_graph=True)
+    with pytest.raises(RuntimeError, match="no third"):
+        curvature.sum().backward()
+
+
 def test_what_implicit_gradients_cannot_do_is_said():
     module, cue = network("dense", hop.Synchronous(), "implicit"), torch.rand(N).double()
     with pytest.warns(hop.HopfieldWarning, match="gradient to the cue is zero"):

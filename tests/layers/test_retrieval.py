@@ -99,3 +99,17 @@ def test_sparse_maps_retrieve_exactly(name):
 def test_misuse_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         hop.retrieve(torch.ones(2), **{"patterns": torch.eye(2), **arguments})
+
+
+@pytest.mark.parametrize("name", ["sparsemax", "entmax15"])
+@pytest.mark.parametrize("beta", [1e-4, 0.02, 1.0])
+def test_a_shortlist_of_many_patterns_gives_the_values_and_gradients_of_all(
+    name, beta, monkeypatch
+):
+    monkeypatch.setattr("torch_hopfield._support.chunks.CHUNK_ENTRIES", 10_000)
+    query, patterns = (torch.randn(rows, 8).double().requires_grad_() for rows in (5, 4321))
+    own = hop.retrieve(query, patterns, beta=beta, separation=name)
+    peer = getattr(entmax, name)(beta * query.cpu() @ patterns.cpu().T).to(query.device) @ patterns
+    assert_close(
+        *((x, torch.autograd.grad(x.square().sum(), [query, patterns])) for x in (own, peer))
+    )

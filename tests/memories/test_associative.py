@@ -1,5 +1,6 @@
 import io
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -148,3 +149,19 @@ def test_the_clipped_rule_completes_sparse_patterns():
     records = hop.patterns.records(20, 10, 30)
     memory = hop.AssociativeMemory(300, "clipped").store(records)
     assert torch.equal(memory(hop.patterns.occlude(records, 0.5)), records)
+
+
+@pytest.mark.parametrize("values", [(-1, 1), (0, 1)])
+def test_storkey_carries_on_as_if_it_had_seen_all_at_once(values):
+    patterns = hop.patterns.random(40, 60, values=values)
+    memory = hop.AssociativeMemory(60, "storkey", neurons=hop.Binary(values))
+    memory.store(patterns[30:33]).forget([0, 1, 2])
+    for count in range(1, 41):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            memory.store(patterns[count - 1])
+        assert torch.equal(
+            memory.couplings.dense(), hop.rules.storkey(memory.centred(patterns[:count]))
+        )
+        assert bool(caught) != memory.is_fixed_point(patterns[:count]).all()
+    assert caught

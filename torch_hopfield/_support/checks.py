@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -133,6 +133,9 @@ def exact(name: str, value: Any, device: torch.device | None, dtype: torch.dtype
     """As `tensor`, in `dtype`, with Python numbers rounded to that type and no other."""
     if isinstance(value, Tensor):
         return tensor(name, value, device).to(dtype)
+    if isinstance(value, float | int) and device is not None:
+        # A fill, unlike a copy from the host, does not wait for the device.
+        return torch.full((), number(name, float(value)), dtype=dtype, device=device)
     result = tensor(name, _convert(name, value))
     if result.is_cpu and not result.requires_grad:
         result = torch.from_numpy(np.array(value, dtype=np.float64))
@@ -140,9 +143,13 @@ def exact(name: str, value: Any, device: torch.device | None, dtype: torch.dtype
 
 
 def doubles(name: str, value: Any) -> Tensor:
-    """As `tensor`, in double precision where the device has it."""
-    device = value.device if isinstance(value, Tensor) else None
-    return exact(name, value, None, torch.float64 if device is None else widest_float(device))
+    """As `tensor`, in double precision. It is on the host if the device has none."""
+    device = home(value, None)
+    if (device.type == "meta" and not isinstance(value, Tensor)) or widest_float(
+        device
+    ) != torch.float64:
+        device, value = torch.device("cpu"), value.cpu() if isinstance(value, Tensor) else value
+    return exact(name, value, device, torch.float64)
 
 
 def home(value: Any, device: Device) -> torch.device:
@@ -198,6 +205,31 @@ def indices(name: str, value: Any, size: int | None, least: int = 0) -> Tensor:
                 f"{name} holds {low if low < least else high}, which is out of range; use {span}"
             )
     return result
+
+
+def partition(groups: Any) -> list[Tensor]:
+    """Groups of indices on the host, which together name each of 0 to N − 1 once."""
+    if isinstance(groups, str) or not isinstance(groups, Iterable):
+        raise TypeError(f"groups must be a sequence of groups of indices, got {groups!r}")
+    members = []
+    for group in groups:
+        if isinstance(group, slice) and group.stop is not None:
+            group = range(group.start or 0, group.stop, group.step or 1)
+        if isinstance(group, Tensor) and group.is_meta:
+            raise ValueError(
+                "the indices of a group are on the meta device, so they have no values; pass a "
+                "range, a list or a CPU tensor"
+            )
+        members.append(indices("the indices of a group", group, None).cpu())
+    if not any(map(len, members)):
+        raise ValueError("groups is empty; put every neuron in one group")
+    ordered = torch.cat(members).sort().values
+    if not torch.equal(ordered, torch.arange(len(ordered), device="cpu")):
+        raise ValueError(
+            f"the groups must name each neuron from 0 to {len(ordered) - 1} exactly once, but some "
+            "index is repeated or missing"
+        )
+    return members
 
 
 def ends_with(name: str, value: Tensor, expected: tuple[int, ...]) -> tuple[int, ...]:

@@ -19,10 +19,24 @@ class Indices(Tensor):
     which a plain tensor cuts off to 4.
     """
 
-    __torch_function__ = nn.Parameter.__torch_function__  # type: ignore[assignment]
+    __torch_function__ = nn.Parameter.__torch_function__
+
+    # The same memory as a plain tensor, since a compiled graph takes no subclass as an input.
+    plain: Tensor
+
+    @staticmethod
+    def of(tensor: Tensor) -> "Indices":
+        indices = tensor.as_subclass(Indices)
+        indices.plain = tensor.as_subclass(Tensor)
+        return indices
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "data":
+            self.plain = self.as_subclass(Tensor)
 
     def detach(self) -> Tensor:
-        return super().detach().as_subclass(Indices)
+        return Indices.of(super().detach())
 
     def copy_(self, other: Tensor, non_blocking: bool = False) -> Tensor:
         if other.is_floating_point():
@@ -31,6 +45,9 @@ class Indices(Tensor):
                 (other - self).abs() < 3e-7 * other.abs(), self, other.round().long()
             )
         return super().copy_(other, non_blocking)
+
+    def __repr__(self, **options: Any) -> str:  # type: ignore[override]
+        return repr(self.as_subclass(Tensor))
 
     def __deepcopy__(self, memo: Any) -> Tensor:
         return self.clone()
@@ -102,7 +119,8 @@ class Holder(nn.Module):
         for hook in self._forward_pre_hooks.values():
             if name in (getattr(hook, "_tensor_name", None), getattr(hook, "name", None)):
                 hook(self, ())
-        return whole(getattr(self, name))
+        value = getattr(self, name)
+        return value.plain if type(value) is Indices else whole(value)
 
     def _is_trained(self, name: str) -> bool:
         return name not in self._buffers and isinstance(getattr(self, name), Tensor)
@@ -135,7 +153,7 @@ class Holder(nn.Module):
     def _guard_indices(self) -> None:
         for name in self._index_names:
             if type(value := self._buffers.get(name)) is Tensor:
-                self._buffers[name] = value.as_subclass(Indices)
+                self._buffers[name] = Indices.of(value)
 
 
 def _reset_children(module: nn.Module) -> None:

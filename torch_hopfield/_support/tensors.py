@@ -45,8 +45,9 @@ def fill(tensor: Tensor, values: Tensor) -> None:
 def as_array(tensor: Tensor) -> np.ndarray:
     """The values as a contiguous array, which shares the memory of a CPU tensor if it can."""
     # `numpy()` forbids resizing a storage for good, and FSDP frees parameters by resizing theirs.
-    alias = from_dlpack(to_dlpack(tensor.detach().cpu().resolve_neg()))
-    return np.asarray(alias.numpy(), order="C")
+    host = tensor if tensor.is_cpu else tensor.cpu()
+    host = host.resolve_neg() if host.is_neg() else host
+    return np.asarray(from_dlpack(to_dlpack(host)).numpy(), order="C")
 
 
 def is_finite(tensor: Tensor) -> bool:
@@ -60,3 +61,19 @@ def is_finite(tensor: Tensor) -> bool:
             return b"\0" not in np.isfinite(values).tobytes()
         return math.isfinite(values.min()) and math.isfinite(values.max())
     return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
+
+
+def integer_reach(tensor: Tensor) -> float:
+    """The largest magnitude, at least 1, if all entries are integers; otherwise infinity."""
+    if tensor.numel() == 0:
+        return 1.0
+    if not tensor.is_cpu:
+        values = tensor.detach()
+        return max(1.0, float(torch.where(values == values.round(), values.abs(), math.inf).max()))
+    flat, reach = as_array(tensor).reshape(-1), 1.0
+    for start in range(0, len(flat), 1 << 16):
+        part = flat[start : start + (1 << 16)]
+        if not (np.rint(part) == part).all():
+            return math.inf
+        reach = max(reach, float(part.max()), -float(part.min()))
+    return reach

@@ -47,7 +47,9 @@ def is_fake(tensor: Tensor) -> bool:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on the entries of `tensor`."""
-    return not (is_tracing() or _in_func_transform() or tensor.is_meta or is_fake(tensor))
+    if is_tracing() or _in_func_transform() or tensor.is_meta or is_fake(tensor):
+        return False
+    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def outside_graph(function: Function) -> Function:

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import checks as check
+from ..dynamics import Asynchronous
 from ..errors import HopfieldWarning
 from ..memories import AssociativeMemory, Memory
 from ..patterns import corrupt, random
+from .states import require_patterns
 
 MAX_PATTERN_ENTRIES = 1 << 30
 
@@ -129,7 +132,7 @@ def basin_curve(
         tensor([1., 0.])
     """
     check.instance("memory", memory, Memory, "hop.AssociativeMemory(100)")
-    memory._require_patterns()
+    require_patterns(memory)
     if not memory.alphabet:
         raise ValueError("noise is defined for patterns with an alphabet; use a discrete memory")
     cues = check.integer("cues", cues, 1)
@@ -143,9 +146,24 @@ def basin_curve(
 
 @torch.no_grad()
 def _final_overlaps(memory: Memory, targets: Tensor, noise: float) -> Tensor:
-    recalled = memory(corrupt(targets, noise, values=memory.alphabet or (-1, 1)))
-    found, sought = (memory._centred(states.flatten(1).float()) for states in (recalled, targets))
+    with _independent_orders(memory):
+        recalled = memory(corrupt(targets, noise, values=memory.alphabet or (-1, 1)))
+    found, sought = (memory.centred(states.flatten(1).float()) for states in (recalled, targets))
     return F.cosine_similarity(found, sought)
+
+
+@contextmanager
+def _independent_orders(memory: Memory) -> Iterator[None]:
+    """An interval takes its cues for independent, which they are not if they share one order."""
+    sweepers = [part for part in memory.modules() if isinstance(part, Asynchronous)]
+    shared = [part for part in sweepers if part.shared_order]
+    try:
+        for part in shared:
+            part.shared_order = False
+        yield
+    finally:
+        for part in shared:
+            part.shared_order = True
 
 
 def _points(name: str, given: Any, most: float) -> list[float]:

@@ -13,7 +13,7 @@ from ..dynamics import Asynchronous, Synchronous
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
 from ..theory._numerics import ordered_times
-from .states import deciding_field, network_of
+from .states import network_of
 
 MAX_STATES = 1 << 20
 MAX_TABLE_ENTRIES = 1 << 26
@@ -113,9 +113,7 @@ class StateSpace:
         temperature, network = check.number("temperature", temperature, 0), self.network
         _require_room(self._digits.numel() * len(self._levels), "the table of moves")
         with torch.no_grad():
-            field = torch.cat(
-                [deciding_field(network, part) for part in self.states.split(1 << 14)]
-            )
+            field = torch.cat([network.deciding_field(part) for part in self.states.split(1 << 14)])
         if temperature > 0:
             levels = self._levels.double()
             return (
@@ -132,10 +130,9 @@ class StateSpace:
 
         `start` is a state `(N,)` or a distribution `(S,)`; the result is `(max_steps + 1, S)`.
         """
-        temperatures = self.network.dynamics.temperatures()
-        _require_room(len(self) * (len(temperatures) + 1), "the result")
+        _require_room(len(self) * (self.network.dynamics.heat().steps + 1), "the result")
         found, step, heat = [self._distribution(start)], None, None
-        for temperature in temperatures:
+        for temperature in self.network.dynamics.temperatures():
             if step is None or temperature != heat:
                 step, heat = self._step(self.moves(temperature), backward=False), temperature
             found.append(step(found[-1]))
@@ -151,7 +148,7 @@ class StateSpace:
         """
         marks = ordered_times(times)
         _require_room(len(self) * len(marks), "the result")
-        heat = self.network.dynamics.temperatures()[-1] if temperature is None else temperature
+        heat = self.network.dynamics.final_temperature if temperature is None else temperature
         pick, chances = self._pick(self.moves(heat), backward=False), self._distribution(start)
         means = self.network.size * chances.new_tensor(marks)
         found = chances.new_zeros(len(marks), len(self))

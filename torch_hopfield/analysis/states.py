@@ -62,8 +62,8 @@ def classify(states: Any, patterns: Any, *, min_overlap: float = 0.95) -> Classi
     """
     min_overlap = check.number("min_overlap", min_overlap, 0, 1) - 1e-6
     if isinstance(patterns, Memory):
-        flat = patterns._centred(patterns._flat(states, "states")).float()
-        rows = _rows(patterns._centred(patterns.patterns))
+        flat = patterns.centred(patterns.as_states(states)).float()
+        rows = _rows(patterns.centred(patterns.patterns))
     else:
         stored = check.floats("patterns", patterns)
         rows, given = _rows(stored), check.floats("states", states, stored.device)
@@ -116,26 +116,27 @@ def stability_margins(model: HopfieldNetwork | AttractorMemory, states: Any = No
     if states is None and not isinstance(model, AttractorMemory):
         raise ValueError("a network stores no patterns; pass the states to examine")
     states = check.floats("states", model.patterns if states is None else states)
-    flat = model._flat(states, "states") if isinstance(model, AttractorMemory) else states
-    field = deciding_field(network_of(model), flat).reshape(states.shape)
+    flat = model.as_states(states) if isinstance(model, AttractorMemory) else states
+    field = network_of(model).deciding_field(flat).reshape(states.shape)
     check.alphabet("states", states, neurons.levels, "margins are defined on the neurons' levels")
     level = torch.bucketize(states.contiguous(), states.new_tensor(neurons.levels))
     edges = field.new_tensor([-math.inf, *neurons.thresholds, math.inf])
     return torch.minimum(field - edges[level], edges[level + 1] - field)
 
 
-def deciding_field(network: HopfieldNetwork, states: Tensor) -> Tensor:
-    """The field that an update follows. With `FastNeurons` it is an energy difference."""
-    states, flat, drive = network._prepare(states, None)
-    return network._system(states, flat, drive, None, None).field(flat).reshape(states.shape)
-
-
 def network_of(model: Any) -> HopfieldNetwork:
     network = model.network if isinstance(model, AttractorMemory) else model
     check.instance("the model", network, HopfieldNetwork, "hop.HopfieldNetwork(couplings)")
     if isinstance(model, Memory):
-        model._require_patterns()
+        require_patterns(model)
     return network
+
+
+def require_patterns(memory: Memory) -> None:
+    if len(memory) == 0:
+        raise ValueError(
+            "the memory is empty, so there is nothing to measure; call store(patterns)"
+        )
 
 
 def _rows(patterns: Tensor) -> Tensor:

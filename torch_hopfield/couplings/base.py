@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.precision import widest_float, without_autocast
+from .._support.precision import full_precision, widest_float
 from .._support.tracing import has_values
 from ..plan.terms import FunctionTerm, Term, total_field
 
@@ -138,7 +138,7 @@ class Couplings(Checkpointed):
         dtype = check.working_dtype(dtype)
         probes = torch.randn(4, self.size, generator=torch.Generator().manual_seed(0), device="cpu")
         probes = probes.to(device, dtype)
-        with without_autocast(probes.device):
+        with full_precision(probes.device):
             fields = total_field(self.terms(dtype), probes, None, exact=True)
         wide = widest_float(probes.device)
         forms = probes.to(wide) @ fields.to(wide).T
@@ -147,7 +147,7 @@ class Couplings(Checkpointed):
 
     def _flat(self, state: Tensor) -> Tensor:
         device, dtype = check.placement(self)
-        state = check.tensor("state", state, device)
+        state = check.real("state", state, device)
         count = math.prod(check.ends_with("state", state, (self.size,)))
         return state.reshape(count, self.size).to(check.working_dtype(state.dtype, dtype))
 
@@ -157,9 +157,10 @@ class Structured(Couplings):
 
     def field(self, state: Tensor) -> Tensor:
         """`h_i = Σ_j W_ij s_j`, from `(..., N)` to `(..., N)`."""
-        state = check.floats("state", state, check.placement(self)[0])
+        state = check.real("state", state, check.placement(self)[0])
+        state = state if state.is_floating_point() else state.to(torch.get_default_dtype())
         flat = self._flat(state)
-        with without_autocast(flat.device):
+        with full_precision(flat.device):
             field = total_field(self._structure(flat.dtype), flat, None, exact=False)
         return field.reshape(state.shape).to(state.dtype)
 

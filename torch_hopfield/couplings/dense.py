@@ -48,6 +48,13 @@ class Dense(Mirrored):
         self.max_norm = None if max_norm is None else check.positive("max_norm", max_norm)
         self._hold_mirrored(weight, trainable, symmetric, self_coupling, device)
 
+    @classmethod
+    def adopting(cls, weight: Tensor) -> "Dense":
+        """Fixed couplings on `weight` itself, which is neither checked nor copied."""
+        couplings = cls(weight.new_zeros(1, 1))
+        couplings.size, couplings.weight = len(weight), weight
+        return couplings
+
     def dense(self) -> Tensor:
         if not self._is_as_shipped():
             return super().dense()

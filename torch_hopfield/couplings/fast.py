@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from ..plan.hidden import HiddenTerm
+from ..plan.hidden import Form, HiddenTerm
 from ..plan.terms import Term
 from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
 from .base import Structured
@@ -63,7 +63,7 @@ class FastNeurons(Structured):
 
     @property
     def opaque(self) -> bool:
-        return super().opaque or type(self.potential) not in (Inhibition, LogSumExp, Power)
+        return super().opaque or self._form() is None
 
     def energy(self, state: Tensor) -> Tensor:
         flat = self._flat(state)
@@ -77,7 +77,10 @@ class FastNeurons(Structured):
     def _detect_symmetry(self) -> bool:
         return True
 
+    def _form(self) -> Form | None:
+        potential: Any = self.potential
+        return potential.form if type(potential) in (Inhibition, LogSumExp, Power) else None
+
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [
-            HiddenTerm(self._read("weight").to(dtype), self.potential, self.potential.derivative)
-        ]
+        weight, potential = self._read("weight").to(dtype), self.potential
+        return [HiddenTerm(weight, potential, potential.derivative, self._form())]

@@ -1,3 +1,4 @@
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
+from .._support.tensors import integer_reach
+from .._support.tracing import has_values
 from ..plan import lattice
 from ..plan.terms import FunctionTerm, SparseTerm, Term
 from .base import Couplings
@@ -101,21 +104,30 @@ class Local(Mirrored):
             sums = lattice.correlate(sources.unflatten(-1, self.shape), kernel, self.boundary)
             return (sums.flatten(2) if patterns is None else sums.flatten(2) * patterns).sum(1)
 
-        return [FunctionTerm(convolve, lambda: self._links(kernel, patterns))]
+        def measure() -> float:
+            overlap = 1.0 if patterns is None else len(patterns) * integer_reach(patterns) ** 2
+            return integer_reach(kernel) * kernel.numel() * max(1.0, overlap)
+
+        entries = self.size * kernel.numel()
+        return [FunctionTerm(convolve, lambda: self._links(kernel, patterns), entries, measure)]
 
     def _links(self, kernel: Tensor, patterns: Tensor | None) -> SparseTerm:
-        if self.size * kernel.numel() > MAX_LINKS:
+        offsets = list(itertools.product(*map(range, kernel.shape)))
+        if has_values(kernel) and not kernel.requires_grad:
+            offsets = [tuple(offset) for offset in kernel.nonzero().tolist()] or offsets[:1]
+        if self.size * len(offsets) > MAX_LINKS:
             raise ValueError(
-                f"asynchronous updates list every connection, here {self.size * kernel.numel()}; "
+                f"asynchronous updates list every connection, here {self.size * len(offsets)}; "
                 f"the limit is {MAX_LINKS}. Use Synchronous or Continuous, or a smaller kernel"
             )
         # Sites count from 1, so that the zeros beyond an open boundary stand out.
         sites = torch.arange(1, self.size + 1, device=kernel.device).reshape(self.shape)
         windows = lattice.pad(sites, kernel.shape, self.boundary)
-        for dim, width in enumerate(kernel.shape):
-            windows = windows.unfold(dim, width, 1)
-        sources = windows.reshape(self.size, -1)
-        values, columns = kernel.flatten() * (sources > 0), (sources - 1).clamp(min=0)
+        for dim, length in enumerate(self.shape):
+            windows = windows.unfold(dim, length, 1)
+        chosen = tuple(sites.new_tensor(offsets).T)
+        sources = windows[chosen].flatten(1).T.contiguous()
+        values, columns = kernel[chosen] * (sources > 0), (sources - 1).clamp(min=0)
         if patterns is not None:
             values = values * sum(pattern[:, None] * pattern[columns] for pattern in patterns)
         rows = (sites.reshape(-1, 1) - 1).expand_as(columns)

@@ -113,10 +113,12 @@ class Mirrored(Structured):
     def _constrained(self, value: Tensor) -> Tensor:
         if self._keeps_symmetry is None:
             value = torch.where(
-                self.constraints[0] == KEPT, self._constrain(value, True, False), value
+                self._read("constraints")[0] == KEPT, self._constrain(value, True, False), value
             )
         if self._keeps_zero_diagonal is None:
-            value = value.masked_fill(self._diagonal(value) & (self.constraints[1] == KEPT), 0)
+            value = value.masked_fill(
+                self._diagonal(value) & (self._read("constraints")[1] == KEPT), 0
+            )
         return self._constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
 
     def _constrain(self, value: Tensor, symmetric: bool | None, hollow: bool | None) -> Tensor:

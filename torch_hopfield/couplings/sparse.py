@@ -15,7 +15,7 @@ from .mirrored import Mirrored
 def as_coo(name: str, weight: Any) -> Tensor:
     """A square, coalesced COO tensor, from any torch layout, a SciPy matrix or dense data.
 
-    All but tensors stay on the host.
+    It is on the host, since not every device has sparse tensors.
     """
     host = torch.device("cpu")
     if hasattr(weight, "tocoo"):
@@ -28,7 +28,7 @@ def as_coo(name: str, weight: Any) -> Tensor:
     if not isinstance(weight, Tensor) or weight.layout == torch.strided:
         weight = check.tensor(name, weight, None if isinstance(weight, Tensor) else host)
     check.square(name, weight.shape)
-    return weight.to_sparse_coo().coalesce()
+    return weight.cpu().to_sparse_coo().coalesce()
 
 
 class Sparse(Mirrored):
@@ -87,7 +87,8 @@ class Sparse(Mirrored):
 
     def _partners(self) -> tuple[Tensor, Tensor]:
         """Where each entry's mirror entry is, and whether it exists."""
-        own, wanted = self.rows * self.size + self.columns, self.columns * self.size + self.rows
+        rows, columns = self._read("rows"), self._read("columns")
+        own, wanted = rows * self.size + columns, columns * self.size + rows
         places = torch.searchsorted(own, wanted).clamp(max=len(own) - 1)
         return places, own[places] == wanted
 
@@ -135,4 +136,4 @@ class Sparse(Mirrored):
         return super()._adopt(saved, description)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [SparseTerm(self.rows, self.columns, self._effective(dtype))]
+        return [SparseTerm(self._read("rows"), self._read("columns"), self._effective(dtype))]

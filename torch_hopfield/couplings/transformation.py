@@ -106,13 +106,16 @@ class Transformation(Structured):
             raise self._mismatch("has an index out of range")
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        index = self.index
+        index = self._read("index")
 
         def lower() -> Term:
             rows = torch.arange(len(index), device=index.device)
             return SparseTerm(rows, index, torch.ones_like(index, dtype=dtype))
 
-        return [FunctionTerm(lambda state: state.gather(-1, index.expand_as(state)), lower)]
+        def move(state: Tensor) -> Tensor:
+            return state.gather(-1, index.expand_as(state))
+
+        return [FunctionTerm(move, lower, self.size, lambda: 1.0)]
 
 
 def _grid(shape: int | Sequence[int]) -> Tensor:

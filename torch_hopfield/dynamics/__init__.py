@@ -2,8 +2,9 @@
 
 from .asynchronous import Asynchronous
 from .base import Dynamics
+from .blocks import Blocks
 from .continuous import Continuous
 from .synchronous import Synchronous
 from .system import System
 
-__all__ = ["Asynchronous", "Continuous", "Dynamics", "Synchronous", "System"]
+__all__ = ["Asynchronous", "Blocks", "Continuous", "Dynamics", "Synchronous", "System"]

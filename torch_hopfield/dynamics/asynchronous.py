@@ -2,15 +2,13 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
 
 from .._support import checks as check
-from .._support.tracing import has_values, outside_graph
-from ..kernels.driver import BACKENDS, is_compilable, run_sweeps
-from ..kernels.op import traced_sweeps
+from ..kernels import BACKENDS
 from ..neurons import Neurons
-from ..plan.job import Job
-from .base import Dynamics, Outcome, Temperature, Watch
+from ..plan.schedules import Schedule, Sweep
+from ..plan.terms import Term
+from .base import Dynamics, Temperature
 from .system import System
 
 
@@ -23,12 +21,15 @@ class Asynchronous(Dynamics):
     Args:
         order: "random" draws a permutation for each sweep, "sequential" counts up, and "poisson"
             picks N neurons with replacement, which is one unit of time. A sequence of indices is
-            followed as given. The whole batch shares the order.
+            followed as given.
         temperature: As in `Dynamics`.
         max_steps: As in `Dynamics`.
         tol: As in `Dynamics`.
         backend: "auto" takes "numba" on the CPU and "triton" on CUDA where they apply, and
             otherwise "torch", the portable one.
+        shared_order: Whether the whole batch follows one drawn order, which is faster. Its samples
+            are then not independent: pass False before you average over them, or put an error bar
+            on them, outside equilibrium.
 
     Examples:
         >>> dynamics = hop.Asynchronous("sequential")
@@ -37,6 +38,8 @@ class Asynchronous(Dynamics):
     """
 
     simultaneous = False
+    shared_order = True
+    _backends = BACKENDS
 
     def __init__(
         self,
@@ -46,28 +49,31 @@ class Asynchronous(Dynamics):
         max_steps: int | None = None,
         tol: float = 1e-5,
         backend: str = "auto",
+        shared_order: bool = True,
     ) -> None:
-        super().__init__(temperature=temperature, max_steps=max_steps, tol=tol)
-        self.backend = check.choice("backend", backend, BACKENDS)
+        super().__init__(temperature=temperature, max_steps=max_steps, tol=tol, backend=backend)
+        self.shared_order = bool(shared_order)
         self.order: str | tuple[int, ...]
         if isinstance(order, str):
             self.order = check.choice("order", order, ("random", "sequential", "poisson"))
         else:
-            given = check.tensor("order", order)
+            given = check.tensor(
+                "order", order, None if isinstance(order, Tensor) else torch.device("cpu")
+            )
             if given.ndim != 1 or len(given) == 0:
                 raise ValueError(
                     f"order must be a flat, non-empty sequence of neuron indices, got shape "
                     f"{tuple(given.shape)}"
                 )
             self.order = tuple(check.indices("order", given, None).tolist())
+        if not self.shared_order and not Sweep(self.order).drawn:
+            raise ValueError(
+                "shared_order=False needs an order that is drawn; use order='random' or 'poisson'"
+            )
 
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
-        if not neurons.elementwise:
-            raise ValueError(
-                f"{type(neurons).__name__} neurons move in groups, so they cannot be updated one "
-                "at a time; use Synchronous or Continuous(form='rate')"
-            )
+        self._require_elementwise(neurons)
 
     def check_size(self, size: int) -> None:
         if not isinstance(self.order, str) and max(self.order) >= size:
@@ -78,43 +84,10 @@ class Asynchronous(Dynamics):
     def fits_in_graph(self) -> bool:
         return True
 
-    def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
-        terms = [term.lowered() for term in system.terms]
-        temperatures = self.temperatures()
-        job = Job(
-            terms, system.rules, system.drive, system.clamp, self.order, temperatures, system.tol
-        )
-        backend = self.backend
-        if system.differentiable:
-            if backend not in ("auto", "torch"):
-                raise ValueError(
-                    f"backend={backend!r} cannot be unrolled; use gradient='implicit' or "
-                    "backend='auto'"
-                )
-            backend = "torch"
-        seed = self._seed(system)
-        if has_values(state) or system.differentiable or watch or not is_compilable(job):
-            final, converged, steps = outside_graph(_sweeps)(job, state, seed, backend, watch)
-        else:
-            seed = torch.zeros((), dtype=torch.long, device="cpu") if seed is None else seed
-            final, converged, steps = traced_sweeps(job, state, seed, backend)
-        return Outcome(final, converged.long(), steps, final)
-
     def extra_repr(self) -> str:
         order = repr(self.order) if isinstance(self.order, str) else f"<{len(self.order)} indices>"
-        return f"order={order}, {super().extra_repr()}"
+        own = "" if self.shared_order else ", shared_order=False"
+        return f"order={order}, {super().extra_repr()}{own}"
 
-    def _seed(self, system: System) -> Tensor | None:
-        if self.order not in ("random", "poisson") and not self.heated and not system.rules.random:
-            return None
-        if system.generator is None:
-            return torch.randint(1 << 62, (), device="cpu")
-        generator = system.generator
-        return torch.randint(1 << 62, (), generator=generator, device=generator.device)
-
-
-def _sweeps(
-    job: Job, state: Tensor, seed: Tensor | None, backend: str, watch: Watch | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    number = int(seed) if seed is not None and not isinstance(seed, FakeTensor) else 0
-    return run_sweeps(job, state, number, backend, watch)
+    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+        return system.lowered_terms(), Sweep(self.order, self.shared_order)

@@ -1,59 +1,25 @@
-"""The contract of dynamics, and the loop that repeats a whole-state step."""
+"""The contract of dynamics."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.tracing import has_values
-from ..errors import diverged
+from ..kernels import run_plan
 from ..neurons import Neurons
-from ..plan.job import first_cold_step
+from ..plan.run import Callback, Outcome, Plan
+from ..plan.schedules import Custom, Heat, Schedule
+from ..plan.terms import Term
 from .system import System
 
-Watch = Callable[[Tensor], None]
+__all__ = ["Dynamics", "Outcome", "Temperature", "Watch"]
+
 Temperature = float | Sequence[float] | Tensor
+Watch = Callback
 
 # `torch.compile` unrolls a loop, and a longer one would take minutes to compile.
 MAX_TRACED_STEPS = 64
-DIVERGENCE_LIMIT = 1e15
-
-
-class Outcome(NamedTuple):
-    """`cause` is the state whose field decided the last update."""
-
-    state: Tensor
-    period: Tensor
-    steps: Tensor
-    cause: Tensor
-
-
-class Tally:
-    """Which samples still run, and for how many steps each has."""
-
-    def __init__(self, state: Tensor) -> None:
-        self.running = torch.ones_like(state[:, 0], dtype=torch.bool)
-        self.steps = torch.zeros_like(self.running, dtype=torch.long)
-
-    def keep(self, new: Tensor, old: Tensor) -> Tensor:
-        return torch.where(self.running[:, None], new, old)
-
-    def count(self, variable: Tensor, stopping: Tensor | None) -> bool:
-        """Count one step and tell whether to go on, with one read from the device."""
-        self.steps = self.steps + self.running
-        if stopping is not None:
-            self.running = self.running & ~stopping
-        if not has_values(variable):
-            return True
-        bounded = (variable.detach().abs().amax(-1) < DIVERGENCE_LIMIT).all()
-        any_running, healthy = torch.stack([self.running.any(), bounded]).tolist()
-        if not healthy:
-            raise diverged()
-        return any_running
 
 
 class Dynamics(nn.Module):
@@ -68,6 +34,7 @@ class Dynamics(nn.Module):
         max_steps: The most steps to take: 100, or the length of a temperature sequence.
         tol: A graded neuron is at rest when an update moves it by at most `tol · max(1, |V|)`.
         stop_early: False takes every step, even at a fixed point or in a two-cycle.
+        backend: "auto" takes a compiled kernel where one applies, and "torch" never does.
 
     Examples:
         >>> class Damped(hop.Dynamics):
@@ -81,6 +48,8 @@ class Dynamics(nn.Module):
     tau: float = 1.0
     simultaneous: bool = True
     default_steps: int = 100
+    backend: str = "auto"
+    _backends: tuple[str, ...] = ("auto", "torch")
 
     def __init__(
         self,
@@ -89,15 +58,17 @@ class Dynamics(nn.Module):
         max_steps: int | None = None,
         tol: float = 1e-5,
         stop_early: bool = True,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.temperature = temperature
         if max_steps is None:
             annealed = isinstance(self._temperature, tuple)
-            max_steps = len(self._schedule(0)) if annealed else self.default_steps
+            max_steps = len(self._given_temperatures()) if annealed else self.default_steps
         self.max_steps = check.integer("max_steps", max_steps, 1)
         self.tol, self.stop_early = check.number("tol", tol, 0), stop_early
-        self.temperatures()
+        self.backend = check.choice("backend", backend, self._backends)
+        self._own_heat()
 
     @property
     def temperature(self) -> Temperature:
@@ -119,18 +90,30 @@ class Dynamics(nn.Module):
 
     def temperatures(self) -> tuple[float, ...]:
         """The temperature of every step."""
-        schedule = self._schedule(self.max_steps)
-        if len(schedule) != self.max_steps:
-            raise ValueError(
-                f"temperature has {len(schedule)} entries but max_steps={self.max_steps}; give one "
-                "entry per step, or leave out max_steps"
-            )
-        return schedule
+        heat = self._own_heat()
+        return heat.temperatures * (heat.steps // len(heat.temperatures))
+
+    def heat(self) -> Heat:
+        """`temperatures()`, without an entry for each step if they are all alike."""
+        if type(self).temperatures is Dynamics.temperatures:
+            return self._own_heat()
+        temperatures = tuple(self.temperatures())
+        return Heat(temperatures, len(temperatures))
 
     @property
     def heated(self) -> bool:
         """Whether any step has a positive temperature."""
-        return max(self._schedule(1)) > 0
+        return max(self._given_temperatures()) > 0
+
+    @property
+    def final_temperature(self) -> float:
+        return self.heat().temperatures[-1]
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether a sample can stop before the last step."""
+        heat = self.heat()
+        return self.stop_early and heat.first_cold < heat.steps - 1
 
     def step(self, system: System, state: Tensor, temperature: float) -> Tensor:
         """The next state, `(B, N)`."""
@@ -147,47 +130,42 @@ class Dynamics(nn.Module):
         return self.max_steps <= MAX_TRACED_STEPS or self.tol == 0 or not self.stop_early
 
     def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
-        """Repeat `step` on flat states, and show each new state to `watch`."""
-        temperatures = self.temperatures()
-        cold = first_cold_step(temperatures)
-        tally, cause = Tally(state), state
-        cycling = torch.zeros_like(tally.running)
-        for index, temperature in enumerate(temperatures):
-            new = tally.keep(system.hold(self.step(system, state, temperature), state), state)
-            stopping = None
-            if index >= cold:
-                moved = _distance(new, state, system.tol)
-                stopping = moved <= system.tol
-                if index > cold and self._is_deterministic(system):
-                    # A slowly damped oscillation also nearly returns, but it hardly moves.
-                    returned = _distance(new, cause, system.tol) <= system.tol
-                    cycling = cycling | (returned & (moved > math.sqrt(system.tol)))
-                    stopping = stopping | cycling
-                elif not self._is_deterministic(system):
-                    stopping = stopping & system.is_fixed_point(new)
-            cause, state = tally.keep(state, cause), new
-            going = tally.count(state, stopping if self.stop_early else None)
-            if watch:
-                watch(state)
-            if not going:
-                break
-        period = 2 * cycling
-        if cold < len(temperatures):
-            period = torch.where(system.is_fixed_point(state), 1, period)
-        return Outcome(state, period, tally.steps, cause)
+        """Run from flat states, and show each new state to `watch`."""
+        terms, schedule = self._lower(system, state)
+        plan = Plan(
+            terms, system.rules, system.drive, system.clamp, schedule, self.heat(), system.tol,
+            system.tau, system.neurons, system.generator, self.backend, self.stops_early,
+            system.differentiable, system.lenient,
+        )  # fmt: skip
+        return run_plan(plan, state, watch)
 
     def extra_repr(self) -> str:
-        first, *rest = self._schedule(1)
+        first, *rest = self._given_temperatures()
         temperature = f"{first:g}...{rest[-1]:g}" if rest else f"{first:g}"
         return f"temperature={temperature}, max_steps={self.max_steps}"
 
-    def _is_deterministic(self, system: System) -> bool:
-        """Whether a cold step is known to depend on the state alone."""
-        return False
+    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+        """The terms in the form that these dynamics need, and their schedule."""
+        return system.terms, Custom(lambda state, heat: self.step(system, state, heat))
 
-    def _schedule(self, steps: int) -> tuple[float, ...]:
-        fixed = self._temperature
-        return fixed if isinstance(fixed, tuple) else (fixed,) * steps
+    def _given_temperatures(self) -> tuple[float, ...]:
+        given = self._temperature
+        return given if isinstance(given, tuple) else (given,)
+
+    def _own_heat(self) -> Heat:
+        if isinstance(self._temperature, tuple) and len(self._temperature) != self.max_steps:
+            raise ValueError(
+                f"temperature has {len(self._temperature)} entries but max_steps={self.max_steps}; "
+                "give one entry per step, or leave out max_steps"
+            )
+        return Heat(self._given_temperatures(), self.max_steps)
+
+    def _require_elementwise(self, neurons: Neurons) -> None:
+        if not neurons.elementwise:
+            raise ValueError(
+                f"{type(neurons).__name__} neurons move in groups, so they cannot be updated one "
+                "at a time; use Synchronous or Continuous(form='rate')"
+            )
 
     def _require_thermal(self, neurons: Neurons) -> None:
         if self.heated and not neurons.thermal:
@@ -195,9 +173,3 @@ class Dynamics(nn.Module):
                 f"{type(self).__name__} at a positive temperature needs discrete neurons with a "
                 f"thermal update, got {neurons}; for graded ones use Continuous(temperature=...)"
             )
-
-
-def _distance(new: Tensor, old: Tensor, tol: float) -> Tensor:
-    """The largest relative change. Without a tolerance only whether it is zero matters."""
-    change = (new.detach() - old.detach()).abs()
-    return (change / old.detach().abs().clamp(min=1) if tol else change).amax(-1)

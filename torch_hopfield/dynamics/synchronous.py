@@ -1,6 +1,8 @@
 from torch import Tensor
 
 from ..neurons import Neurons
+from ..plan.schedules import Schedule, Simultaneous
+from ..plan.terms import Term
 from .base import Dynamics
 from .system import System
 
@@ -22,5 +24,7 @@ class Synchronous(Dynamics):
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
 
-    def _is_deterministic(self, system: System) -> bool:
-        return not system.rules.random and type(self).step is Synchronous.step
+    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+        if type(self).step is Synchronous.step and "step" not in vars(self):
+            return system.terms, Simultaneous()
+        return super()._lower(system, state)

@@ -1,7 +1,9 @@
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from ..kernels.portable.sweeps import stays
+from ..kernels.portable.whole import narrowed, noise_like, stays
 from ..neurons import Neurons
 from ..plan.terms import Term, total_field
 
@@ -14,6 +16,7 @@ class System:
         drive: Bias plus external input, `(B, N)` or `(1, N)`, or None.
         clamp: The mask of held neurons, in the same shapes, or None.
         differentiable: Whether autograd has to see every step.
+        lenient: Whether NaN and infinity in the input pass through their sample.
     """
 
     def __init__(
@@ -29,14 +32,17 @@ class System:
         self.neurons, self.drive, self.clamp, self.generator = neurons, drive, clamp, generator
         self.rules = neurons.rules()
         self.tau, self.tol = tau, 0.0 if neurons.discrete else tol
-        self.differentiable = False
+        self.differentiable = self.lenient = False
         levels = neurons.levels
-        terms = [term.summable(2 * max(map(abs, levels))) for term in terms] if levels else terms
+        terms = self._summable(terms)
         self.terms = [term.between(*levels) for term in terms] if len(levels) == 2 else terms
+        self._narrowed: list[Term] | None = None
 
     def field(self, state: Tensor) -> Tensor:
         """`W s + bias + external`."""
-        return total_field(self.terms, state, self.drive, exact=not self.neurons.smooth)
+        if self._narrowed is None:
+            self._narrowed = narrowed(self.terms, self.rules, state)
+        return total_field(self._narrowed, state, self.drive, exact=not self.neurons.smooth)
 
     def respond(self, state: Tensor, temperature: float = 0.0) -> Tensor:
         """The activity that each neuron would take if it alone were updated now."""
@@ -57,19 +63,22 @@ class System:
 
     def uniform(self, like: Tensor) -> Tensor:
         """Noise on [0, 1) from the run's generator."""
-        if self.generator is None:
-            return torch.rand_like(like)
-        return self._own_noise(like).uniform_(generator=self.generator).to(like.device)
+        return noise_like(like, self.generator, normal=False)
 
     def normal(self, like: Tensor) -> Tensor:
         """Standard normal noise from the run's generator."""
-        if self.generator is None:
-            return torch.randn_like(like)
-        return self._own_noise(like).normal_(generator=self.generator).to(like.device)
+        return noise_like(like, self.generator, normal=True)
 
-    def _own_noise(self, like: Tensor) -> Tensor:
-        device = self.generator.device if self.generator else like.device
-        return torch.empty(like.shape, dtype=like.dtype, device=device)
+    def lowered_terms(self) -> list[Term]:
+        """The terms as matrices, where they have that form."""
+        lowered = [term.lowered() for term in self.terms]
+        pairs = zip(lowered, self.terms, strict=True)
+        return [new if new is old else self._summable([new])[0] for new, old in pairs]
+
+    def _summable(self, terms: Sequence[Term]) -> list[Term]:
+        levels = self.neurons.levels
+        reach = 2 * max(abs(level) for level in levels) if levels else None
+        return [term if reach is None else term.summable(reach) for term in terms]
 
     def _settled(self, field: Tensor) -> Tensor:
         return field if self.tau == 1 else self.tau * field

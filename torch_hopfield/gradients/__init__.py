@@ -1,1 +1,1 @@
-"""Ways to differentiate a run, and losses that train through the energy instead."""
+"""Ways to differentiate a run."""

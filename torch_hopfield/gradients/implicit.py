@@ -1,34 +1,29 @@
 """Gradients at a fixed point `V = Φ(V)`, by the implicit function theorem.
 
-The gradient v at the output becomes the solution u of `u = v + Jᵀu`, with `J = ∂Φ/∂V`, and then
-passes through one update. Memory does not depend on the number of steps.
+With `J = ∂Φ/∂V` held at its present value, a correction `V ← V + (1 − J)⁻¹ (Φ(V) − V)` leaves the
+fixed point's value alone and makes one more of its derivatives exact. The result carries two such
+corrections. Memory does not depend on the number of steps.
 """
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._support.precision import without_autocast
+from .._support.precision import full_precision
 from .._support.tracing import has_values
 from ..dynamics import System
 from ..errors import HopfieldWarning
-
-KRYLOV_SIZE = 20
-RESTARTS = 25
-
-Linear = Callable[[Tensor], Tensor]
+from .linear import Linear, solve
 
 
 def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tensor:
-    """`rest`, unchanged in value, with the gradient of the fixed point."""
-    if has_values(rest) and not converged.all():
+    """`rest`, unchanged in value, with the first and second derivatives of the fixed point."""
+    if has_values(rest) and (missed := int((~converged & ~rest[:, 0].isnan()).sum())):
         _warn(
-            f"{int((~converged).sum())} of {len(converged)} samples reached no fixed point, so "
-            "their implicit gradient is unreliable. Raise max_steps, or use gradient='unrolled'"
+            f"{missed} of {len(converged)} samples reached no fixed point, so their implicit "
+            "gradient is unreliable. Raise max_steps, or use gradient='unrolled'"
         )
     if cue.requires_grad and system.clamp is None:
         _warn(
@@ -38,70 +33,90 @@ def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tens
         )
 
     def update(state: Tensor) -> Tensor:
-        new = system.neurons(system.tau * system.field(state))
-        return system.hold(new + 0 * cue, cue)
+        field = system.field(state)
+        new = system.neurons(field if system.tau == 1 else system.tau * field)
+        return system.hold(new + 0 * cue if cue.requires_grad else new, cue)
 
     rest = rest.detach()
-    return _FixedPoint.apply(update(rest), rest, update)
+    once = rest + _Correction.apply(update(rest), rest, update, True)
+    return (
+        once + _Correction.apply(update(once) - once, rest, update, False) + _Limit.apply(once, 2)
+    )
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, HopfieldWarning, stacklevel=4)
+    warnings.warn(message, HopfieldWarning, stacklevel=5)
 
 
-class _FixedPoint(torch.autograd.Function):
+class _Correction(torch.autograd.Function):
+    """Zero, with the derivative of `(1 − J)⁻¹ miss`."""
+
     @staticmethod
-    def forward(context: Any, updated: Tensor, rest: Tensor, update: Linear) -> Tensor:
+    def forward(context: Any, miss: Tensor, rest: Tensor, update: Linear, first: bool) -> Tensor:
         context.save_for_backward(rest)
-        context.update = update
-        return rest.clone()
+        context.update, context.first = update, first
+        return miss.new_zeros(()).expand_as(miss)
 
     @staticmethod
-    @once_differentiable
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        with without_autocast(gradient.device):
-            with torch.enable_grad():
-                state = context.saved_tensors[0].detach().requires_grad_()
-                updated = context.update(state)
-
-            def operator(vector: Tensor) -> Tensor:
-                return vector - torch.autograd.grad(updated, state, vector, retain_graph=True)[0]
-
-            return solve(operator, gradient), None, None
-
-
-def solve(operator: Linear, target: Tensor) -> Tensor:
-    """Solve `operator(x) = target` for each row, by restarted conjugate residuals (GCR).
-
-    Plain iteration fails where `|J| > 1`, as it is at many stable points of continuous dynamics.
-    """
-    if not has_values(target) or target.numel() == 0:
-        return operator(target)
-    info = torch.finfo(target.dtype)
-    size = target.abs().amax(-1, keepdim=True).clamp(min=info.tiny)
-    solution, residual = torch.zeros_like(target), target / size
-    goal = info.eps**0.75 * residual.norm(dim=-1, keepdim=True)
-    for restart in range(RESTARTS):
-        searched: list[tuple[Tensor, Tensor]] = []
-        for _ in range(KRYLOV_SIZE):
-            unsolved = residual.norm(dim=-1, keepdim=True) > goal
-            if not unsolved.any():
-                return solution * size
-            # After a step without progress the residual would repeat itself; its image does not.
-            direction = searched[-1][1] if searched and restart % 2 else residual
-            image = operator(direction)
-            for old_direction, old_image in searched:
-                shared = (image * old_image).sum(-1, keepdim=True)
-                direction, image = direction - shared * old_direction, image - shared * old_image
-            length = image.norm(dim=-1, keepdim=True)
-            scale = torch.where(unsolved & (length > goal * 1e-3), 1 / length, 0)
-            searched.append((direction * scale, image * scale))
-            stride = (residual * searched[-1][1]).sum(-1, keepdim=True)
-            solution = solution + stride * searched[-1][0]
-            residual = residual - stride * searched[-1][1]
-    if (residual.norm(dim=-1, keepdim=True) > 100 * goal).any():
-        _warn(
-            "the implicit gradient did not converge: the fixed point is close to losing its "
-            "stability. Use smaller weights, or gradient='unrolled'"
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, None, None, None]:
+        # The second correction has no first derivative, so only a gradient with a graph needs it.
+        if not (context.first or torch.is_grad_enabled()):
+            return None, None, None, None
+        return (
+            _Solve.apply(gradient, *context.saved_tensors, context.update, True),
+            None,
+            None,
+            None,
         )
-    return solution * size
+
+
+class _Solve(torch.autograd.Function):
+    """`(1 − J)⁻¹ vector`, or the same with Jᵀ. Each is the gradient of the other."""
+
+    @staticmethod
+    def forward(
+        context: Any, vector: Tensor, rest: Tensor, update: Linear, transposed: bool
+    ) -> Tensor:
+        context.save_for_backward(rest)
+        context.update, context.transposed = update, transposed
+        with full_precision(vector.device):
+            with torch.enable_grad():
+                source = rest.detach().requires_grad_()
+                image = update(source)
+                if not transposed:
+                    probe = torch.zeros_like(image, requires_grad=True)
+                    (image,), source = (
+                        torch.autograd.grad(image, source, probe, create_graph=True),
+                        probe,
+                    )
+            return solve(
+                lambda x: torch.autograd.grad(image, source, x, retain_graph=True)[0], vector
+            )
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        solved = _Solve.apply(
+            gradient, *context.saved_tensors, context.update, not context.transposed
+        )
+        return solved, None, None, None
+
+
+class _Limit(torch.autograd.Function):
+    """Zero, with `order` derivatives of zero. The next one would be wrong, and raises."""
+
+    @staticmethod
+    def forward(context: Any, state: Tensor, order: int) -> Tensor:
+        context.save_for_backward(state)
+        context.order = order
+        return state.new_zeros(()).expand_as(state)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, None]:
+        if context.order == 0:
+            raise RuntimeError(
+                "gradient='implicit' has a first and a second derivative, but no third; use "
+                "gradient='unrolled'"
+            )
+        if not torch.is_grad_enabled():
+            return None, None
+        return gradient * _Limit.apply(*context.saved_tensors, context.order - 1), None

@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+import torch
+from torch import Tensor
 
 
 def cycle_labels(index: np.ndarray) -> np.ndarray | None:
@@ -22,3 +24,30 @@ def orbit_length(index: np.ndarray) -> int:
         return len(index)
     lengths = np.unique(np.bincount(labels))
     return min(len(index), math.lcm(*lengths[lengths > 0].tolist()))
+
+
+def cycles_by_length(index: np.ndarray) -> list[np.ndarray] | None:
+    """One table `(cycles, length)` for each length, whose rows are `i, index[i], …`.
+
+    None unless `index` is a permutation.
+    """
+    labels = cycle_labels(index)
+    if labels is None:
+        return None
+    lengths, tables = np.bincount(labels), []
+    for length in np.unique(lengths[lengths > 0]):
+        table, jump = np.flatnonzero(lengths == length)[:, None], index
+        while table.shape[1] < length:
+            table, jump = np.concatenate([table, jump[table]], 1), jump[jump]
+        tables.append(table[:, :length])
+    return tables
+
+
+def orbit_overlaps(states: Tensor, targets: Tensor, cycles: list[np.ndarray], count: int) -> Tensor:
+    """`Tᵏ state · target` for each k below `count`, by FFT along the cycles: `(B, count)`."""
+    total, powers = states.new_zeros(len(states), count), torch.arange(count, device=states.device)
+    for table in cycles:
+        places, length = torch.as_tensor(table).to(states.device), table.shape[1]
+        moved, sought = (torch.fft.rfft(rows[:, places]) for rows in (states, targets))
+        total += torch.fft.irfft((moved * sought.conj()).sum(1), length)[:, powers % length]
+    return total

@@ -50,7 +50,7 @@ class Group(Checkpointed):
 
     @property
     def map_count(self) -> int:
-        return len(self.get_buffer("maps") if self.name == "custom" else self._maps.value)
+        return len(self._read("maps") if self.name == "custom" else self._maps.value)
 
     @property
     def order(self) -> int:
@@ -58,7 +58,7 @@ class Group(Checkpointed):
 
     def index_maps(self, device: torch.device) -> Tensor:
         """`(map_count, N)`."""
-        return self.get_buffer("maps") if self.name == "custom" else self._maps.on(device)
+        return self._read("maps") if self.name == "custom" else self._maps.on(device)
 
     def scores(self, states: Tensor, patterns: Tensor) -> Tensor:
         """`s · g(ξ)` for states `(B, N)` and patterns `(P, N)`: `(B, P, order)`."""

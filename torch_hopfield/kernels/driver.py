@@ -1,99 +1,99 @@
-"""Chooses a back end, draws the visiting orders and feeds them to it."""
+"""Chooses the engine for a plan."""
 
 import warnings
-from collections.abc import Callable, Sequence
 
-import numpy as np
+import torch
 from torch import Tensor
 
+from .._support.tracing import has_values, is_fake
 from ..errors import HopfieldWarning
-from ..plan.job import Engine, Job, Sweeps, first_cold_step
-from ..plan.terms import DenseTerm, LowRankTerm, SparseTerm
-from . import noise
-from .portable.sweeps import PortableEngine
+from ..plan.hidden import HiddenTerm
+from ..plan.run import Callback, Outcome, Plan
+from ..plan.schedules import Custom
+from ..plan.terms import DenseTerm, FunctionTerm, LowRankTerm, SparseTerm, Term
+from .compiler import cpu_kernels
+from .loop import Engine, drive_engine
+from .portable.steps import StepEngine
+from .portable.sweeps import SweepEngine
 
 BACKENDS = ("auto", "torch", "numba", "triton")
-
-# Orders are drawn ahead for one kernel call. The first call draws few, since recall ends early.
-FIRST_VISITS = 1 << 14
-MOST_VISITS = 1 << 18
 
 _triton_failures: list[str] = []
 
 
-def is_compilable(job: Job) -> bool:
-    matrices = (DenseTerm, SparseTerm, LowRankTerm)
-    return job.rules.responses is not None and all(isinstance(t, matrices) for t in job.terms)
+def run_steps(plan: Plan, state: Tensor, callback: Callback | None) -> Outcome:
+    return drive_engine(_stepping_engine(plan, state), plan, state, callback)
 
 
 def run_sweeps(
-    job: Job, state: Tensor, seed: int, backend: str, watch: Callable[[Tensor], None] | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Final states, convergence flags and step counts. `watch` sees the state after each sweep."""
-    batch, size = state.shape
-    total, cold = len(job.temperatures), first_cold_step(job.temperatures)
-    engine = _start(job, state, seed, backend) if batch else PortableEngine(job, state, seed)
-    noisy = cold > 0 or job.rules.random
-    most = 1 if watch else max(1, MOST_VISITS // size)
-    step, count = 0, min(most, 16, max(1, FIRST_VISITS // size))
-    while batch and step < total:
-        count = min(most if step < cold else count, total - step)
-        steps = np.arange(step, step + count)
-        temperatures = np.array(job.temperatures[step : step + count], np.float64)
-        keys = noise.step_keys(seed, steps) if noisy else steps
-        orders = _orders(job.order, size, seed, step, count)
-        engine.advance(Sweeps(orders, temperatures, keys, cold - step))
-        step, count = step + count, min(most, 2 * count)
-        if watch:
-            watch(engine.state.clone())
-        if engine.finished():
-            break
-    else:
-        if cold < total or cold == 0:
-            engine.verify()
-    return engine.state, engine.converged, engine.steps
+    plan: Plan, state: Tensor, seed: Tensor | None, callback: Callback | None
+) -> Outcome:
+    number = 0 if seed is None or is_fake(seed) else int(seed)
+    return drive_engine(_sweeping_engine(plan, state, number), plan, state, callback)
 
 
-def _orders(order: str | Sequence[int], size: int, seed: int, step: int, count: int) -> np.ndarray:
-    if order not in ("random", "poisson"):
-        given = np.arange(size) if isinstance(order, str) else np.array(order)
-        return given.astype(np.uint32)[None].repeat(count, 0)
-    from .cpu.orders import fill_orders
-
-    orders = np.empty((count, size), np.uint32)
-    fill_orders(orders, seed, step, order == "poisson")
-    return orders
+def draw_seed(plan: Plan) -> Tensor:
+    if plan.generator is None:
+        return torch.randint(1 << 62, (), device="cpu")
+    return torch.randint(1 << 62, (), generator=plan.generator, device=plan.generator.device)
 
 
-def _start(job: Job, state: Tensor, seed: int, backend: str) -> Engine:
-    if backend in ("numba", "triton") and not is_compilable(job):
+def is_compilable(plan: Plan) -> bool:
+    return plan.rules.responses is not None and all(_is_known(term) for term in plan.terms)
+
+
+def _is_known(term: Term) -> bool:
+    if isinstance(term, HiddenTerm):
+        return term.form is not None
+    if isinstance(term, FunctionTerm):
+        return term.lower is not None
+    return isinstance(term, DenseTerm | SparseTerm | LowRankTerm)
+
+
+def _may_compile(plan: Plan, state: Tensor) -> bool:
+    wanted = plan.backend != "torch" and not plan.differentiable
+    return wanted and has_values(state) and len(state) > 0 and is_compilable(plan)
+
+
+def _stepping_engine(plan: Plan, state: Tensor) -> Engine:
+    if state.is_cpu and not isinstance(plan.schedule, Custom) and _may_compile(plan, state):
+        kernels = cpu_kernels()
+        engine = kernels and kernels.stepping_engine(plan, state, lambda: int(draw_seed(plan)))
+        if engine:
+            return engine
+    return StepEngine(plan, state)
+
+
+def _sweeping_engine(plan: Plan, state: Tensor, seed: int) -> Engine:
+    backend, linear = plan.backend, not any(isinstance(term, HiddenTerm) for term in plan.terms)
+    if (backend == "numba" and not is_compilable(plan)) or (
+        backend == "triton" and not (linear and is_compilable(plan))
+    ):
         raise ValueError(
-            f"backend={backend!r} runs built-in neurons on built-in linear couplings only; "
-            "use backend='auto' or 'torch'"
+            f"backend={backend!r} runs built-in neurons on built-in couplings only, and 'triton' "
+            "no FastNeurons; use backend='auto' or 'torch'"
         )
     if backend == "numba" and not state.is_cpu:
         raise ValueError(f"backend='numba' needs CPU tensors, got {state.device}; use 'auto'")
-    if backend == "triton":
-        from .cuda.engine import TritonEngine
+    if _may_compile(plan, state):
+        if backend == "triton":
+            from .cuda.engine import TritonEngine
 
-        return TritonEngine(job, state, seed)
-    if backend != "torch" and is_compilable(job):
-        if state.is_cpu:
-            from .cpu.engine import NumbaEngine
-
-            return NumbaEngine(job, state, seed)
-        if state.is_cuda:
-            return start_on_gpu(job, state, seed)
-    return PortableEngine(job, state, seed)
+            return TritonEngine(plan, state, seed)
+        if state.is_cpu and (kernels := cpu_kernels()):
+            return kernels.sweeping_engine(plan, state, seed)
+        if state.is_cuda and linear:
+            return start_on_gpu(plan, state, seed)
+    return SweepEngine(plan, state, seed)
 
 
-def start_on_gpu(job: Job, state: Tensor, seed: int) -> Engine:
+def start_on_gpu(plan: Plan, state: Tensor, seed: int) -> Engine:
     """The Triton engine if it builds; otherwise the portable one, with a warning the first time."""
     if not _triton_failures:
         try:
             from .cuda.engine import TritonEngine
 
-            return TritonEngine(job, state, seed)
+            return TritonEngine(plan, state, seed)
         except Exception as error:  # a missing package, compiler or driver each raise their own
             if "out of memory" in str(error):
                 raise
@@ -105,4 +105,4 @@ def start_on_gpu(job: Job, state: Tensor, seed: int) -> Engine:
                 HopfieldWarning,
                 stacklevel=2,
             )
-    return PortableEngine(job, state, seed)
+    return SweepEngine(plan, state, seed)

@@ -4,7 +4,7 @@ No generator is shared, so a run does not depend on how threads split the batch.
 rounds of a 32-bit multiply-xorshift mixer. The inner round serves the whole batch.
 """
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -37,3 +37,22 @@ def uniform(samples: Tensor, step: int, visits: Tensor) -> Tensor:
     """Noise strictly inside (0, 1) for sample keys `(B,)`, a step key and visits: `(K, B)`."""
     bits = mix(mix(visits + step)[:, None] ^ samples) >> (32 - UNIFORM_BITS)
     return (bits.float() + 0.5) / (1 << UNIFORM_BITS)
+
+
+# Visiting orders come from SplitMix64. These take arrays of uint64, or single ones when compiled.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def split_mix(counter: Any) -> Any:
+    bits = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def order_stream(seed: Any, step: Any, sample: Any) -> Any:
+    return split_mix(seed + step) ^ split_mix(~seed) ^ split_mix(sample)
+
+
+def pick(stream: Any, place: Any, choices: Any) -> Any:
+    """A number in `[0, choices)`, for the draw at `place` of a stream, counted from 1."""
+    return (split_mix(stream + place * _GOLDEN) >> np.uint64(11)) * 2.0**-53 * choices

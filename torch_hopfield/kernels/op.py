@@ -3,53 +3,68 @@
 The seed is a tensor argument: `torch.compile` would merge two calls that differ in nothing else.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._support.tensors import is_finite
-from ..plan.job import Job, Rules
+from ..plan.hidden import Form, HiddenTerm
 from ..plan.responses import Response
+from ..plan.run import Outcome, Plan, Rules, for_rules
+from ..plan.schedules import Heat, Sweep
 from ..plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .driver import run_sweeps
 
-_DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_HOLLOW = range(4)
+_DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_HOLLOW, _HIDDEN = range(5)
 
 _library = torch.library.Library("torch_hopfield", "DEF")
 _library.define(
     "sweeps(Tensor state, Tensor seed, Tensor? drive, Tensor? clamp, Tensor? groups, "
     "Tensor[] tensors, int[] forms, float[] numbers, str order, int[] indices, "
-    "float[] temperatures, float tol, str backend) -> (Tensor, Tensor, Tensor)"
+    "float[] temperatures, float tol, str backend, int steps=0, bool shared=True, "
+    "bool lenient=False) -> (Tensor, Tensor, Tensor)",
+    # It reads values back from the device, which no CUDA graph can hold.
+    tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [],
 )
 
 
-def traced_sweeps(
-    job: Job, state: Tensor, seed: Tensor, backend: str
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`run_sweeps` for a compilable job, through the operator."""
+def traced_sweeps(plan: Plan, state: Tensor, seed: Tensor | None) -> Outcome:
+    """`run_sweeps` for a compilable plan, through the operator."""
     tensors, forms, numbers = [], [], []
-    for term in job.terms:
-        if isinstance(term, DenseTerm):
-            form, parts = _DENSE, [term.weight]
-        elif isinstance(term, SparseTerm):
-            form, parts = _SPARSE, [term.rows, term.columns, term.values]
-        elif isinstance(term, LowRankTerm):
-            form = _LOW_RANK_HOLLOW if term.zero_diagonal else _LOW_RANK
-            parts = [term.post, term.pre]
+    for term in plan.terms:
+        form, parts, number = _pack_term(term)
         scale = term.scale if isinstance(term.scale, Tensor) else state.new_full((), term.scale)
         tensors += [part.detach() for part in (scale, *parts)]
         forms.append(form)
-        numbers.append(float(term.divisor))
-    for response in job.rules.responses or ():
+        numbers.append(float(number))
+    for response in plan.rules.responses or ():
         numbers += [float(response.kind), float(response.tie), response.gain]
         numbers += [float(len(response.levels)), *response.levels, *response.thresholds]
-    order, indices = (job.order, []) if isinstance(job.order, str) else ("", list(job.order))
-    drive = None if job.drive is None else job.drive.detach()
-    return torch.ops.torch_hopfield.sweeps(
-        state.detach(), seed, drive, job.clamp, job.rules.groups, tensors, forms, numbers,
-        order, indices, list(job.temperatures), job.tol, backend,
+    given, shared = cast(Sweep, plan.schedule)
+    order, indices = (given, []) if isinstance(given, str) else ("", list(given))
+    seed = torch.zeros((), dtype=torch.long, device="cpu") if seed is None else seed
+    drive = None if plan.drive is None else plan.drive.detach()
+    final, converged, steps = torch.ops.torch_hopfield.sweeps(
+        state.detach(), seed, drive, plan.clamp, plan.rules.groups, tensors, forms, numbers,
+        order, indices, list(plan.heat.temperatures), plan.tol, plan.backend, plan.heat.steps,
+        shared, plan.lenient,
     )  # fmt: skip
+    return Outcome(final, converged.long(), steps, final)
+
+
+def _pack_term(term: Any) -> tuple[int, list[Tensor], float]:
+    if isinstance(term, DenseTerm):
+        return _DENSE, [term.weight], 1
+    if isinstance(term, SparseTerm):
+        return _SPARSE, [term.rows, term.columns, term.values], 1
+    if isinstance(term, LowRankTerm):
+        form = _LOW_RANK_HOLLOW if term.zero_diagonal else _LOW_RANK
+        return form, [term.post, term.pre], term.divisor
+    absent = term.weight.new_empty(0)
+    optional = [absent if part is None else part for part in (term.form.threshold, term.gain)]
+    return _HIDDEN + term.form.kind, [term.weight, *optional], term.form.number
 
 
 def _sweeps(
@@ -66,36 +81,51 @@ def _sweeps(
     temperatures: list[float],
     tol: float,
     backend: str,
+    steps: int = 0,
+    shared: bool = True,
+    lenient: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    if not is_finite(state):
+    if not lenient and not is_finite(state):
         raise ValueError("state holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
-    terms = _unpack_terms(forms, numbers[: len(forms)], tensors)
-    responses = _unpack_responses(numbers[len(forms) :])
+    parts, responses = iter(tensors), _unpack_responses(numbers[len(forms) :])
+    terms = [_unpack_term(*pair, parts) for pair in zip(forms, numbers, strict=False)]
     rules = Rules(
         tuple(response.update for response in responses),
         responses,
-        groups,
+        None if groups is None else groups.cpu(),
         all(response.levels for response in responses),
         any(response.tosses_coins for response in responses),
     )
-    job = Job(terms, rules, drive, clamp, order or indices, temperatures, tol)
-    final, converged, steps = run_sweeps(job, state, int(seed), backend)
-    return final.clone(memory_format=torch.contiguous_format), converged, steps
+    schedule = Sweep(order or tuple(indices), shared)
+    heat = Heat(tuple(temperatures), steps or len(temperatures))
+    plan = Plan(
+        for_rules(terms, rules),
+        rules,
+        drive,
+        clamp,
+        schedule,
+        heat,
+        tol,
+        backend=backend,
+        lenient=lenient,
+    )
+    final, period, taken, _ = run_sweeps(plan, state, seed, None)
+    return final.clone(memory_format=torch.contiguous_format), period == 1, taken
 
 
-def _unpack_terms(forms: list[int], divisors: list[float], tensors: list[Tensor]) -> list[Term]:
-    terms: list[Term] = []
-    parts = iter(tensors)
-    for form, divisor in zip(forms, divisors, strict=True):
-        scale = next(parts)
-        if form == _DENSE:
-            terms.append(DenseTerm(next(parts)).scaled(scale))
-        elif form == _SPARSE:
-            terms.append(SparseTerm(next(parts), next(parts), next(parts)).scaled(scale))
-        else:
-            hollow = form == _LOW_RANK_HOLLOW
-            terms.append(LowRankTerm(next(parts), next(parts), divisor, hollow).scaled(scale))
-    return terms
+def _unpack_term(form: int, number: float, parts: Iterator[Tensor]) -> Term:
+    scale = next(parts)
+    if form == _DENSE:
+        return DenseTerm(next(parts)).scaled(scale)
+    if form == _SPARSE:
+        return SparseTerm(next(parts), next(parts), next(parts)).scaled(scale)
+    if form < _HIDDEN:
+        return LowRankTerm(next(parts), next(parts), number, form == _LOW_RANK_HOLLOW).scaled(scale)
+    weight, threshold, gain = next(parts), next(parts), next(parts)
+    potential = Form(form - _HIDDEN, number, threshold if threshold.numel() else None)
+    term = HiddenTerm(weight, potential.total, potential.slope, potential)
+    term.gain = gain if gain.numel() else None
+    return term.scaled(scale)
 
 
 def _unpack_responses(numbers: list[float]) -> tuple[Response, ...]:

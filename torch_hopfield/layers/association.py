@@ -12,7 +12,9 @@ from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Constant
 from .._support.tensors import fill
+from .._support.tracing import has_values
 from .separation import SEPARATIONS
+from .shortlist import shortlisted
 
 SIMILARITIES = ("dot", "cosine", "euclidean")
 
@@ -46,6 +48,11 @@ def associate(
         query = query if feedback is None else feedback(query)
     query = _comparable_query(query, similarity)
     return _attend(query, compared, values, beta, separation, mask, causal, dropout, need_weights)
+
+
+def tainted(found: Tensor, query: Tensor) -> Tensor:
+    """`found`, but NaN for a query that is not finite: the fused kernel may give that zeros."""
+    return found + (0 * query.detach()).sum(-1, keepdim=True).to(found.dtype)
 
 
 def causal_mask(queries: int, keys: int, like: Tensor) -> Tensor:
@@ -95,17 +102,29 @@ def _attend(
         query, beta = query * beta.to(query.dtype), 1.0
     if separation == "softmax" and not need_weights and query.numel() and keys.numel():
         # The fused kernel needs equal widths; otherwise torch keeps the whole score matrix.
-        width = values.shape[-1]
-        values = F.pad(values, (0, keys.shape[-1] - width)) if width < keys.shape[-1] else values
+        # On CUDA they must also be multiples of 8.
+        width, padded = values.shape[-1], max(values.shape[-1], keys.shape[-1])
+        padded = padded if keys.is_cpu else -(-padded // 8) * 8
+        query, keys, values = (_widened(part, padded) for part in (query, keys, values))
         fused = F.scaled_dot_product_attention(
             query, keys, values, mask, dropout, is_causal=causal, scale=beta
         )
         return fused[..., :width], None
+    plain = mask is None and not (causal or dropout or need_weights or separation == "softmax")
+    if plain and has_values(query) and keys.shape[:2] == (1, 1) and query.numel() > 0:
+        rows = (beta * query).reshape(-1, query.shape[-1])
+        found = shortlisted(rows, keys[0, 0], values[0, 0], lambda x: _weigh(x, separation, None))
+        if found is not None:
+            return found.reshape(*query.shape[:-1], values.shape[-1]), None
     scores = (beta * query) @ keys.mT
     if causal:
         mask = causal_mask(query.shape[-2], keys.shape[-2], scores)
     weights = F.dropout(_weigh(scores, separation, mask).to(values.dtype), dropout)
     return weights @ values, weights if need_weights else None
+
+
+def _widened(rows: Tensor, width: int) -> Tensor:
+    return rows if rows.shape[-1] == width else F.pad(rows, (0, width - rows.shape[-1]))
 
 
 def _weigh(scores: Tensor, separation: str, mask: Tensor | None) -> Tensor:

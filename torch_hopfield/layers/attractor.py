@@ -1,3 +1,5 @@
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -65,6 +67,7 @@ class AttractorLayer(Checkpointed):
             device=device,
             dtype=dtype,
         )
+        self.network.lenient = True
         if couplings.size != self.features:
             raise ValueError(
                 f"features={features} but the couplings have {couplings.size} neurons; match them"
@@ -90,6 +93,10 @@ class AttractorLayer(Checkpointed):
 
     def extra_repr(self) -> str:
         return f"features={self.features}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self.network).setdefault("lenient", True)  # format 1 had no such setting
 
 
 def _contracting(size: int, neurons: Neurons, device: Device, dtype: torch.dtype | None) -> Dense:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from .association import Associating, Beta, head_width
+from .association import Associating, Beta, head_width, tainted
 
 
 class HopfieldLookup(Associating):
@@ -72,7 +72,7 @@ class HopfieldLookup(Associating):
         rows = self.in_proj(query).reshape(math.prod(batch), self.embed_dim)
         queries, keys, values = (self._heads(part[None]) for part in (rows, self.keys, self.values))
         found, weights = self._associate(queries, keys, values, need_weights)
-        output = self.out_proj(found[0].transpose(0, 1).reshape(query.shape))
+        output = self.out_proj(tainted(found, queries)[0].transpose(0, 1).reshape(query.shape))
         if weights is None:
             return output
         return output, weights[0].transpose(0, 1).reshape(*batch, self.num_heads, len(self.keys))

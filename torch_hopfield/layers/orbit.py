@@ -9,7 +9,7 @@ from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.chunks import chunks
 from .._support.holding import Device
-from .._support.precision import without_autocast
+from .._support.precision import full_precision
 from ..groups import Group
 
 
@@ -64,7 +64,7 @@ class OrbitLookup(Checkpointed):
         parts = [slice(None)]
         if not torch.compiler.is_compiling():
             parts = list(chunks(len(states), len(patterns) * self.group.order))
-        with without_autocast(states.device):
+        with full_precision(states.device):
             sums = [self.group.scores(states[part], patterns).logsumexp(-1) for part in parts]
         matches = (torch.cat(sums) - math.log(self.group.order)) / self.beta
         return matches.reshape(*batch, len(patterns)).to(input.dtype)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.tracing import has_values
-from .association import SIMILARITIES, associate, unit
+from .association import SIMILARITIES, associate, tainted, unit
 from .separation import SEPARATIONS, TSALLIS_ORDERS
 
 
@@ -59,7 +59,7 @@ def retrieve(
         similarity=similarity,
         separation=separation,
     )
-    return retrieved.reshape(shape)
+    return tainted(retrieved, rows).reshape(shape)
 
 
 def retrieval_energy(

@@ -13,6 +13,7 @@ from ..network import HopfieldNetwork
 from ..neurons import Binary, Graded, Neurons, Quantized
 from ..rules.one_shot import span
 from .attractor import AttractorMemory
+from .storkey import StorkeyProgress
 
 RULES = ("hebb", "storkey", "projection", "perceptron", "mpf", "multilevel", "clipped")
 
@@ -43,6 +44,8 @@ class AssociativeMemory(AttractorMemory):
         >>> memory([1, 1, -1, -1, 0, 0])
         tensor([ 1.,  1.,  1., -1., -1., -1.])
     """
+
+    _storkey: StorkeyProgress | None = None
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class AssociativeMemory(AttractorMemory):
         if self.rule == "clipped":
             inhibited = (rules.clipped(patterns) - 1).fill_diagonal_(0)
             return Dense(inhibited), patterns.new_full((self.size,), 0.5)
-        couplings = self._couplings(self._centred(patterns))
+        couplings = self._couplings(self.centred(patterns))
         centre = sum(self.alphabet) / 2 if len(self.alphabet) == 2 else 0
         if centre == 0:
             return couplings, None
@@ -95,6 +98,9 @@ class AssociativeMemory(AttractorMemory):
             return Hebbian((span(patterns) * math.sqrt(self.size)).to(patterns.dtype))
         if len(patterns) == 0:
             return Dense(patterns.new_zeros(self.size, self.size))
+        if self.rule == "storkey":
+            self._storkey = self._storkey or StorkeyProgress()
+            return Dense.adopting(self._storkey.learn(patterns).to(patterns.dtype, copy=True))
         learn = self.rule if callable(self.rule) else getattr(rules, self.rule)
         weight = learn(patterns.clone())
         weight = weight.dense() if isinstance(weight, Couplings) else weight
@@ -107,6 +113,9 @@ class AssociativeMemory(AttractorMemory):
         return Dense(weight)
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
+        plain = type(network.neurons) is Binary and patterns.dtype.itemsize >= 4
+        if plain and self._storkey and self._storkey.holds_clearly():
+            return None
         if not network.neurons.levels:
             binary = Binary(self.alphabet)
             network = HopfieldNetwork(network.couplings, binary, bias=network.bias)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.chunks import chunks
-from .._support.precision import without_autocast
+from .._support.precision import full_precision
 from .._support.tracing import has_values
 from ..couplings import Couplings
 from ..dynamics import Dynamics
@@ -103,12 +103,13 @@ class AttractorMemory(Memory):
     def _connect(self, neurons: Neurons | None, dynamics: Dynamics | None) -> None:
         couplings, bias = self._learn(self.patterns.flatten(1))
         self.network = HopfieldNetwork(couplings, neurons, dynamics, bias=bias)
+        self.network.lenient = False
         buffers = self.named_buffers(remove_duplicate=False)
         self._growing = {key: tuple(value.shape) for key, value in buffers if 0 in value.shape}
 
     def _replace(self, patterns: Tensor) -> None:
         flat, network = patterns.flatten(1), self.network
-        with torch.no_grad(), without_autocast(flat.device):
+        with torch.no_grad(), full_precision(flat.device):
             couplings, bias = self._learn(flat.to(check.working_dtype(flat.dtype)))
             candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
             candidate.to(flat.dtype).train(self.training)
@@ -127,13 +128,16 @@ class AttractorMemory(Memory):
 
     def _identify(self, state: Tensor, min_overlap: float) -> Recognition:
         flat = self._nearest_values(self._flat(state).detach().float())
-        flat, patterns = self._centred(flat), self._centred(self.patterns.flatten(1).float())
-        with without_autocast(flat.device):
+        flat, patterns = self.centred(flat), self.centred(self.patterns.flatten(1).float())
+        with full_precision(flat.device):
             index = (flat @ patterns.T - patterns.square().sum(-1) / 2).argmax(-1)
         overlap = F.cosine_similarity(flat, patterns[index], dim=-1)
         return Recognition(torch.where(overlap >= min_overlap - 1e-6, index, -1), state, overlap)
 
     def _nearest_values(self, flat: Tensor) -> Tensor:
+        if len(self.alphabet) == 2:
+            low, high = self.alphabet
+            return torch.where(flat > (low + high) / 2, high, low).to(flat.dtype)
         values = flat.new_tensor(self.alphabet)
         return values[torch.bucketize(flat.contiguous(), (values[1:] + values[:-1]) / 2)]
 
@@ -149,3 +153,7 @@ class AttractorMemory(Memory):
         value, rank = check.tensor(name, given, flat.device), len(self.shape)
         check.broadcasts(name, value, (*flat.shape[:-1], *self.shape))
         return value.expand(*value.shape[: max(0, value.ndim - rank)], *self.shape).flatten(-rank)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self.network).setdefault("lenient", False)  # format 1 had no such setting

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Checkpointed, Saved
 from .._support.holding import Device
-from .._support.precision import without_autocast
+from .._support.precision import full_precision
 from .._support.tracing import has_values
 from .distributed import gathered
 
@@ -100,15 +100,20 @@ class Memory(Checkpointed):
         """
         state = self._flat(state, "state")
         wide = check.working_dtype(state.dtype, self.patterns.dtype)
-        patterns = self._centred(self.patterns.flatten(1).to(wide))
+        patterns = self.centred(self.patterns.flatten(1).to(wide))
         lengths = patterns.square().sum(-1).clamp(min=torch.finfo(wide).tiny)
-        with without_autocast(state.device):
-            return (self._centred(state.to(wide)) @ patterns.T / lengths).to(state.dtype)
+        with full_precision(state.device):
+            return (self.centred(state.to(wide)) @ patterns.T / lengths).to(state.dtype)
+
+    def as_states(self, given: Any) -> Tensor:
+        """Anything that could be a cue, `(..., *shape)`, as floats `(..., N)`."""
+        return self._flat(given, "states")
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, patterns={len(self)}"
 
-    def _centred(self, values: Tensor) -> Tensor:
+    def centred(self, values: Tensor) -> Tensor:
+        """Activities as overlaps see them: two values become ±1."""
         if len(self.alphabet) != 2 or self.alphabet == (-1, 1):
             return values
         low, high = self.alphabet

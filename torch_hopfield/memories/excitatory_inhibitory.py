@@ -78,7 +78,7 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
         # The choice has no slope, so the gradient passes straight to the activities.
         return record.flatten(-2) + (activity - activity.detach())
 
-    def _centred(self, values: Tensor) -> Tensor:
+    def centred(self, values: Tensor) -> Tensor:
         return values
 
     def _check_patterns(self, patterns: Tensor) -> None:

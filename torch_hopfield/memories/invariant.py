@@ -1,3 +1,4 @@
+import math
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
@@ -7,9 +8,11 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.holding import Device
+from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, Hebbian, Transformation
 from ..dynamics import Synchronous
+from ..groups.cycles import cycles_by_length, orbit_overlaps
 from .attractor import AttractorMemory
 from .base import Recognition
 
@@ -77,17 +80,30 @@ class InvariantMemory(AttractorMemory):
         min_overlap = check.number("min_overlap", min_overlap, -1, 1)
         result = self.run(cue, generator=generator)
         found = self._identify(result.state, min_overlap)
-        target = self.patterns.flatten(1)[found.index].float()
-        moved, limit = self._flat(cue).detach().float(), result.steps * (found.index >= 0)
-        best, steps = torch.full_like(found.overlap, -torch.inf), torch.full_like(limit, -1)
-        longest = int(limit.max()) if limit.numel() and has_values(limit) else 1
-        with torch.no_grad():
-            for count in range(longest):
-                overlap = (moved.sign() * target).sum(-1)
-                better = (overlap > best) & (count < limit)
-                best, steps = torch.where(better, overlap, best), torch.where(better, count, steps)
-                moved = self.transformation.field(moved).sign()
-        return found._replace(steps=steps)
+        target = self.patterns.flatten(1)[found.index.flatten()].float()
+        moved = self._flat(cue).detach().float().reshape(target.shape).sign()
+        limit = result.steps.flatten()
+        count = int(limit.max()) if limit.numel() and has_values(limit) else 1
+        overlaps = self._along_orbit(moved, target, count)
+        overlaps = overlaps.masked_fill(
+            torch.arange(count, device=limit.device) >= limit[:, None], -math.inf
+        )
+        steps = overlaps.argmax(-1).reshape(found.index.shape)
+        return found._replace(steps=torch.where(found.index >= 0, steps, -1))
+
+    @torch.no_grad()
+    def _along_orbit(self, moved: Tensor, target: Tensor, count: int) -> Tensor:
+        """The overlap with `target` after each of `count` transformations, from none on."""
+        transformation = self.transformation
+        if type(transformation) is Transformation and has_values(moved) and len(moved):
+            cycles = cycles_by_length(as_array(transformation.index))
+            if cycles is not None:
+                return orbit_overlaps(moved, target, cycles, count).round()
+        overlaps = []
+        for _ in range(count):
+            overlaps.append((moved * target).sum(-1))
+            moved = transformation.field(moved).sign()
+        return torch.stack(overlaps, -1)
 
     def _configuration(self) -> str:
         return f"InvariantMemory(strength={self.strength})"

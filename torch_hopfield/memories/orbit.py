@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.chunks import chunks
 from .._support.holding import Device
-from .._support.precision import without_autocast
+from .._support.precision import full_precision
 from ..groups import Group
 from .base import Memory, Recognition
 
@@ -58,7 +58,7 @@ class OrbitMemory(Memory):
     def forward(self, cue: Any) -> Tensor:
         """The pattern behind each cue `(..., *shape)`, in the pose in which it was stored."""
         cue, flat, patterns = self._prepare(cue)
-        with without_autocast(flat.device):
+        with full_precision(flat.device):
             if self.beta is not None:
                 recalled = self._blend(flat, patterns, self.beta)
             else:
@@ -80,7 +80,7 @@ class OrbitMemory(Memory):
             trials = 100 * len(self) * self.group.order
             min_overlap = min(0.75, math.sqrt(2 * math.log(trials) / self.size))
         min_overlap = check.number("min_overlap", min_overlap, -1, 1)
-        with without_autocast(flat.device):
+        with full_precision(flat.device):
             index, element = self._search(flat, patterns)
         posed = self.group.act(patterns[index], element)
         overlap, batch = _correlation(flat.detach(), posed), cue.shape[: -len(self.shape)]

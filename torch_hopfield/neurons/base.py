@@ -1,8 +1,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..plan.job import Rules
 from ..plan.responses import Response
+from ..plan.run import Rules
 from . import numerical
 
 

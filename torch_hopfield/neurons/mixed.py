@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Constant
-from ..plan.job import Rules
+from ..plan.run import Rules
 from .base import Neurons
 
 
@@ -24,33 +24,18 @@ class Mixed(Neurons):
 
     def __init__(self, groups: Sequence[tuple[Any, Neurons]]) -> None:
         super().__init__()
-        members, kinds = [], []
+        groups = list(groups)
         for group in groups:
             if not isinstance(group, Sequence) or len(group) != 2:
                 raise TypeError(f"every group must be a pair (indices, neurons), got {group!r}")
-            indices, neurons = group
-            check.instance("the neurons of a group", neurons, Neurons, "hop.Binary()")
-            if neurons.rules().groups is not None:
+            check.instance("the neurons of a group", group[1], Neurons, "hop.Binary()")
+            if group[1].rules().groups is not None:
                 raise ValueError("Mixed groups cannot be nested; list them all in one Mixed")
-            if isinstance(indices, slice) and indices.stop is not None:
-                indices = range(indices.start or 0, indices.stop, indices.step or 1)
-            if isinstance(indices, Tensor) and indices.is_meta:
-                raise ValueError(
-                    "the indices of a group are on the meta device, so they have no values; pass "
-                    "a range, a list or a CPU tensor"
-                )
-            members.append(check.indices("the indices of a group", indices, None).cpu())
-            neurons.check_size(len(members[-1]))
-            kinds.append(neurons)
-        if not members:
-            raise ValueError("groups is empty; pass pairs (indices, neurons)")
+        members, kinds = check.partition(group[0] for group in groups), [g[1] for g in groups]
+        for member, kind in zip(members, kinds, strict=True):
+            kind.check_size(len(member))
         by_group = torch.cat(members)
-        ordered, by_neuron = by_group.sort()
-        if not torch.equal(ordered, torch.arange(len(ordered), device="cpu")):
-            raise ValueError(
-                f"the groups must name each neuron from 0 to {len(ordered) - 1} exactly once, but "
-                "some index is repeated or missing"
-            )
+        by_neuron = by_group.argsort()
         self.kinds, self.counts = nn.ModuleList(kinds), [len(member) for member in members]
         self.discrete = all(kind.discrete for kind in kinds)
         self.elementwise = all(kind.elementwise for kind in kinds)

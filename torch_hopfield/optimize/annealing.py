@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from ..couplings import Couplings, Dense, Sparse
-from ..dynamics import Asynchronous
+from ..dynamics import Asynchronous, Blocks, Dynamics
 from ..network import HopfieldNetwork
 from ..neurons import Binary
 from ..patterns import random
@@ -28,15 +28,20 @@ def off_diagonal(matrix: Tensor) -> Tensor:
     (rows, columns), values = both.indices(), both.values()
     kept = (rows != columns) & (values != 0)
     return torch.sparse_coo_tensor(
-        both.indices()[:, kept], values[kept], both.shape, is_coalesced=True, check_invariants=False
+        both.indices()[:, kept],
+        values[kept],
+        both.shape,
+        is_coalesced=True,
+        device=both.device,
+        check_invariants=False,
     )
 
 
-def as_couplings(matrix: Tensor) -> Couplings:
+def as_couplings(matrix: Tensor, device: torch.device) -> Couplings:
     """A sparse matrix in single precision, and in the form that sweeps faster."""
     if len(matrix.values()) > DENSE_SHARE * len(matrix) ** 2:
-        return Dense(matrix.float().to_dense())
-    return Sparse(matrix.float())
+        return Dense(matrix.float().to_dense(), device=device)
+    return Sparse(matrix.float(), device=device)
 
 
 def schedule(weights: Tensor, field: Tensor, sweeps: int) -> list[float]:
@@ -75,7 +80,13 @@ def anneal(
     states = random(
         restarts, couplings.size, values=values, generator=generator, device=bias.device
     )
-    for dynamics in (Asynchronous("sequential", temperature=temperatures), Asynchronous()):
+    stages: tuple[Dynamics, ...] = (
+        Asynchronous("sequential", temperature=temperatures),
+        Asynchronous(),
+    )
+    if isinstance(couplings, Sparse) and not bias.is_cpu:
+        stages = Blocks(temperature=temperatures), Blocks()
+    for dynamics in stages:
         network = HopfieldNetwork(couplings, Binary(values), dynamics, bias=bias.float())
         states = network.run(states, generator=generator).state
     return states

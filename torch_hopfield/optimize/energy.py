@@ -137,7 +137,7 @@ class Energy:
         form = costs + penalty * (
             rows[exact].T @ rows[exact] - 2 * (limits[exact] @ rows[exact]).diag()
         )
-        couplings = as_couplings(off_diagonal(-2 * form.to_sparse()))
+        couplings = as_couplings(off_diagonal(-2 * form.cpu().to_sparse()), form.device)
         if not exact.all():
             walls = Inhibition(2 * penalty, limits[~exact].float())
             couplings = couplings + FastNeurons(rows[~exact].float(), walls)

@@ -37,9 +37,10 @@ def n_queens(
     """
     if check.integer("n", n, 1) > MAX_QUEENS:
         raise ValueError(f"n is {n}, but the limit is {MAX_QUEENS}; use a constructive method")
-    row, column = torch.cartesian_prod(torch.arange(n), torch.arange(n)).T
+    row, column = torch.cartesian_prod(*[torch.arange(n, device="cpu")] * 2).T
     lines = torch.stack([row, column, row + column, row - column + n], 1)
-    board = _pack(lines, n, restarts, max_sweeps, generator).view(n, n)
+    device = check.home(None, None)
+    board = _pack(lines, n, restarts, max_sweeps, generator, device).view(n, n).to(device)
     missing = n - int(board.sum())
     return Solution(
         torch.where(board.any(1), board.long().argmax(1), -1), float(missing), missing == 0
@@ -64,7 +65,7 @@ def sudoku(
                 [4, 3, 2, 1],
                 [2, 1, 4, 3]])
     """
-    clues = check.doubles("grid", grid)
+    clues, device = check.doubles("grid", grid).cpu(), check.home(grid, None)
     side = check.square("grid", clues.shape)
     box = math.isqrt(side)
     if box**2 != side or side > MAX_SUDOKU_SIDE:
@@ -80,16 +81,21 @@ def sudoku(
     filled, consistent = clues.long(), bool(taken.max() <= 1)
     if consistent and (taken == 0).any():
         options = (taken == 0).nonzero()[:, 0]
-        chosen = options[_pack(claims[options], blanks, restarts, max_sweeps, generator)]
+        chosen = options[_pack(claims[options], blanks, restarts, max_sweeps, generator, device)]
         filled[row[chosen], column[chosen]] = digit[chosen] + 1
     missing = int((filled == 0).sum())
-    return Solution(filled, float(missing), consistent and missing == 0)
+    return Solution(filled.to(device), float(missing), consistent and missing == 0)
 
 
 def _pack(
-    claims: Tensor, goal: int, restarts: int, max_sweeps: int, generator: torch.Generator | None
+    claims: Tensor,
+    goal: int,
+    restarts: int,
+    max_sweeps: int,
+    generator: torch.Generator | None,
+    device: torch.device,
 ) -> Tensor:
-    """A mask of up to `goal` placements that agree in no column of `claims`."""
+    """A mask of up to `goal` placements that agree in no column of `claims`, on the host."""
     count, kinds = claims.shape
     labels = claims * kinds + torch.arange(kinds, device=claims.device)
     ordered, places = labels.flatten().sort()
@@ -98,10 +104,14 @@ def _pack(
         pairs.append(torch.stack([owners[:-gap], owners[gap:]])[:, ordered[:-gap] == ordered[gap:]])
     links = torch.cat(pairs, 1)
     shared = torch.sparse_coo_tensor(
-        links, torch.ones_like(links[0]).float(), (count, count), check_invariants=False
+        links,
+        torch.ones_like(links[0]).float(),
+        (count, count),
+        device="cpu",
+        check_invariants=False,
     )
-    inhibition = Sparse(-off_diagonal(shared).sign())
-    bias = torch.full((count,), BIAS, device=claims.device)
+    inhibition = Sparse(-off_diagonal(shared).sign(), device=device)
+    bias = torch.full((count,), BIAS, device=device)
     best, sweeps = torch.zeros_like(bias), FIRST_SWEEPS
     remaining = check.integer("max_sweeps", max_sweeps, 1)
     while remaining > 0 and best.sum() < goal:
@@ -109,4 +119,4 @@ def _pack(
         states = anneal(inhibition, bias, (0, 1), temperatures, restarts, generator)
         states = torch.cat([states * (inhibition.field(states) == 0), best[None]])
         best, remaining, sweeps = states[states.sum(1).argmax()], remaining - sweeps, 2 * sweeps
-    return best > 0
+    return best.cpu() > 0

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.precision import widest_float
 from ..couplings.sparse import as_coo
 from .annealing import anneal, as_couplings, off_diagonal, schedule
 from .scale import largest
@@ -36,14 +37,15 @@ def ising(
         Solution(solution=tensor([ 1., -1.]), objective=-1.5, valid=True)
     """
     matrix = _sparse("couplings", couplings)
-    bias = check.doubles("field", 0.0 if field is None else field).detach().to(matrix.device)
+    bias = check.doubles("field", 0.0 if field is None else field).detach().cpu()
     if bias.shape not in ((), (len(matrix),)):
         raise ValueError(
             f"field must be a number or have shape ({len(matrix)},), got {tuple(bias.shape)}"
         )
     bias = bias.expand(len(matrix))
-    spins = _ground_states(matrix, bias, restarts, sweeps, generator)
-    return _report(spins, -_form(matrix, spins) / 2 - spins.double() @ bias, all_restarts)
+    device = check.home(couplings, None)
+    spins = _ground_states(matrix, bias, restarts, sweeps, generator, device)
+    return _report(spins, -_form(matrix, spins) / 2 - spins.double() @ bias, all_restarts, device)
 
 
 def qubo(
@@ -63,8 +65,9 @@ def qubo(
     costs = _sparse("matrix", matrix)
     ones = costs.values().new_ones(len(costs))
     bias = -(costs @ ones + costs.T @ ones) / 2
-    bits = (_ground_states(-costs, bias, restarts, sweeps, generator) + 1) / 2
-    return _report(bits, _form(costs, bits), all_restarts)
+    device = check.home(matrix, None)
+    bits = (_ground_states(-costs, bias, restarts, sweeps, generator, device) + 1) / 2
+    return _report(bits, _form(costs, bits), all_restarts, device)
 
 
 def max_cut(
@@ -89,17 +92,17 @@ def max_cut(
         raise ValueError(
             "adjacency must be symmetric; if it lists each edge once, pass adjacency + adjacency.T"
         )
-    sides = _ground_states(
-        -weights, weights.values().new_zeros(len(weights)), restarts, sweeps, generator
-    )
-    found = _report(sides, (_form(weights, sides) - weights.values().sum()) / 4, all_restarts)
+    device, field = check.home(adjacency, None), weights.values().new_zeros(len(weights))
+    sides = _ground_states(-weights, field, restarts, sweeps, generator, device)
+    lost = (_form(weights, sides) - weights.values().sum()) / 4
+    found = _report(sides, lost, all_restarts, device)
     return found._replace(objective=0 - found.objective)
 
 
 def _sparse(name: str, given: Any) -> Tensor:
     matrix = as_coo(name, check.doubles(name, given) if isinstance(given, list | tuple) else given)
     check.tensor(name, matrix.values())
-    return matrix.detach().double().to(check.home(given, None))
+    return matrix.detach().double()
 
 
 def _form(matrix: Tensor, states: Tensor) -> Tensor:
@@ -108,17 +111,27 @@ def _form(matrix: Tensor, states: Tensor) -> Tensor:
 
 
 def _ground_states(
-    matrix: Tensor, field: Tensor, restarts: int, sweeps: int, generator: torch.Generator | None
+    matrix: Tensor,
+    field: Tensor,
+    restarts: int,
+    sweeps: int,
+    generator: torch.Generator | None,
+    device: torch.device,
 ) -> Tensor:
+    """Only the annealing runs on `device`. The problem and the result are on the host."""
     weights = off_diagonal(matrix)
     unit = largest(weights.values()) if len(weights.values()) else largest(field)
     # A field far beyond all couplings decides its spin, and need not overflow single precision.
     weights, field = (weights / unit).coalesce(), (field / unit).clamp(-1e18, 1e18)
     temperatures = schedule(weights.values(), field, check.integer("sweeps", sweeps, 1))
-    return anneal(as_couplings(weights), field, (-1, 1), temperatures, restarts, generator)
+    couplings, bias = as_couplings(weights, device), field.float().to(device)
+    return anneal(couplings, bias, (-1, 1), temperatures, restarts, generator).cpu()
 
 
-def _report(states: Tensor, objectives: Tensor, all_restarts: bool) -> Solution:
+def _report(
+    states: Tensor, objectives: Tensor, all_restarts: bool, device: torch.device
+) -> Solution:
+    states, objectives = states.to(device), objectives.to(widest_float(device)).to(device)
     valid = objectives.isfinite()
     return (
         Solution(states, objectives, valid) if all_restarts else best_of(states, objectives, valid)

@@ -1,6 +1,7 @@
 """The term of instantaneous hidden units, whose energy is −Φ(weight @ state)."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,16 +11,45 @@ from .terms import Term
 
 Function = Callable[[Tensor], Tensor]
 
+POWER, LOG_SUM_EXP, INHIBITION = range(3)
+# Two logarithms of sums that are equal on paper differ by rounding alone, and less than this.
+LOG_SUM_TIE = 1e-11
+
+
+class Form(NamedTuple):
+    """A built-in potential. `number` is the degree of a power, or the strength of an inhibition."""
+
+    kind: int
+    number: float = 0.0
+    threshold: Tensor | None = None
+
+    def total(self, inputs: Tensor) -> Tensor:
+        if self.kind == LOG_SUM_EXP:
+            return inputs.logsumexp(-1)
+        if self.threshold is None:
+            return (inputs ** int(self.number)).sum(-1)
+        return -0.5 * self.number * (inputs - self.threshold).relu().square().sum(-1)
+
+    def slope(self, inputs: Tensor) -> Tensor:
+        if self.kind == LOG_SUM_EXP:
+            return inputs.softmax(-1)
+        if self.threshold is None:
+            return self.number * inputs ** (int(self.number) - 1)
+        return -self.number * (inputs - self.threshold).relu()
+
 
 class HiddenTerm(Term):
     """`weight` is `(K, N)`; `total` maps inputs `(..., K)` to Φ `(...)`, `slope` to its gradient.
 
     With `levels`, the field is the energy difference between them over their distance, so a
-    two-level neuron that follows its sign takes the level of lower energy.
+    two-level neuron that follows its sign takes the level of lower energy. With `form`, compiled
+    engines know the potential.
     """
 
-    def __init__(self, weight: Tensor, total: Function, slope: Function) -> None:
-        self.weight, self.total, self.slope = weight, total, slope
+    def __init__(
+        self, weight: Tensor, total: Function, slope: Function, form: Form | None = None
+    ) -> None:
+        self.weight, self.total, self.slope, self.form = weight, total, slope, form
         self.levels: tuple[float, float] | None = None
         self.gain: Tensor | None = None
 
@@ -53,4 +83,6 @@ class HiddenTerm(Term):
                 for level in self.levels
             )
             field = (high - low) / (self.levels[1] - self.levels[0])
+            if self.form is not None and self.form.kind == LOG_SUM_EXP:
+                field = field - torch.where(field.abs() < LOG_SUM_TIE, field, 0).detach()
         return field if self.gain is None else field * self.gain[neurons]

@@ -1,11 +1,15 @@
 """How the built-in neurons answer a field: as numbers for the kernels, and as torch operations."""
 
 from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+
+# Colder than this, a temperature's inverse would leave single precision.
+MAX_BETA = 1e30
 
 
 class Kind(IntEnum):
@@ -47,45 +51,56 @@ class Response(NamedTuple):
     ) -> Tensor:
         """New activities. `noise` is uniform on (0, 1); only heat and random ties need it."""
         if self.kind != Kind.LEVELS:
-            return activate(self.kind, self.gain * field)
+            return activate(self.kind, field if self.gain == 1 else self.gain * field)
+        return self.climb(field, state, temperature, noise, self.constants(field))
+
+    def constants(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """As tensors: the levels, and what a field must exceed if a tie goes down, and up."""
+        levels = [like.new_full((), level) for level in self.levels]
+        if self.tie in (Tie.LOW, Tie.HIGH):
+            return levels, []
+        # Only `Binary` has these ties, so the threshold is 0. Some devices flush denormal numbers.
+        return levels, [like.new_full((), bar) for bar in (0.0, -torch.finfo(like.dtype).tiny)]
+
+    def climb(
+        self,
+        field: Tensor,
+        state: Tensor,
+        temperature: float,
+        noise: Tensor | None,
+        constants: tuple[list[Tensor], list[Tensor]],
+    ) -> Tensor:
+        """`update` for a step function, with its `constants` at hand."""
+        (new, *levels), bars = constants
         if temperature > 0:
             if noise is None:
                 raise ValueError("a positive temperature needs noise: pass uniform random numbers")
-            rises = self.exceedance(field, temperature)
-            climbs = [noise < chance for chance in rises]
+            climbs = [noise < chance for chance in self.exceedance(field, temperature)]
+        elif self.tie == Tie.LOW:
+            climbs = [field > threshold for threshold in self.thresholds]
+        elif self.tie == Tie.HIGH:
+            climbs = [field >= threshold for threshold in self.thresholds]
         else:
-            climbs = [
-                self._passes(rung, field, state, noise) for rung in range(len(self.levels) - 1)
-            ]
-        new = torch.full_like(field, self.levels[0])
-        for level, climb in zip(self.levels[1:], climbs, strict=True):
+            if self.tie == Tie.RANDOM:
+                upward = (torch.rand_like(field) if noise is None else noise) < 0.5
+            else:
+                upward = state >= (self.levels[0] + self.levels[1]) / 2
+            climbs = [field > torch.where(upward, bars[1], bars[0])]
+        for level, climb in zip(levels, climbs, strict=True):
             new = torch.where(climb, level, new)
         return new
 
     def exceedance(self, field: Tensor, temperature: float) -> list[Tensor]:
         """For each threshold, the Boltzmann probability of a level above it."""
-        gains = [
-            (field - threshold) * (high - low) / temperature
-            for threshold, low, high in zip(
-                self.thresholds, self.levels, self.levels[1:], strict=False
-            )
-        ]
-        if len(gains) == 1:
-            return [gains[0].sigmoid()]
-        chances = torch.stack([torch.zeros_like(field), *gains]).cumsum(0).softmax(0)
+        beta, gaps = min(1 / temperature, MAX_BETA), [b - a for a, b in pairwise(self.levels)]
+        excesses = [field - threshold if threshold else field for threshold in self.thresholds]
+        if len(gaps) == 1:
+            return [(excesses[0] * (gaps[0] * beta)).sigmoid()]
+        gains = [excess * gap for excess, gap in zip(excesses, gaps, strict=True)]
+        totals = torch.stack([torch.zeros_like(field), *gains]).cumsum(0)
+        # The best level is taken off first: near zero temperature the others overflow to −∞.
+        chances = ((totals - totals.detach().amax(0)) * beta).softmax(0)
         return list(chances.flip(0).cumsum(0).flip(0)[1:])
-
-    def _passes(self, rung: int, field: Tensor, state: Tensor, noise: Tensor | None) -> Tensor:
-        threshold = self.thresholds[rung]
-        if self.tie == Tie.LOW:
-            return field > threshold
-        if self.tie == Tie.HIGH:
-            return field >= threshold
-        if self.tie == Tie.RANDOM:
-            upward = (torch.rand_like(field) if noise is None else noise) < 0.5
-        else:
-            upward = state >= (self.levels[rung] + self.levels[rung + 1]) / 2
-        return (field > threshold) | ((field == threshold) & upward)
 
 
 def activate(kind: int, argument: Tensor) -> Tensor:

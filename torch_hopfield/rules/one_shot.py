@@ -31,13 +31,18 @@ def storkey(patterns: Any) -> Tensor:
         tensor([ 0.0000,  0.0000,  0.0000, -0.7500])
     """
     rows = as_spins(patterns)
-    size = rows.shape[1]
-    weight = rows.new_zeros(size, size, dtype=widest_float(rows.device))
+    weight = rows.new_zeros(rows.shape[1], rows.shape[1], dtype=widest_float(rows.device))
     for pattern in rows.detach().to(weight.dtype):
-        half = pattern / 2 - weight @ pattern
-        left, right = torch.stack([pattern, half], 1), torch.stack([half, pattern])
-        weight.addmm_(left, right, beta=1 + 2 / size, alpha=1 / size).fill_diagonal_(0)
-    return ((weight + weight.T) / 2).to(rows.dtype)
+        add_by_storkey(weight, pattern)
+    return weight.to(rows.dtype)
+
+
+def add_by_storkey(weight: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Learn one more pattern in place: `W ← growth · W + left @ right`, off the diagonal."""
+    growth, half = 1 + 2 / len(pattern), (pattern / 2 - weight @ pattern) / len(pattern)
+    left, right = torch.stack([pattern, half], 1), torch.stack([half, pattern])
+    weight.addmm_(left, right, beta=growth).fill_diagonal_(0)
+    return left, right, growth
 
 
 def projection(patterns: Any) -> Tensor:

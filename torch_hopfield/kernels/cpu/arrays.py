@@ -75,7 +75,7 @@ def transpose_into(source: np.ndarray, target: np.ndarray) -> None:
         for top in range(0, rows, BLOCK):
             for left in range(strip, min(strip + _STRIP, columns), BLOCK):
                 if top + BLOCK <= rows and left + BLOCK <= columns:
-                    transpose_block(source, top, left, target)
+                    transpose_block(source, top, left, target, left, top)
                     continue
                 for row in range(top, min(top + BLOCK, rows)):
                     for column in range(left, min(left + BLOCK, columns)):
@@ -88,16 +88,25 @@ def _transpose(source: np.ndarray, target: np.ndarray) -> None:
     transpose_into(source, target)
 
 
-@kernel
 def is_symmetric(weight: np.ndarray) -> bool:
-    size = len(weight)
-    for top in range(0, size, BLOCK):
-        for left in range(top, size, BLOCK):
+    return _is_symmetric(weight, np.empty((BLOCK, BLOCK), weight.dtype))
+
+
+@kernel
+def _is_symmetric(weight: np.ndarray, mirrored: np.ndarray) -> bool:
+    size, whole = len(weight), len(weight) // BLOCK * BLOCK
+    for top in range(0, whole, BLOCK):
+        for left in range(top, whole, BLOCK):
+            transpose_block(weight, left, top, mirrored, 0, 0)
             differs = False
-            for row in range(top, min(top + BLOCK, size)):
-                for column in range(left, min(left + BLOCK, size)):
-                    i, j = np.uintp(row), np.uintp(column)
-                    differs |= weight[i, j] != weight[j, i]
+            for row in range(BLOCK):
+                own = weight[top + row, left:]
+                for column in range(BLOCK):
+                    differs |= own[column] != mirrored[row, column]
             if differs:
+                return False
+    for row in range(whole, size):
+        for column in range(row):
+            if weight[row, column] != weight[column, row]:
                 return False
     return True

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from ...plan.responses import Kind, Table, Tie
+from ...plan import stopping
+from ...plan.responses import MAX_BETA, Kind, Response, Table, Tie
 from ..noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
 from .jit import INLINE, inline
 
@@ -20,15 +21,37 @@ _LOG_ODDS = np.concatenate([[-np.inf], np.log(_EDGES / (1 - _EDGES)), [np.inf]])
 
 
 class TwoLevels(NamedTuple):
+    """Unless ties are random, the field must exceed `bars[0]` from the low side, or `bars[1]`."""
+
     low: np.floating
     high: np.floating
     threshold: np.floating
     tie: int
+    bars: tuple[np.floating, np.floating]
+
+
+def bars_of(response: Response, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """What the field must exceed at each rung, for a neuron nearer its lower or upper level."""
+    thresholds = np.array(response.thresholds or (0,), dtype)
+    below = np.nextafter(thresholds, -np.inf, dtype=dtype)
+    return (
+        below if response.tie == _HIGH else thresholds,
+        thresholds if response.tie == Tie.LOW else below,
+    )
 
 
 class Groups(NamedTuple):
     table: Table
     groups: np.ndarray
+
+
+ending = inline(stopping.ending)
+
+
+@inline
+def inverse_temperature(temperature: float) -> float:
+    """Zero stands for zero temperature."""
+    return min(1 / temperature, MAX_BETA) if temperature > 0 else 0.0
 
 
 @inline
@@ -51,6 +74,13 @@ def _tie_goes_up(tie: int, activity: Any, low: Any, high: Any, heads: bool) -> b
     return heads if tie == _RANDOM else tie == _HIGH
 
 
+@inline
+def _level(rule: Any, up: bool) -> Any:
+    """By arithmetic, since the processor would mispredict half of all branches on `up`."""
+    share = type(rule.low)(up)
+    return rule.high * share + rule.low * (type(rule.low)(1) - share)
+
+
 def respond(rule: Any, neuron: int, field: float, activity: float, heads: bool) -> Any:
     """The response at zero temperature. `heads` settles a random tie upwards."""
     raise NotImplementedError("only compiled code can call this")
@@ -67,7 +97,7 @@ def _respond(rule: Any, neuron: Any, field: Any, activity: Any, heads: Any) -> A
         up = field > rule.threshold
         if field == rule.threshold:
             up = _tie_goes_up(rule.tie, activity, rule.low, rule.high, heads)
-        return rule.high if up else rule.low
+        return _level(rule, up)
 
     def groups(rule: Any, neuron: Any, field: Any, activity: Any, heads: Any) -> Any:
         table, group = rule.table, rule.groups[neuron]
@@ -103,26 +133,26 @@ def _draw(rule: Any, neuron: Any, field: Any, activity: Any, beta: Any, bits: An
         if up != (gain > _LOG_ODDS[place]):
             noise = _uniform(bits)
             up = gain > math.log(noise / (1 - noise))
-        return rule.high if up else rule.low
+        return _level(rule, up)
 
     def groups(rule: Any, neuron: Any, field: Any, activity: Any, beta: Any, bits: Any) -> Any:
         table, group = rule.table, rule.groups[neuron]
         rungs = table.counts[group] - 1
         top = peak = 0.0
         for rung in range(rungs):
-            top += _rung_gain(table, group, rung, field) * beta
+            top += _rung_gain(table, group, rung, field)
             peak = max(peak, top)
-        total, logit = math.exp(top - peak), top
-        for rung in range(rungs - 1, -1, -1):
-            logit -= _rung_gain(table, group, rung, field) * beta
-            total += math.exp(logit - peak)
-        remaining, logit = _uniform(bits) * total, top
-        for rung in range(rungs - 1, -1, -1):
-            remaining -= math.exp(logit - peak)
-            if remaining < 0:
-                return table.levels[group, rung + 1]
-            logit -= _rung_gain(table, group, rung, field) * beta
-        return table.levels[group, 0]
+        total, gain = math.exp(-peak * beta), 0.0
+        for rung in range(rungs):
+            gain += _rung_gain(table, group, rung, field)
+            total += math.exp((gain - peak) * beta)
+        # Small noise means a high level, as in `Response.climb`.
+        remaining, gain = (1 - _uniform(bits)) * total - math.exp(-peak * beta), 0.0
+        level = 0
+        while remaining > 0 and level < rungs:
+            gain += _rung_gain(table, group, level, field)
+            remaining, level = remaining - math.exp((gain - peak) * beta), level + 1
+        return table.levels[group, level]
 
     return two_levels if rule.instance_class is TwoLevels else groups
 

@@ -3,26 +3,24 @@
 Sets of samples within a tile are integers, with bit k for lane k.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...plan.responses import Tie
-from ..noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
+from ...plan.stopping import RUNNING
+from . import lane_math
 from .arrays import transpose_into
-from .decisions import mix
+from .decisions import ending, inverse_temperature, mix
 from .jit import inline, kernel
 from .lane_operators import push, read
-from .lanes import WIDTH, as_float_bits, like, load, store, to_bits, to_mask, where
+from .lanes import WIDTH, like, load, store, to_bits, to_mask, where
 from .simd import claim
-from .sweeps import CANCEL_CHECK_MASK, CONVERGED, OVERFLOWED, RUNNING
+from .sweeps import CANCEL_CHECK_MASK
 
 EVERYONE = (1 << WIDTH) - 1
 
 _KEEP, _HIGH, _RANDOM = int(Tie.KEEP), int(Tie.HIGH), int(Tie.RANDOM)
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(5, -1, -1))
-_LOG_2 = math.log(2)
 
 
 class Tiles(NamedTuple):
@@ -39,34 +37,27 @@ class Tiles(NamedTuple):
 
 
 @inline
-def _mix(bits: Any) -> Any:
-    bits = (bits ^ (bits >> 16)) * FIRST_MULTIPLIER
-    bits = (bits ^ (bits >> 15)) * SECOND_MULTIPLIER
-    return bits ^ (bits >> 15)
+def running_lanes(status: np.ndarray) -> int:
+    running = 0
+    for lane in range(len(status)):
+        running |= (status[lane] == RUNNING) << lane
+    return running
 
 
 @inline
-def _exp(x: Any) -> Any:
-    """`2ᵏ eʳ` with `|r| ≤ ½ ln 2`, to about 2e-7. Beyond ±80 it is constant."""
-    x = where(x > 80, 80, where(x < -80, -80, x))
-    biased = like(np.int32(0), x * (1 / _LOG_2) + 127.5)
-    rest = x - like(x, biased - 127) * _LOG_2
-    series = like(x, 1 / 720)
-    for coefficient in _TAYLOR:
-        series = series * rest + coefficient
-    return series * as_float_bits(biased << 23)
+def settle(
+    status: Any, steps: Any, running: int, taken: int, broken: int, resting: int, cycling: int
+) -> int:
+    """Count `taken` steps for the `running` samples, end those that stop, and give the others."""
+    for lane in range(len(status)):
+        if running >> lane & 1:
+            steps[lane] += taken
+            status[lane] = ending(broken >> lane & 1, resting >> lane & 1, cycling >> lane & 1)
+    return running & ~(broken | resting | cycling)
 
 
 @inline
-def _draws_high(rule: Any, field: Any, beta: float, bits: Any) -> Any:
-    single = np.float32(0)
-    noise = (like(single, bits >> (32 - UNIFORM_BITS)) + 0.5) * (1 / (1 << UNIFORM_BITS))
-    loss = like(single, (field - rule.threshold) * ((rule.low - rule.high) * beta))
-    return noise * _exp(loss) < like(single, 1) - noise
-
-
-@inline
-def _goes_high(rule: Any, field: Any, old: Any, heads: int) -> Any:
+def goes_high(rule: Any, field: Any, old: Any, heads: int) -> Any:
     if rule.tie == _KEEP:
         upward = old + old >= rule.low + rule.high
     else:
@@ -83,7 +74,7 @@ def _field(operator: Any, batch: Any, tiles: Any, tile: int, neuron: int) -> Any
 
 
 @inline
-def _free(tiles: Any, tile: int, neuron: int, samples: int) -> Any:
+def free_lanes(tiles: Any, tile: int, neuron: int, samples: int) -> Any:
     return samples & ~np.int64(tiles.clamp[tile, neuron]) if len(tiles.clamp) else samples
 
 
@@ -94,8 +85,8 @@ def _restless(operator: Any, rule: Any, batch: Any, tiles: Any, tile: int, sampl
     for neuron in range(len(tiles.state)):
         field, old = _field(operator, batch, tiles, tile, neuron), load(tiles.state, neuron)
         for heads in (0, EVERYONE):
-            new = where(_goes_high(rule, field, old, heads), rule.high, rule.low)
-            restless |= _free(tiles, tile, neuron, samples) & ~to_bits(new == old)
+            new = where(goes_high(rule, field, old, heads), rule.high, rule.low)
+            restless |= free_lanes(tiles, tile, neuron, samples) & ~to_bits(new == old)
         if restless == samples:
             break
     return restless
@@ -114,8 +105,8 @@ def _sweep(
     cancelled: Any,
 ) -> tuple[int, int]:
     """One sweep of the `running` samples: those that moved, and those whose field overflowed."""
-    state, order, temperature = tiles.state, sweeps.orders[sweep], sweeps.temperatures[sweep]
-    beta = min(1 / temperature, 1e30) if temperature > 0 else 0.0
+    state, order = tiles.state, sweeps.orders[min(sweep, len(sweeps.orders) - 1), 0]
+    beta = inverse_temperature(sweeps.temperatures[sweep])
     keys, moved, finite = load(tiles.keys, tile), 0, EVERYONE
     for visit in range(len(order)):
         if visit & CANCEL_CHECK_MASK == 0 and cancelled[0]:
@@ -124,14 +115,16 @@ def _sweep(
         field, old = _field(operator, batch, tiles, tile, neuron), load(state, neuron)
         finite &= to_bits(field - field == 0)
         if beta > 0:
-            high = _draws_high(rule, field, beta, _mix(keys ^ mix(sweeps.keys[sweep] + visit)))
+            high = lane_math.draws_high(
+                rule, field, beta, lane_math.mix(keys ^ mix(sweeps.keys[sweep] + visit))
+            )
         elif rule.tie == _RANDOM:
-            heads = to_bits(_mix(keys ^ mix(sweeps.keys[sweep] + visit)) >= 0)
-            high = _goes_high(rule, field, old, heads)
+            heads = to_bits(lane_math.mix(keys ^ mix(sweeps.keys[sweep] + visit)) >= 0)
+            high = goes_high(rule, field, old, heads)
         else:
-            high = _goes_high(rule, field, old, 0)
+            high = goes_high(rule, field, old, 0)
         new = where(high, rule.high, rule.low)
-        changed = _free(tiles, tile, neuron, running) & ~to_bits(new == old)
+        changed = free_lanes(tiles, tile, neuron, running) & ~to_bits(new == old)
         if changed:
             new = where(to_mask(changed), new, old)
             store(state, neuron, new)
@@ -152,16 +145,14 @@ def advance(
     cancelled: np.ndarray,
 ) -> None:
     """As `sweeps.advance`."""
-    total = len(sweeps.orders)
+    total = len(sweeps.temperatures)
     while not cancelled[0]:
         tile = claim(claimed)
         if tile >= len(tiles.keys):
             return
         own = slice(tile * WIDTH, (tile + 1) * WIDTH)
         state, status, steps = tiles.state, batch.status[own], batch.steps[own]
-        running = 0
-        for lane in range(len(status)):
-            running |= (status[lane] == RUNNING) << lane
+        running = running_lanes(status)
         if running == 0:
             continue
         transpose_into(batch.cue[own] if fresh else batch.state[own], state)
@@ -174,14 +165,10 @@ def advance(
                 moved, overflowed = _sweep(
                     operator, rule, batch, tiles, tile, sweeps, sweep, running, cancelled
                 )
-            resting = running & ~moved if sweep >= sweeps.first_cold else 0
+            resting = running & ~moved if sweep >= sweeps.first_stop else 0
             if resting and not (batch.quiet_sweep_proves and total):
                 resting &= ~_restless(operator, rule, batch, tiles, tile, resting)
-            for lane in range(len(status)):
-                steps[lane] += (running >> lane) & (total > 0)
-                if (overflowed | resting) >> lane & 1:
-                    status[lane] = OVERFLOWED if overflowed >> lane & 1 else CONVERGED
-            running &= ~(resting | overflowed)
+            running = settle(status, steps, running, total > 0, overflowed, resting, 0)
             if running == 0 or cancelled[0]:
                 break
         transpose_into(state, batch.state[own])

@@ -48,7 +48,7 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> 
 
 @intrinsic
 def load(typing: Any, matrix: Any, row: Any) -> Any:
-    """A row of a C-contiguous `(rows, WIDTH)` matrix."""
+    """A row of a C-contiguous array, taken as `(rows, WIDTH)`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_place(context, builder, matrix, *arguments), align=1)
@@ -141,6 +141,50 @@ def as_float_bits(typing: Any, value: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
     return Lanes(types.float32)(Lanes(types.int32)), generate
+
+
+@intrinsic
+def gather(typing: Any, vector: Any, places: Any) -> Any:
+    """`vector[places]`, for int32 lanes of places."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(vector)(context, builder, arguments[0]).data
+        found = ir.Constant(context.get_value_type(signature.return_type), None)
+        for lane in map(_I32, range(WIDTH)):
+            entry = builder.load(builder.gep(data, [builder.extract_element(arguments[1], lane)]))
+            found = builder.insert_element(found, entry, lane)
+        return found
+
+    return Lanes(vector.dtype)(vector, Lanes(types.int32)), generate
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(ir.VectorType(_I32, WIDTH), list(range(WIDTH)))
+
+    return Lanes(types.int32)(), generate
+
+
+def _folding(combine: Any) -> Any:
+    """An intrinsic that combines all lanes of floats into one number."""
+
+    @intrinsic
+    def fold(typing: Any, lanes: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vector = arguments[0]
+            while (half := vector.type.count // 2) > 0:
+                parts = (pick(builder, vector, range(at, at + half)) for at in (0, half))
+                vector = combine(builder, *parts)
+            return builder.extract_element(vector, _I32(0))
+
+        return lanes.dtype(lanes), generate
+
+    return fold
+
+
+lane_sum = _folding(lambda builder, a, b: builder.fadd(a, b))
+lane_max = _folding(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 def _halves(builder: Any, lanes: Any) -> Any:

@@ -1,7 +1,8 @@
 """The couplings as the CPU kernel sees them: read one neuron's field, push one neuron's change.
 
 `cache` has a row per sample. Dense and sparse operators cache every field, so a visit is free and
-a change costs one column. The low-rank one caches the overlaps, so both cost O(p).
+a change costs one column. The low-rank one caches the overlaps, so both cost O(p), and hidden
+units cache their inputs.
 """
 
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
+from .hidden import STALE, Units, field_of_units
 from .jit import INLINE, inline
 from .simd import add_row, dot_rows, prefetch
 
@@ -78,7 +80,10 @@ def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
     def cached(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
         return _finish(operator, operator.cache[sample, neuron])
 
-    return {Pair: pair, Factors: factors}.get(operator.instance_class, cached)
+    def units(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+        return _finish(operator, field_of_units(operator, sample, neuron, np.float64(activity)))
+
+    return {Pair: pair, Factors: factors, Units: units}.get(operator.instance_class, cached)
 
 
 @overload(push, jit_options=INLINE, strict=False)
@@ -98,7 +103,12 @@ def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
         for link in range(operator.starts[neuron], operator.starts[neuron + 1]):
             operator.cache[sample, operator.targets[link]] += factor * operator.values[link]
 
-    return {Pair: pair, Factors: factors, Columns: columns, Links: links}[operator.instance_class]
+    def units(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        add_row(operator.cache, sample, operator.columns, neuron, change)
+        operator.counts[sample, 0] = STALE
+
+    kinds = {Pair: pair, Factors: factors, Columns: columns, Links: links, Units: units}
+    return kinds[operator.instance_class]
 
 
 @overload(expect, jit_options=INLINE, strict=False)

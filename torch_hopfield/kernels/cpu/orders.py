@@ -1,32 +1,32 @@
-"""Random visiting orders for all back ends. Each depends on the seed and its step alone."""
+"""Random visiting orders, and a colouring of a graph."""
 
 import numpy as np
+from numba.extending import register_jitable
 
-from .jit import inline, kernel
+from .. import colouring, noise
+from .jit import INLINE, kernel
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+for _function in (noise.split_mix, noise.order_stream, noise.pick):
+    register_jitable(**INLINE)(_function)
 
-
-@inline
-def _split_mix(counter: np.uint64) -> np.uint64:
-    bits = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+colour_greedily = kernel(colouring.colour_greedily)
 
 
 @kernel
 def fill_orders(orders: np.ndarray, seed: int, first_step: int, with_replacement: bool) -> None:
     """Fill each row with a permutation (Fisher-Yates, inside out) or with independent picks."""
-    size = orders.shape[1]
-    for row in range(len(orders)):
-        order, counter = orders[row], _split_mix(np.uint64(seed + first_step + row))
-        counter ^= _split_mix(~np.uint64(seed))
-        for place in range(size):
-            counter += _GOLDEN
-            choices = size if with_replacement else place + 1
-            pick = np.uint32((_split_mix(counter) >> np.uint64(11)) * 2.0**-53 * choices)
-            if with_replacement:
-                order[place] = pick
-            else:
-                order[place] = order[pick]
-                order[pick] = place
+    steps, samples, size = orders.shape
+    for step in range(steps):
+        for sample in range(samples):
+            order = orders[step, sample]
+            stream = noise.order_stream(
+                np.uint64(seed), np.uint64(first_step + step), np.uint64(sample)
+            )
+            for place in range(size):
+                choices = size if with_replacement else place + 1
+                pick = np.uint32(noise.pick(stream, np.uint64(place + 1), choices))
+                if with_replacement:
+                    order[place] = pick
+                else:
+                    order[place] = order[pick]
+                    order[pick] = place

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.tensors import as_array
-from ...plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from ...plan.hidden import LOG_SUM_EXP, HiddenTerm
+from ...plan.terms import SINGLE_PRECISION_INTEGERS, DenseTerm, LowRankTerm, SparseTerm, Term
 from .arrays import (
     PAGE,
     aligned_zeros,
@@ -18,13 +19,15 @@ from .arrays import (
     private_zeros,
     transposed,
 )
+from .hidden import STALE, Units
 from .jit import kernel
 from .lane_operators import UNROLL, WORDS_PER_ROW, LaneFactors, LaneLinks, LanePairs, LaneSubsets
 from .lanes import WIDTH
 from .operators import Columns, Factors, Links
 from .simd import LANES, dot_rows, trailing_zeros
 
-SINGLE_PRECISION_INTEGERS = 1 << 24
+# Beside the largest term of a sum, one that is this many e-folds smaller is lost in rounding.
+NEGLIGIBLE = 45.0
 
 
 class Needs(NamedTuple):
@@ -41,6 +44,7 @@ class Needs(NamedTuple):
     reach: float
     exact: bool
     sign_only: bool
+    cue: np.ndarray
 
     @property
     def tiles(self) -> int:
@@ -55,6 +59,8 @@ def visit_cost(term: Term, size: int) -> int:
     """The most multiply-adds that one visit costs."""
     if isinstance(term, SparseTerm):
         return 8 * len(term.values) // size
+    if isinstance(term, HiddenTerm):
+        return 8 * len(term.weight)
     return 2 * term.pre.shape[0] if isinstance(term, LowRankTerm) else size
 
 
@@ -65,8 +71,10 @@ def pack(term: Term, needs: Needs, in_lanes: bool) -> Any:
         return Columns(*_dense(as_array(term.weight), needs), *ending)
     if isinstance(term, SparseTerm):
         if in_lanes:
-            return LaneLinks(*_sparse_rows(term, needs), *ending)
+            return LaneLinks(*sparse_rows(term, needs), *ending)
         return Links(*_sparse_columns(term, needs), *ending)
+    if isinstance(term, HiddenTerm):
+        return Units._make((*_units(term, needs), *ending))
     if not isinstance(term, LowRankTerm):
         raise TypeError(f"the CPU kernels cannot run a {type(term).__name__}")
     if in_lanes and (subsets := _subsets(term, needs)):
@@ -95,12 +103,48 @@ def _dense(weight: np.ndarray, needs: Needs) -> tuple[np.ndarray, np.ndarray]:
     return transposed(weight, stored, needs.size), _field_cache(needs, summed)
 
 
+def _units(term: HiddenTerm, needs: Needs) -> tuple[Any, ...]:
+    weight, (kind, number, threshold) = as_array(term.weight), term.form or (0, 0, None)
+    count, (low, high) = len(weight), term.levels or (0.0, 0.0)
+    width = max(1, -(-count // WIDTH)) * WIDTH
+    cache, thresholds = aligned_zeros((needs.batch, width), np.float64), np.zeros(width)
+    if threshold is not None:
+        thresholds[:count] = as_array(threshold.to(term.weight.dtype))
+    gains = np.ones(needs.size) if term.gain is None else as_array(term.gain).astype(np.float64)
+    margin, leaders = NEGLIGIBLE, np.empty((needs.batch, width * (kind == LOG_SUM_EXP)), np.uint32)
+    if kind == LOG_SUM_EXP:
+        cache[:, count:] = -np.inf
+        if term.levels and count:
+            # A move to either level can lift one unit and lower another by this much each.
+            move = max(high, needs.cue.max()) - min(low, needs.cue.min())
+            margin += 2 * float(move) * float(max(weight.max(), -weight.min()))
+    # A cache line for each sample keeps the threads apart.
+    counts, peaks = np.full((needs.batch, 8), STALE), np.zeros((needs.batch, 8))
+    narrowing = term.levels is not None and needs.dtype == np.float32
+    limit = float(np.finfo(np.float32).max) ** 0.5 if narrowing else math.inf
+    columns, levels = transposed(weight, weight.dtype, width), (float(low), float(high))
+    return (
+        columns,
+        cache,
+        kind,
+        float(number),
+        thresholds,
+        *levels,
+        gains,
+        margin,
+        leaders,
+        counts,
+        peaks,
+        limit,
+    )
+
+
 def _field_cache(needs: Needs, dtype: Any) -> np.ndarray:
     # An odd number of cache lines per row keeps the samples of a tile in different cache sets.
     return aligned_zeros((needs.batch, (-(-needs.size // 16) | 1) * 16), dtype)
 
 
-def _starts(neurons: np.ndarray, size: int) -> np.ndarray:
+def row_starts(neurons: np.ndarray, size: int) -> np.ndarray:
     starts = np.zeros(size + 1, np.uint64)
     starts[1:] = np.bincount(neurons, minlength=size).cumsum()
     return starts
@@ -111,11 +155,11 @@ def _sparse_columns(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndar
     order = np.argsort(columns, kind="stable")
     targets = as_array(term.rows)[order].astype(np.uint32)
     values = as_array(term.values)[order].astype(np.float64)
-    return _starts(columns, needs.size), targets, values, _field_cache(needs, np.float64)
+    return row_starts(columns, needs.size), targets, values, _field_cache(needs, np.float64)
 
 
-def _sparse_rows(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    starts, values = _starts(as_array(term.rows), needs.size), as_array(term.values)
+def sparse_rows(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts, values = row_starts(as_array(term.rows), needs.size), as_array(term.values)
     bound = integer_reach(values) * needs.reach * max(1, int(np.diff(starts).max()))
     return starts, as_array(term.columns).astype(np.uint32), values.astype(needs.float_for(bound))
 

@@ -138,11 +138,13 @@ def prefetch(typing: Any, matrix: Any, i: Any, j: Any) -> Any:
 
 
 @intrinsic
-def transpose_block(typing: Any, source: Any, i: Any, j: Any, target: Any) -> Any:
-    """Copy the square of side `BLOCK` at `source[i, j]` to `target[j, i]`, transposed."""
+def transpose_block(
+    typing: Any, source: Any, i: Any, j: Any, target: Any, row: Any, column: Any
+) -> Any:
+    """Copy the square of side `BLOCK` at `source[i, j]` to `target[row, column]`, transposed."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        from_array, top, left, to_array = arguments
+        from_array, top, left, to_array, to_top, to_left = arguments
         rows = []
         for k in range(BLOCK):
             start, _ = _address(context, builder, source, from_array, builder.add(top, top.type(k)))
@@ -159,13 +161,15 @@ def transpose_block(typing: Any, source: Any, i: Any, j: Any, target: Any) -> An
             pairs = zip(rows[:half], rows[half:], strict=True)
             rows = [builder.shuffle_vector(a, b, order) for a, b in pairs for order in zips]
         element = context.get_data_type(target.dtype)
-        for k, row in enumerate(rows):
-            start, _ = _address(context, builder, target, to_array, builder.add(left, left.type(k)))
-            place = _vector_at(builder, start, top, element, BLOCK)
-            builder.store(convert(builder, row, element), place, align=1)
+        for k, line in enumerate(rows):
+            start, _ = _address(
+                context, builder, target, to_array, builder.add(to_top, top.type(k))
+            )
+            place = _vector_at(builder, start, to_left, element, BLOCK)
+            builder.store(convert(builder, line, element), place, align=1)
         return context.get_dummy_value()
 
-    return types.none(source, types.intp, types.intp, target), generate
+    return types.none(source, types.intp, types.intp, target, types.intp, types.intp), generate
 
 
 @intrinsic

@@ -1,7 +1,8 @@
 """The general CPU sweep loop, specialised by Numba for each operator and rule.
 
 Samples go through a sweep together in tiles, because they share the visiting order: whatever a
-visit loads of the couplings serves the whole tile from the nearest cache.
+visit loads of the couplings serves the whole tile from the nearest cache. Samples with orders of
+their own go one by one.
 """
 
 import math
@@ -9,13 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...plan.job import Status
-from .decisions import draw, mix, respond
+from ...plan.stopping import FAILED, RUNNING
+from .decisions import draw, ending, inverse_temperature, mix, respond
 from .jit import inline, kernel
 from .operators import expect, push, read
 from .simd import claim, prefetch
-
-RUNNING, CONVERGED, OVERFLOWED = map(int, Status)
 
 LOOK_AHEAD = 12
 CANCEL_CHECK_MASK = 255
@@ -78,20 +77,20 @@ def _sweep(
     cancelled: Any,
 ) -> int:
     """One sweep of the samples `running[:count]`. Bit k of the result: sample k has moved."""
-    orders, temperature = sweeps.orders, sweeps.temperatures[sweep]
-    beta = min(1 / temperature, 1e30) if temperature > 0 else 0.0
-    visits = orders.shape[1]
+    orders = sweeps.orders[min(sweep, len(sweeps.orders) - 1)]
+    order = orders[min(np.int64(running[0]), len(orders) - 1)]
+    beta, visits = inverse_temperature(sweeps.temperatures[sweep]), len(order)
     distant = batch.state.shape[1] > 1 << 14
     moved = 0
     for visit in range(visits):
         if visit & CANCEL_CHECK_MASK == 0 and cancelled[0]:
             break
         if distant:
-            coming = orders[sweep, min(visit + LOOK_AHEAD, visits - 1)]
+            coming = order[min(visit + LOOK_AHEAD, visits - 1)]
             expect(operator, coming)
             for slot in range(count):
                 prefetch(batch.state, running[slot], coming)
-        neuron, key = orders[sweep, visit], mix(sweeps.keys[sweep] + visit)
+        neuron, key = order[visit], mix(sweeps.keys[sweep] + visit)
         for slot in range(count):
             sample = running[slot]
             if _is_clamped(batch, sample, neuron):
@@ -99,7 +98,7 @@ def _sweep(
             old = batch.state[sample, neuron]
             field = _field(operator, batch, sample, neuron, old)
             if not math.isfinite(field):
-                batch.status[sample] = OVERFLOWED
+                batch.status[sample] = FAILED
                 continue
             if beta > 0:
                 new = draw(rule, neuron, field, old, beta, mix(key ^ batch.keys[sample]))
@@ -128,7 +127,7 @@ def advance(
 
     A `fresh` batch first takes its state from the cue and fills the operator's cache.
     """
-    samples, total = len(batch.state), len(sweeps.orders)
+    samples, total = len(batch.state), len(sweeps.temperatures)
     while not cancelled[0]:
         first = claim(claimed) * batch.tile
         if first >= samples:
@@ -153,8 +152,8 @@ def advance(
             for slot in range(count):
                 sample = running[slot]
                 batch.steps[sample] += total > 0
-                quiet = sweep >= sweeps.first_cold and not (moved >> slot) & 1
+                quiet = sweep >= sweeps.first_stop and not (moved >> slot) & 1
                 if quiet and batch.status[sample] == RUNNING:
                     proven = batch.quiet_sweep_proves and total > 0
-                    if proven or _is_at_rest(operator, rule, batch, sample):
-                        batch.status[sample] = CONVERGED
+                    rests = proven or _is_at_rest(operator, rule, batch, sample)
+                    batch.status[sample] = ending(False, rests, False)

@@ -1,102 +1,119 @@
 """One batch on the Triton kernel."""
 
+import os
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import torch
-import triton
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support.chunks import chunks
-from ...errors import diverged
-from ...plan.job import Job, Status, Sweeps
-from ...plan.responses import tabulate
+from ...plan.responses import MAX_BETA, tabulate
+from ...plan.run import Plan
 from ...plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .. import noise
+from ..orders import NO_SWEEPS, SweepingEngine, Sweeps
+from ..portable.whole import narrowed
+from . import fields
 from . import sweeps as kernel
 
-# Fused multiply-adds would round differently from the other back ends, and so move ties.
-OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
-SMALLEST_BLOCK, LARGEST_BLOCK = 128, 1024
+# Within one warp a reduction needs no barrier. Fused multiply-adds would round differently from the
+# other back ends, and so move ties.
+OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
+# Nearly every visit moves a graded neuron, so trying many at once would be wasted on them.
+DISCRETE_BLOCK, GRADED_BLOCK = 32, 2
 
-_ONE_EMPTY_SWEEP = Sweeps(np.zeros((1, 0), np.uint32), np.zeros(1), np.zeros(1, np.int64), 0)
 
-
-class TritonEngine:
-    def __init__(self, job: Job, state: Tensor, seed: int) -> None:
-        if not state.is_cuda and not triton.knobs.runtime.interpret:
+class TritonEngine(SweepingEngine):
+    def __init__(self, plan: Plan, state: Tensor, seed: int) -> None:
+        if not state.is_cuda and os.environ.get("TRITON_INTERPRET") != "1":
             raise ValueError(f"backend='triton' needs CUDA tensors, got {state.device}; use 'auto'")
-        self.arguments = arguments(job, state, seed)
+        super().__init__(plan, state.shape, seed)
+        self.arguments = arguments(plan, state, seed)
         self.state, self.steps = self.arguments["states"], self.arguments["steps"]
+        self.status = self.arguments["statuses"]
         # A launch without sweeps builds the kernel now, while the caller can still fall back.
-        self._launch(_ONE_EMPTY_SWEEP, count=0, verify=False)
+        self._launch(sweep_arguments(NO_SWEEPS, self.state) | {"sweeps": 0})
 
-    @property
-    def converged(self) -> Tensor:
-        return self.arguments["statuses"] == Status.CONVERGED
+    def sweep(self, sweeps: Sweeps) -> None:
+        self._launch(sweep_arguments(sweeps, self.state))
 
-    def advance(self, sweeps: Sweeps) -> None:
-        self._launch(sweeps, len(sweeps.orders), verify=False)
-
-    def verify(self) -> None:
-        self._launch(_ONE_EMPTY_SWEEP, count=1, verify=True)
-
-    def finished(self) -> bool:
-        lowest, highest = torch.stack(self.arguments["statuses"].aminmax()).tolist()
-        if highest == Status.OVERFLOWED:
-            raise diverged()
-        return lowest == Status.CONVERGED
-
-    def _launch(self, sweeps: Sweeps, count: int, verify: bool) -> None:
-        timing = sweep_arguments(sweeps, count, verify, self.state.device)
+    def _launch(self, timing: dict[str, Any]) -> None:
         with torch.cuda.device(self.state.device) if self.state.is_cuda else nullcontext():
             kernel.advance[(len(self.state),)](**self.arguments, **timing, **OPTIONS)
 
 
-def sweep_arguments(
-    sweeps: Sweeps, count: int, verify: bool, device: torch.device
-) -> dict[str, Any]:
-    """The kernel's arguments that change from launch to launch."""
-    betas = (sweeps.temperatures > 0) / sweeps.temperatures.clip(min=1e-30)
+def sweep_arguments(sweeps: Sweeps, state: Tensor) -> dict[str, Any]:
+    """The kernel's arguments that change from launch to launch. No array may be empty."""
+    temperatures, (count, rows, visits) = np.append(sweeps.temperatures, 0), sweeps.orders.shape
+    betas = (temperatures > 0) / temperatures.clip(min=1 / MAX_BETA)
     return {
-        "orders": _sent(np.append(sweeps.orders, 0).astype(np.int32), device),
-        "betas": _sent(betas, device),
-        "step_keys": _sent(sweeps.keys.astype(np.int64), device),
-        "sweeps": count,
-        "visits": sweeps.orders.shape[1],
-        "first_cold": sweeps.first_cold,
-        "verify": int(verify),
+        "orders": _sent(np.append(sweeps.orders, 0).astype(np.int32), state.device),
+        "order_stride": rows * visits * (count > 1),
+        "sample_stride": visits * (rows > 1),
+        "betas": _sent(betas.astype(_precision(state)), state.device),
+        "step_keys": _sent(np.append(sweeps.keys, 0).astype(np.int64), state.device),
+        "sweeps": max(1, len(sweeps.temperatures)),
+        "visits": visits,
+        "first_stop": sweeps.first_stop,
+        "verify": int(len(sweeps.temperatures) == 0),
     }
 
 
 @torch.no_grad()
-def arguments(job: Job, state: Tensor, seed: int) -> dict[str, Any]:
+def arguments(plan: Plan, state: Tensor, seed: int) -> dict[str, Any]:
     """The kernel's arguments that last for a run."""
-    (batch, size), device = state.shape, state.device
-    drive = state.new_zeros(1, size) if job.drive is None else job.drive
-    clamp = state.new_zeros(1, size) if job.clamp is None else job.clamp
-    groups = (
-        state.new_zeros(size, dtype=torch.long) if job.rules.groups is None else job.rules.groups
-    )
-    precision = np.dtype(np.float64 if state.dtype == torch.float64 else np.float32)
-    table = tabulate(job.rules.responses or (), precision)
+    (batch, size), rules = state.shape, plan.rules
+    drive = state.new_zeros(1, size) if plan.drive is None else plan.drive
+    clamp = state.new_zeros(1, size) if plan.clamp is None else plan.clamp
+    terms = narrowed(plan.terms, rules, state)
+    ties_matter = 0 in plan.heat.temperatures and any(r.levels for r in rules.responses or ())
+    wide = ties_matter and not all(term.narrow for term in terms)
     return {
         "states": state.clone(memory_format=torch.contiguous_format),
-        "statuses": state.new_zeros(batch, dtype=torch.int32),
+        "statuses": state.new_zeros(batch, dtype=torch.long),
         "steps": state.new_zeros(batch, dtype=torch.long),
-        "sample_keys": noise.sample_keys(seed, torch.arange(batch, device=device)),
+        "sample_keys": noise.sample_keys(seed, torch.arange(batch, device=state.device)),
         "drive": drive.contiguous(),
         "clamp": clamp.to(torch.int8).contiguous(),
         "drive_stride": size * (len(drive) > 1),
         "clamp_stride": size * (len(clamp) > 1),
         "size": size,
-        "groups": groups,
-        "width": table.levels.shape[1],
-        "tol": float(job.tol),
-        "QUIET_SWEEP_PROVES": job.quiet_sweep_proves,
-        **{name: _sent(column, device) for name, column in table._asdict().items()},
-        **_couplings(list(job.terms), state),
+        "tol": float(plan.tol),
+        "QUIET_SWEEP_PROVES": int(plan.quiet_step_proves),
+        "TOSSES_COINS": int(rules.random),
+        "BLOCK": DISCRETE_BLOCK if rules.discrete else GRADED_BLOCK,
+        **_neurons(plan, state),
+        **_couplings(terms, state, state.double() if wide else state),
+    }
+
+
+def _precision(state: Tensor) -> np.dtype:
+    return np.dtype(np.float64 if state.dtype == torch.float64 else np.float32)
+
+
+def _neurons(plan: Plan, state: Tensor) -> dict[str, Any]:
+    responses, groups = plan.rules.responses or (), plan.rules.groups
+    table, alike = (
+        tabulate(responses, _precision(state)),
+        len(responses) == 1 and len(responses[0].levels) == 2,
+    )
+    constants = (
+        (*responses[0].levels, *responses[0].thresholds, responses[0].tie)
+        if alike
+        else (0, 0, 0, 0)
+    )
+    members = np.zeros(state.shape[1], np.int64) if groups is None else groups.numpy()
+    return {
+        "groups": _sent(members, state.device),
+        "codes": _sent(np.stack([table.kinds, table.ties, table.counts], 1), state.device),
+        "numbers": _sent(
+            np.hstack([table.gains[:, None], table.levels, table.thresholds]), state.device
+        ),
+        "WIDTH": 0 if alike else table.levels.shape[1],
+        **dict(zip(("LOW_LEVEL", "HIGH_LEVEL", "THRESHOLD", "TIE"), constants, strict=True)),
     }
 
 
@@ -118,33 +135,38 @@ class _Pool:
         return self.parts[0].contiguous() if len(self.parts) == 1 else torch.cat(self.parts, -1)
 
 
-def _couplings(terms: list[Term], state: Tensor) -> dict[str, Any]:
-    (batch, size), wide = state.shape, state.double()
+def _couplings(terms: list[Term], state: Tensor, wide: Tensor) -> dict[str, Any]:
+    """`wide` is the state in the type of the sums."""
+    batch, size = state.shape
     weights, indices = _Pool(state.new_zeros(1)), _Pool(state.new_zeros(1, dtype=torch.long))
     caches, diagonals = _Pool(wide.new_zeros(batch, 1)), wide.new_zeros(len(terms), size)
     factors, layout, forms = wide.new_zeros(len(terms), 2), [], 0
     for index, term in enumerate(terms):
         factors[index, 0], factors[index, 1] = term.divisor, term.scale
         if isinstance(term, DenseTerm):
-            fields = [wide @ term.weight[part].double().T for part in chunks(size, size)]
-            row = [0, weights.add(term.weight.T.flatten()), caches.add(torch.cat(fields, 1)), size]
-            form = kernel.DENSE
+            sums = [wide @ term.weight[part].to(wide).T for part in chunks(size, size)]
+            row = [0, weights.add(term.weight.T.flatten()), caches.add(torch.cat(sums, 1)), size]
+            form = fields.DENSE
         elif isinstance(term, LowRankTerm):
-            overlaps = wide.new_zeros(batch, len(term.pre))
+            spare = -len(term.pre) % fields.UNROLL.value
+            overlaps = wide.new_zeros(batch, len(term.pre) + spare)
             for part in chunks(size, len(term.pre)):
-                pre = term.pre[:, part].double()
-                overlaps += wide[:, part] @ pre.T
+                pre = term.pre[:, part].to(wide)
+                overlaps[:, : len(pre)] += wide[:, part] @ pre.T
                 diagonals[index, part] = (term.post[:, part] * pre).sum(0) * term.zero_diagonal
-            post = weights.add(term.post.T.flatten())
-            sent = post if term.post is term.pre else weights.add(term.pre.T.flatten())
-            form, row = kernel.LOW_RANK, [post, sent, caches.add(overlaps), len(term.pre)]
+            post = weights.add(F.pad(term.post.T, (0, spare)).flatten())
+            sent = (
+                post
+                if term.post is term.pre
+                else weights.add(F.pad(term.pre.T, (0, spare)).flatten())
+            )
+            form, row = fields.LOW_RANK, [post, sent, caches.add(overlaps), overlaps.shape[1]]
         elif isinstance(term, SparseTerm):
             neurons = torch.arange(size + 1, device=state.device)
             links = torch.cat([torch.searchsorted(term.rows.contiguous(), neurons), term.columns])
-            form, row = kernel.SPARSE, [weights.add(term.values), indices.add(links), 0, 0]
+            form, row = fields.SPARSE, [weights.add(term.values), indices.add(links), 0, 0]
         layout.append(row)
         forms |= form.value << 2 * index
-    longest = triton.next_power_of_2(max(row[3] for row in layout))
     return {
         "weights": weights.joined(),
         "indices": indices.joined(),
@@ -155,7 +177,6 @@ def _couplings(terms: list[Term], state: Tensor) -> dict[str, Any]:
         "cache_stride": caches.length,
         "TERMS": len(terms),
         "FORMS": forms,
-        "BLOCK": min(max(longest, SMALLEST_BLOCK), LARGEST_BLOCK),
     }
 
 

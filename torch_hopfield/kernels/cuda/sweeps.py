@@ -1,149 +1,23 @@
-"""The Triton sweep kernel. One program carries one sample through many sweeps.
+"""The Triton sweep kernel. One warp carries one sample through many sweeps.
 
-It mirrors the general CPU kernel: dense terms cache every field, low-rank terms cache the overlaps,
-sparse terms read their row, and all sums are in double precision. Every thread of a program follows
-the same scalars, and only a change writes to memory, between two barriers.
-
-Each term has a row of `layout` (where its weights, its second array and its cache start, and its
-rank) and of `factors` (its divisor and scale). `FORMS` holds their kinds as digits in base four.
+Most visits change nothing, so its threads try a block of visits at once, each as if it came next.
+That is right up to the first flip. The flip is applied, and the next block starts just after it.
+Only a flip writes to memory, so only a flip needs a barrier.
 """
+
+from types import FunctionType
 
 import triton
 import triton.language as tl
 
-from ...plan.job import Status
-from ...plan.responses import Kind, Tie
-from .. import noise
+from ...plan import stopping
+from .decisions import look_up, switch, uniform
+from .fields import fields, push
 
-DENSE, LOW_RANK, SPARSE = (tl.constexpr(form) for form in range(3))
+RUNNING = tl.constexpr(stopping.RUNNING)
 
-RUNNING, CONVERGED, OVERFLOWED = (tl.constexpr(int(status)) for status in Status)
-LEVELS, TANH, SIGMOID, RELU, _ = (tl.constexpr(int(kind)) for kind in Kind)
-KEEP, HIGH, _, RANDOM = (tl.constexpr(int(tie)) for tie in Tie)
-FIRST_MULTIPLIER = tl.constexpr(noise.FIRST_MULTIPLIER)
-SECOND_MULTIPLIER = tl.constexpr(noise.SECOND_MULTIPLIER)
-SPARE_BITS = tl.constexpr(32 - noise.UNIFORM_BITS)
-UNIFORM_STEP = tl.constexpr(0.5**noise.UNIFORM_BITS)
-
-
-@triton.jit
-def _mix(key: tl.tensor) -> tl.tensor:
-    bits = key & 0xFFFFFFFF
-    bits = ((bits ^ (bits >> 16)) * FIRST_MULTIPLIER) & 0xFFFFFFFF
-    bits = ((bits ^ (bits >> 15)) * SECOND_MULTIPLIER) & 0xFFFFFFFF
-    return bits ^ (bits >> 15)
-
-
-@triton.jit
-def _field(
-    couplings: tl.tuple,
-    state: tl.tensor,
-    neuron: tl.tensor,
-    TERMS: tl.constexpr,
-    FORMS: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tl.tensor:
-    weights, indices, layout, factors, diagonals, cache, size = couplings
-    field = tl.zeros((), state.dtype.element_ty)
-    for term in tl.static_range(TERMS):
-        own = cache + tl.load(layout + 4 * term + 2)
-        if (FORMS >> 2 * term) & 3 == DENSE:
-            total = tl.load(own + neuron)
-        else:
-            values, sums = weights + tl.load(layout + 4 * term), tl.zeros((BLOCK,), tl.float64)
-            if (FORMS >> 2 * term) & 3 == LOW_RANK:
-                rank = tl.load(layout + 4 * term + 3)
-                for start in range(0, rank, BLOCK):
-                    at = start + tl.arange(0, BLOCK)
-                    post = tl.load(values + neuron * rank + at, at < rank, 0).to(tl.float64)
-                    sums += post * tl.load(own + at, at < rank, 0)
-                itself = tl.load(diagonals + term * size + neuron) * tl.load(state + neuron)
-                total = tl.sum(sums) - itself
-            else:
-                starts = indices + tl.load(layout + 4 * term + 1)
-                stop = tl.load(starts + neuron + 1)
-                for start in range(tl.load(starts + neuron), stop, BLOCK):
-                    at = start + tl.arange(0, BLOCK)
-                    sent = tl.load(
-                        state + tl.load(starts + size + 1 + at, at < stop, 0), at < stop, 0
-                    )
-                    sums += tl.load(values + at, at < stop, 0).to(tl.float64) * sent
-                total = tl.sum(sums)
-        rounded = (total / tl.load(factors + 2 * term)).to(field.dtype)
-        field += rounded * tl.load(factors + 2 * term + 1).to(field.dtype)
-    return field
-
-
-@triton.jit
-def _push(
-    couplings: tl.tuple,
-    neuron: tl.tensor,
-    change: tl.tensor,
-    TERMS: tl.constexpr,
-    FORMS: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    weights, _, layout, _, _, cache, _ = couplings
-    for term in tl.static_range(TERMS):
-        if (FORMS >> 2 * term) & 3 != SPARSE:
-            own, length = cache + tl.load(layout + 4 * term + 2), tl.load(layout + 4 * term + 3)
-            column = weights + tl.load(layout + 4 * term + 1) + neuron * length
-            for start in range(0, length, BLOCK):
-                at = start + tl.arange(0, BLOCK)
-                sent = change * tl.load(column + at, at < length, 0).to(tl.float64)
-                tl.store(own + at, tl.load(own + at, at < length, 0) + sent, at < length)
-
-
-@triton.jit
-def _respond(
-    rule: tl.tuple, neuron: tl.tensor, field: tl.tensor, old: tl.tensor, heads: tl.tensor
-) -> tl.tensor:
-    groups, kinds, ties, counts, gains, levels, thresholds, width = rule
-    group = tl.load(groups + neuron)
-    kind, tie = tl.load(kinds + group), tl.load(ties + group)
-    new = tl.load(levels + group * width)
-    if kind == LEVELS:
-        for rung in range(group * width, group * width + tl.load(counts + group) - 1):
-            low, high = tl.load(levels + rung), tl.load(levels + rung + 1)
-            upward = tl.where(
-                tie == KEEP, old + old >= low + high, (tie == HIGH) | ((tie == RANDOM) & heads)
-            )
-            threshold = tl.load(thresholds + rung)
-            new = tl.where((field > threshold) | ((field == threshold) & upward), high, new)
-    else:
-        argument = (tl.load(gains + group) * field).to(tl.float64)
-        decay = tl.exp(-tl.abs(argument) * tl.where(kind == TANH, 2.0, 1.0))
-        tanh = tl.where(argument < 0, decay - 1, 1 - decay) / (1 + decay)
-        sigmoid = tl.where(argument < 0, decay, 1.0) / (1 + decay)
-        clipped = tl.where(
-            kind == RELU, tl.maximum(argument, 0.0), tl.minimum(tl.maximum(argument, -1.0), 1.0)
-        )
-        new = tl.where(kind == TANH, tanh, tl.where(kind == SIGMOID, sigmoid, clipped)).to(
-            old.dtype
-        )
-    return new
-
-
-@triton.jit
-def _draw(
-    rule: tl.tuple, neuron: tl.tensor, field: tl.tensor, beta: tl.tensor, chance: tl.tensor
-) -> tl.tensor:
-    """Climb the levels, each time with the chance of the new level among all so far."""
-    groups, _, _, counts, _, levels, thresholds, width = rule
-    first = tl.load(groups + neuron) * width
-    new, surplus = tl.load(levels + first), tl.zeros((), tl.float64)
-    for rung in range(first, first + tl.load(counts + first // width) - 1):
-        low, high = tl.load(levels + rung), tl.load(levels + rung + 1)
-        odds = (field - tl.load(thresholds + rung)).to(tl.float64) * (high - low) * beta - surplus
-        decay = tl.exp(-tl.abs(odds))
-        share = tl.where(odds < 0, decay, 1.0) / (1 + decay)
-        # `surplus` is the log of the weight of all levels so far over that of the highest.
-        surplus = tl.maximum(-odds, 0.0) + tl.log(1 + decay)
-        climbs = chance < share
-        new = tl.where(climbs, high, new)
-        # What is left of the noise is uniform again.
-        chance = tl.where(climbs, chance, chance - share) / tl.where(climbs, share, 1 - share)
-    return new
+# Triton compiles only functions whose globals hold its language.
+ending = triton.jit(FunctionType(stopping.ending.__code__, vars(stopping) | {"tl": tl}))
 
 
 @triton.jit
@@ -151,7 +25,7 @@ def _differs(new: tl.tensor, old: tl.tensor, tol: tl.tensor) -> tl.tensor:
     return tl.abs(new - old) > tol * tl.maximum(tl.abs(old), 1.0)
 
 
-@triton.jit(do_not_specialize=["size", "width", "sweeps", "visits", "first_cold", "verify"])
+@triton.jit(do_not_specialize=["size", "sweeps", "visits", "first_stop", "verify", "order_stride"])
 def advance(
     states: tl.tensor,
     statuses: tl.tensor,
@@ -170,68 +44,84 @@ def advance(
     cache_stride: int,
     size: int,
     groups: tl.tensor,
-    kinds: tl.tensor,
-    ties: tl.tensor,
-    counts: tl.tensor,
-    gains: tl.tensor,
-    levels: tl.tensor,
-    thresholds: tl.tensor,
-    width: int,
+    codes: tl.tensor,
+    numbers: tl.tensor,
     tol: float,
     orders: tl.tensor,
+    order_stride: int,
+    sample_stride: int,
     betas: tl.tensor,
     step_keys: tl.tensor,
     sweeps: int,
     visits: int,
-    first_cold: int,
+    first_stop: int,
     verify: int,
     TERMS: tl.constexpr,
     FORMS: tl.constexpr,
+    WIDTH: tl.constexpr,
+    LOW_LEVEL: tl.constexpr,
+    HIGH_LEVEL: tl.constexpr,
+    THRESHOLD: tl.constexpr,
+    TIE: tl.constexpr,
+    TOSSES_COINS: tl.constexpr,
     QUIET_SWEEP_PROVES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Run `sweeps` sweeps. With `verify` and no visits, only look for a fixed point."""
-    sample = tl.program_id(0).to(tl.int64)
+    """Run `sweeps` sweeps; with `verify`, only look for a fixed point.
+
+    A `WIDTH` of 0 stands for two-level neurons that are all alike. To check for a fixed point, a
+    sweep goes through the neurons in order, once for each side of a coin, and ends at a move.
+    """
+    sample, lane = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
     state, cache = states + sample * size, caches + sample * cache_stride
     drive, clamp = drive + sample * drive_stride, clamp + sample * clamp_stride
-    couplings = weights, indices, layout, factors, diagonals, cache, size
-    rule = groups, kinds, ties, counts, gains, levels, thresholds, width
     status, key = tl.load(statuses + sample), tl.load(sample_keys + sample)
-    taken, sweep = tl.load(steps + sample), tl.zeros((), tl.int64)
+    taken, sweep, checking = tl.load(steps + sample), tl.zeros((), tl.int32), verify != 0
     while (sweep < sweeps) & (status == RUNNING):
-        beta, step_key, moved = tl.load(betas + sweep), tl.load(step_keys + sweep), sweep < 0
-        for visit in range(visits):
-            neuron = tl.load(orders + sweep * visits + visit).to(tl.int64)
-            if tl.load(clamp + neuron) == 0:
-                old = tl.load(state + neuron)
-                field = _field(couplings, state, neuron, TERMS, FORMS, BLOCK) + tl.load(
-                    drive + neuron
-                )
-                bits = _mix(_mix(step_key + visit) ^ key) >> SPARE_BITS
-                chance = (bits.to(tl.float64) + 0.5) * UNIFORM_STEP
-                if beta > 0:
-                    new = _draw(rule, neuron, field, beta, chance)
-                else:
-                    new = _respond(rule, neuron, field, old, chance < 0.5)
-                status = tl.where(tl.abs(field) < float("inf"), status, OVERFLOWED)
-                if (new != old) & (status == RUNNING):
-                    tl.debug_barrier()
-                    tl.store(state + neuron, new)
-                    _push(couplings, neuron, new.to(tl.float64) - old, TERMS, FORMS, BLOCK)
-                    tl.debug_barrier()
-                    moved |= _differs(new, old, tol)
-        rests = (sweep >= first_cold) & (moved == 0) & (status == RUNNING)
-        checked = tl.where((verify == 0) & QUIET_SWEEP_PROVES, size, 0).to(tl.int64)
-        while rests & (checked < size):
-            activity = tl.load(state + checked)
-            push = _field(couplings, state, checked, TERMS, FORMS, BLOCK) + tl.load(drive + checked)
-            heads = _differs(_respond(rule, checked, push, activity, rests), activity, tol)
-            tails = _differs(_respond(rule, checked, push, activity, moved), activity, tol)
-            rests = (tl.load(clamp + checked) != 0) | ((heads | tails) == 0)
-            checked += 1
-        status = tl.where(rests, CONVERGED, status)
-        taken += 1 - verify
-        sweep += 1
-    tl.debug_barrier()
+        order = orders + sweep.to(tl.int64) * order_stride + sample * sample_stride
+        beta, step_key = tl.load(betas + sweep), tl.load(step_keys + sweep)
+        length = tl.where(checking, size * (1 + TOSSES_COINS), visits)
+        position, moved, broken = tl.zeros((), tl.int32), sweep < 0, sweep < 0
+        while position < length:
+            at = position + lane
+            listed = tl.load(order + at, at < tl.where(checking, 0, length), 0)
+            neurons = tl.where(checking, at % size, listed).to(tl.int64)
+            old, free = tl.load(state + neurons), (at < length) & (tl.load(clamp + neurons) == 0)
+            field = tl.load(drive + neurons) + fields(
+                weights, indices, layout, factors, diagonals, cache, state, size, neurons, old,
+                TERMS, FORMS,
+            )  # fmt: skip
+            chance = tl.where(checking, (at >= size).to(tl.float32), uniform(key, step_key, at))
+            if WIDTH == 0:
+                new = switch(field, old, beta, chance, LOW_LEVEL, HIGH_LEVEL, THRESHOLD, TIE)
+            else:
+                group = tl.load(groups + neurons)
+                rule = numbers + (1 + 2 * WIDTH) * group
+                new = look_up(field, old, beta, chance, codes + 3 * group, rule, WIDTH)
+            overflows, far = (tl.abs(field) < float("inf")) == 0, _differs(new, old, tol)
+            stops = free & (overflows | tl.where(checking, far, new != old))
+            # One reduction finds the first visit that stops the block, and what stops it.
+            event = tl.min(tl.where(stops, 4 * lane + 2 * overflows + far, 4 * BLOCK))
+            first = event // 4
+            moved, broken = moved | (event % 2 == 1), event % 4 >= 2
+            position += tl.minimum(first + 1, BLOCK)
+            if broken | (checking & moved):
+                position = length
+            elif first < BLOCK:
+                neuron = tl.sum(tl.where(lane == first, neurons, 0))
+                value = tl.sum(tl.where(lane == first, new, 0))
+                change = value.to(cache.dtype.element_ty) - tl.load(state + neuron)
+                tl.debug_barrier()  # before a flip
+                tl.store(state + neuron, value)
+                push(weights, layout, cache, neuron, change, TERMS, FORMS)
+                tl.debug_barrier()  # after a flip
+        quiet = (sweep >= first_stop) & (moved == 0) & (broken == 0)
+        taken += tl.where(checking, 0, 1)
+        if quiet & (checking == 0) & (QUIET_SWEEP_PROVES == 0):
+            checking = quiet
+        else:
+            status = ending(broken.to(tl.int64), quiet.to(tl.int64), status)
+            sweep, checking = sweep + 1, verify != 0
+    tl.debug_barrier()  # at the end
     tl.store(statuses + sample, status)
     tl.store(steps + sample, taken)

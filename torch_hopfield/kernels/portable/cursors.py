@@ -10,7 +10,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._support.precision import widest_float
 from ...plan.hidden import HiddenTerm
 from ...plan.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 
@@ -47,7 +46,7 @@ class BlockCursor(Cursor):
 class DenseCursor(BlockCursor):
     def __init__(self, weight: Tensor, state: Tensor) -> None:
         self.weight = weight
-        self.state = state.T.to(widest_float(state.device))
+        self.state = state.T
 
     def open(self, block: Tensor) -> None:
         rows = self.weight[block].to(self.state.dtype)
@@ -60,7 +59,7 @@ class DenseCursor(BlockCursor):
 class LowRankCursor(BlockCursor):
     def __init__(self, post: Tensor, pre: Tensor, zero_diagonal: bool, state: Tensor) -> None:
         self.post, self.pre, self.zero_diagonal = post, pre, zero_diagonal
-        self.state = state.T.to(widest_float(state.device), copy=True)
+        self.state = state.T.clone()
         parts = zip(pre.split(4096, dim=1), self.state.split(4096), strict=True)
         self.overlaps = sum(factor.to(part.dtype) @ part.clone() for factor, part in parts)
 
@@ -79,7 +78,7 @@ class LowRankCursor(BlockCursor):
 
 class SparseCursor(Cursor):
     def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, state: Tensor) -> None:
-        self.state = state.T.to(widest_float(state.device), copy=True).contiguous()
+        self.state = state.T.clone(memory_format=torch.contiguous_format)
         self.columns, self.values = columns, values.to(self.state.dtype)
         neurons = torch.arange(len(self.state) + 1, device=rows.device)
         self.starts = torch.searchsorted(rows.contiguous(), neurons).tolist()
@@ -108,20 +107,22 @@ class FunctionCursor(Cursor):
 class HiddenCursor(Cursor):
     def __init__(self, term: HiddenTerm, state: Tensor) -> None:
         self.term = term
-        self.state = state.to(widest_float(state.device), copy=True)
+        self.state = state.clone()
         self.weight = term.weight.to(self.state.dtype)
-        self.inputs = state.to(self.state.dtype) @ self.weight.T
+        self.inputs = state @ self.weight.T
 
     def read(self, position: int, neuron: int) -> Tensor:
         one = slice(neuron, neuron + 1)
         return self.term.field_on(one, self.weight, self.inputs, self.state)[:, 0]
 
     def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
-        self.inputs = torch.addr(self.inputs, change.to(self.inputs.dtype), self.weight[:, neuron])
+        self.inputs = torch.addr(self.inputs, change, self.weight[:, neuron])
         self.state[:, neuron] = value
 
 
-def cursor_for(term: Term, state: Tensor) -> Cursor:
+def cursor_for(term: Term, cue: Tensor, dtype: torch.dtype) -> Cursor:
+    """A cursor that sums in `dtype`, unless the term is user code."""
+    state = cue.to(dtype)
     if isinstance(term, DenseTerm):
         return DenseCursor(term.weight, state)
     if isinstance(term, LowRankTerm):
@@ -130,4 +131,4 @@ def cursor_for(term: Term, state: Tensor) -> Cursor:
         return SparseCursor(term.rows, term.columns, term.values, state)
     if isinstance(term, HiddenTerm):
         return HiddenCursor(term, state)
-    return FunctionCursor(term.product, state)
+    return FunctionCursor(term.product, cue)

@@ -1,0 +1,39 @@
+"""Remembering whether weights on an accelerator are integers, since asking means waiting for it.
+
+Only the precision of sums hangs on the answer. If a write through `.data` outdates it, a run still
+uses the new weights.
+"""
+
+import math
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from torch import Tensor
+
+from .._support import checks as check
+from .._support.tracing import has_values, is_fake, is_tracing, is_transformed
+from ..plan.terms import Term
+from .base import Couplings
+
+_remembered: WeakKeyDictionary[Couplings, tuple[Any, list[float]]] = WeakKeyDictionary()
+
+
+def bounded_terms(couplings: Couplings, state: Tensor, discrete: bool) -> list[Term]:
+    """The terms for `state`. For discrete neurons on an accelerator, each knows its `bound`."""
+    terms = couplings.terms(state.dtype)
+    if state.is_cpu or not discrete or is_tracing() or state.is_meta:
+        return terms
+    tensors = check.tensors_of(couplings)
+    # Trained weights change with every step, and are taken for fractions.
+    bounds = [math.inf] * len(terms)
+    if not (any(own.requires_grad for own in tensors) or is_transformed() or is_fake(state)):
+        version = [(id(own), own.data_ptr(), own.is_inference() or own._version) for own in tensors]
+        known, remembered = _remembered.get(couplings, (None, bounds))
+        if known == version:
+            bounds = remembered
+        elif has_values(state):
+            bounds = [term.integer_bound() for term in terms]
+            _remembered[couplings] = version, bounds
+    for term, bound in zip(terms, bounds, strict=True):
+        term.bound = bound
+    return terms

@@ -1,0 +1,84 @@
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._support import checks as check
+from .._support.tensors import as_array
+from .._support.tracing import has_values
+from ..neurons import Neurons
+from ..plan.schedules import Grouped, Schedule
+from ..plan.terms import Term
+from .base import Dynamics, Temperature
+from .grouping import find_colours, require_uncoupled
+from .system import System
+
+
+class Blocks(Dynamics):
+    """Group after group, each all at once: `s_G ← g(h_G)`. One step visits every group.
+
+    No two neurons of a group may be coupled. The step then equals one asynchronous sweep in the
+    order of the groups: the energy never rises, and above zero temperature it is Gibbs sampling.
+
+    Args:
+        groups: Sequences of indices that name every neuron exactly once. None finds a colouring
+            for `Sparse`, `Local`, `Transformation` and `Dense` couplings, anew for each run.
+        temperature: As in `Dynamics`.
+        max_steps: As in `Dynamics`.
+        tol: As in `Dynamics`.
+        backend: As in `Dynamics`.
+
+    Examples:
+        >>> lattice = hop.Local([[0, 1, 0], [1, 0, 1], [0, 1, 0]], (16, 16))
+        >>> magnet = hop.HopfieldNetwork(lattice, dynamics=hop.Blocks(temperature=1.5))
+        >>> bool(magnet(torch.ones(256)).mean() > 0.9)
+        True
+    """
+
+    simultaneous = False
+
+    def __init__(
+        self,
+        groups: Sequence[Any] | None = None,
+        *,
+        temperature: Temperature = 0.0,
+        max_steps: int | None = None,
+        tol: float = 1e-5,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(temperature=temperature, max_steps=max_steps, tol=tol, backend=backend)
+        self._colours: np.ndarray | None = None
+        if groups is not None:
+            members = [group for group in check.partition(groups) if len(group)]
+            self._colours = np.empty(sum(map(len, members)), np.int32)
+            for colour, group in enumerate(members):
+                self._colours[as_array(group)] = colour
+
+    def check_neurons(self, neurons: Neurons) -> None:
+        self._require_thermal(neurons)
+        self._require_elementwise(neurons)
+
+    def check_size(self, size: int) -> None:
+        if self._colours is not None and len(self._colours) != size:
+            raise ValueError(
+                f"the groups hold {len(self._colours)} neurons but the couplings have {size}; put "
+                "every neuron in one group"
+            )
+
+    def fits_in_graph(self) -> bool:
+        return False
+
+    def extra_repr(self) -> str:
+        groups = "None" if self._colours is None else f"<{self._colours.max() + 1}>"
+        return f"groups={groups}, {super().extra_repr()}"
+
+    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+        colours, matrices = self._colours, system.lowered_terms()
+        if colours is None:
+            colours = find_colours(matrices, state)
+        elif has_values(state):
+            require_uncoupled(matrices, colours, state)
+        # The CPU kernels follow links; an accelerator is faster with a convolution.
+        compiled = state.is_cpu and self.backend == "auto" and not system.differentiable
+        return matrices if compiled else system.terms, Grouped(colours)

@@ -1,0 +1,84 @@
+"""Which neurons may move together, because no term couples them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.chunks import chunks
+from .._support.tensors import as_array
+from .._support.tracing import has_values
+from ..kernels.colouring import colour_graph
+from ..plan.hidden import LOG_SUM_EXP, HiddenTerm
+from ..plan.terms import DenseTerm, SparseTerm, Term
+
+
+def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
+    if not has_values(state):
+        raise ValueError(
+            "Blocks() finds its groups in the values of the couplings, which a traced or "
+            "transformed run lacks; pass groups="
+        )
+    links = [pair for term in terms if (pair := _links(term)) is not None]
+    if len(links) < len(terms):
+        raise ValueError(
+            "Blocks() finds groups for Sparse, Local, Transformation and Dense couplings only: "
+            "others, such as Hebbian, couple all neurons. Pass groups=, or use Asynchronous"
+        )
+    rows, columns = links[0] if len(links) == 1 else np.concatenate(links, 1)
+    return colour_graph(rows, columns, state.shape[-1])
+
+
+@torch.no_grad()
+def require_uncoupled(terms: list[Term], colours: np.ndarray, state: Tensor) -> None:
+    for term in terms:
+        if (links := _links(term)) is not None:
+            rows, columns = links
+            clashes = rows[(colours[rows] == colours[columns]) & (rows != columns)]
+        elif isinstance(term, HiddenTerm):
+            clashes = _sharing_a_unit(term, colours)
+        else:
+            clashes = _feeling_their_group(term, colours, state)
+        if len(clashes):
+            raise ValueError(
+                f"neuron {clashes[0]} is coupled to another in group {colours[clashes[0]]}, so "
+                "they cannot move at once. Split the group, leave groups=None, or use Asynchronous"
+            )
+
+
+def _links(term: Term) -> tuple[np.ndarray, np.ndarray] | None:
+    """The positions of the entries that are not zero, if the term lists them."""
+    if isinstance(term, DenseTerm):
+        rows, columns = np.ascontiguousarray(as_array(term.weight).nonzero())
+        return rows, columns
+    if not isinstance(term, SparseTerm):
+        return None
+    rows, columns, present = as_array(term.rows), as_array(term.columns), as_array(term.values) != 0
+    return (rows, columns) if present.all() else (rows[present], columns[present])
+
+
+def _sharing_a_unit(term: HiddenTerm, colours: np.ndarray) -> np.ndarray:
+    touched = as_array(term.weight) != 0
+    if term.form is None or term.form.kind == LOG_SUM_EXP:  # these may couple their units too
+        touched = touched.any(0, keepdims=True)
+    units, neurons = touched.nonzero()
+    _, first, counts = np.unique(units * len(colours) + colours[neurons], True, False, True)
+    return neurons[first[counts > 1]]
+
+
+def _feeling_their_group(term: Term, colours: np.ndarray, state: Tensor) -> np.ndarray:
+    """Excite half of a group and watch the other half. Some bit of their places parts any two."""
+    signal = torch.rand(len(colours), generator=torch.Generator().manual_seed(0), device="cpu") + 1
+    for colour in np.flatnonzero(np.bincount(colours) > 1):
+        members = np.flatnonzero(colours == colour)
+        bits = np.arange(len(members)) >> np.arange((len(members) - 1).bit_length())[:, None] & 1
+        halves = np.concatenate([bits, 1 - bits]).astype(bool)
+        for part in chunks(len(halves), len(colours)):
+            excited = np.zeros((len(halves[part]), len(colours)), bool)
+            excited[:, members] = halves[part]
+            field = np.abs(
+                as_array(term.field((torch.from_numpy(excited) * signal).to(state), True))
+            )
+            felt = (field[:, members] > 1e-6 * field.max()) & ~halves[part]
+            if felt.any():
+                return members[felt.any(0)]
+    return colours[:0]

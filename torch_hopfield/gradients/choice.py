@@ -1,0 +1,80 @@
+"""How a run is differentiated."""
+
+import torch
+from torch import Tensor
+
+from .._support.tracing import is_exporting, is_transformed
+from ..dynamics import Dynamics, System
+from ..neurons import Neurons
+from ..plan.run import Callback, Outcome
+from . import implicit, straight_through
+
+GRADIENTS = ("auto", "unrolled", "implicit", "straight-through")
+
+
+def check_gradient(gradient: str, neurons: Neurons, dynamics: Dynamics) -> None:
+    if gradient in ("unrolled", "implicit") and not neurons.smooth:
+        raise ValueError(
+            f"gradient={gradient!r} is zero for discrete neurons; use "
+            "gradient='straight-through', or hop.Graded() neurons"
+        )
+    if gradient == "straight-through" and neurons.smooth:
+        raise ValueError(
+            "gradient='straight-through' is for discrete neurons; graded ones take 'unrolled' or "
+            "'implicit'"
+        )
+    if gradient == "implicit" and dynamics.final_temperature > 0:
+        raise ValueError(
+            "gradient='implicit' needs a fixed point, but the dynamics end at a positive "
+            "temperature; use gradient='unrolled'"
+        )
+
+
+def choose(gradient: str, neurons: Neurons, wanted: bool, record: bool) -> str | None:
+    """The way to differentiate a call, or None. `wanted` says whether a source requires grad."""
+    transformed = not torch.compiler.is_compiling() and is_transformed()
+    # A trace may be differentiated later, whatever the mode is now.
+    if not (transformed or (wanted and (torch.is_grad_enabled() or torch.jit.is_tracing()))):
+        return None
+    if gradient == "auto":
+        return "unrolled" if neurons.smooth else "straight-through"
+    if gradient == "implicit" and (record or transformed):
+        raise ValueError(
+            "gradient='implicit' supports neither record=True nor torch.func transforms nor "
+            "forward mode; use gradient='unrolled', or torch.no_grad()"
+        )
+    return "unrolled" if gradient == "implicit" and is_exporting() else gradient
+
+
+def run_with(
+    method: str | None,
+    dynamics: Dynamics,
+    system: System,
+    cue: Tensor,
+    record: bool,
+    callbacks: list[Callback],
+) -> tuple[Outcome, Tensor | None]:
+    """Run, and give the outcome and any trajectory with the gradient of `method` attached."""
+    states = [cue]
+    callbacks = [states.append, *callbacks] if record else callbacks
+
+    def call_all(state: Tensor) -> None:
+        for callback in callbacks:
+            callback(state)
+
+    system.differentiable, watch = method == "unrolled", call_all if callbacks else None
+    if method in (None, "unrolled"):
+        return dynamics.run(system, cue, watch), torch.stack(states) if record else None
+    with torch.no_grad():
+        final, period, steps, cause = dynamics.run(system, cue.detach(), watch)
+    trajectory = None
+    if method == "implicit":
+        final = implicit.attach(system, cue, final, period == 1)
+    else:
+        # An annealed run ends too cold for the slope of the thermal mean to be of use.
+        heat = dynamics.temperature if isinstance(dynamics.temperature, float) else 0.0
+        final = straight_through.attach(system, cue, cause, final, heat)
+        if record:
+            simultaneous = dynamics.simultaneous
+            trajectory = straight_through.attach_trajectory(system, cue, states, simultaneous, heat)
+    return Outcome(final, period, steps, cause), trajectory

@@ -1,0 +1,26 @@
+"""When a sample stops.
+
+Engines report what a step did, and `ending` says what follows from it. It is plain arithmetic, so
+the same function serves tensors and compiled code.
+"""
+
+from typing import Any
+
+# Where a sample stands. The first three are also its period.
+RUNNING, RESTING, CYCLING, FAILED = range(4)
+
+# An activity or a potential beyond this has diverged.
+DIVERGENCE_LIMIT = 1e15
+
+
+# The annotations are quoted because Triton evaluates them.
+def ending(broken: "Any", rests: "Any", cycles: "Any") -> "Any":
+    """The status of a running sample after a step. An earlier argument outranks a later one.
+
+    Args:
+        broken: A field was not finite, or the state passed `DIVERGENCE_LIMIT`.
+        rests: No neuron moved by more than the tolerance.
+        cycles: The state is within the tolerance of where it was two steps ago, and moved by more
+            than its square root. A slowly damped oscillation also nearly returns, but hardly moves.
+    """
+    return 3 * broken | rests | 2 * (cycles > rests)

@@ -7,6 +7,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torch_hopfield as hop
+from tests import standin
 
 settings.register_profile(
     "seeded",
@@ -19,12 +20,15 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="create tensors on this device, e.g. cuda")
+    parser.addoption(
+        "--device", default="cpu", help="create tensors on this device, such as cuda or standin"
+    )
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu: about the CPU itself, whatever --device says")
-    config.addinivalue_line("markers", "double: needs float64 on the device")
+    if config.getoption("--device") == standin.NAME:
+        standin.register()
     if config.getoption("--device") == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
     if os.environ.get("PYTEST_XDIST_WORKER"):

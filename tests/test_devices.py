@@ -1,97 +1,208 @@
-"""Device placement, checked without a GPU on fake `cuda` tensors, which mix with no others."""
+"""What can be counted without a GPU: placement, launches, waits, and the use of float64."""
 
-from contextlib import contextmanager
-
+import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
-from torch.overrides import TorchFunctionMode
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_hopfield as hop
-from tests.modules import LAYERS, MEMORIES, MODULES, empty, example, filled
+from tests import standin
+from tests.contract.common import output_and_gradients
+from tests.modules import MEMORIES, MODULES, example, filled
 
-pytestmark = pytest.mark.cpu
-CUDA, STAND_IN = torch.device("cuda", 0), torch.device("meta")
-
-
-def relabel(tree, old, new):
-    for leaf in tree_leaves(tree):
-        if isinstance(leaf, FakeTensor) and leaf.fake_device == old:
-            leaf.fake_device = new
+N = 24
 
 
-class WithoutDeviceGuard(TorchFunctionMode):
-    """Indexing and a few methods ask for CUDA's device guard, which a CPU build of torch lacks."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        try:
-            return function(*args, **(kwargs or {}))
-        except RuntimeError as error:
-            if "not linked with support for cuda" not in str(error):
-                raise
-        relabel(args, CUDA, STAND_IN)
-        result = function(*args, **(kwargs or {}))
-        relabel((args, result), STAND_IN, CUDA)
-        return result
+@pytest.fixture(autouse=True)
+def _on_the_stand_in(request):
+    if request.config.getoption("--device") != standin.NAME:
+        pytest.skip("runs under `make test-device`")
 
 
-@contextmanager
-def on_fake_gpu(module):
-    with FakeTensorMode(allow_non_fake_inputs=True), WithoutDeviceGuard(), torch.no_grad():
-        for part in module.modules():
-            for tensors in (part._parameters, part._buffers):
-                tensors.update({k: moved(v) for k, v in tensors.items() if v is not None})
-        yield
+def kinds(result):
+    return {leaf.device.type for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)}
 
 
-def moved(tensor):
-    return torch.empty(tensor.shape, dtype=tensor.dtype, device=CUDA)
-
-
-def devices(result):
-    return {leaf.device for leaf in tree_leaves(result) if leaf is not None}
-
-
-def test_the_check_catches_a_tensor_left_on_the_cpu():
-    with on_fake_gpu(torch.nn.Identity()), pytest.raises(RuntimeError, match="two devices"):
-        moved(torch.ones(2, 2))[0] + torch.ones(2)
+def test_the_stand_in_refuses_and_counts_as_cuda_would():
+    here, host = torch.ones(2, 2), torch.ones(2, 2, device="cpu")
+    with pytest.raises(RuntimeError, match="two devices"):
+        here + host
+    with pytest.raises(RuntimeError, match="integers"):
+        here.long() @ here.long()
+    with standin.without_double(), pytest.raises(TypeError, match="float64"):
+        here.double()
+    before = standin.host_waits()
+    thirds = torch.arange(99.0) / 3, torch.arange(99.0) / torch.full((), 3.0)
+    assert standin.host_waits() == before
+    assert not torch.equal(*thirds)
+    assert standin.host_waits() == before + 1
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_modules_stay_on_their_device(name):
-    module, inputs = filled(name), example(name)
-    if name == "excitatory_inhibitory":
-        module.network.dynamics.max_steps = 2
-    elif name == "dense":
-        module.network.dynamics.max_steps = 1
-    with on_fake_gpu(module):
-        assert devices(module(moved(inputs))) == {CUDA}
-        if name in MEMORIES:
-            assert devices(module.recognize(moved(inputs))) == {CUDA}
-            assert devices(module.overlaps(moved(inputs))) == {CUDA}
-            assert devices(module.store(moved(inputs)).patterns) == {CUDA}
-            assert devices(module(moved(inputs))) == {CUDA}
+def test_a_module_that_was_moved_gives_the_cpus_results_without_float64(name):
+    with torch.device("cpu"):
+        module, inputs = filled(name), example(name)
+        expected = output_and_gradients(module, module, inputs)
+        with standin.without_double():
+            module, inputs = module.to(standin.NAME), inputs.to(standin.NAME)
+            found = output_and_gradients(module, module, inputs)
+            if name in MEMORIES:
+                patterns = module.patterns
+                module.forget(0).store(patterns[:1])
+                assert kinds((module.recognize(inputs), module.overlaps(inputs))) == {standin.NAME}
+    assert kinds(found) == {standin.NAME}
+    assert_close([x.cpu() for x in found], list(expected), atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", LAYERS)
-def test_layers_can_be_built_on_the_meta_device(name):
-    with torch.device("meta"):
-        assert empty(name)(example(name)).is_meta
+def spins(count=3):
+    return hop.patterns.random(count, N)
 
 
-@pytest.mark.parametrize(
-    ("neurons", "dynamics"),
-    [
-        (hop.Binary(tie="random"), hop.Asynchronous(temperature=[1, 0], backend="torch")),
-        (hop.Quantized([-1, 0, 1]), hop.Synchronous(temperature=[1, 0])),
-        (hop.Graded(), hop.Continuous(temperature=[1, 0], method="rk4")),
-    ],
-)
-def test_runs_with_every_option_stay_on_their_device(neurons, dynamics):
-    couplings = hop.Dense(torch.eye(4)) + hop.Hebbian(torch.ones(2, 4))
-    network, cues = hop.HopfieldNetwork(couplings, neurons, dynamics, bias=0.5), torch.ones(3, 4)
-    with on_fake_gpu(network):
-        cues = moved(cues)
-        result = network.run(cues, external=cues, clamp=cues > 0, record=True)
-        assert devices((result, network.energy(cues), network.is_fixed_point(cues))) == {CUDA}
+WORK = {
+    "patterns": lambda: hop.patterns.corrupt(hop.patterns.quantize(torch.rand(2, N), (-1, 1)), 0.1),
+    "records": lambda: hop.patterns.records(2, 3, 4),
+    "rules": lambda: [getattr(hop.rules, r)(spins()) for r in ("projection", "storkey", "mpf")],
+    "numbers": lambda: hop.HopfieldNetwork(hop.Hebbian(spins()), bias=0.1)(spins(), external=0.5),
+    "lists": lambda: hop.HopfieldNetwork(hop.Sparse([[0, 1], [1, 0]]))([1, 0], external=[0.1, 0]),
+    "max_cut": lambda: hop.optimize.max_cut(np.eye(12)[::-1], sweeps=5),
+    "qubo": lambda: hop.optimize.qubo(torch.eye(12), sweeps=5),
+    "sudoku": lambda: hop.optimize.sudoku(np.diag([1, 2, 3, 4]) * np.eye(4)[0]),
+    "queens": lambda: hop.optimize.n_queens(4),
+}
+
+
+@pytest.mark.parametrize("name", WORK)
+@pytest.mark.parametrize("double", [True, False])
+def test_work_stays_on_the_default_device(name, double):
+    with torch.enable_grad() if double else standin.without_double():
+        assert kinds(WORK[name]()) == {standin.NAME}
+
+
+def test_python_numbers_keep_their_precision():
+    network = hop.HopfieldNetwork(hop.Dense([[0.1]], dtype=torch.float64), bias=[0.2])
+    assert network.field(torch.ones(1).double(), [0.3]).item() == 0.1 + (0.2 + 0.3)
+    assert hop.optimize.Energy(linear=[0.1]).objective([1]).item() == 0.1
+
+
+@pytest.mark.parametrize("dynamics", [hop.Synchronous, hop.Asynchronous])
+def test_a_tie_survives_the_division_by_n(dynamics):
+    for size in (3, 7, 41):
+        ones, overlaps = torch.ones(1, size), torch.arange(size)[:, None]
+        cues = (torch.arange(size) < overlaps).float()
+        couplings = hop.Hebbian(ones, self_coupling=True)
+        network = hop.HopfieldNetwork(couplings, hop.Binary((0, 1)), dynamics(max_steps=1))
+        external = (-overlaps.cpu() / size).to(cues.device)
+        assert torch.equal(network(cues, external=external), cues)
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operators that would start a kernel on the device."""
+
+    count = doubles = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if (
+            standin.NAME in kinds(result)
+            and not function.is_view
+            and "empty" not in function.__name__
+        ):
+            self.count += 1
+            self.doubles += any(leaf.dtype == torch.float64 for leaf in tree_leaves(result))
+        return result
+
+
+def ring():
+    return hop.Transformation.shift(N, 1)
+
+
+def rotor():
+    """Nonsymmetric weights, under which graded neurons never come to rest."""
+    return hop.Dense(3 * (ring().dense() - ring().dense().T))
+
+
+def sequence():
+    frames = torch.kron(torch.eye(3), torch.ones(1, N // 3)) * 2 - 1
+    return hop.Hebbian(frames, 4 * torch.eye(3).roll(1, 0))
+
+
+RESTLESS = {
+    "dense": lambda **o: (hop.Dense(ring().dense()), None, hop.Synchronous(**o)),
+    "hebbian": lambda **o: (sequence(), None, hop.Synchronous(**o)),
+    "invariant": lambda **o: (hop.Hebbian(spins(1)) + 2 * ring(), None, hop.Synchronous(**o)),
+    "graded": lambda **o: (rotor(), hop.Graded(gain=2), hop.Synchronous(**o)),
+    "potential": lambda **o: (sequence(), hop.Graded(gain=2), hop.Continuous(**o)),
+    "rate": lambda **o: (rotor(), hop.Graded(gain=2), hop.Continuous(form="rate", **o)),
+}
+
+
+def costs(name, steps, **options):
+    torch.manual_seed(0)
+    network, cues = hop.HopfieldNetwork(*RESTLESS[name](max_steps=steps, **options)), spins(8) / 2
+    network(cues)
+    before = standin.host_waits()
+    with Launches() as launches:
+        result = network.run(cues)
+    waits = standin.host_waits() - before
+    assert result.steps.max() == steps
+    return np.array([launches.count, waits, launches.doubles])
+
+
+@pytest.mark.parametrize("name", RESTLESS)
+def test_a_step_takes_14_launches_at_most_and_one_wait_in_8_and_no_float64(name):
+    short, long = costs(name, 16), costs(name, 48)
+    launches, waits, _ = (long - short) / 32
+    assert launches <= 14
+    assert 0 < waits <= 1 / 8
+    assert long[2] == 0
+
+
+@pytest.mark.parametrize("name", RESTLESS)
+@pytest.mark.parametrize("heated", [False, True])
+def test_a_run_of_fixed_length_never_waits(name, heated):
+    fixed = {"tol": 0} if name in ("potential", "rate") else {"stop_early": False}
+    options = {"temperature": 0.1} if heated and name != "graded" else fixed
+    short, long = costs(name, 16, **options), costs(name, 48, **options)
+    assert (long - short)[0] / 32 <= 14
+    assert long[1:].tolist() == [0, 0]
+
+
+def test_a_layer_of_fixed_length_trains_without_a_wait():
+    layer = hop.AttractorLayer(N, dynamics=hop.Synchronous(max_steps=9, stop_early=False))
+    inputs, before = torch.randn(4, N), standin.host_waits()
+    layer(inputs).sum().backward()
+    assert standin.host_waits() == before
+
+
+def test_fractional_weights_still_sum_in_double_precision_after_an_update():
+    network = hop.HopfieldNetwork(hop.Dense(ring().dense()), None, hop.Synchronous(max_steps=2))
+    used, cues = [], spins()
+    for _ in range(2):
+        with Launches() as launches:
+            network(cues)
+        used.append(launches.doubles > 0)
+        network.couplings.weight.div_(3)
+    assert used == [False, True]
+
+
+def test_the_annealers_move_whole_groups_of_a_sparse_graph():
+    cycle = torch.eye(400).roll(1, 0)
+    with Launches() as launches:
+        found = hop.optimize.max_cut(cycle + cycle.T, sweeps=20, restarts=2)
+    assert found.objective > 350
+    assert launches.count < 20 * 400
+
+
+@pytest.mark.parametrize("width", [8, 16, 64])
+def test_euclidean_attention_keeps_a_width_that_cudas_fused_kernel_takes(width, monkeypatch):
+    widths, fused = set(), torch.nn.functional.scaled_dot_product_attention
+
+    def spy(*parts, **options):
+        widths.update(part.shape[-1] for part in parts[:3])
+        return fused(*parts, **options)
+
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", spy)
+    hop.retrieve(torch.randn(2, width), torch.randn(5, width), similarity="euclidean")
+    assert [width % 8 for width in widths] == [0]

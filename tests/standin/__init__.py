@@ -1,0 +1,73 @@
+"""A stand-in accelerator for machines without one: `pytest --device standin`.
+
+It shows that tensors stay on their device, forward and backward, and counts waits. It says nothing
+about speed, streams or Triton. It needs a C++ compiler, and has no sparse tensors.
+"""
+
+import ctypes
+import hashlib
+import os
+import subprocess
+import types
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch.utils import cpp_extension
+
+from torch_hopfield._support import precision
+
+NAME = "standin"
+SOURCE = Path(__file__).with_name("device.cpp")
+
+
+def _built():
+    digest = hashlib.sha256(SOURCE.read_bytes() + torch.__version__.encode()).hexdigest()[:12]
+    path = SOURCE.parent / "__pycache__" / f"device-{digest}.so"
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        draft, (folder, *_) = path.with_suffix(f".{os.getpid()}"), cpp_extension.library_paths()
+        command = [os.environ.get("CXX", "c++"), "-std=c++20", "-shared", "-fPIC", SOURCE]
+        command += [f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"]
+        command += [f"-I{include}" for include in cpp_extension.include_paths()]
+        subprocess.run([*command, f"-L{folder}", "-ltorch_cpu", "-lc10", "-o", draft], check=True)
+        draft.replace(path)
+    return path
+
+
+@cache
+def register():
+    """Add the device to torch, for the rest of the process."""
+    library = ctypes.CDLL(_built())
+    module = types.ModuleType(NAME)
+    module.is_available = module.is_initialized = lambda: True
+    module._is_in_bad_fork = lambda: False
+    module.device_count, module.current_device = lambda: 1, lambda: 0
+    module.device = lambda _: nullcontext()
+    module.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+    # Its random numbers are the CPU's, so it has no state of its own.
+    module.get_rng_state = lambda *_, **__: torch.get_rng_state()
+    for name in ("manual_seed_all", "set_rng_state", "set_device", "synchronize"):
+        setattr(module, name, lambda *_, **__: None)
+    torch.utils.rename_privateuse1_backend(NAME)
+    torch._register_device_module(NAME, module)
+    return library
+
+
+def host_waits():
+    """Reads from the device and blocking copies to it, so far."""
+    return ctypes.c_long.in_dll(register(), "host_waits").value
+
+
+@contextmanager
+def without_double():
+    """Refuse float64, as Apple's MPS does."""
+    flag = ctypes.c_bool.in_dll(register(), "has_double")
+    try:
+        flag.value = False
+        precision._has_double.pop(NAME, None)
+        yield
+    finally:
+        flag.value = True
+        precision._has_double.pop(NAME, None)

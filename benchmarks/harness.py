@@ -89,6 +89,12 @@ def note(label: str, text: str) -> None:
     print(f"  {label:<46} {text}", flush=True)
 
 
+def report(times: dict[str, Timing]) -> list[Timing]:
+    for name, timing in times.items():
+        note(name, f"{timing.seconds * 1e3:.1f} ms")
+    return list(times.values())
+
+
 def at_least(label: str, value: float, target: float, unit: str = "x") -> None:
     _verdict(label, f"{value:.5g}{unit}", f">= {target:g}{unit}", value >= target)
 

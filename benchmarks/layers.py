@@ -4,11 +4,21 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+import torchdeq
 from torch import Tensor, nn
 
 import torch_hopfield as hop
 
-from .harness import Setting, at_least, at_most, heading, note, side_by_side, tensor_megabytes
+from .harness import (
+    Setting,
+    at_least,
+    at_most,
+    heading,
+    note,
+    report,
+    side_by_side,
+    tensor_megabytes,
+)
 
 WIDTH, HEADS = 256, 8
 
@@ -98,7 +108,51 @@ def _implicit(device: torch.device) -> None:
     at_most("implicit: memory at 200 over 20 steps", ratios[1], 1.01)
 
 
+def _equilibrium(device: torch.device) -> None:
+    heading(f"AttractorLayer({WIDTH}), implicit, weights of norm 0.9, batch 256")
+    upper = torch.randn(WIDTH, WIDTH, device=device).triu(1)
+    weight = nn.Parameter(0.9 * (upper + upper.T) / torch.linalg.matrix_norm(upper + upper.T, 2))
+    inputs = torch.randn(256, WIDTH, device=device, requires_grad=True)
+    layer = hop.AttractorLayer(
+        WIDTH, couplings=hop.Dense(weight), dynamics=hop.Synchronous(), gradient="implicit"
+    )
+
+    def passes(forward: Callable[[], Tensor]) -> Callable[[], tuple[Tensor, Tensor]]:
+        def both() -> tuple[Tensor, Tensor]:
+            output = forward()
+            return output.detach(), torch.autograd.grad(output.square().sum(), [inputs, weight])[0]
+
+        return both
+
+    def loop(steps: int, dtype: torch.dtype) -> Tensor:
+        state = torch.zeros_like(inputs, dtype=dtype)
+        for _ in range(steps):
+            state = torch.addmm(inputs.to(dtype), state, weight.to(dtype).T).tanh()
+        return state
+
+    def peer(steps: int, backward_steps: int) -> Callable[[], tuple[Tensor, Tensor]]:
+        limits = {"f_max_iter": steps, "b_max_iter": backward_steps, "f_tol": 0, "b_tol": 0}
+        solver, start = torchdeq.get_deq(ift=True, **limits), torch.zeros_like(inputs)
+        return passes(lambda: solver(lambda z: (z @ weight.T + inputs).tanh(), start)[0][-1])
+
+    def errors(work: Callable[[], tuple[Tensor, Tensor]]) -> list[float]:
+        return [float((x - y).norm() / y.norm()) for x, y in zip(work(), exact, strict=True)]
+
+    exact, ours = passes(lambda: loop(200, torch.float64))(), passes(lambda: layer(inputs))
+    own = errors(ours)
+    # The peer gets the fewest steps that bring its errors down to ours.
+    steps = next(k for k in range(1, 200) if errors(peer(k, 1))[0] <= own[0])
+    back = next(k for k in range(1, 200) if errors(peer(steps, k))[1] <= own[1])
+    contenders = {"ours": ours, "torchdeq": peer(steps, back)}
+    contenders["unrolled loop"] = passes(lambda: loop(steps, torch.float32))
+    first, second, _ = report(side_by_side(21, **contenders))
+    for name, work in contenders.items():
+        note(f"{name}: errors of output and gradient", "{:.1e}, {:.1e}".format(*errors(work)))
+    at_least("speed over torchdeq", second.seconds / first.seconds, 1.5)
+
+
 def run(setting: Setting) -> None:
     _attention(setting.device)
     _pooling(setting.device)
     _implicit(setting.device)
+    _equilibrium(setting.device)

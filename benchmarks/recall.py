@@ -13,6 +13,13 @@ CUES = 256
 NOISE = 0.15
 
 
+def noisy_cues(size: int, count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Random patterns, the one behind each cue, and the cues."""
+    patterns = hop.patterns.random(count, size, device=device)
+    targets = patterns[torch.arange(CUES) % count]
+    return patterns, targets, hop.patterns.corrupt(targets, NOISE)
+
+
 def torch_loop(weight: Tensor, cues: Tensor) -> Tensor:
     """What one writes without this library: a loop over neurons, batched over cues."""
     state = cues.clone()
@@ -32,9 +39,7 @@ def _peer(patterns: Tensor) -> hopfieldkit.HopfieldNetwork:
 
 def _batch(size: int, count: int, device: torch.device) -> None:
     heading(f"Recall of {CUES} cues with {NOISE:.0%} noise, N={size}, p={count}")
-    patterns = hop.patterns.random(count, size, device=device)
-    targets = patterns[torch.arange(CUES) % count]
-    cues = hop.patterns.corrupt(targets, NOISE)
+    patterns, targets, cues = noisy_cues(size, count, device)
     memory = hop.AssociativeMemory(size).to(device).store(patterns)
     weight, peer, arrays = hop.rules.hebb(patterns), _peer(patterns), cues.cpu().numpy()
     times = side_by_side(31, ours=lambda: memory(cues), product=lambda: cues @ weight)

@@ -1,18 +1,20 @@
-"""Glauber sampling beside the Gibbs mode of dwave-samplers."""
+"""Glauber sampling beside the Gibbs modes of dwave-samplers and peapods."""
 
 import dimod
 import numpy as np
+import peapods
 import torch
 from dwave.samplers import SimulatedAnnealingSampler
+from torch import Tensor
 
 import torch_hopfield as hop
 
-from .harness import Setting, at_least, at_most, heading, note, side_by_side
+from .harness import Setting, at_least, at_most, heading, note, report, side_by_side
 
 SIZE, CHAINS, SWEEPS, TEMPERATURE = 1024, 32, 100, 0.8
 
 
-def run(setting: Setting) -> None:
+def _glass(setting: Setting) -> None:
     heading(
         f"Glauber sampling, dense Gaussian N={SIZE}, T={TEMPERATURE}, {CHAINS} × {SWEEPS} sweeps"
     )
@@ -40,3 +42,42 @@ def run(setting: Setting) -> None:
         note(name, f"{times[name].seconds * 1e3:.0f} ms, energy per neuron {energy:.4f}")
     at_most("difference in energy per neuron", abs(energies["ours"] - energies["dwave"]), 0.01, "")
     at_least("speed over dwave-samplers", times["dwave"].seconds / times["ours"].seconds, 10)
+
+
+def _checkerboard_loop(spins: Tensor, temperature: float) -> Tensor:
+    sites = torch.arange(spins.shape[-1], device=spins.device)
+    black = (sites[:, None] + sites) % 2 == 0
+    for colour in [black, ~black] * SWEEPS:
+        field = spins.roll(1, -1) + spins.roll(-1, -1) + spins.roll(1, -2) + spins.roll(-1, -2)
+        up = torch.rand_like(field) < torch.sigmoid(2 * field / temperature)
+        spins = torch.where(colour, 2.0 * up - 1, spins)
+    return spins
+
+
+def _lattice(chains: int, target: float, device: torch.device) -> None:
+    side, temperature = 256, 3.0
+    heading(f"The Ising model on {side} × {side}, T={temperature}, {chains} × {SWEEPS} sweeps")
+    couplings = hop.Local([[0, 1, 0], [1, 0, 1], [0, 1, 0]], (side, side))
+    dynamics = hop.Blocks(temperature=temperature, max_steps=SWEEPS)
+    network = hop.HopfieldNetwork(couplings, None, dynamics).to(device)
+    start = hop.patterns.random(chains, side**2, device=device)
+    peer = peapods.Ising((side, side), temperatures=np.array([temperature]), n_replicas=chains)
+    ours, theirs = report(
+        side_by_side(
+            5, ours=lambda: network(start), peapods=lambda: peer.sample(SWEEPS, sweep_mode="gibbs")
+        )
+    )
+    report(
+        side_by_side(1, loop=lambda: _checkerboard_loop(start.view(-1, side, side), temperature))
+    )
+    energy = float(network.energy(ours.result).mean()) / side**2
+    # peapods reports the energy with the other sign.
+    difference = abs(abs(energy) - abs(float(theirs.result["energies"][0])))
+    at_most("difference in energy per neuron", difference, 0.02, "")
+    at_least("speed over peapods", theirs.seconds / ours.seconds, target)
+
+
+def run(setting: Setting) -> None:
+    _glass(setting)
+    _lattice(1, 5, setting.device)
+    _lattice(32, 10, setting.device)

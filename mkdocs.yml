@@ -6,6 +6,7 @@ nav:
   - index.md
   - models.md
   - training.md
+  - tools.md
   - optimization.md
   - theory.md
   - gallery.md

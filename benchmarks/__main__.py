@@ -13,7 +13,7 @@ import torch_hopfield as hop
 
 from .harness import Setting
 
-SUITES = ("recall", "dynamics", "memories", "sampling", "scale", "layers", "optimization")
+SUITES = ("recall", "dynamics", "memories", "poses", "sampling", "scale", "layers", "optimization")
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ def save_rows(
     """Save the first images of each named row, each `width` inches wide."""
     columns = min(columns, *map(len, rows.values()))
     images = torch.cat([row[:columns].float() for row in rows.values()])
-    height = width * len(rows) * images.shape[1] / images.shape[2]
+    height = width * len(rows) * images.shape[-2] / images.shape[-1]
     figure = Figure((1.6 + width * columns, 0.2 + height), layout="constrained")
     hop.plot.patterns(images, columns=columns, row_labels=list(rows), ax=figure.subplots())
     save(figure, path)

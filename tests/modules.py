@@ -73,6 +73,10 @@ def invariant(**where):
     return hop.InvariantMemory(N, SHIFT(N, 4), max_steps=5, **where)
 
 
+def odometer(**where):
+    return hop.InvariantMemory(N, [SHIFT(N, 8), SHIFT(N, 4)], rule="sharp", max_steps=5, **where)
+
+
 def own_maps(**where):
     return hop.OrbitLookup(N, 3, group=[SHIFT(N, 0), torch.randperm(N)], **where)
 
@@ -88,6 +92,13 @@ MEMORIES = {
     "sequence": (new(hop.SequenceMemory, N), lambda: spins(3), (N,)),
     "invariant": (invariant, spins, (N,)),
     "orbit": (new(hop.OrbitMemory, (4, 4)), lambda: torch.randn(3, 4, 4), (4, 4)),
+    "poses": (
+        new(hop.OrbitMemory, (8, 8), hop.Poses(shift=0.1)),
+        lambda: torch.randn(3, 8, 8),
+        (8, 8),
+    ),
+    "odometer": (odometer, spins, (N,)),
+    "sharp_sequence": (new(hop.SequenceMemory, N, rule="sharp"), lambda: spins(3), (N,)),
     "dense": (new(hop.DenseMemory, N, dynamics=ordered()), spins, (N,)),
     "excitatory_inhibitory": (
         new(hop.ExcitatoryInhibitoryMemory, 4, 4),
@@ -113,6 +124,7 @@ LAYERS = {
         (N,),
     ),
     "orbit_lookup": (new(hop.OrbitLookup, (4, 4), 3, group="shifts+dihedral"), None, (4, 4)),
+    "pose_lookup": (new(hop.OrbitLookup, (6, 6), 3, group=hop.Poses(angle=30)), None, (6, 6)),
     "own_maps": (own_maps, None, (N,)),
     "attention": (SelfAttention, None, (5, 4)),
     "sparse_attention": (new(SelfAttention, separation="entmax15", learn_beta=True), None, (5, 4)),

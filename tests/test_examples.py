@@ -33,6 +33,8 @@ def run(tmp_path, monkeypatch, capsys):
         ("recall", r"10% noise: (99|100) of 100"),
         ("sequence", "12 of 12"),
         ("invariant", r"(99|100) of 100"),
+        ("travelling_digit", r"(9\d|100) of 100"),
+        ("photograph", "1[56] of 16"),
         ("grey_levels", "10 of 10"),
         ("local_clue", r"(99\.\d|100\.0)%"),
         ("records", "8 of 8"),
@@ -71,7 +73,8 @@ def few_digits(run, monkeypatch):
 
 @pytest.mark.usefixtures("few_digits")
 @pytest.mark.parametrize(
-    ("name", "scores"), [("classifier", 3), ("denoiser", 4), ("shifted", 2), ("next_frame", 3)]
+    ("name", "scores"),
+    [("classifier", 3), ("denoiser", 4), ("shifted", 2), ("poses", 3), ("next_frame", 3)],
 )
 def test_a_training_reports_held_out_scores(name, scores, run):
     assert run(f"train_{name}", "--accelerator", "cpu", "--epochs", 1).count("held-out") == scores

@@ -8,6 +8,7 @@ from ._moved import keep_old_paths
 from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
 from .dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous, System
 from .errors import CheckpointError, DivergenceError, HopfieldWarning
+from .groups import Poses
 from .layers import (
     AttractorLayer,
     HopfieldAttention,
@@ -78,6 +79,7 @@ __all__ = [
     "Neurons",
     "OrbitLookup",
     "OrbitMemory",
+    "Poses",
     "Quantized",
     "Recognition",
     "Result",

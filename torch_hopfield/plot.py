@@ -46,16 +46,24 @@ def patterns(
     cmap: str = "gray",
     ax: Axes | None = None,
 ) -> Axes:
-    """Images `(P, H, W)` in a grid, on one colour scale. Flat ones must be square in size."""
-    tiles = _images(images)
-    count, height, width = tiles.shape
+    """Images `(P, H, W)` in a grid, on one colour scale. Flat ones must be square in size.
+
+    Colour images are `(P, 3, H, W)`, from 0 to 1.
+    """
+    given = check.floats("images", images)
+    coloured = given.ndim == 4 and given.shape[1] == 3
+    tiles = _images(given.flatten(0, 1) if coloured else given)
+    tiles = np.moveaxis(
+        tiles.reshape(len(tiles) // (3 if coloured else 1), -1, *tiles.shape[1:]), 1, -1
+    )
+    count, height, width, channels = tiles.shape
     columns = min(count, 10) if columns is None else check.integer("columns", columns, 1)
     rows, gap = math.ceil(count / columns), max(1, width // 14)
-    padding = (0, rows * columns - count), (0, gap), (0, gap)
-    grid = np.pad(tiles, padding, constant_values=np.nan).reshape(rows, columns, height + gap, -1)
-    ax = _axes(ax)
-    mosaic = grid.swapaxes(1, 2).reshape(rows * (height + gap), -1)[:-gap, :-gap]
-    ax.imshow(mosaic, cmap=cmap, interpolation="nearest")
+    padding = (0, rows * columns - count), (0, gap), (0, gap), (0, 0)
+    grid = np.pad(tiles, padding, constant_values=1 if coloured else np.nan)
+    grid = grid.reshape(rows, columns, height + gap, -1).swapaxes(1, 2)
+    mosaic, ax = grid.reshape(rows * (height + gap), -1, channels)[:-gap, :-gap], _axes(ax)
+    ax.imshow(mosaic.clip(0, 1) if coloured else mosaic[..., 0], cmap=cmap, interpolation="nearest")
     ax.set_xticks([])
     ax.set_yticks(np.arange(len(row_labels)) * (height + gap) + height / 2, row_labels)
     ax.tick_params(length=0)

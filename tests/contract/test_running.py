@@ -113,6 +113,10 @@ def test_a_trace_holds_for_other_input(name, batch):
     module, inputs = filled(name), 2 * example(name, 9)
     if name == "excitatory_inhibitory":
         module.network.dynamics.max_steps = 20
+    if name == "poses":
+        with pytest.raises(ValueError, match="cannot be traced"):
+            torch.jit.trace(module, inputs)
+        return
     traced, file = torch.jit.trace(module, torch.zeros_like(example(name, batch))), io.BytesIO()
     torch.jit.save(traced, file)
     assert_close(torch.jit.load(io.BytesIO(file.getvalue()))(inputs), module(inputs))

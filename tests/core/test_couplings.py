@@ -148,6 +148,7 @@ def test_a_state_dict_carries_the_weights(case, request):
     assert_close(other.dense(), case[1])
 
 
+@pytest.mark.cpu
 def test_a_sum_keeps_its_structure_where_no_matrix_would_fit():
     pattern = hop.patterns.random(1, 300_000)
     couplings = hop.Hebbian(pattern) + 0.5 * T.shift(300_000, 1)
@@ -177,3 +178,19 @@ def test_a_local_clue_spreads_into_the_whole_pattern():
     couplings = hop.Local(torch.ones(11, 11) / 121, (64, 64), patterns)
     network = hop.HopfieldNetwork(couplings, hop.Graded(gain=2), hop.Continuous(form="rate"))
     assert np.mean(array(network(clue.flatten()).sign() == patterns[1].flatten())) > 0.99
+
+
+def test_transformations_compose_as_their_matrices_do():
+    first, second = T(torch.randint(N, (N,))), T(torch.randperm(N))
+    assert torch.equal((first @ second).dense(), first.dense() @ second.dense())
+    with pytest.raises(ValueError, match="cannot be composed"):
+        first @ T.shift(N + 1, 1)
+
+
+@pytest.mark.parametrize("size", [1, 2, 12, 30])
+def test_the_length_of_an_orbit_is_found_by_following_it(size):
+    for index in (torch.randperm(size), torch.randperm(size), torch.randint(size, (size,))):
+        power, length = index, 1
+        while length < size and not torch.equal(power, torch.arange(size)):
+            power, length = power[index], length + 1
+        assert T(index).orbit_length() == length

@@ -1,4 +1,5 @@
 import itertools
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -47,6 +48,85 @@ def test_rotations_are_counted_with_a_learned_transformation():
     found = memory.recognize(torch.stack([before[1].rot90(-turns) for turns in range(4)]))
     assert found.index.tolist() == [1] * 4
     assert found.steps.tolist() == [0, 1, 2, 3]
+
+
+def shifts(shape=(28, 28)):
+    return [hop.Transformation.shift(shape, by) for by in ((0, 1), (1, 0))]
+
+
+def test_100_digits_are_recognised_under_any_shift_with_the_step_count():
+    images, offsets = digits(100), torch.randint(28, (100, 2))
+    cues = torch.stack(
+        [x.roll((-r, -c), (0, 1)) for x, (c, r) in zip(images, offsets.tolist(), strict=True)]
+    )
+    found = hop.InvariantMemory((28, 28), shifts(), rule="sharp").store(images).recognize(cues)
+    right = (found.index == torch.arange(100)) & (found.shift == offsets).all(1)
+    assert (right & (found.steps == offsets[:, 0] + 28 * offsets[:, 1])).float().mean() >= 0.9
+
+
+@pytest.mark.parametrize("rule", ["hebb", "sharp"])
+def test_the_path_visits_every_product_of_generators_that_do_not_commute(rule):
+    patterns, shape = hop.patterns.random(2, (16, 16)), (16, 16)
+    generators = [hop.Transformation.rotation(shape), hop.Transformation.reflection(shape)]
+    memory = hop.InvariantMemory(
+        shape, [*generators, hop.Transformation.shift(shape, 8)], rule=rule
+    )
+    powers = list(itertools.product(range(2), range(2), range(4)))
+    cues = [patterns[1].rot90(-i).flip([1] * j).roll(8 * k, 1) for k, j, i in powers]
+    found = memory.store(patterns).recognize(torch.stack(cues))
+    assert (found.index == 1).all()
+    assert found.steps.tolist() == list(range(16))
+    assert found.shift.flip(1).tolist() == [list(power) for power in powers]
+
+
+def test_stripes_that_the_first_generator_leaves_alone_still_travel():
+    stripes = hop.patterns.random(1, (28, 1))[0].expand(28, 28)
+    found = (
+        hop.InvariantMemory((28, 28), shifts(), rule="sharp")
+        .store(stripes)
+        .recognize(stripes.roll(-3, 0))
+    )
+    assert (found.index, found.shift.tolist()) == (0, [0, 3])
+
+
+@pytest.mark.parametrize("rule", ["hebb", "sharp"])
+def test_one_digit_is_told_from_a_blank_and_from_other_digits(rule):
+    images, memory = digits(10), hop.InvariantMemory((28, 28), shifts()[0], rule=rule)
+    with (
+        pytest.warns(hop.HopfieldWarning, match="rule='sharp'") if rule == "hebb" else nullcontext()
+    ):
+        memory.store(images[3])
+    found = memory.recognize(torch.stack([images[3].roll(-k, 1) for k in range(28)]))
+    assert (found.index.tolist(), found.steps.tolist()) == ([0] * 28, list(range(28)))
+    others = memory.recognize(torch.cat([-torch.ones(1, 28, 28), images[:3], images[4:]]))
+    assert others.index.tolist() == others.steps.tolist() == [-1] * 10
+
+
+def test_it_holds_at_a_temperature_of_0_2():
+    patterns, dynamics = hop.patterns.random(3, 1024), hop.Synchronous(temperature=0.2)
+    memory = hop.InvariantMemory(1024, hop.Transformation.shift(1024, 1), dynamics=dynamics)
+    found = memory.store(patterns).recognize(torch.stack([patterns[1].roll(-k) for k in range(20)]))
+    assert (found.index.tolist(), found.steps.tolist()) == ([1] * 20, list(range(20)))
+    assert (memory.network.dynamics.max_steps, dynamics.max_steps) == (1044, 100)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"dynamics": hop.Asynchronous()}, "all have to move at once"),
+        ({"dynamics": hop.Blocks()}, "all have to move at once"),
+        ({"dynamics": hop.Continuous()}, "all the way"),
+        ({"dynamics": hop.Synchronous(temperature=1)}, "fades"),
+        ({"dynamics": hop.Synchronous(max_steps=3), "max_steps": 4}, "give only one"),
+        ({"transformation": []}, "non-empty list"),
+        ({"transformation": [hop.Transformation([0] * 4), torch.eye(4)]}, "nearest"),
+        ({"transformation": [hop.Transformation([0] * n) for n in (4, 5)]}, "acts on 5"),
+        ({"rule": "sharp", "strength": 1}, "less than 1"),
+    ],
+)
+def test_what_cannot_work_is_refused_with_the_reason(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        hop.InvariantMemory(4, **{"transformation": hop.Transformation.shift(4, 1), **options})
 
 
 def test_orbit_memory_recognises_1000_digits_under_any_shift():

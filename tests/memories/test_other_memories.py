@@ -22,6 +22,13 @@ def test_sequences_break_down_near_a_load_of_0_269(load, survives):
     assert ((last * frames[200]).mean() > 0.8) == survives
 
 
+def test_the_sharp_rule_replays_more_digits_than_there_are_neurons():
+    frames = digits(2500)[:1500]
+    memory = hop.SequenceMemory((28, 28), rule="sharp").store(frames)
+    replayed = memory.replay(hop.patterns.corrupt(frames[:1], 0.05)[0], 1499)
+    assert (replayed[1:] == frames[1:]).flatten(1).all(1).float().mean() >= 0.99
+
+
 def test_projection_replays_correlated_frames():
     frames = digits(10)
     memory = hop.SequenceMemory((28, 28), rule="projection").store(frames)

@@ -18,7 +18,7 @@ from .base import Structured
 class Transformation(Structured):
     """An index map `(Ts)_i = s[index[i]]` as couplings: `W_ij = δ(index[i], j)`.
 
-    A synchronous network on these couplings applies T once per step.
+    A synchronous network on these couplings applies T once per step. `a @ b` is b and then a.
 
     Args:
         index: N integers from 0 to N − 1, in any shape. They may repeat.
@@ -46,7 +46,10 @@ class Transformation(Structured):
     ) -> "Transformation":
         """`torch.roll` by `by` along the last dimensions of `shape`."""
         grid = _grid(shape)
-        offsets = [check.integer("by", n) for n in (by if isinstance(by, Sequence) else [by])]
+        given = by.tolist() if hasattr(by, "tolist") else by
+        offsets = [
+            check.integer("by", n) for n in (given if isinstance(given, Sequence) else [given])
+        ]
         if not 1 <= len(offsets) <= grid.ndim:
             raise ValueError(
                 f"by has {len(offsets)} entries but shape {tuple(grid.shape)} has {grid.ndim} "
@@ -84,6 +87,17 @@ class Transformation(Structured):
         weight = check.floats("weight", weight)
         check.square("weight", weight.shape)
         return cls(weight.argmax(1))
+
+    def __matmul__(self, other: "Transformation") -> "Transformation":
+        """The map that applies `other` and then this one, as the product of their matrices does."""
+        if not isinstance(other, Transformation):
+            return NotImplemented
+        if other.size != self.size:
+            raise ValueError(
+                f"maps of {self.size} and {other.size} neurons cannot be composed; build both for "
+                "one shape"
+            )
+        return Transformation(other.index_map()[self.index_map()], device=self.index.device)
 
     def index_map(self) -> Tensor:
         """`index`. On the meta device it is on the host instead, if its values were given."""

@@ -49,6 +49,7 @@ class Dynamics(nn.Module):
     simultaneous: bool = True
     default_steps: int = 100
     backend: str = "auto"
+    length_given: bool = True
     _backends: tuple[str, ...] = ("auto", "torch")
 
     def __init__(
@@ -62,6 +63,7 @@ class Dynamics(nn.Module):
     ) -> None:
         super().__init__()
         self.temperature = temperature
+        self.length_given = max_steps is not None or isinstance(self._temperature, tuple)
         if max_steps is None:
             annealed = isinstance(self._temperature, tuple)
             max_steps = len(self._given_temperatures()) if annealed else self.default_steps

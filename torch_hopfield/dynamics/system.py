@@ -69,6 +69,12 @@ class System:
         """Standard normal noise from the run's generator."""
         return noise_like(like, self.generator, normal=True)
 
+    def with_terms(self, terms: list[Term]) -> "System":
+        """The same neurons and input under other couplings."""
+        return System(
+            terms, self.neurons, self.drive, self.clamp, self.generator, self.tau, self.tol
+        )
+
     def lowered_terms(self) -> list[Term]:
         """The terms as matrices, where they have that form."""
         lowered = [term.lowered() for term in self.terms]

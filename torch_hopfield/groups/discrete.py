@@ -60,12 +60,16 @@ class Group(Checkpointed):
         """`(map_count, N)`."""
         return self._read("maps") if self.name == "custom" else self._maps.on(device)
 
-    def scores(self, states: Tensor, patterns: Tensor) -> Tensor:
-        """`s · g(ξ)` for states `(B, N)` and patterns `(P, N)`: `(B, P, order)`."""
-        mapped = patterns[:, self.index_maps(patterns.device)].flatten(0, 1)
+    def orbit(self, patterns: Tensor) -> Tensor:
+        """Each pattern under each index map: `(P, map_count, N)`."""
+        return patterns[:, self.index_maps(patterns.device)]
+
+    def orbit_scores(self, states: Tensor, orbit: Tensor) -> Tensor:
+        """`s · g(ξ)` for states `(B, N)` and every element g: `(B, P, order)`."""
+        mapped = orbit.flatten(0, 1)
         if not self.lattice or states.shape[0] == 0:
             scores = (states @ mapped.T)[..., None].expand(-1, -1, self.shifts)
-            return scores.reshape(states.shape[0], len(patterns), self.order)
+            return scores.reshape(states.shape[0], len(orbit), self.order)
         dims = tuple(range(-len(self.lattice), 0))
         # Indexing comes before the transform, because ONNX cannot index complex tensors.
         seen, sought = (
@@ -78,7 +82,7 @@ class Group(Checkpointed):
         )
         spectrum = reduce(torch.add, spectra)
         scores = torch.fft.irfftn(spectrum, s=self.lattice, dim=dims)
-        return scores.reshape(states.shape[0], len(patterns), self.order)
+        return scores.reshape(states.shape[0], len(orbit), self.order)
 
     def offsets(self, element: Tensor) -> Tensor:
         """The shift within each element, `(..., spatial dimensions)`."""
@@ -123,7 +127,9 @@ def _dihedral_maps(shape: tuple[int, ...], dims: int) -> Tensor:
 
 def _custom_maps(group: Any, size: int) -> Tensor:
     if not hasattr(group, "__len__") or len(group) == 0:
-        raise ValueError(f"group must be one of {GROUPS} or a non-empty list of index maps")
+        raise ValueError(
+            f"group must be one of {GROUPS}, hop.Poses() or a non-empty list of index maps"
+        )
     maps = []
     for entry in group:
         # A `Transformation` stands for its index map.

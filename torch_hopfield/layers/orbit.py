@@ -10,7 +10,7 @@ from .._support.checkpoint import Checkpointed
 from .._support.chunks import chunks
 from .._support.holding import Device
 from .._support.precision import full_precision
-from ..groups import Group
+from ..groups import Poses, group_for
 
 
 class OrbitLookup(Checkpointed):
@@ -22,7 +22,8 @@ class OrbitLookup(Checkpointed):
         shape: As in `OrbitMemory`. The input is `(..., *shape)`.
         num_patterns: The number of learned patterns ξ.
         group: As in `OrbitMemory`. Your own maps give invariance if they are closed under
-            composition.
+            composition. `Poses` are tried on a grid of 15°, 20% in scale and 1/14 of the side, so
+            the invariance is close but not exact, and the cost grows with their ranges.
         spatial_dims: As in `OrbitMemory`.
         beta: Large values take the best pose, and small ones the mean over all.
 
@@ -37,7 +38,7 @@ class OrbitLookup(Checkpointed):
         shape: int | Sequence[int],
         num_patterns: int,
         *,
-        group: str | Sequence[Any] = "shifts",
+        group: str | Sequence[Any] | Poses = "shifts",
         spatial_dims: int | None = None,
         beta: float = 1.0,
         device: Device = None,
@@ -45,7 +46,7 @@ class OrbitLookup(Checkpointed):
     ) -> None:
         super().__init__()
         self.shape, self.beta = check.shape(shape), check.positive("beta", beta)
-        self.group = Group(self.shape, group, spatial_dims, check.home(None, device))
+        self.group = group_for(self.shape, group, spatial_dims, check.home(None, device))
         count = check.integer("num_patterns", num_patterns, 1)
         self.patterns = nn.Parameter(torch.empty(count, *self.shape, device=device, dtype=dtype))
         self.reset_parameters()
@@ -65,7 +66,8 @@ class OrbitLookup(Checkpointed):
         if not torch.compiler.is_compiling():
             parts = list(chunks(len(states), len(patterns) * self.group.order))
         with full_precision(states.device):
-            sums = [self.group.scores(states[part], patterns).logsumexp(-1) for part in parts]
+            orbit = self.group.orbit(patterns)
+            sums = [self.group.orbit_scores(states[part], orbit).logsumexp(-1) for part in parts]
         matches = (torch.cat(sums) - math.log(self.group.order)) / self.beta
         return matches.reshape(*batch, len(patterns)).to(input.dtype)
 

@@ -113,18 +113,21 @@ class AttractorMemory(Memory):
             couplings, bias = self._learn(flat.to(check.working_dtype(flat.dtype)))
             candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
             candidate.to(flat.dtype).train(self.training)
-            grown = len(patterns) > len(self) and has_values(flat)
-            stable = self._stability(candidate, flat) if grown else None
-        if stable is not None and not stable.all():
-            warnings.warn(
-                f"{int((~stable).sum())} of {len(stable)} patterns are not stable, so they cannot "
-                f"be recalled exactly. {self._advice(flat)}",
-                HopfieldWarning,
-                stacklevel=3,
-            )
+            if len(patterns) > len(self) and has_values(flat):
+                self._warn_about(candidate, flat)
         self.patterns, network.couplings = patterns, candidate.couplings
         if bias is not None:
             network.bias = candidate.bias
+
+    def _warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
+        stable = self._stability(network, patterns)
+        if stable is not None and not stable.all():
+            warnings.warn(
+                f"{int((~stable).sum())} of {len(stable)} patterns are not stable, so they cannot "
+                f"be recalled exactly. {self._advice(patterns)}",
+                HopfieldWarning,
+                stacklevel=4,
+            )
 
     def _identify(self, state: Tensor, min_overlap: float) -> Recognition:
         flat = self._nearest_values(self._flat(state).detach().float())

@@ -23,10 +23,11 @@ class Recognition(NamedTuple):
         index: The stored pattern, or −1 for none of them.
         state: What was recalled.
         overlap: How well the best candidate matches, up to 1.
-        steps: `InvariantMemory`: how often the transformation carries the cue onto the pattern,
-            or −1.
-        element: `OrbitMemory`: the group element that carries the pattern onto the cue.
+        steps: `InvariantMemory`: how many steps carry the cue onto the pattern, or −1.
+        element: `OrbitMemory`: the group element that carries the pattern onto the cue. For `Poses`
+            it is `(..., 5)`: the angle, the scale, the shift and whether it is mirrored.
         shift: `OrbitMemory`: the shift within that element, `(..., spatial dimensions)`.
+            `InvariantMemory`: how often each generator acts within `steps`, `(..., generators)`.
         posed: `OrbitMemory`: the pattern in the cue's pose.
     """
 
@@ -37,6 +38,26 @@ class Recognition(NamedTuple):
     element: Tensor | None = None
     shift: Tensor | None = None
     posed: Tensor | None = None
+
+    @property
+    def angle(self) -> Tensor | None:
+        """For `Poses`: the pattern's turn in degrees, anticlockwise as `torch.rot90` turns."""
+        return self._of_pose(0)
+
+    @property
+    def scale(self) -> Tensor | None:
+        """For `Poses`: the pattern's magnification."""
+        return self._of_pose(1)
+
+    @property
+    def mirrored(self) -> Tensor | None:
+        """For `Poses`: whether the pattern's left and right are exchanged first."""
+        number = self._of_pose(4)
+        return None if number is None else number != 0
+
+    def _of_pose(self, place: int) -> Tensor | None:
+        continuous = self.element is not None and self.element.is_floating_point()
+        return self.element[..., place] if continuous and self.element is not None else None
 
 
 class Memory(Checkpointed):
@@ -134,6 +155,19 @@ class Memory(Checkpointed):
         """`scan=False` leaves the search for NaN to the network that gets the result."""
         values = self._as_floats(name, given, scan)
         return values if len(self.shape) == 1 else values.flatten(-len(self.shape))
+
+    def _partly_known(self, given: Any, known: Any) -> tuple[Tensor, Tensor | None]:
+        """A cue with zeros where it is not `known`, and that mask in the cue's shape."""
+        if known is None:
+            return self._as_floats("cue", given), None
+        cue, mask = (
+            self._as_floats("cue", given, scan=False),
+            check.mask("known", known, self.patterns.device),
+        )
+        check.broadcasts("known", mask, cue.shape)
+        return check.tensor("the known part of the cue", torch.where(mask, cue, 0)), mask.expand(
+            cue.shape
+        )
 
     def _shaped(self, flat: Tensor) -> Tensor:
         return flat if len(self.shape) == 1 else flat.unflatten(-1, self.shape)

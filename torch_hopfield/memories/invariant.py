@@ -1,4 +1,5 @@
 import math
+import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
@@ -8,30 +9,41 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.holding import Device
-from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, Hebbian, Transformation
-from ..dynamics import Synchronous
-from ..groups.cycles import cycles_by_length, orbit_overlaps
+from ..couplings.sharp import Sharp
+from ..dynamics import Dynamics, Synchronous
+from ..dynamics.odometer import Odometer
+from ..errors import HopfieldWarning
+from ..network import HopfieldNetwork
 from .attractor import AttractorMemory
 from .base import Recognition
+from .paths import overlaps_along_path
 
 SETTLING_STEPS = 20
+MAX_PATH = 1 << 22
 
 
 class InvariantMemory(AttractorMemory):
-    """Invariant recognition by dynamics: `W = Hebb + strength · T` under synchronous updates.
+    """Invariant recognition by dynamics: `h = memory(s) + strength · T s`, all neurons at once.
 
-    T carries the state along its orbit until it overlaps a pattern by more than `strength`, and
-    then it locks on. This needs one generator, few uncorrelated ±1 patterns (about N/100) and under
-    25% noise. `OrbitMemory` has none of these limits.
+    T carries the state along its orbit until a stored pattern pulls harder, and then it locks on.
 
     Args:
         shape: The shape of one pattern.
         transformation: A `Transformation`, other couplings, or a matrix from
-            `rules.transformation`. It is copied.
+            `rules.transformation`. It is copied. The `Transformation`s of a list take turns as the
+            digits of an odometer do, the first the fastest, and so visit every product.
         strength: The weight of T; ½ is the best.
-        max_steps: By default the length of the orbit, at most N, plus 20.
+        max_steps: By default the length of the orbit, at most N for each generator, plus 20.
+        rule: "hebb" needs few uncorrelated ±1 patterns (about N/100), and takes up to 25% noise.
+            Under "sharp" a pattern pulls only once its correlation with the state reaches
+            `threshold`. That suits any number of correlated patterns, such as images, but takes
+            little noise.
+        threshold: That correlation. Under "hebb" it is what a cue needs in order to be accepted as
+            a pattern that also attracts unrelated states.
+        dynamics: `Synchronous` dynamics. Above zero temperature a travelling state fades, so it
+            must lock on early: at T = 0.2, within 25 steps for 3 patterns, and 10 for 10.
 
     Examples:
         >>> pattern = hop.patterns.random(1, 256)[0]
@@ -41,77 +53,188 @@ class InvariantMemory(AttractorMemory):
         (tensor(0), tensor(7))
     """
 
+    rule, threshold = "hebb", 0.9
+
     def __init__(
         self,
         shape: int | Sequence[int],
-        transformation: Couplings | Tensor,
+        transformation: Couplings | Tensor | Sequence[Transformation],
         *,
         strength: float = 0.5,
         max_steps: int | None = None,
+        rule: str = "hebb",
+        threshold: float = 0.9,
+        dynamics: Dynamics | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        own = deepcopy(transformation) if isinstance(transformation, Couplings) else None
-        own = Dense(transformation) if own is None else own
-        where = check.placement(own)[0] if device is None else device
+        generators = _generators(transformation)
+        where = check.placement(generators[0])[0] if device is None else device
         super().__init__(shape, (-1.0, 1.0), device=where, dtype=dtype)
-        if own.size != self.size:
-            raise ValueError(
-                f"the transformation acts on {own.size} neurons but shape {self.shape} has "
-                f"{self.size}; build it for the same shape"
-            )
+        for generator in generators:
+            if generator.size != self.size:
+                raise ValueError(
+                    f"the transformation acts on {generator.size} neurons but shape {self.shape} "
+                    f"has {self.size}; build it for the same shape"
+                )
+            generator._place(device, dtype)
+        self.rule = check.choice("rule", rule, ("hebb", "sharp"))
         self.strength = check.positive("strength", strength)
-        if max_steps is None:
-            orbit = own.orbit_length() if isinstance(own, Transformation) else self.size
-            max_steps = orbit + SETTLING_STEPS
-        own._place(device, dtype)
+        self.threshold = check.number("threshold", check.positive("threshold", threshold), most=1)
+        if rule == "sharp" and self.strength >= 1:
+            raise ValueError(f"no pattern can hold against strength={strength}; use less than 1")
         # The network owns it from here on; registering it twice would save it twice.
-        self._first_transformation = [own]
-        self._connect(None, Synchronous(max_steps=max_steps))
+        self._first_transformation = generators[:1]
+        self._connect(None, _dynamics(dynamics, max_steps, generators, self.strength))
 
     @property
     def transformation(self) -> Couplings:
+        """The first generator."""
         return self.network.get_submodule("couplings.parts.1.couplings")  # type: ignore[return-value]
+
+    @property
+    def generators(self) -> list[Couplings]:
+        return [self.transformation, *getattr(self.network.dynamics, "wheels", ())]
 
     def recognize(
         self, cue: Any, *, min_overlap: float = 0.95, generator: torch.Generator | None = None
     ) -> Recognition:
-        """The pattern that each cue locks on, and in `steps` the k with `Tᵏ cue ≈ pattern`."""
+        """The pattern that each cue locks on, and how far along its path the cue matches it best.
+
+        `steps` is the k with `Tᵏ cue ≈ pattern`. For several generators it counts along their
+        common path, and `shift` has each one's share: `… T₂^shift[1]`, and then `T₁^shift[0]`.
+        """
         min_overlap = check.number("min_overlap", min_overlap, -1, 1)
         result = self.run(cue, generator=generator)
         found = self._identify(result.state, min_overlap)
-        target = self.patterns.flatten(1)[found.index.flatten()].float()
-        moved = self._flat(cue).detach().float().reshape(target.shape).sign()
-        limit = result.steps.flatten()
-        count = int(limit.max()) if limit.numel() and has_values(limit) else 1
-        overlaps = self._along_orbit(moved, target, count)
-        overlaps = overlaps.masked_fill(
-            torch.arange(count, device=limit.device) >= limit[:, None], -math.inf
+        index, patterns = found.index.flatten(), self.patterns.flatten(1).float()
+        moved, target = (
+            self._flat(cue).detach().float().reshape(-1, self.size).sign(),
+            patterns[index],
         )
-        steps = overlaps.argmax(-1).reshape(found.index.shape)
-        return found._replace(steps=torch.where(found.index >= 0, steps, -1))
+        lengths = _lengths(self.generators)
+        count = min(math.prod(lengths), self.network.dynamics.max_steps)
+        if type(self.transformation) is not Transformation:
+            count = int(result.steps.max()) if len(moved) and has_values(moved) else 1
+        overlap, steps = overlaps_along_path(self.generators, lengths, moved, target, count).max(-1)
+        # Locking on proves nothing for a pattern that attracts unrelated states too.
+        match = _correlation(overlap / self.size, moved, target)
+        doubted = (self.rule == "sharp") | self._indiscriminate(patterns)[index]
+        refused = (index >= 0) & doubted & (match < self.threshold - 1e-6)
+        index = torch.where(refused, -1, index)
+        shares = [steps // math.prod(lengths[:k]) % length for k, length in enumerate(lengths)]
+        batch, missed = found.index.shape, index < 0
+        return Recognition(
+            index.reshape(batch),
+            found.state,
+            torch.where(refused, match, found.overlap.flatten()).reshape(batch),
+            steps.masked_fill(missed, -1).reshape(batch),
+            shift=torch.stack(shares, -1)
+            .masked_fill(missed[:, None], -1)
+            .reshape(*batch, len(shares)),
+        )
 
-    @torch.no_grad()
-    def _along_orbit(self, moved: Tensor, target: Tensor, count: int) -> Tensor:
-        """The overlap with `target` after each of `count` transformations, from none on."""
-        transformation = self.transformation
-        if type(transformation) is Transformation and has_values(moved) and len(moved):
-            cycles = cycles_by_length(as_array(transformation.index))
-            if cycles is not None:
-                return orbit_overlaps(moved, target, cycles, count).round()
-        overlaps = []
-        for _ in range(count):
-            overlaps.append((moved * target).sum(-1))
-            moved = transformation.field(moved).sign()
-        return torch.stack(overlaps, -1)
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, rule={self.rule!r}"
 
     def _configuration(self) -> str:
-        return f"InvariantMemory(strength={self.strength})"
+        rule = "" if self.rule == "hebb" else f", rule={self.rule}"
+        return f"InvariantMemory(strength={self.strength}{rule})"
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
         waiting = self._first_transformation
         transformation = waiting.pop() if waiting else self.transformation
-        return Hebbian(patterns) + self.strength * transformation, None
+        memory = (
+            Sharp(patterns, None, self.threshold) if self.rule == "sharp" else Hebbian(patterns)
+        )
+        return memory + self.strength * transformation, None
+
+    def _warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
+        count = int(self._indiscriminate(patterns).sum()) if self.rule == "hebb" else 0
+        if count == 0:
+            super()._warn_about(network, patterns)
+            return
+        warnings.warn(
+            f"{count} of {len(patterns)} patterns resemble a blank state or their own next pose, "
+            "so under rule='hebb' they attract unrelated cues, and several are not stable "
+            "together. Use rule='sharp', or hop.OrbitMemory",
+            HopfieldWarning,
+            stacklevel=4,
+        )
+
+    @torch.no_grad()
+    def _indiscriminate(self, patterns: Tensor) -> Tensor:
+        """Which patterns pull harder than T on a blank state, or on their own next pose."""
+        following = (self.transformation.field(patterns).sign() * patterns).mean(-1)
+        # A pattern that T leaves alone has no other pose, and chance explains a small overlap.
+        overlaps = torch.maximum(patterns.mean(-1).abs(), following * (following < 1))
+        return overlaps > max(self.strength, 5 / math.sqrt(self.size))
 
     def _advice(self, patterns: Tensor) -> str:
-        return "Store fewer, uncorrelated patterns with a strength near 0.5, or use hop.OrbitMemory"
+        return (
+            "Store fewer, uncorrelated patterns with a strength near 0.5, or use rule='sharp' or "
+            "hop.OrbitMemory"
+        )
+
+
+def _generators(given: Any) -> list[Couplings]:
+    if isinstance(given, Couplings):
+        return [deepcopy(given)]
+    listed = isinstance(given, list | tuple | torch.nn.ModuleList)
+    if not listed or (len(given) and not any(isinstance(entry, Couplings) for entry in given)):
+        return [Dense(given)]
+    if len(given) == 0 or (len(given) > 1 and any(type(e) is not Transformation for e in given)):
+        raise TypeError(
+            "several generators must be a non-empty list of hop.Transformation, got "
+            f"{[type(entry).__name__ for entry in given]}; convert a matrix with "
+            "hop.Transformation.nearest"
+        )
+    return [deepcopy(entry) for entry in given]
+
+
+def _lengths(generators: Sequence[Couplings]) -> list[int]:
+    return [g.orbit_length() if isinstance(g, Transformation) else g.size for g in generators]
+
+
+def _dynamics(
+    given: Dynamics | None, max_steps: int | None, generators: Sequence[Any], strength: float
+) -> Dynamics:
+    dynamics, lengths = Synchronous() if given is None else deepcopy(given), _lengths(generators)
+    check.instance("dynamics", dynamics, Dynamics, "hop.Synchronous(temperature=0.2)")
+    if not isinstance(dynamics, Synchronous) or (
+        len(lengths) > 1 and type(dynamics) is not Synchronous
+    ):
+        raise ValueError(
+            f"{type(dynamics).__name__} cannot carry a state along its orbit: each neuron must "
+            "copy its source before that moves, so all have to move at once and all the way. "
+            "Use hop.Synchronous"
+        )
+    coldest = min(dynamics.heat().temperatures)
+    if coldest > 0 and math.tanh(strength / coldest) <= strength < 1:
+        raise ValueError(
+            f"at a temperature of {coldest:g} a single step fades the state too far for any "
+            "pattern to catch it; use a temperature near 0.2, or less"
+        )
+    if max_steps is not None and dynamics.length_given and max_steps != dynamics.max_steps:
+        raise ValueError(
+            f"max_steps={max_steps}, but the dynamics take {dynamics.max_steps}; give only one"
+        )
+    if len(lengths) > 1 and math.prod(lengths) > MAX_PATH:
+        raise ValueError(
+            f"these generators have {math.prod(lengths)} products, but the limit is {MAX_PATH}; "
+            "use fewer, or hop.OrbitMemory"
+        )
+    if max_steps is not None:
+        dynamics.max_steps = check.integer("max_steps", max_steps, 1)
+    elif not dynamics.length_given:
+        dynamics.max_steps = math.prod(lengths) + SETTLING_STEPS
+    return dynamics if len(lengths) == 1 else Odometer(dynamics, lengths[0], generators[1:])
+
+
+def _correlation(overlap: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """From the mean product of two states, with their means removed."""
+    variances = (
+        first.var(-1, correction=0) * second.var(-1, correction=0) if len(first) else overlap
+    )
+    centred = (overlap - first.mean(-1) * second.mean(-1)) / variances.clamp(min=1e-12).sqrt()
+    return torch.where(overlap == 1, 1, centred)

@@ -8,6 +8,7 @@ from .._support import checks as check
 from .._support.holding import Device
 from .._support.precision import widest_float
 from ..couplings import Couplings, Hebbian
+from ..couplings.sharp import Sharp
 from ..dynamics import Synchronous
 from ..network import HopfieldNetwork
 from .attractor import AttractorMemory
@@ -22,7 +23,8 @@ class SequenceMemory(AttractorMemory):
         shape: The shape of one frame.
         cyclic: Whether the first frame follows the last. Otherwise the last one stays.
         rule: "hebb" replays up to 0.269 N random frames. "projection" replays any linearly
-            independent ones, such as images.
+            independent ones, such as images. "sharp" follows the nearest frame alone, and replays
+            any number of frames that differ.
 
     Examples:
         >>> frames = torch.tensor([[1.0, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1]])
@@ -41,7 +43,10 @@ class SequenceMemory(AttractorMemory):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(shape, (-1.0, 1.0), device=device, dtype=dtype)
-        self.cyclic, self.rule = bool(cyclic), check.choice("rule", rule, ("hebb", "projection"))
+        self.cyclic, self.rule = (
+            bool(cyclic),
+            check.choice("rule", rule, ("hebb", "projection", "sharp")),
+        )
         self._connect(None, Synchronous(max_steps=1))
 
     def replay(self, cue: Any, steps: int) -> Tensor:
@@ -69,6 +74,8 @@ class SequenceMemory(AttractorMemory):
         return following % len(patterns) if self.cyclic else following.clamp(max=len(patterns) - 1)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
+        if self.rule == "sharp":
+            return Sharp(patterns, patterns[self._successors(patterns)]), None
         identity = torch.eye(len(patterns), dtype=patterns.dtype, device=patterns.device)
         mixing = identity[:, self._successors(patterns)]
         if self.rule == "projection" and len(patterns):
@@ -81,8 +88,11 @@ class SequenceMemory(AttractorMemory):
         return (network(patterns) == patterns[self._successors(patterns)]).all(-1)
 
     def _advice(self, patterns: Tensor) -> str:
+        if self.rule == "sharp":
+            return "Each frame needs one successor: remove repeated frames"
         if self.rule == "hebb":
             return (
-                "They do not lead to their successors; rule='projection' copes with similar frames"
+                "They do not lead to their successors; rule='projection' copes with similar "
+                "frames, and rule='sharp' with any number"
             )
-        return "Each frame needs one successor: remove repeated and linearly dependent frames"
+        return "Each frame needs one successor: remove repeated frames, or use rule='sharp'"

@@ -1,0 +1,63 @@
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from ..couplings import Transformation
+from ..plan.schedules import Custom, Schedule
+from ..plan.terms import FunctionTerm, Term
+from .synchronous import Synchronous
+from .system import System
+
+
+class Odometer(Synchronous):
+    """Synchronous steps for couplings whose last term is a transformation, with further ones.
+
+    That term acts in every step. Whenever it has come full circle, the first of `wheels` acts after
+    it, and so on, as the digits of an odometer turn. A state then passes through every product.
+
+    Args:
+        settings: The temperature, the length and the other settings to take over.
+        first: The length of the orbit of the couplings' own transformation.
+        wheels: The further transformations.
+    """
+
+    def __init__(self, settings: Synchronous, first: int, wheels: Sequence[Transformation]) -> None:
+        super().__init__(
+            temperature=settings.temperature,
+            max_steps=settings.max_steps,
+            tol=settings.tol,
+            stop_early=settings.stop_early,
+            backend=settings.backend,
+        )
+        self.wheels = nn.ModuleList(wheels)
+        self.lengths = [first, *(wheel.orbit_length() for wheel in wheels)]
+
+    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+        *others, own = system.terms
+        wheels = [wheel.terms(state.dtype)[0] for wheel in self.wheels]  # type: ignore[operator]
+        carries = [
+            system.with_terms([*others, _followed(own, wheels[:count])])
+            for count in range(1, len(self.lengths))
+        ]
+        taken = [0]
+
+        def step(state: Tensor, temperature: float) -> Tensor:
+            taken[0] += 1
+            number, moving = taken[0], system
+            for length, carry in zip(self.lengths, carries, strict=False):
+                if number % length:
+                    break
+                number, moving = number // length, carry
+            return moving.respond(state, temperature)
+
+        # A state that the first transformation leaves alone rests only if the others do so too.
+        return carries[-1].terms, Custom(step)
+
+
+def _followed(first: Term, others: Sequence[Term]) -> Term:
+    def product(state: Tensor) -> Tensor:
+        for term in (first, *others):
+            state = term.product(state)
+        return state
+
+    return FunctionTerm(product).scaled(first.scale)

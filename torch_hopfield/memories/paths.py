@@ -1,0 +1,43 @@
+"""Following a state along the path that generators take in turns."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import as_array
+from .._support.tracing import has_values
+from ..couplings import Couplings, Transformation
+from ..groups.cycles import cycles_by_length, orbit_overlaps
+
+
+@torch.no_grad()
+def overlaps_along_path(
+    generators: Sequence[Couplings],
+    lengths: Sequence[int],
+    states: Tensor,
+    targets: Tensor,
+    count: int,
+) -> Tensor:
+    """`state · target` after each of `count` steps, from none on: `(B, N)` to `(B, count)`.
+
+    The last generator acts once whenever those before it have been through all their products.
+    """
+    *faster, slowest = generators
+    if not faster and type(slowest) is Transformation and has_values(states) and len(states):
+        cycles = cycles_by_length(as_array(slowest.index))
+        if cycles is not None:
+            return orbit_overlaps(states, targets, cycles, count).round()
+    period, found = math.prod(lengths[:-1]), []
+    for done in range(0, count, period):
+        if faster:
+            found.append(
+                overlaps_along_path(
+                    faster, lengths[:-1], states, targets, min(period, count - done)
+                )
+            )
+        else:
+            found.append((states * targets).sum(-1, keepdim=True))
+        states = slowest.field(states).sign()
+    return torch.cat(found, -1)

@@ -12,7 +12,7 @@ from .instances import read_gset, read_tsplib
 
 RESTARTS, SWEEPS = 64, 1000
 # The shortest tour, and the percentage by which ours may exceed it.
-TOURS = {"burma14": (3323, 3), "berlin52": (7542, 10)}
+TOURS = {"burma14": (3323, 3), "berlin52": (7542, 3)}
 
 
 def _generated_graphs() -> dict[str, Tensor]:

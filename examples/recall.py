@@ -7,7 +7,8 @@ from pathlib import Path
 import common
 import numpy as np
 import torch
-from PIL import ImageOps
+import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor
 
 import torch_hopfield as hop
@@ -16,29 +17,37 @@ NOISE, HIDDEN = 0.1, 0.35
 
 
 def read_image(path: Path, side: int) -> Tensor:
-    """A picture as ±1, cropped to a square and cut at its mean brightness."""
-    grey = torch.tensor(np.asarray(ImageOps.fit(common.read_grey(path), (side, side))))
-    return hop.patterns.binarize(grey, float(grey.mean()))
+    """A whole picture as ±1, cut at its mean brightness, and padded to a square like its edge."""
+    image = common.read_grey(path)
+    size = [max(1, round(length * side / max(image.size))) for length in image.size]
+    grey = torch.tensor(np.asarray(image.resize(size, Image.Resampling.BICUBIC)))
+    spins = hop.patterns.binarize(grey, float(grey.mean()))
+    edge = torch.cat([spins[0], spins[-1], spins[:, 0], spins[:, -1]]).median()
+    left, top = ((side - length) // 2 for length in size)
+    return F.pad(spins, (left, side - size[0] - left, top, side - size[1] - top), value=float(edge))
 
 
 def read_folder(folder: Path, side: int) -> Tensor:
+    """Every picture in the folder and below it. Any other file that is not hidden is named."""
     if not folder.is_dir():
-        sys.exit(f"{folder} is not a folder; pass one that holds PNG or JPEG files")
+        sys.exit(f"{folder} is not a folder; pass one that holds pictures")
     images = []
-    for path in sorted(folder.iterdir()):
-        if path.suffix.lower() in (".png", ".jpg", ".jpeg"):
+    for path in sorted(folder.rglob("*")):
+        if path.is_file() and not any(
+            part.startswith(".") for part in path.relative_to(folder).parts
+        ):
             try:
                 images.append(read_image(path, side))
             except common.UNREADABLE as error:
                 print(f"Skipping {path}, which cannot be read: {error}", file=sys.stderr)
     if not images:
-        sys.exit(f"{folder} holds no readable PNG or JPEG file")
+        sys.exit(f"{folder} holds no readable picture, such as a PNG, JPEG, WebP, BMP, TIFF or GIF")
     return torch.stack(images)
 
 
 def main() -> None:
     arguments = common.parser(__doc__)
-    arguments.add_argument("folder", nargs="?", type=Path, help="PNG or JPEG files to store")
+    arguments.add_argument("folder", nargs="?", type=Path, help="pictures to store")
     arguments.add_argument("--side", type=common.positive, default=64, help="their side in pixels")
     options = common.parse(arguments)
     own = options.folder is not None
@@ -54,7 +63,8 @@ def main() -> None:
     rows = {"stored": images}
     for name, cue in cues.items():
         start = time.perf_counter()
-        recalled = memory(cue)
+        # What is left of a partly hidden picture is known, so it is held.
+        recalled = memory(cue, clamp=cue != 0 if "hidden" in name else None)
         milliseconds = 1000 * (time.perf_counter() - start)
         print(f"{name}: {common.exact(recalled, images)} recalled exactly in {milliseconds:.0f} ms")
         rows |= {f"cue, {name}": cue, f"recalled from\n{name}": recalled}

@@ -51,6 +51,8 @@ def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp
     folder, rng = tmp_path / "images", np.random.default_rng(0)
     folder.mkdir()
     modes = {"a.PNG": "RGBA", "b.Jpeg": "CMYK", "c.jpg": "L", "d.png": "P", "e.png": "1"}
+    modes |= {"f.webp": "RGB", "g.bmp": "RGB", "sub/h.tiff": "L", "sub/i.gif": "P"}
+    (folder / "sub").mkdir()
     for length, (name, mode) in enumerate(modes.items(), start=9):
         blocks = Image.fromarray(rng.integers(0, 2, (length, 12), np.uint8) * 255)
         blocks.resize((120, 10 * length), Image.Resampling.NEAREST).convert(mode).save(
@@ -60,10 +62,21 @@ def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp
     (folder / "broken.png").write_bytes((folder / "a.PNG").read_bytes()[:60])
     (folder / "notes.txt").write_text("not an image")
     output = run("recall", folder)
-    assert "noise: 6 of 6" in output
-    assert re.findall(r"Skipping (\S+),", output) == [str(folder / "broken.png")]
+    assert "noise: 10 of 10" in output
+    assert re.findall(r"Skipping (\S+),", output) == [
+        str(folder / name) for name in ("broken.png", "notes.txt")
+    ]
     with pytest.raises(SystemExit, match="no readable"):
         run("recall", EXAMPLES)
+
+
+def test_a_wide_picture_is_kept_whole(run, tmp_path):
+    stripes = np.full((20, 200), 255, np.uint8)
+    stripes[5:15, 5:15] = stripes[5:15, -15:-5] = 0
+    Image.fromarray(stripes).save(tmp_path / "wide.png")
+    spins = runpy.run_path(str(EXAMPLES / "recall.py"))["read_image"](tmp_path / "wide.png", 40)
+    assert (spins[:, :4] < 0).any() and (spins[:, -4:] < 0).any()
+    assert (spins[:, 5:-5] > 0).all()
 
 
 @pytest.fixture

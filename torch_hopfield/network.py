@@ -64,6 +64,7 @@ class HopfieldNetwork(Checkpointed):
         lenient: Whether NaN and infinity in the input pass through, in their own sample, as they
             do in `nn.Linear`. Otherwise they are refused. The default, None, lets them pass in
             training: if the network has parameters, or the input requires a gradient.
+        temperature_unit: The energy that a temperature of 1 stands for.
 
     Examples:
         >>> network = hop.HopfieldNetwork(hop.Hebbian([[1, 1, -1, -1]]))
@@ -73,6 +74,7 @@ class HopfieldNetwork(Checkpointed):
 
     bias: Tensor | None
     lenient: bool | None = None
+    temperature_unit: float = 1.0
 
     def __init__(
         self,
@@ -209,7 +211,7 @@ class HopfieldNetwork(Checkpointed):
         if callback is not None:
             callbacks.append(lambda flat: callback(flat.reshape(state.shape).to(state.dtype)))
         with full_precision(cue.device):
-            system = self._system(state, cue, drive, clamp, generator)
+            system = self._system(state, cue, drive, clamp, generator, running=True)
             system.lenient, wanted = lenient, self._wants_gradient(system, cue)
             method = choice.choose(self.gradient, self.neurons, wanted, record)
             run = method, self.dynamics, system, cue, record
@@ -259,6 +261,8 @@ class HopfieldNetwork(Checkpointed):
         state = check.real("state", state, device)
         read = check.real if lenient or (running and not self._may_scan(state)) else check.tensor
         state = read("state", state)
+        if state.dtype == torch.bool and len(self.neurons.levels) == 2:
+            state = check.unless_boolean("state", state, self.neurons.levels).to(own_dtype)
         if not state.is_floating_point():
             state = state.to(own_dtype or torch.get_default_dtype())
         size = self.size
@@ -279,11 +283,18 @@ class HopfieldNetwork(Checkpointed):
         drive: Tensor | None,
         clamp: Any,
         generator: torch.Generator | None,
+        running: bool = False,
     ) -> System:
         if clamp is not None:
             clamp = _per_sample("clamp", check.mask("clamp", clamp, state.device), state)
         terms, dynamics = bounded_terms(self.couplings, flat, self.neurons.discrete), self.dynamics
-        return System(terms, self.neurons, drive, clamp, generator, dynamics.tau, dynamics.tol)
+        if running and self.temperature_unit != 1 and dynamics.heated:
+            terms = [term.scaled(1 / self.temperature_unit) for term in terms]
+            drive = None if drive is None else drive / self.temperature_unit
+        system = System(terms, self.neurons, drive, clamp, generator, dynamics.tau, dynamics.tol)
+        if not dynamics.simultaneous:
+            system.move_singly()
+        return system
 
     def _check_parts(self) -> None:
         neurons, dynamics, size = self.neurons, self.dynamics, self.size

@@ -1,6 +1,7 @@
 """Make patterns, and damage them into cues."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ._support import checks as check
 from ._support.precision import widest_float
+from .errors import HopfieldWarning
 
 __all__ = ["binarize", "corrupt", "occlude", "quantize", "random", "records"]
 
@@ -17,21 +19,43 @@ def random(
     count: int,
     shape: int | Sequence[int],
     *,
-    values: Sequence[float] = (-1, 1),
+    values: Sequence[float] | None = None,
+    activity: float | None = None,
     generator: torch.Generator | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """`(count, *shape)` independent entries, drawn evenly from `values`.
+    """`(count, *shape)` independent entries, drawn evenly from `values`, which are ±1 by default.
+
+    A value that is listed twice is drawn twice as often. With `activity`, that share of each
+    pattern takes the higher of two values, and the default values are 0 and 1.
 
     Examples:
         >>> hop.patterns.random(3, (4, 4)).shape
         torch.Size([3, 4, 4])
+        >>> hop.patterns.random(2, 100, activity=0.05).sum(-1)
+        tensor([5., 5.])
     """
     size = (check.integer("count", count, 0), *check.shape(shape))
-    levels = _levels(values).to(dtype or torch.get_default_dtype()).to(check.home(None, device))
+    values = ((-1, 1) if activity is None else (0, 1)) if values is None else values
+    levels = (
+        _levels(values, repeats=activity is None)
+        .to(dtype or torch.get_default_dtype())
+        .to(check.home(None, device))
+    )
     source = levels.device if generator is None else generator.device
     patterns = levels.new_empty(size)
+    if activity is not None:
+        if len(levels) != 2:
+            raise ValueError(f"activity needs values=(low, high), got {values}")
+        length = math.prod(size[1:])
+        wanted = length * check.number("activity", activity, 0, 1)
+        for part in patterns.view(size[0], length).split(max(1, (1 << 22) // length)):
+            scores = torch.rand(len(part), length + 1, generator=generator, device=source)
+            # A share that gives no whole number of neurons is met on average.
+            active = scores[:, 1:].argsort(-1) < (wanted + scores[:, :1]).floor()
+            part.copy_(levels[active.to(levels.device, torch.long)])
+        return patterns
     for part in patterns.view(-1).split(1 << 22):
         picks = torch.randint(len(levels), part.shape, generator=generator, device=source)
         part.copy_(levels[picks.to(levels.device)])
@@ -62,7 +86,7 @@ def corrupt(
     """Move `round(fraction · N)` entries of each pattern to another of `values`.
 
     Args:
-        patterns: `(P, *shape)`, or one flat pattern `(N,)`.
+        patterns: `(P, *shape)`, or one flat pattern `(N,)`. One image is `image[None]`.
         fraction: From 0 to 1.
         values: The alphabet of the patterns.
         generator: The source of randomness.
@@ -71,10 +95,17 @@ def corrupt(
         >>> hop.patterns.corrupt(torch.ones(2, 10), 0.3).sum(-1)
         tensor([4., 4.])
     """
-    patterns = check.floats("patterns", patterns)
+    patterns = check.activities("patterns", patterns, _levels(values).tolist())
     fraction, levels = check.number("fraction", fraction, 0, 1), _levels(values).to(patterns)
     check.alphabet("patterns", patterns, levels.tolist(), "pass their alphabet as values=")
     flat = patterns.flatten(1) if patterns.ndim > 1 else patterns.reshape(1, -1)
+    if flat.numel() and 0 < fraction * flat.shape[1] <= 0.5:
+        warnings.warn(
+            f"a fraction of {fraction:g} changes nothing in {len(flat)} patterns of "
+            f"{flat.shape[1]} entries each. If they are the rows of one image, pass image[None]",
+            HopfieldWarning,
+            stacklevel=2,
+        )
     source = flat.device if generator is None else generator.device
     scores = torch.rand(flat.shape, generator=generator, device=source)
     places = scores.topk(round(fraction * flat.shape[1]), sorted=False).indices.to(flat.device)
@@ -95,7 +126,7 @@ def occlude(
         >>> hop.patterns.occlude(torch.ones(4), 0.5)
         tensor([1., 1., 0., 0.])
     """
-    hidden = check.floats("patterns", patterns).clone()
+    hidden = check.activities("patterns", patterns, (-1, 1)).clone()
     dim = (-2 if hidden.ndim > 2 else -1) if dim is None else dim
     check.indices("dim", dim, hidden.ndim, -hidden.ndim)
     length = round(check.number("fraction", fraction, 0, 1) * hidden.shape[dim])
@@ -140,8 +171,8 @@ def _extremes(images: Tensor) -> tuple[float, float]:
     return (images.min().item(), images.max().item()) if images.numel() else (0.0, 0.0)
 
 
-def _levels(values: Sequence[float]) -> Tensor:
-    levels = check.doubles("values", values).cpu().unique()
-    if len(levels) < 2:
+def _levels(values: Sequence[float], repeats: bool = False) -> Tensor:
+    given = check.doubles("values", values).cpu().flatten()
+    if len(given.unique()) < 2:
         raise ValueError(f"values must hold at least two different numbers, got {values}")
-    return levels
+    return given.sort().values if repeats else given.unique()

@@ -183,13 +183,9 @@ POTENTIALS = {
 
 @pytest.mark.cpu
 @pytest.mark.parametrize("potential", POTENTIALS)
-@pytest.mark.parametrize("name", ["binary", "graded"])
 @pytest.mark.parametrize("batch", [3, 20])
-def test_fast_neurons_are_compiled_and_agree(potential, name, batch):
-    weight, neurons = (
-        torch.randn(45, 20) * (4 if name == "binary" else 0.05),
-        neurons_of(name, 20, 0),
-    )
+def test_fast_neurons_are_compiled_and_agree(potential, batch):
+    weight, neurons = 4 * torch.randn(45, 20), hop.Binary()
     couplings = 0.5 * hop.FastNeurons(weight, POTENTIALS[potential]()).rescaled(
         *torch.rand(2, 20) + 0.5
     )

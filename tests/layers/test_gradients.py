@@ -226,3 +226,21 @@ def test_orbit_lookup_is_invariant_and_differentiable(group):
     assert_close(layer(moved), layer(images))
     assert not torch.allclose(layer(images.flip(1)), layer(images))
     assert torch.autograd.gradcheck(layer, images.requires_grad_())
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        (lambda w: (hop.Dense(w), None, hop.Synchronous(temperature=1)), "Synchronous"),
+        (lambda w: (hop.Dense(w), hop.Graded(), hop.Continuous(temperature=1)), "Continuous"),
+        (lambda w: (hop.Dense(w + torch.eye(3)), None, hop.Blocks(temperature=1)), "itself"),
+        (lambda w: (hop.Local([1, 1, 1], 3), None, hop.Asynchronous(temperature=1)), "itself"),
+        (
+            lambda w: (hop.Dense(w).rescaled(2, 1), None, hop.Asynchronous(temperature=1)),
+            "rescaled",
+        ),
+    ],
+)
+def test_contrastive_divergence_refuses_what_does_not_sample_boltzmann(parts, message):
+    with pytest.raises(ValueError, match=message):
+        hop.contrastive_divergence(hop.HopfieldNetwork(*parts(1 - torch.eye(3))), torch.ones(3))

@@ -113,3 +113,44 @@ def test_a_shortlist_of_many_patterns_gives_the_values_and_gradients_of_all(
     assert_close(
         *((x, torch.autograd.grad(x.square().sum(), [query, patterns])) for x in (own, peer))
     )
+
+
+@pytest.mark.parametrize("separation", ["softmax", "sparsemax", "entmax15"])
+@pytest.mark.parametrize(
+    ("rows", "dtype"),
+    [
+        ([[512695.0], [512804.0]], torch.float32),
+        ([[512695.0], [512696.0 + 8], [-4e6]], torch.float32),
+        ([[200, 200], [250, 100]], torch.float16),
+        ([[200, 200], [250, 100]], torch.bfloat16),
+    ],
+)
+def test_distant_patterns_retrieve_themselves_far_from_the_origin(separation, rows, dtype):
+    patterns = torch.tensor(rows, dtype=dtype)
+    found = hop.retrieve(patterns, patterns, similarity="euclidean", separation=separation)
+    assert torch.equal(found, patterns)
+    assert hop.retrieve(patterns, patterns, separation=separation).isfinite().all()
+
+
+@pytest.mark.parametrize("similarity", ["euclidean", "dot"])
+def test_the_energy_far_from_the_origin_is_that_of_plain_differences(similarity):
+    patterns = 1000 + torch.randn(200, 16)
+    wide = patterns.double()
+    scores = -(wide[:, None] - wide).square().sum(-1) / 2
+    if similarity == "dot":
+        scores = scores + (wide.square().sum(-1) - wide.square().sum(-1).max()) / 2
+    exact = torch.tensor(200.0).log() - scores.logsumexp(-1)
+    assert_close(hop.retrieval_energy(patterns, patterns, similarity=similarity), exact.float())
+
+
+@pytest.mark.parametrize("masks", ["none", "padding", "causal"])
+def test_euclidean_attention_does_not_depend_on_the_origin(masks):
+    layer, rows = hop.HopfieldAttention(8, 1, similarity="euclidean", steps=2), torch.randn(6, 8)
+    call = {
+        "none": {},
+        "padding": {"key_padding_mask": torch.arange(6) < 2},
+        "causal": {"is_causal": True},
+    }
+    near = layer(rows, rows, rows, **call[masks])
+    layer.in_proj_bias.data[:16] += 1000
+    assert_close(layer(rows, rows, rows, **call[masks]), near, atol=2e-3, rtol=0)

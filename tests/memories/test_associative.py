@@ -160,8 +160,6 @@ def test_storkey_carries_on_as_if_it_had_seen_all_at_once(values):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             memory.store(patterns[count - 1])
-        assert torch.equal(
-            memory.couplings.dense(), hop.rules.storkey(memory.centred(patterns[:count]))
-        )
+        assert torch.equal(memory.couplings.dense(), hop.rules.storkey(patterns[:count] > 0))
         assert bool(caught) != memory.is_fixed_point(patterns[:count]).all()
     assert caught

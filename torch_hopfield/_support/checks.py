@@ -106,8 +106,24 @@ def _sent(value: Tensor, device: torch.device | None) -> Tensor:
     return value.to(device)
 
 
+def _unwrapped(value: Any) -> Any:
+    """The array in a SciPy sparse matrix, a DataFrame, an image or the like."""
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    if isinstance(value, Tensor) or not (
+        hasattr(value, "__array__") or hasattr(value, "__array_interface__")
+    ):
+        return value
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array
+    # Columns of several types, or of types that allow for missing values, come as objects.
+    return np.array(array.tolist())
+
+
 def _convert(name: str, value: Any) -> Tensor:
     try:
+        value = _unwrapped(value)
         if isinstance(value, np.ndarray):
             # A copy also takes reversed, read-only and big-endian arrays, which torch refuses.
             unsigned = value.dtype.kind == "u" and value.itemsize > 1
@@ -129,27 +145,44 @@ def floats(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     return result if result.is_floating_point() else result.to(torch.get_default_dtype())
 
 
-def exact(name: str, value: Any, device: torch.device | None, dtype: torch.dtype) -> Tensor:
+def unless_boolean(name: str, value: Any, levels: Sequence[float]) -> Any:
+    """`value` as it was given, but booleans as the first and the last of `levels`."""
+    given = value if isinstance(value, Tensor) else _convert(name, value)
+    if given.dtype != torch.bool:
+        return value
+    chosen = torch.where(given, float(levels[-1]), float(levels[0]))
+    return chosen if given is value else chosen.tolist()
+
+
+def activities(name: str, value: Any, levels: Sequence[float]) -> Tensor:
+    """As `floats`, with booleans as the first and the last of `levels`."""
+    return floats(name, unless_boolean(name, value, levels))
+
+
+def exact(
+    name: str, value: Any, device: torch.device | None, dtype: torch.dtype, finite: bool = True
+) -> Tensor:
     """As `tensor`, in `dtype`, with Python numbers rounded to that type and no other."""
+    read = tensor if finite else real
     if isinstance(value, Tensor):
-        return tensor(name, value, device).to(dtype)
+        return read(name, value, device).to(dtype)
     if isinstance(value, float | int) and device is not None:
         # A fill, unlike a copy from the host, does not wait for the device.
         return torch.full((), number(name, float(value)), dtype=dtype, device=device)
-    result = tensor(name, _convert(name, value))
+    result = real(name, _convert(name, value))
     if result.is_cpu and not result.requires_grad:
-        result = torch.from_numpy(np.array(value, dtype=np.float64))
-    return _sent(result.to(dtype), device)
+        result = torch.from_numpy(np.array(_unwrapped(value), dtype=np.float64))
+    return _sent(read(name, result).to(dtype), device)
 
 
-def doubles(name: str, value: Any) -> Tensor:
+def doubles(name: str, value: Any, finite: bool = True) -> Tensor:
     """As `tensor`, in double precision. It is on the host if the device has none."""
     device = home(value, None)
     if (device.type == "meta" and not isinstance(value, Tensor)) or widest_float(
         device
     ) != torch.float64:
         device, value = torch.device("cpu"), value.cpu() if isinstance(value, Tensor) else value
-    return exact(name, value, device, torch.float64)
+    return exact(name, value, device, torch.float64, finite)
 
 
 def home(value: Any, device: Device) -> torch.device:

@@ -14,11 +14,12 @@ from torch import Tensor
 from .._support import checks as check
 from ..dynamics import Asynchronous
 from ..errors import HopfieldWarning
-from ..memories import AssociativeMemory, Memory
+from ..memories import AssociativeMemory, Memory, SequenceMemory
 from ..patterns import corrupt, random
 from .states import require_patterns
 
 MAX_PATTERN_ENTRIES = 1 << 30
+REPLAYED_STEPS = 50
 
 
 class Estimate(NamedTuple):
@@ -65,11 +66,14 @@ def capacity_curve(
     trials: int = 4,
     cues: int = 32,
     noise: float = 0.0,
+    activity: float | None = None,
     min_overlap: float = 0.9,
     confidence: float = 0.95,
     progress: bool = False,
 ) -> Curve:
     """Store `load · N` random patterns, start at them, and count those that stay near.
+
+    A `SequenceMemory` must instead be at the right frame after 50 steps.
 
     The interval is Wilson's, widened where the trials differ more than independent cues would.
     `torch.manual_seed` makes the curve repeatable. A memory may hold 2³⁰ entries at most.
@@ -81,6 +85,7 @@ def capacity_curve(
         trials: The number of memories for each load.
         cues: The most patterns to try in each.
         noise: The share of each cue that is corrupted.
+        activity: As in `patterns.random`, for sparse patterns.
         min_overlap: The cosine that counts as recalled.
         confidence: The level of the intervals.
         progress: Show a progress bar.
@@ -101,11 +106,13 @@ def capacity_curve(
     def trial(load: float) -> Tensor:
         model = memory(size)
         values, device = model.alphabet or (-1, 1), model.patterns.device
-        patterns = random(max(1, round(load * size)), model.shape, values=values, device=device)
+        patterns = random(
+            max(1, round(load * size)), model.shape, values=values, activity=activity, device=device
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HopfieldWarning)
             model.store(patterns, gather=False)
-        return _final_overlaps(model, patterns[:cues], noise)
+        return _final_overlaps(model, torch.arange(min(cues, len(model)), device=device), noise)
 
     def measure(load: float) -> Tensor:
         return torch.stack([trial(load) for _ in range(trials)])
@@ -139,15 +146,23 @@ def basin_curve(
 
     def measure(noise: float) -> Tensor:
         picks = torch.randint(len(memory), (cues,), device=memory.patterns.device)
-        return _final_overlaps(memory, memory.patterns[picks], noise)[None]
+        return _final_overlaps(memory, picks, noise)[None]
 
     return _curve(_points("noises", noises, 1), measure, min_overlap, confidence, progress)
 
 
 @torch.no_grad()
-def _final_overlaps(memory: Memory, targets: Tensor, noise: float) -> Tensor:
-    with _independent_orders(memory):
-        recalled = memory(corrupt(targets, noise, values=memory.alphabet or (-1, 1)))
+def _final_overlaps(memory: Memory, picks: Tensor, noise: float) -> Tensor:
+    targets = memory.patterns[picks]
+    cues = corrupt(targets, noise, values=memory.alphabet or (-1, 1))
+    if isinstance(memory, SequenceMemory):
+        recalled, later = memory.replay(cues, REPLAYED_STEPS)[-1], picks + REPLAYED_STEPS
+        targets = memory.patterns[
+            later % len(memory) if memory.cyclic else later.clamp(max=len(memory) - 1)
+        ]
+    else:
+        with _independent_orders(memory):
+            recalled = memory(cues)
     found, sought = (memory.centred(states.flatten(1).float()) for states in (recalled, targets))
     return F.cosine_similarity(found, sought)
 

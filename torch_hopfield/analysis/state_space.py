@@ -49,6 +49,11 @@ class StateSpace:
                 f"a state space needs neurons with one set of levels, got {self.network.neurons}; "
                 "use hop.Binary() or hop.Quantized(levels)"
             )
+        if len(levels) > 2 and not self.network.couplings.linear:
+            raise ValueError(
+                "a state space takes each move from one field, which FastNeurons give for two "
+                "levels only; use hop.Binary(), or linear couplings"
+            )
         if size * math.log2(len(levels)) > math.log2(MAX_STATES) + 1e-9:
             raise ValueError(
                 f"{size} neurons have {len(levels)}^{size} states; the limit is {MAX_STATES}. Use "
@@ -106,7 +111,8 @@ class StateSpace:
 
     def boltzmann(self, temperature: float) -> Tensor:
         """The distribution `exp(−E/T) / Z`."""
-        return (self.energies.double() / -check.positive("temperature", temperature)).softmax(0)
+        heat = check.positive("temperature", temperature) * self.network.temperature_unit
+        return ((self.energies.min() - self.energies.double()) / heat).softmax(0)
 
     def moves(self, temperature: float = 0.0) -> Tensor:
         """`(S, N, levels)`: the chance that an update gives a neuron each level, high to low."""
@@ -116,8 +122,9 @@ class StateSpace:
             field = torch.cat([network.deciding_field(part) for part in self.states.split(1 << 14)])
         if temperature > 0:
             levels = self._levels.double()
+            gains = field[..., None] * levels - network.neurons.energy(levels)
             return (
-                (field[..., None] * levels - network.neurons.energy(levels)) / temperature
+                (gains - gains.amax(-1, True)) / (temperature * network.temperature_unit)
             ).softmax(-1)
         coins = (torch.full_like(field, coin) for coin in (0.25, 0.75))
         heads, tails = (network.neurons.update(field, self.states, 0.0, coin) for coin in coins)

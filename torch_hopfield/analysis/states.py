@@ -65,7 +65,8 @@ def classify(states: Any, patterns: Any, *, min_overlap: float = 0.95) -> Classi
         flat = patterns.centred(patterns.as_states(states)).float()
         rows = _rows(patterns.centred(patterns.patterns))
     else:
-        stored = check.floats("patterns", patterns)
+        stored = check.activities("patterns", patterns, (-1, 1))
+        states = check.unless_boolean("states", states, (-1, 1))
         rows, given = _rows(stored), check.floats("states", states, stored.device)
         flat = given.reshape(*check.ends_with("states", given, stored.shape[1:]), rows.shape[1])
         flat = flat.float()
@@ -93,7 +94,7 @@ def crosstalk(patterns: Any) -> Tensor:
         >>> hop.analysis.crosstalk([[1, 1, 1, 1], [1, 1, 1, -1]])[0]
         tensor([ 0.2500,  0.2500,  0.2500, -0.7500])
     """
-    spins = check.floats("patterns", patterns)
+    spins = check.activities("patterns", patterns, (-1, 1))
     rows = _rows(spins)
     check.alphabet("patterns", rows, (-1, 1), "convert them with hop.patterns.binarize")
     return (rows * Hebbian(rows).field(rows) - (1 - 1 / rows.shape[1])).reshape(spins.shape)

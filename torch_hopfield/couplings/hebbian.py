@@ -14,7 +14,7 @@ class Hebbian(Mirrored):
     """`W_ij = (1/N) Σ_νμ ξ_i^ν A_νμ ξ_j^μ`, kept as its factors: a step costs O(pN).
 
     Args:
-        patterns: ξ, `(p, N)`, with any real entries.
+        patterns: ξ, `(p, N)`, with any real entries. Booleans stand for ±1.
         mixing: A, `(p, p)`; None is the identity. `A[ν, μ]` drives pattern ν from pattern μ.
         self_coupling: Keep the diagonal of W.
         trainable: Train the patterns and the mixing matrix. To train only one, pass that one as an
@@ -43,7 +43,9 @@ class Hebbian(Mirrored):
         dtype: torch.dtype | None = None,
     ) -> None:
         device = check.home(patterns, device)
-        patterns = check.matrix("patterns", patterns, "(p, N)", dtype)
+        patterns = check.matrix(
+            "patterns", check.unless_boolean("patterns", patterns, (-1, 1)), "(p, N)", dtype
+        )
         count, size = patterns.shape
         super().__init__(size)
         self.self_coupling = self_coupling

@@ -65,7 +65,9 @@ class Local(Mirrored):
         if patterns is None:
             self.register_buffer("patterns", None)
             return
-        patterns = check.data("patterns", patterns, dtype)
+        patterns = check.data(
+            "patterns", check.unless_boolean("patterns", patterns, (-1, 1)), dtype
+        )
         if patterns.shape[1:] not in (shape, (self.size,)):
             raise ValueError(
                 f"patterns must have shape (p, *{shape}) or (p, {self.size}), "

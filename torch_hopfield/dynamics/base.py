@@ -137,7 +137,7 @@ class Dynamics(nn.Module):
         plan = Plan(
             terms, system.rules, system.drive, system.clamp, schedule, self.heat(), system.tol,
             system.tau, system.neurons, system.generator, self.backend, self.stops_early,
-            system.differentiable, system.lenient,
+            system.differentiable, system.lenient, system.decider,
         )  # fmt: skip
         return run_plan(plan, state, watch)
 

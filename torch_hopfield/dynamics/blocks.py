@@ -8,7 +8,7 @@ from .._support import checks as check
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..neurons import Neurons
-from ..plan.schedules import Grouped, Schedule
+from ..plan.schedules import Grouped, Schedule, Sweep
 from ..plan.terms import Term
 from .base import Dynamics, Temperature
 from .grouping import find_colours, require_uncoupled
@@ -79,6 +79,8 @@ class Blocks(Dynamics):
             colours = find_colours(matrices, state)
         elif has_values(state):
             require_uncoupled(matrices, colours, state)
+        if system.decider is not None:
+            return matrices, Sweep(tuple(np.argsort(colours, kind="stable").tolist()))
         # The CPU kernels follow links; an accelerator is faster with a convolution.
         compiled = state.is_cpu and self.backend == "auto" and not system.differentiable
         return matrices if compiled else system.terms, Grouped(colours)

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from ..kernels.portable.whole import narrowed, noise_like, stays
 from ..neurons import Neurons
+from ..plan.hidden import HiddenTerm
 from ..plan.terms import Term, total_field
+from .descent import Descent
 
 
 class System:
@@ -37,6 +39,7 @@ class System:
         terms = self._summable(terms)
         self.terms = [term.between(*levels) for term in terms] if len(levels) == 2 else terms
         self._narrowed: list[Term] | None = None
+        self.decider: Descent | None = None
 
     def field(self, state: Tensor) -> Tensor:
         """`W s + bias + external`."""
@@ -58,7 +61,13 @@ class System:
     def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
         """Whether no free neuron would move at zero temperature: `(B,)`."""
         field = self._settled((self.field(state) if field is None else field).detach())
-        kept = stays(self.neurons.update, field, state.detach(), self.tol, self.rules.random)
+        kept = stays(
+            self.neurons.update if self.decider is None else self.decider.aim,
+            field,
+            state.detach(),
+            self.tol,
+            self.rules.random,
+        )
         return (kept if self.clamp is None else kept | self.clamp).all(-1)
 
     def uniform(self, like: Tensor) -> Tensor:
@@ -68,6 +77,12 @@ class System:
     def normal(self, like: Tensor) -> Tensor:
         """Standard normal noise from the run's generator."""
         return noise_like(like, self.generator, normal=True)
+
+    def move_singly(self) -> None:
+        """Note that no two coupled neurons move at once, so that the energy must never rise."""
+        hidden = [term for term in self.terms if isinstance(term, HiddenTerm)]
+        if hidden and len(self.neurons.levels) != 2:
+            self.decider = Descent(hidden, self.neurons)
 
     def with_terms(self, terms: list[Term]) -> "System":
         """The same neurons and input under other couplings."""

@@ -39,7 +39,8 @@ def draw_seed(plan: Plan) -> Tensor:
 
 
 def is_compilable(plan: Plan) -> bool:
-    return plan.rules.responses is not None and all(_is_known(term) for term in plan.terms)
+    built_in = plan.rules.responses is not None and plan.decider is None
+    return built_in and all(_is_known(term) for term in plan.terms)
 
 
 def _is_known(term: Term) -> bool:
@@ -70,8 +71,8 @@ def _sweeping_engine(plan: Plan, state: Tensor, seed: int) -> Engine:
         backend == "triton" and not (linear and is_compilable(plan))
     ):
         raise ValueError(
-            f"backend={backend!r} runs built-in neurons on built-in couplings only, and 'triton' "
-            "no FastNeurons; use backend='auto' or 'torch'"
+            f"backend={backend!r} runs built-in neurons on built-in couplings only, and "
+            "FastNeurons only with two-level neurons on 'numba'; use backend='auto' or 'torch'"
         )
     if backend == "numba" and not state.is_cpu:
         raise ValueError(f"backend='numba' needs CPU tensors, got {state.device}; use 'auto'")

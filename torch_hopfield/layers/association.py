@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Constant
+from .._support.precision import full_precision
 from .._support.tensors import fill
 from .._support.tracing import has_values
 from .separation import SEPARATIONS
@@ -41,13 +43,29 @@ def associate(
     `mask` is added to the scores, and a query that may see nothing retrieves zeros. `dropout` acts
     on the last step. `feedback` turns what a step retrieved into the next query.
     """
-    compared = _comparable_keys(keys, similarity)
-    for _ in range(steps - 1):
-        query = _comparable_query(query, similarity)
-        query = _attend(query, compared, keys, beta, separation, mask, causal, 0.0, False)[0]
-        query = query if feedback is None else feedback(query)
-    query = _comparable_query(query, similarity)
-    return _attend(query, compared, values, beta, separation, mask, causal, dropout, need_weights)
+    dtype = values.dtype
+    # Squared lengths need more range and more digits than half precision has, and so do scores
+    # that no fused kernel keeps in single precision.
+    explicit = need_weights or separation != "softmax"
+    coarse = query.dtype == torch.float16 and explicit
+    with full_precision(query.device) if similarity == "euclidean" or coarse else nullcontext():
+        if similarity == "euclidean" or coarse:
+            wide = check.working_dtype(query.dtype)
+            query, keys, values = query.to(wide), keys.to(wide), values.to(wide)
+            mask = None if mask is None else mask.to(wide)
+        origin = _origin(keys, mask, causal) if similarity == "euclidean" else None
+        compared = _comparable_keys(keys, similarity, origin)
+        for _ in range(steps - 1):
+            query = _comparable_query(query, similarity, origin)
+            query = _attend(query, compared, keys, beta, separation, mask, causal, 0.0, False)[0]
+            query = query if feedback is None else feedback(query)
+        query = _comparable_query(query, similarity, origin)
+        found, weights = _attend(
+            query, compared, values, beta, separation, mask, causal, dropout, need_weights
+        )
+    if similarity == "euclidean" or coarse:
+        return found.to(dtype), None if weights is None else weights.to(dtype)
+    return found, weights
 
 
 def tainted(found: Tensor, query: Tensor) -> Tensor:
@@ -69,21 +87,34 @@ def additive_mask(name: str, mask: Tensor, like: Tensor) -> Tensor:
     return mask.to(like.dtype)
 
 
-def _comparable_keys(keys: Tensor, similarity: str) -> Tensor:
+def _origin(keys: Tensor, mask: Tensor | None, causal: bool) -> Tensor:
+    """A point among the keys. Distances from there lose no digits to an offset of the data."""
+    keys = keys.detach()
+    if mask is None or keys.shape[-2] == 0:
+        # Under a causal mask no later key may have a say, even in the rounding.
+        return (
+            keys[..., :1, :].sum(-2, True) if causal or keys.shape[-2] == 0 else keys.mean(-2, True)
+        )
+    seen = (mask > -math.inf).any(-2, keepdim=True).expand(*keys.shape[:-2], 1, -1)
+    return keys.gather(-2, seen.int().argmax(-1, True).expand(*keys.shape[:-2], 1, keys.shape[-1]))
+
+
+def _comparable_keys(keys: Tensor, similarity: str, origin: Tensor | None) -> Tensor:
     """Every similarity is a dot product, up to a constant for each query."""
-    if similarity == "euclidean":
-        return torch.cat([keys, (keys.square().sum(-1, keepdim=True) / -2).to(keys.dtype)], -1)
+    if origin is not None:
+        keys = keys - origin
+        return torch.cat([keys, keys.square().sum(-1, keepdim=True) / -2], -1)
     return unit(keys) if similarity == "cosine" else keys
 
 
-def _comparable_query(query: Tensor, similarity: str) -> Tensor:
-    if similarity == "euclidean":
-        return F.pad(query, (0, 1), value=1.0)
+def _comparable_query(query: Tensor, similarity: str, origin: Tensor | None) -> Tensor:
+    if origin is not None:
+        return F.pad(query - origin, (0, 1), value=1.0)
     return unit(query) if similarity == "cosine" else query
 
 
 def unit(vectors: Tensor) -> Tensor:
-    length = vectors.norm(dim=-1, keepdim=True)
+    length = vectors.norm(dim=-1, keepdim=True, dtype=check.working_dtype(vectors.dtype))
     return (vectors / torch.where(length > 0, length, 1)).to(vectors.dtype)
 
 

@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.precision import widest_float
 from .._support.tracing import has_values
 from .association import SIMILARITIES, associate, tainted, unit
 from .separation import SEPARATIONS, TSALLIS_ORDERS
+
+# Single precision rounds a score of this size by about 0.001.
+LARGEST_SINGLE_SCORE = 1e4
 
 
 def retrieve(
@@ -37,6 +41,8 @@ def retrieve(
         tensor([1., 0.])
     """
     query, patterns, beta = _prepare(query, patterns, beta, similarity, separation)
+    dtype, wide = query.dtype, _score_type(patterns, beta, similarity)
+    query, patterns = query.to(wide), patterns.to(wide)
     if patterns.ndim == 2:
         shape, rows, keys = (
             query.shape,
@@ -59,7 +65,7 @@ def retrieve(
         similarity=similarity,
         separation=separation,
     )
-    return tainted(retrieved, rows).reshape(shape)
+    return tainted(retrieved, rows).reshape(shape).to(dtype)
 
 
 def retrieval_energy(
@@ -85,14 +91,22 @@ def retrieval_energy(
         tensor(0.3799)
     """
     query, patterns, beta = _prepare(query, patterns, beta, similarity, separation)
-    dtype = check.working_dtype(query.dtype)
-    rows, patterns = torch.atleast_2d(query).to(dtype), patterns.to(dtype)
+    # It is a small difference of large terms, which double precision keeps.
+    dtype, wide = check.working_dtype(query.dtype), widest_float(query.device)
+    rows, patterns = torch.atleast_2d(query).to(wide), patterns.to(wide)
     lengths = patterns.norm(dim=-1)[..., None, :]
     if similarity == "cosine":
         scores = unit(rows) @ unit(patterns).mT - 1
     else:
-        own = lengths.amax(-1, keepdim=True) if similarity == "dot" else lengths
-        scores = rows @ patterns.mT - (rows.square().sum(-1, keepdim=True) + own.square()) / 2
+        origin = patterns.detach().mean(-2, keepdim=True)
+        rows, near = rows - origin, patterns - origin
+        scores = (
+            rows @ near.mT
+            - (rows.square().sum(-1, keepdim=True) + near.square().sum(-1)[..., None, :]) / 2
+        )
+        if similarity == "dot":
+            squares = patterns.square().sum(-1)[..., None, :]
+            scores = scores - (squares.amax(-1, keepdim=True) - squares) / 2
     scores, count = beta * scores, patterns.shape[-2]
     if separation != "softmax":
         if similarity == "cosine":
@@ -104,7 +118,19 @@ def retrieval_energy(
         energy = -(scores + (lengths / lengths.sum(-1, keepdim=True)).log()).logsumexp(-1)
     else:
         energy = math.log(count) - scores.logsumexp(-1)
-    return (energy[..., 0] if query.ndim == 1 else energy) / beta
+    energy = energy - energy.detach().clamp(max=0)  # what is below zero is rounding
+    return ((energy[..., 0] if query.ndim == 1 else energy) / beta).to(dtype)
+
+
+def _score_type(patterns: Tensor, beta: float | Tensor, similarity: str) -> torch.dtype:
+    """The narrowest type in which the scores keep their range and their digits."""
+    dtype = torch.float32 if patterns.dtype == torch.float16 else patterns.dtype
+    if similarity != "euclidean" or not has_values(patterns) or patterns.numel() == 0:
+        return dtype
+    # Clusters that lie far apart leave no origin that is near to all.
+    low, high = patterns.detach().amin(-2).to(dtype), patterns.detach().amax(-2).to(dtype)
+    largest = beta * (high - low).float().square().sum(-1).max() / 8
+    return widest_float(patterns.device) if largest > LARGEST_SINGLE_SCORE else dtype
 
 
 def _require_equal(lengths: Tensor) -> None:

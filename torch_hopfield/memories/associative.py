@@ -1,5 +1,7 @@
 import math
 from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,13 +11,27 @@ from .._support import checks as check
 from .._support.holding import Device
 from ..couplings import Couplings, Dense, Hebbian
 from ..dynamics import Dynamics
+from ..errors import DivergenceError
 from ..network import HopfieldNetwork
 from ..neurons import Binary, Graded, Neurons, Quantized
-from ..rules.one_shot import span
+from ..rules.one_shot import span, standard_deviations
 from .attractor import AttractorMemory
 from .storkey import StorkeyProgress
 
-RULES = ("hebb", "storkey", "projection", "perceptron", "mpf", "multilevel", "clipped")
+RULES = (
+    "hebb",
+    "storkey",
+    "projection",
+    "perceptron",
+    "mpf",
+    "multilevel",
+    "clipped",
+    "covariance",
+)
+SPARSE_RULES = ("clipped", "covariance")
+
+# Graded neurons are tried on this many patterns. A fainter state counts as forgotten.
+MOST_SETTLED, FAINTEST = 64, 0.1
 
 # Larger patterns are most of a memory's size, so its couplings share them. Smaller ones are copied,
 # because safetensors refuses entries that share memory.
@@ -27,16 +43,19 @@ Rule = str | Callable[[Tensor], Tensor]
 class AssociativeMemory(AttractorMemory):
     """The classical memory: a learning rule makes the stored patterns fixed points.
 
-    Two-valued patterns are learned as ±1, and a bias makes up for other values, so a 0/1 memory
-    recalls exactly as a ±1 memory does. `store` warns if some pattern is not stable.
+    Two-valued patterns are learned as ±1. A bias and the network's `temperature_unit` make up for
+    other values, so a 0/1 memory recalls exactly as a ±1 memory does, at any temperature. `store`
+    warns if some pattern is not stable.
 
     Args:
         shape: The shape of one pattern.
         rule: The name of one of `hop.rules`, or a function from patterns `(P, N)` to weights
-            `(N, N)`. "hebb" and "projection" never form N × N. "clipped" is for sparse 0/1
-            patterns: a neuron fires if it is coupled to every active one.
-        neurons: `Binary()` by default; `Quantized([-3, -1, 1, 3])` for "multilevel" and
-            `Binary((0, 1))` for "clipped". Graded neurons store the ends of their range.
+            `(N, N)`. "hebb", "projection" and "covariance" never form N × N. The last has a
+            threshold of ½ less the mean activity, and is for sparse patterns. So is "clipped",
+            under which a neuron fires if it is coupled to every active one.
+        neurons: `Binary()` by default; `Quantized([-3, -1, 1, 3])` for "multilevel", and
+            `Binary((0, 1))` for "clipped" and "covariance". Graded neurons store the ends of their
+            range, and need a gain of about 3 or more to hold them.
         dynamics: As in `HopfieldNetwork`.
 
     Examples:
@@ -46,6 +65,7 @@ class AssociativeMemory(AttractorMemory):
     """
 
     _storkey: StorkeyProgress | None = None
+    _too_weak = False
 
     def __init__(
         self,
@@ -63,10 +83,11 @@ class AssociativeMemory(AttractorMemory):
         check.instance("neurons", neurons, Neurons, "hop.Binary()")
         super().__init__(shape, _alphabet(neurons), device=device, dtype=dtype)
         _check_rule_fits(rule, self.alphabet)
-        if rule not in ("hebb", "projection"):
+        if rule not in ("hebb", "projection", "covariance"):
             check.dense_size(self.size, "Use rule='hebb' or 'projection', which never form it.")
         self.rule = rule
         self._connect(neurons, dynamics)
+        self._set_temperature_unit()
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rule={getattr(self.rule, '__name__', self.rule)!r}"
@@ -77,9 +98,15 @@ class AssociativeMemory(AttractorMemory):
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
         if self.rule == "clipped":
-            inhibited = (rules.clipped(patterns) - 1).fill_diagonal_(0)
+            inhibited = (rules.clipped(patterns[:, None]) - 1).fill_diagonal_(0)
             return Dense(inhibited), patterns.new_full((self.size,), 0.5)
-        couplings = self._couplings(self.centred(patterns))
+        if self.rule == "covariance":
+            (low, high), active = self.alphabet, (self._as_spins(patterns) > 0).to(patterns.dtype)
+            deviations, activity = standard_deviations(active)
+            sparse = Hebbian(deviations)
+            resting = HopfieldNetwork(sparse).field(patterns.new_full((self.size,), low))
+            return sparse, (activity - 0.5) * (high - low) - resting
+        couplings = self._couplings(self._as_spins(patterns))
         centre = sum(self.alphabet) / 2 if len(self.alphabet) == 2 else 0
         if centre == 0:
             return couplings, None
@@ -101,8 +128,10 @@ class AssociativeMemory(AttractorMemory):
         if self.rule == "storkey":
             self._storkey = self._storkey or StorkeyProgress()
             return Dense.adopting(self._storkey.learn(patterns).to(patterns.dtype, copy=True))
-        learn = self.rule if callable(self.rule) else getattr(rules, self.rule)
-        weight = learn(patterns.clone())
+        if callable(self.rule):
+            weight = self.rule(patterns.clone())
+        else:
+            weight = getattr(rules, self.rule)(patterns[:, None])
         weight = weight.dense() if isinstance(weight, Couplings) else weight
         weight = check.floats("the result of the rule", weight).detach().to(patterns)
         if weight.shape != (self.size, self.size):
@@ -116,13 +145,47 @@ class AssociativeMemory(AttractorMemory):
         plain = type(network.neurons) is Binary and patterns.dtype.itemsize >= 4
         if plain and self._storkey and self._storkey.holds_clearly():
             return None
-        if not network.neurons.levels:
-            binary = Binary(self.alphabet)
-            network = HopfieldNetwork(network.couplings, binary, bias=network.bias)
-        return super()._stability(network, patterns)
+        if network.neurons.levels:
+            return super()._stability(network, patterns)
+        binary = HopfieldNetwork(network.couplings, Binary(self.alphabet), bias=network.bias)
+        stable = super()._stability(binary, patterns)
+        self._too_weak = stable is not None and bool(stable.all())
+        return self._held(network, patterns) if self._too_weak else stable
+
+    def _held(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
+        """Whether the user's own neurons stay near each of an even sample of the patterns."""
+        sample = patterns[:: math.ceil(len(patterns) / MOST_SETTLED)]
+        cold = deepcopy(network.dynamics)
+        cold.temperature, generator = 0.0, torch.Generator().manual_seed(0)
+        cold.max_steps = max(cold.max_steps, cold.default_steps)
+        settler = HopfieldNetwork(network.couplings, network.neurons, cold, bias=network.bias)
+        try:
+            settled = settler.run(sample, generator=generator).state
+        except DivergenceError:
+            return torch.zeros_like(sample[:, 0], dtype=torch.bool)
+        agreement = self._as_spins(settled) * self._as_spins(sample)
+        return (agreement > 0).all(-1) & (agreement.mean(-1) > FAINTEST)
+
+    def _least_bias(self) -> float:
+        return 0.0 if self.rule in SPARSE_RULES else super()._least_bias()
+
+    def _set_temperature_unit(self) -> None:
+        """Between other levels than ±1 the same couplings give other differences in energy."""
+        if len(self.network.neurons.levels) == 2 and self.rule not in SPARSE_RULES:
+            self.network.temperature_unit = (self.alphabet[1] - self.alphabet[0]) ** 2 / 4
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "temperature_unit" not in vars(self.network):  # as in format 1
+            self._set_temperature_unit()
 
     def _advice(self, patterns: Tensor) -> str:
-        if self.rule == "clipped":
+        if self._too_weak:
+            return (
+                f"Binary neurons would hold them, but {self.network.neurons} do not: use a bounded "
+                "activation with a higher gain, such as hop.Graded(gain=10)"
+            )
+        if self.rule in SPARSE_RULES:
             return "Store fewer or sparser patterns, or use rule='projection'"
         if len(self.alphabet) > 2:
             other = "multilevel" if self.rule == "projection" else "projection"
@@ -137,7 +200,7 @@ class AssociativeMemory(AttractorMemory):
 def _default_neurons(rule: Rule) -> Neurons:
     if rule == "multilevel":
         return Quantized([-3, -1, 1, 3])
-    return Binary((0, 1)) if rule == "clipped" else Binary()
+    return Binary((0, 1)) if rule in SPARSE_RULES else Binary()
 
 
 def _alphabet(neurons: Neurons) -> tuple[float, ...]:
@@ -148,7 +211,7 @@ def _alphabet(neurons: Neurons) -> tuple[float, ...]:
 
 
 def _check_rule_fits(rule: Rule, alphabet: tuple[float, ...]) -> None:
-    if rule in ("storkey", "perceptron", "mpf") and len(alphabet) != 2:
+    if rule in ("storkey", "perceptron", "mpf", "covariance") and len(alphabet) != 2:
         raise ValueError(
             f"rule={rule!r} is for two-level neurons, got levels {alphabet}; use "
             "rule='multilevel' or 'projection'"

@@ -112,6 +112,7 @@ class AttractorMemory(Memory):
         with torch.no_grad(), full_precision(flat.device):
             couplings, bias = self._learn(flat.to(check.working_dtype(flat.dtype)))
             candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
+            candidate.temperature_unit = network.temperature_unit
             candidate.to(flat.dtype).train(self.training)
             if len(patterns) > len(self) and has_values(flat):
                 self._warn_about(candidate, flat)
@@ -133,7 +134,9 @@ class AttractorMemory(Memory):
         flat = self._nearest_values(self._flat(state).detach().float())
         flat, patterns = self.centred(flat), self.centred(self.patterns.flatten(1).float())
         with full_precision(flat.device):
-            index = (flat @ patterns.T - patterns.square().sum(-1) / 2).argmax(-1)
+            origin = patterns.mean() if len(self.alphabet) > 2 else 0
+            near = patterns - origin
+            index = ((flat - origin) @ near.T - near.square().sum(-1) / 2).argmax(-1)
         overlap = F.cosine_similarity(flat, patterns[index], dim=-1)
         return Recognition(torch.where(overlap >= min_overlap - 1e-6, index, -1), state, overlap)
 

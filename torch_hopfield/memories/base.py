@@ -117,7 +117,8 @@ class Memory(Checkpointed):
     def overlaps(self, state: Any) -> Tensor:
         """`q_μ = ξ^μ·s / ξ^μ·ξ^μ`, from `(..., *shape)` to `(..., P)`.
 
-        Two values count as ±1, so this is `(1/N) Σ_i ξ_i^μ s_i` for binary patterns.
+        Both are `centred` first. This is `(1/N) Σ_i ξ_i^μ s_i` for ±1 patterns, and about
+        `Σ_i (ξ_i^μ − a) s_i / (N a (1 − a))` for sparse 0/1 patterns of mean activity a.
         """
         state = self._flat(state, "state")
         wide = check.working_dtype(state.dtype, self.patterns.dtype)
@@ -134,7 +135,21 @@ class Memory(Checkpointed):
         return f"shape={self.shape}, patterns={len(self)}"
 
     def centred(self, values: Tensor) -> Tensor:
-        """Activities as overlaps see them: two values become ±1."""
+        """Activities as overlaps see them.
+
+        Two values become ±1. If the stored patterns hold one of them in under a quarter of their
+        entries, and not by chance, their mean is taken off, so that silence is no agreement.
+        """
+        if len(self.alphabet) != 2 or len(self) == 0:
+            return self._as_spins(values)
+        mean = self._as_spins(self.patterns.mean(dtype=check.working_dtype(self.patterns.dtype)))
+        biased = mean.abs() > self._least_bias()
+        return self._as_spins(values) - torch.where(biased & (mean.abs() < 1), mean, 0)
+
+    def _least_bias(self) -> float:
+        return max(0.5, 5 / self.patterns.numel() ** 0.5)
+
+    def _as_spins(self, values: Tensor) -> Tensor:
         if len(self.alphabet) != 2 or self.alphabet == (-1, 1):
             return values
         low, high = self.alphabet

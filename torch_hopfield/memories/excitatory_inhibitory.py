@@ -95,7 +95,7 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
         free = patterns.new_tensor(FREE_ACTIVITY_PER_CATEGORY * self.categories)
         inhibition = FastNeurons(patterns.new_ones(1, self.size), Inhibition(threshold=free))
-        return GAIN * (Dense(rules.clipped(patterns)) + inhibition), None
+        return GAIN * (Dense(rules.clipped(patterns[:, None])) + inhibition), None
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> None:
         return None

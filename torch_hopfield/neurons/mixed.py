@@ -38,6 +38,7 @@ class Mixed(Neurons):
         by_neuron = by_group.argsort()
         self.kinds, self.counts = nn.ModuleList(kinds), [len(member) for member in members]
         self.discrete = all(kind.discrete for kind in kinds)
+        self.levels = kinds[0].levels if len({kind.levels for kind in kinds}) == 1 else ()
         self.elementwise = all(kind.elementwise for kind in kinds)
         membership = torch.repeat_interleave(by_group.new_tensor(self.counts))[by_neuron]
         self._tables = Constant(torch.stack([membership, by_group, by_neuron]))
@@ -68,11 +69,11 @@ class Mixed(Neurons):
 
     @property
     def smooth(self) -> bool:
-        return all(kind.smooth for kind in self._kinds())
+        return all(kind.smooth for kind in self.members())
 
     @property
     def thermal(self) -> bool:
-        return all(kind.thermal for kind in self._kinds())
+        return all(kind.thermal for kind in self.members())
 
     def check_size(self, size: int) -> None:
         if sum(self.counts) != size:
@@ -82,7 +83,7 @@ class Mixed(Neurons):
             )
 
     def rules(self) -> Rules:
-        parts = [kind.rules() for kind in self._kinds()]
+        parts = [kind.rules() for kind in self.members()]
         responses = tuple(response for part in parts for response in part.responses or ())
         return Rules(
             tuple(part.updates[0] for part in parts),
@@ -92,13 +93,14 @@ class Mixed(Neurons):
             any(part.random for part in parts),
         )
 
-    def _kinds(self) -> list[Neurons]:
+    def members(self) -> list[Neurons]:
+        """The neurons of each group."""
         return [kind for kind in self.kinds if isinstance(kind, Neurons)]
 
     def _each(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         _, by_group, by_neuron = self._tables.on(tensors[0].device)
         split = [tensor[..., by_group].split(self.counts, -1) for tensor in tensors]
-        results = [function(*arguments) for arguments in zip(self._kinds(), *split, strict=True)]
+        results = [function(*arguments) for arguments in zip(self.members(), *split, strict=True)]
         return torch.cat(results, -1)[..., by_neuron]
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.tensors import as_array
 from ..couplings import Couplings, Dense, Sparse
 from ..dynamics import Asynchronous, Blocks, Dynamics
 from ..network import HopfieldNetwork
@@ -18,6 +19,8 @@ from .scale import sizes
 # In units of the typical field on a spin. A glass freezes near 1, and little moves below 0.2.
 HOT, FROZEN = 0.85, 0.22
 TAIL_SHARE = 0.1
+# A tier spans this factor in the typical field, with the median spin in the middle of one.
+TIER_RATIO = 25.0
 DENSE_SHARE = 0.2
 MAX_STATE_ENTRIES = 1 << 28
 
@@ -44,19 +47,31 @@ def as_couplings(matrix: Tensor, device: torch.device) -> Couplings:
     return Sparse(matrix.float(), device=device)
 
 
-def schedule(weights: Tensor, field: Tensor, sweeps: int) -> list[float]:
-    """Temperatures for spins with these couplings (any shape) and this `field` `(N,)`.
+def schedule(matrix: Tensor, field: Tensor, sweeps: int) -> list[float]:
+    """Temperatures for spins with these sparse couplings and this `field` `(N,)`.
 
-    Most sweeps go to the range in which the bulk freezes. A short tail settles the weakest terms.
+    Spins whose couplings are of one size form a tier. Each tier gets sweeps in proportion to its
+    spins, in the range in which it freezes. A short tail settles the weakest terms.
     """
-    terms = sizes(weights.flatten(), field)
+    weights, terms = matrix.values(), sizes(matrix.values(), field)
     if len(terms) == 0:
         return [1.0] * sweeps
-    typical = math.sqrt(float((weights if weights.any() else field).square().sum()) / len(field))
+    totals = field.new_zeros(len(field)).index_add(0, matrix.indices()[0], weights.square())
+    squares = as_array(totals if weights.any() else field.square())
+    squares = squares[squares > 0] if squares.any() else np.ones(1)
+    tiers = np.rint(np.log(squares / np.median(squares)) / (2 * math.log(TIER_RATIO)))
+    members = [squares[tiers == tier] for tier in np.unique(tiers)[::-1]]
+    tail, shares = int(TAIL_SHARE * sweeps), np.cumsum([0, *map(len, members)]) / len(squares)
+    temperatures: list[float] = []
+    for tier, count in zip(
+        members, np.diff(np.ceil(shares * (sweeps - tail))).astype(int), strict=True
+    ):
+        if count:
+            typical = math.sqrt(tier.mean())
+            temperatures += np.geomspace(HOT * typical, FROZEN * typical, count).tolist()
     weak = float(terms.kthvalue(math.ceil(len(terms) / 10)).values)
-    coldest, tail = min(FROZEN * typical, weak / 4), int(TAIL_SHARE * sweeps)
-    bulk = np.geomspace(HOT * typical, FROZEN * typical, sweeps - tail)
-    return [*bulk.tolist(), *np.geomspace(FROZEN * typical, coldest, tail).tolist()]
+    coldest = min(FROZEN * typical, weak / 4)
+    return [*temperatures, *np.geomspace(FROZEN * typical, coldest, tail).tolist()]
 
 
 def require_room(restarts: int, entries: int) -> None:

@@ -2,19 +2,24 @@ import math
 from copy import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.tensors import as_array
 from ..couplings import Couplings, FastNeurons
 from ..potentials import Inhibition
 from .annealing import anneal, as_couplings, off_diagonal, schedule
 from .convex import descend
+from .exchanges import Problem, descend_locally
 from .program import Program
 from .scale import largest
 from .solution import Solution, best_of
 
 PENALTIES = (0.25, 1, 4, 16, 64, 256, 4096, 65536)
+POLISHED_PER_STAGE = 16
+SINGLE_ROUNDING, DOUBLE_ROUNDING = 1e-7, 1e-13
 
 
 class Energy:
@@ -52,17 +57,17 @@ class Energy:
         if self.quadratic is not None:
             self.linear = self.linear.to(self.quadratic.device)
         self.rows = self.linear.new_zeros(0, len(self.linear))
-        self.lower = self.upper = self.linear.new_zeros(0)
+        self.lower = self.upper = self.rounding = self.linear.new_zeros(0)
 
     def equal(self, matrix: Any, values: Any) -> "Energy":
         """A new energy that also demands `matrix @ x == values`, for `(K, N)` or one row."""
-        rows, values = self._checked(matrix, values)
-        return self._with(rows, values, values)
+        rows, limits, rounding = self._checked(matrix, values)
+        return self._with(rows, limits, limits, rounding)
 
     def at_most(self, matrix: Any, values: Any) -> "Energy":
         """A new energy that also demands `matrix @ x <= values`."""
-        rows, values = self._checked(matrix, values)
-        return self._with(rows, torch.full_like(values, -math.inf), values)
+        rows, limits, rounding = self._checked(matrix, values)
+        return self._with(rows, torch.full_like(limits, -math.inf), limits, rounding)
 
     def objective(self, x: Any) -> Tensor:
         """From `(..., N)` to `(...)`, without penalties."""
@@ -72,27 +77,40 @@ class Energy:
         )
 
     def is_feasible(self, x: Any) -> Tensor:
-        """Whether all constraints hold, up to single-precision rounding: `(..., N)` to `(...)`."""
+        """Whether all constraints hold: `(..., N)` to `(...)`.
+
+        Integers are compared exactly, and other numbers up to the rounding that they came with.
+        """
         x = self._point(x)
-        sums, rounding = x @ self.rows.T, 1e-7 * (x.abs() @ self.rows.abs().T)
+        whole = (x == x.round()).all(-1, keepdim=True)
+        sums, sizes = x @ self.rows.T, x.abs() @ self.rows.abs().T
+        rounding = torch.where(whole, self.rounding, SINGLE_ROUNDING) * sizes
         return ((sums >= self.lower - rounding) & (sums <= self.upper + rounding)).all(-1)
 
     def anneal(
-        self, *, restarts: int = 64, sweeps: int = 200, generator: torch.Generator | None = None
+        self,
+        *,
+        restarts: int = 64,
+        sweeps: int = 200,
+        polish: bool = True,
+        generator: torch.Generator | None = None,
     ) -> Solution:
         """Minimise over `x ∈ {0, 1}ᴺ`.
 
         Strong penalties freeze a run early, so they start weak and grow until most restarts are
-        feasible. The arguments are those of `ising`.
+        feasible. With `polish`, a local descent by flips and swaps then repairs and improves the
+        best results, and two greedy starts: all zeros and all ones. That part is no network. The
+        other arguments are those of `ising`.
         """
         sweeps, found = check.integer("sweeps", sweeps, 1), []
         check.dense_size(len(self.linear), "Use qubo, which takes sparse matrices.")
+        costs = self._costs()
         for penalty in PENALTIES:
-            couplings, bias, temperatures = self._binary_network(penalty, sweeps)
+            couplings, bias, temperatures = self._binary_network(costs, penalty, sweeps)
             found.append(anneal(couplings, bias, (0, 1), temperatures, restarts, generator))
             if self.is_feasible(found[-1]).float().mean() > 0.5:
                 break
-        states = torch.cat(found)
+        states = torch.cat([*found, self._polished(found)] if polish else found)
         return best_of(states, self.objective(states), self.is_feasible(states))
 
     def descend(self, bounds: Any = (None, None), *, max_steps: int = 100_000) -> Solution:
@@ -124,13 +142,48 @@ class Energy:
         x = x.clamp(low, high) if optimal else x
         return Solution(x, float(self.objective(x)), optimal)
 
-    def _binary_network(self, penalty: float, sweeps: int) -> tuple[Couplings, Tensor, list[float]]:
-        costs = (
-            self.linear.diag()
-            if self.quadratic is None
-            else self.linear.diag() + self.quadratic / 2
-        )
-        costs = costs / largest(2 * costs.abs().sum(1) - costs.diagonal().abs())
+    def _polished(self, stages: list[Tensor]) -> Tensor:
+        quadratic, linear = self.quadratic, self.linear
+        if quadratic is not None:
+            quadratic, linear = (
+                quadratic.clone().fill_diagonal_(0),
+                linear + quadratic.diagonal() / 2,
+            )
+        # Half of what `is_feasible` allows at the least, so that it accepts what ends on a limit.
+        slack = self.rounding * self.upper.abs() / 2
+        parts = linear, self.rows, self.lower - slack, self.upper + slack
+        problem = Problem(None if quadratic is None else as_array(quadratic), *map(as_array, parts))
+        starts = [torch.zeros_like(stages[0][:1]), torch.ones_like(stages[0][:1])]
+        for states in stages:
+            ranks = self.objective(states).argsort().argsort() + len(states) * ~self.is_feasible(
+                states
+            )
+            starts.append(states[ranks.argsort()[:POLISHED_PER_STAGE].to(states.device)])
+        ends = [
+            descend_locally(problem, start)
+            for start in np.unique(as_array(torch.cat(starts).double()), axis=0)
+        ]
+        return torch.as_tensor(np.stack(ends), device="cpu").to(stages[0])
+
+    def _costs(self) -> Tensor:
+        """M of about unit size, such that `xᵀMx` ranks feasible points as the objective does."""
+        form = None if self.quadratic is None else self.quadratic / 2
+        linear, exact = self.linear, self.lower.isfinite()
+        if exact.any():
+            # What the equalities fix, such as an offset of all costs, must not set the scale.
+            inverse = torch.linalg.pinv(self.rows[exact])
+            free = torch.eye(len(linear)).to(linear) - inverse @ self.rows[exact]
+            if form is not None:
+                form, linear = free @ form @ free, linear + 2 * form @ inverse @ self.upper[exact]
+            linear = free @ linear
+        costs = linear.diag() if form is None else linear.diag() + form
+        given = max(largest(self.linear), 0 if self.quadratic is None else largest(self.quadratic))
+        costs = costs * (costs.abs() > 1e-13 * given) if exact.any() else costs
+        return costs / largest(2 * costs.abs().sum(1) - costs.diagonal().abs())
+
+    def _binary_network(
+        self, costs: Tensor, penalty: float, sweeps: int
+    ) -> tuple[Couplings, Tensor, list[float]]:
         sizes = self.rows.abs().amax(1).clamp(min=1e-300)
         rows, limits, exact = self.rows / sizes[:, None], self.upper / sizes, self.lower.isfinite()
         # As x² = x, the diagonal of a form xᵀMx is its linear part.
@@ -142,7 +195,9 @@ class Energy:
             walls = Inhibition(2 * penalty, limits[~exact].float())
             couplings = couplings + FastNeurons(rows[~exact].float(), walls)
         hot, cold = (
-            schedule(part.clone().fill_diagonal_(0) / 2, part.sum(1) / 2, 10)
+            schedule(
+                (part.clone().fill_diagonal_(0) / 2).cpu().to_sparse(), part.sum(1).cpu() / 2, 10
+            )
             for part in (costs + penalty * rows.T @ rows, costs if costs.any() else form)
         )
         temperatures = torch.logspace(
@@ -155,8 +210,8 @@ class Energy:
         check.ends_with("x", point, (len(self.linear),))
         return point
 
-    def _checked(self, matrix: Any, values: Any) -> tuple[Tensor, Tensor]:
-        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    def _checked(self, matrix: Any, values: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, their limits, and the relative rounding in each."""
         rows = check.doubles("the constraint matrix", matrix).detach().to(self.linear.device)
         limits = check.doubles("the right-hand side", values).detach().to(self.linear.device)
         rows = rows.reshape(0, len(self.linear)) if rows.numel() == 0 else torch.atleast_2d(rows)
@@ -166,12 +221,18 @@ class Energy:
                 f"constraints need a matrix (K, {len(self.linear)}) and a right-hand side (K,); "
                 f"got {tuple(rows.shape)} and {tuple(limits.shape)}"
             )
-        return rows, limits.flatten()
+        numbers = torch.cat([rows, limits.reshape(-1, 1)], 1)
+        narrow = any(
+            getattr(getattr(x, "dtype", None), "itemsize", 8) < 8 for x in (matrix, values)
+        )
+        rounding = rows.new_full((), SINGLE_ROUNDING if narrow else DOUBLE_ROUNDING)
+        return rows, limits.flatten(), rounding * (numbers != numbers.round()).any(1)
 
-    def _with(self, rows: Tensor, lower: Tensor, upper: Tensor) -> "Energy":
+    def _with(self, rows: Tensor, lower: Tensor, upper: Tensor, rounding: Tensor) -> "Energy":
         grown = copy(self)
         grown.rows = torch.cat([self.rows, rows])
         grown.lower, grown.upper = torch.cat([self.lower, lower]), torch.cat([self.upper, upper])
+        grown.rounding = torch.cat([self.rounding, rounding])
         return grown
 
     def _bounds(self, bounds: Any) -> tuple[Tensor, Tensor]:

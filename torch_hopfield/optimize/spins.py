@@ -123,7 +123,7 @@ def _ground_states(
     unit = largest(weights.values()) if len(weights.values()) else largest(field)
     # A field far beyond all couplings decides its spin, and need not overflow single precision.
     weights, field = (weights / unit).coalesce(), (field / unit).clamp(-1e18, 1e18)
-    temperatures = schedule(weights.values(), field, check.integer("sweeps", sweeps, 1))
+    temperatures = schedule(weights, field, check.integer("sweeps", sweeps, 1))
     couplings, bias = as_couplings(weights, device), field.float().to(device)
     return anneal(couplings, bias, (-1, 1), temperatures, restarts, generator).cpu()
 

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.tensors import as_array
 from ..couplings import Couplings
 from ..dynamics import Synchronous
 from ..network import HopfieldNetwork
 from ..neurons import Neurons
 from .annealing import require_room
+from .rerouting import completed, nearest_neighbour_tours, shortened, tour_lengths
 from .scale import largest
 from .solution import Solution, best_of
 
@@ -24,6 +26,8 @@ DOUBLINGS, STEPS_PER_DOUBLING = 12, 25
 
 # Undamped synchronous updates oscillate. The noise chooses the tour's start and direction.
 DAMPING, NOISE, NORMALISATIONS = 0.6, 0.01, 3
+
+GREEDY_STARTS = 16
 
 
 class Legs(Couplings):
@@ -73,6 +77,7 @@ def traveling_salesman(
     *,
     restarts: int = 32,
     steps: int = 1000,
+    polish: bool = True,
     generator: torch.Generator | None = None,
 ) -> Solution:
     """A short round trip, by annealed mean-field neurons. A step costs O(n³) for each restart.
@@ -81,8 +86,11 @@ def traveling_salesman(
 
     Args:
         distances: `(n, n)`, from the row's city to the column's. It need not be symmetric.
+            Infinity forbids a leg; `valid` is False if no tour without one was found.
         restarts: The number of runs, which go as one batch.
         steps: The length of the annealing schedule.
+        polish: Finish the network's tours, and the best nearest-neighbour tours, by a local descent
+            (2-opt and Or-opt). That part is no network.
         generator: The source of randomness.
 
     Examples:
@@ -90,7 +98,8 @@ def traveling_salesman(
         >>> hop.optimize.traveling_salesman(torch.cdist(corners, corners)).objective
         4.0
     """
-    lengths = check.doubles("distances", distances)
+    given = check.doubles("distances", distances, finite=False)
+    lengths = _penalised(given)
     count, steps = check.square("distances", lengths.shape), check.integer("steps", steps, 1)
     if (lengths < 0).any():
         raise ValueError(f"distances must not be negative, got {lengths.min():g}; add a constant")
@@ -112,8 +121,32 @@ def traveling_salesman(
         if valid.all():
             break
         excitation, temperatures = 2 * excitation, [COLD] * STEPS_PER_DOUBLING
-    best = best_of(tours, lengths[tours, tours.roll(-1, -1)].sum(-1), valid)
+    if polish:
+        tours = torch.as_tensor(_polished(as_array(lengths), as_array(tours)), device="cpu").to(
+            tours
+        )
+    totals = given.clone().fill_diagonal_(0)[tours, tours.roll(-1, -1)].sum(-1)
+    best = best_of(tours, totals, (tours.sort(-1).values == cities).all(-1) & totals.isfinite())
     return best._replace(solution=best.solution.roll(-int(best.solution.argmin())))
+
+
+def _penalised(lengths: Tensor) -> Tensor:
+    """With each forbidden leg longer than any tour without one."""
+    if (lengths.isnan() | (lengths == -math.inf)).any():
+        raise ValueError("distances hold NaN or −infinity; write +infinity for a forbidden leg")
+    allowed = lengths.isfinite()
+    return torch.where(
+        allowed, lengths, 2 * math.isqrt(lengths.numel()) * largest(lengths[allowed])
+    )
+
+
+def _polished(lengths: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    greedy = nearest_neighbour_tours(lengths)
+    greedy = greedy[tour_lengths(lengths, greedy).argsort()[:GREEDY_STARTS]]
+    starts = np.stack([*map(completed, stops), *greedy])
+    # Tours of one length are nearly always one tour, from another city or the other way round.
+    distinct = np.unique(tour_lengths(lengths, starts), return_index=True)[1]
+    return np.stack([shortened(lengths, tour) for tour in starts[distinct]])
 
 
 def _in_units_of_a_leg(lengths: Tensor) -> Tensor:

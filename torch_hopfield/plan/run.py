@@ -37,7 +37,8 @@ class Rules(NamedTuple):
 
 def for_rules(terms: Sequence[Term], rules: Rules) -> list[Term]:
     """The terms whose sum these neurons follow, if they are built in and have two levels."""
-    levels = rules.responses[0].levels if rules.responses and rules.groups is None else ()
+    alphabets = {response.levels for response in rules.responses or ()}
+    levels = alphabets.pop() if len(alphabets) == 1 else ()
     return [term.between(*levels) if len(levels) == 2 else term for term in terms]
 
 
@@ -56,6 +57,27 @@ class Population(Protocol):
     def inverse(self, state: Tensor) -> Tensor: ...
 
     def confine(self, state: Tensor) -> Tensor: ...
+
+
+class Decider(Protocol):
+    """What decides in the neurons' place where their field bends as they move."""
+
+    @property
+    def update(self) -> Update: ...
+
+    @property
+    def aim(self) -> Update: ...
+
+    def visit(
+        self,
+        neurons: slice,
+        group: int,
+        inputs: Sequence[Tensor],
+        field: Tensor,
+        state: Tensor,
+        temperature: float,
+        noise: Tensor | None,
+    ) -> Tensor: ...
 
 
 class Plan(NamedTuple):
@@ -84,6 +106,7 @@ class Plan(NamedTuple):
     stop_early: bool = True
     differentiable: bool = False
     lenient: bool = False
+    decider: Decider | None = None
 
     @property
     def first_stop(self) -> int:

@@ -58,6 +58,10 @@ class Term:
         """
         return self
 
+    def self_couplings(self, size: int) -> Tensor | None:
+        """The diagonal of the term's matrix, `(N,)`, or None if it has none that is known."""
+        return None
+
     def integer_bound(self) -> float:
         """A bound on all sums in `product` for activities up to 1, if the weights are integers."""
         return math.inf
@@ -148,6 +152,9 @@ class DenseTerm(Term):
             return self
         return self._with(weight=_on_grid(self.weight, reach * self.weight.abs().sum(1, True)))
 
+    def self_couplings(self, size: int) -> Tensor:
+        return self.weight.diagonal() * self.scale
+
     def integer_bound(self) -> float:
         return integer_reach(self.weight) * len(self.weight)
 
@@ -184,6 +191,10 @@ class SparseTerm(Term):
         if integer_reach(self.values) == math.inf or len(self.values) == 0:
             return integer_reach(self.values)
         return integer_reach(self.values) * int(self.rows.bincount().max())
+
+    def self_couplings(self, size: int) -> Tensor:
+        own = self.values * (self.rows == self.columns) * self.scale
+        return own.new_zeros(size).index_add(0, self.rows, own)
 
     def into(self, neurons: Tensor) -> "SparseTerm":
         """Only the entries that act on the neurons of a mask `(N,)`."""
@@ -222,6 +233,13 @@ class LowRankTerm(Term):
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(post=self.post * post, pre=self.pre * pre)
 
+    def self_couplings(self, size: int) -> Tensor | None:
+        return (
+            None
+            if self.zero_diagonal
+            else self.finish(self.diagonal(self.pre.dtype), self.pre.dtype)
+        )
+
     def integer_bound(self) -> float:
         pre = integer_reach(self.pre)
         post = pre if self.post is self.pre else integer_reach(self.post)
@@ -257,6 +275,9 @@ class FunctionTerm(Term):
 
     def sum_type(self, state: Tensor, exact: bool) -> torch.dtype:
         return super().sum_type(state, exact and self.lower is not None)
+
+    def self_couplings(self, size: int) -> Tensor | None:
+        return None if self.lower is None else self.lowered().self_couplings(size)
 
     def integer_bound(self) -> float:
         return math.inf if self.measure is None else self.measure()

@@ -33,7 +33,7 @@ def perceptron(patterns: Any, *, margin: float = 1.0, max_steps: int = 1000) -> 
         missing = (1.1 - stabilities).relu()
         return missing.square().sum() / 2, -missing
 
-    return margin * _train(as_spins(patterns), shortfall, 1.001, max_steps)
+    return margin * _train(as_spins(patterns, square=True), shortfall, 1.001, max_steps)
 
 
 def mpf(patterns: Any, *, max_steps: int = 1000) -> Tensor:
@@ -52,7 +52,7 @@ def mpf(patterns: Any, *, max_steps: int = 1000) -> Tensor:
         flows = (-stabilities).clamp(max=20).exp()
         return (flows * (1 + (-stabilities - 20).relu())).sum(), -flows
 
-    return _train(as_spins(patterns), flow, 3.0, max_steps)
+    return _train(as_spins(patterns, square=True), flow, 3.0, max_steps)
 
 
 def _train(spins: Tensor, penalty: Penalty, goal: float, max_steps: int) -> Tensor:

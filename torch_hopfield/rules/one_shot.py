@@ -23,6 +23,26 @@ def hebb(patterns: Any, *, self_coupling: bool = False) -> Tensor:
     return weight if self_coupling else weight.fill_diagonal_(0)
 
 
+def covariance(patterns: Any) -> Tensor:
+    """`W = Σ (ξ − a)(ξ − a)ᵀ / (N a (1 − a))` for 0/1 patterns of mean activity a.
+
+    With a threshold of ½ − a it holds far more sparse patterns than Hebb's rule does.
+
+    Examples:
+        >>> hop.rules.covariance([[1, 0, 0, 0]])[0]
+        tensor([ 0.0000, -0.2500, -0.2500, -0.2500])
+    """
+    rows = as_rows(patterns, low=0)
+    check.alphabet("patterns", rows, (0, 1), "use hop.patterns.binarize(x, values=(0, 1))")
+    return hebb(standard_deviations(rows)[0][:, None])
+
+
+def standard_deviations(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`(ξ − a) / √(a (1 − a))` for 0/1 rows, and their mean activity a."""
+    activity = rows.sum() / max(1, rows.numel())
+    return (rows - activity) / (activity * (1 - activity)).clamp(min=1e-12).sqrt(), activity
+
+
 def storkey(patterns: Any) -> Tensor:
     """`W_ij += (ξ_i ξ_j − ξ_i h_ji − h_ij ξ_j) / N`, with `h_ij = Σ_{k≠i,j} W_ik ξ_k`, for each ξ.
 
@@ -96,7 +116,7 @@ def clipped(patterns: Any) -> Tensor:
         >>> hop.rules.clipped([[1, 1, 0], [1, 1, 0]])[0]
         tensor([0., 1., 0.])
     """
-    rows = as_rows(patterns)
+    rows = as_rows(patterns, low=0)
     check.alphabet("patterns", rows, (0, 1), "use hop.patterns.binarize(x, values=(0, 1))")
     return (rows.T @ rows).clamp(max=1).fill_diagonal_(0)
 
@@ -112,7 +132,7 @@ def transformation(before: Any, after: Any) -> Tensor:
         >>> hop.Transformation.nearest(hop.rules.transformation(before, before.flip(1))).index
         tensor([3, 2, 1, 0])
     """
-    sources, images = as_rows(before, "before"), as_rows(after, "after")
+    sources, images = as_rows(before, "before", square=True), as_rows(after, "after", square=True)
     if sources.shape != images.shape or len(sources) == 0:
         raise ValueError(
             f"before and after must hold the same, nonzero number of states of one size; got "

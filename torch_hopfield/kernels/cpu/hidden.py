@@ -1,4 +1,4 @@
-"""The field of fast hidden units, as `HiddenTerm.field_on` gives it, for one neuron and sample."""
+"""The field of fast hidden units, as `HiddenTerm.field_on` gives it, on one two-level neuron."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ STALE = -1
 class Units(NamedTuple):
     """`columns[i]` holds neuron i's weights and `cache[sample]` the units' inputs, both padded.
 
-    Equal `low` and `high` ask for the slope. In a sum of exponentials only the units within
+    The neurons have the levels `low` and `high`. In a sum of exponentials only the units within
     `margin` of the largest input count: `leaders[sample]` lists `counts[sample]` of them, and
     `peaks[sample]` is that input. A change of state makes the count `STALE`.
     """
@@ -43,8 +43,6 @@ def field_of_units(units: Any, sample: int, neuron: int, activity: float) -> flo
     down, up = units.low - activity, units.high - activity
     if units.kind == LOG_SUM_EXP:
         field = _exponential_field(units, sample, neuron, down, up)
-    elif units.low == units.high:
-        field = _slope(units, units.cache[sample], units.columns[neuron])
     else:
         field = _rise(units, units.cache[sample], units.columns[neuron], down, up)
     field *= units.gains[neuron]
@@ -53,7 +51,7 @@ def field_of_units(units: Any, sample: int, neuron: int, activity: float) -> flo
 
 @inline
 def _power(base: Any, exponent: int) -> Any:
-    result = base if exponent else like(base, 1)
+    result = base
     for _ in range(exponent - 1):
         result = result * base
     return result
@@ -63,18 +61,6 @@ def _power(base: Any, exponent: int) -> Any:
 def _excess(units: Any, inputs: Any, part: int) -> Any:
     excess = inputs - load(units.thresholds, part)
     return where(excess < 0, 0, excess)
-
-
-@inline
-def _slope(units: Any, inputs: np.ndarray, weights: np.ndarray) -> float:
-    total = like(inputs, 0)
-    for part in range(len(weights) // WIDTH):
-        own, weight = load(inputs, part), like(inputs, load(weights, part))
-        if units.kind == POWER:
-            total = total + _power(own, int(units.number) - 1) * weight
-        else:
-            total = total - _excess(units, own, part) * weight
-    return units.number * lane_sum(total)
 
 
 @inline
@@ -117,11 +103,6 @@ def _exponential_field(units: Any, sample: int, neuron: int, down: float, up: fl
         _find_leaders(units, sample)
     inputs, weights = units.cache[sample], units.columns[neuron]
     leaders, low, high = units.leaders[sample, : units.counts[sample, 0]], 0.0, 0.0
-    if units.low == units.high:
-        for unit in leaders:
-            share = math.exp(inputs[unit] - units.peaks[sample, 0])
-            low, high = low + share, high + share * weights[unit]
-        return high / low
     low_peak = high_peak = -math.inf
     for unit in leaders:
         low_peak = max(low_peak, inputs[unit] + down * weights[unit])

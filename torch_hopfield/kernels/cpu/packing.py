@@ -114,14 +114,13 @@ def _units(term: HiddenTerm, needs: Needs) -> tuple[Any, ...]:
     margin, leaders = NEGLIGIBLE, np.empty((needs.batch, width * (kind == LOG_SUM_EXP)), np.uint32)
     if kind == LOG_SUM_EXP:
         cache[:, count:] = -np.inf
-        if term.levels and count:
+        if count:
             # A move to either level can lift one unit and lower another by this much each.
             move = max(high, needs.cue.max()) - min(low, needs.cue.min())
             margin += 2 * float(move) * float(max(weight.max(), -weight.min()))
     # A cache line for each sample keeps the threads apart.
     counts, peaks = np.full((needs.batch, 8), STALE), np.zeros((needs.batch, 8))
-    narrowing = term.levels is not None and needs.dtype == np.float32
-    limit = float(np.finfo(np.float32).max) ** 0.5 if narrowing else math.inf
+    limit = float(np.finfo(np.float32).max) ** 0.5 if needs.dtype == np.float32 else math.inf
     columns, levels = transposed(weight, weight.dtype, width), (float(low), float(high))
     return (
         columns,

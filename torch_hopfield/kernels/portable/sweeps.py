@@ -10,7 +10,7 @@ from ...plan.stopping import RESTING, RUNNING, ending
 from ...plan.terms import total_field
 from .. import noise
 from ..orders import SweepingEngine, Sweeps
-from .cursors import cursor_for
+from .cursors import HiddenCursor, cursor_for
 from .whole import narrowed, stays
 
 BLOCK = 64
@@ -82,8 +82,9 @@ class SweepEngine(SweepingEngine):
             fields, changes = [], []
             for position, neuron in enumerate(neurons[start : start + BLOCK]):
                 field, old = self._field(position, neuron, dtype), rows[neuron]
-                update = self.plan.rules.updates[self._groups[neuron]]
-                new = update(field, old, temperature, None if coins is None else coins[position])
+                new = self._decide(
+                    neuron, field, old, temperature, None if coins is None else coins[position]
+                )
                 rows[neuron] = new = torch.where(held[:, neuron], old, new)
                 change = new.to(self._sum_type) - old
                 for cursor in self._cursors:
@@ -104,9 +105,15 @@ class SweepEngine(SweepingEngine):
         placed = torch.as_tensor(orders, device="cpu").to(self.state.device, non_blocking=True)
         finite = torch.ones_like(held[:, 0])
         for visit, neurons in enumerate(placed.split(1, dim=1)):
-            field, old = (x.gather(1, neurons)[:, 0] for x in (self._whole_field(), self.state))
+            whole = self._whole_field()
+            field, old = (x.gather(1, neurons)[:, 0] for x in (whole, self.state))
             coins, new = self._coins(temperature, key, visit, 1), old
-            for group, update in enumerate(self.plan.rules.updates):
+            if decider := self.plan.decider:
+                spread = None if coins is None else coins.T.expand_as(whole)
+                new = decider.update(whole, self.state, temperature, spread).gather(1, neurons)[
+                    :, 0
+                ]
+            for group, update in enumerate(() if decider else self.plan.rules.updates):
                 moved = update(field, old, temperature, None if coins is None else coins[0])
                 groups = self._placed_groups
                 new = (
@@ -117,6 +124,16 @@ class SweepEngine(SweepingEngine):
             new = torch.where(held.gather(1, neurons), old[:, None], new[:, None])
             self.state, finite = self.state.scatter(1, neurons, new), finite & field.isfinite()
         return finite
+
+    def _decide(
+        self, neuron: int, field: Tensor, old: Tensor, temperature: float, coins: Tensor | None
+    ) -> Tensor:
+        group, decider = self._groups[neuron], self.plan.decider
+        if decider is None:
+            return self.plan.rules.updates[group](field, old, temperature, coins)
+        inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]
+        own = slice(neuron, neuron + 1), group, inputs, field[:, None], old[:, None], temperature
+        return decider.visit(*own, None if coins is None else coins[:, None])[:, 0]
 
     def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
         field, *others = (
@@ -134,7 +151,10 @@ class SweepEngine(SweepingEngine):
     def _at_rest(self) -> Tensor:
         plan, groups, field = self.plan, self._placed_groups, self._whole_field()
         kept = torch.zeros_like(self.state, dtype=torch.bool)
-        for group, update in enumerate(plan.rules.updates):
+        updates, groups = (
+            (plan.rules.updates, groups) if plan.decider is None else ((plan.decider.aim,), None)
+        )
+        for group, update in enumerate(updates):
             verdict = stays(update, field, self.state, plan.tol, plan.rules.random)
             kept = verdict if groups is None else kept | (verdict & (groups == group))
         return (kept if plan.clamp is None else kept | plan.clamp).all(-1)

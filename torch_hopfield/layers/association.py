@@ -87,6 +87,34 @@ def additive_mask(name: str, mask: Tensor, like: Tensor) -> Tensor:
     return mask.to(like.dtype)
 
 
+def joint_mask(
+    pairs: Tensor | None,
+    padding: Tensor | None,
+    sizes: tuple[int, int, int, int],
+    like: Tensor,
+    names: tuple[str, str] = ("attn_mask", "key_padding_mask"),
+) -> Tensor | None:
+    """Attention's two masks as one, to be added to scores of `sizes`, `(B, H, L, S)`."""
+    batch, heads, queries, keys = sizes
+    if pairs is not None:
+        pairs = additive_mask(names[0], pairs, like)
+        _check_shape(names[0], pairs, (queries, keys), (batch * heads, queries, keys))
+        pairs = torch.unflatten(pairs, 0, (batch, heads)) if pairs.ndim == 3 else pairs
+    if padding is None:
+        return pairs
+    padding = additive_mask(names[1], padding, like)
+    _check_shape(names[1], padding, (batch, keys), (1, keys), (keys,))
+    padding = torch.atleast_2d(padding)[:, None, None]
+    return padding if pairs is None else pairs + padding
+
+
+def _check_shape(name: str, mask: Tensor, *allowed: tuple[int, ...]) -> None:
+    if tuple(mask.shape) not in allowed:
+        raise ValueError(
+            f"{name} must have shape {allowed[0]} or {allowed[-1]}, got {tuple(mask.shape)}"
+        )
+
+
 def _origin(keys: Tensor, mask: Tensor | None, causal: bool) -> Tensor:
     """A point among the keys. Distances from there lose no digits to an offset of the data."""
     keys = keys.detach()
@@ -273,13 +301,23 @@ class Associating(Checkpointed):
 
     def _heads(self, rows: Tensor) -> Tensor:
         """From `(B, L, H·D)` to `(B, H, L, D)`."""
-        return rows.unflatten(-1, (self.num_heads, -1)).transpose(1, 2)
+        # The method of this name does not compile while a default device is set.
+        return torch.unflatten(rows, -1, (self.num_heads, -1)).transpose(1, 2)
 
 
-def head_width(embed_dim: int, num_heads: int) -> int:
+def head_width(embed_dim: int, num_heads: int, head_dim: int | None = None) -> int:
     width, rest = divmod(
         check.integer("embed_dim", embed_dim, 1), check.integer("num_heads", num_heads, 1)
     )
+    if head_dim is not None:
+        return check.integer("head_dim", head_dim, 1)
     if rest:
-        raise ValueError(f"embed_dim={embed_dim} must be divisible by num_heads={num_heads}")
+        raise ValueError(
+            f"embed_dim={embed_dim} must be divisible by num_heads={num_heads}, unless the width "
+            "of a head is given"
+        )
     return width
+
+
+def output_width(embed_dim: int, out_features: int | None) -> int:
+    return embed_dim if out_features is None else check.integer("out_features", out_features, 1)

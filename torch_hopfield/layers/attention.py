@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Saved
 from .._support.tracing import has_values
-from .association import Associating, Beta, additive_mask, causal_mask, head_width
+from .association import Associating, Beta, causal_mask, head_width, joint_mask, output_width
 
 
 class HopfieldAttention(Associating, nn.MultiheadAttention):
@@ -25,6 +25,8 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         learn_beta: Train β, starting from `beta`.
         similarity: As in `retrieve`.
         separation: As in `retrieve`. The sparse maps need the whole score matrix.
+        head_dim: The width of a head; `embed_dim // num_heads` by default.
+        out_features: The width of the output; `embed_dim` by default.
 
     Examples:
         >>> layer = nn.TransformerEncoderLayer(16, 4, batch_first=True)
@@ -52,12 +54,19 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         learn_beta: bool = False,
         similarity: str = "dot",
         separation: str = "softmax",
+        head_dim: int | None = None,
+        out_features: int | None = None,
     ) -> None:
-        head_dim = head_width(embed_dim, num_heads)
+        head_dim = head_width(embed_dim, num_heads, head_dim)
+        width = output_width(embed_dim, out_features)
+        as_torch = head_dim * num_heads == width == embed_dim
         super().__init__(
-            embed_dim, num_heads, dropout, bias, add_bias_kv, add_zero_attn, kdim, vdim,
-            batch_first, device, dtype,
+            embed_dim, num_heads if as_torch else 1, dropout, bias, add_bias_kv, add_zero_attn,
+            kdim, vdim, batch_first, device if as_torch else "meta", dtype,
         )  # fmt: skip
+        if not as_torch:
+            self.num_heads, self.head_dim = num_heads, head_dim
+            self._widen(width, device, dtype)
         self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
         self.register_forward_pre_hook(_insist_on_forward)
 
@@ -89,18 +98,18 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             return self._nested(query, need_weights, average_attn_weights, is_causal)
         self._check_inputs(query, key, value)
         queries, keys, values = map(self._by_head, self._project(query, key, value))
-        sizes = queries.shape[0], queries.shape[2], keys.shape[2]
-        mask = self._mask(attn_mask, key_padding_mask, sizes, queries)
+        sizes = queries.shape[0], self.num_heads, queries.shape[2], keys.shape[2]
+        mask = joint_mask(attn_mask, key_padding_mask, sizes, queries)
         extended = self.bias_k is not None or self.add_zero_attn
         causal = is_causal and key_padding_mask is None and not extended and _spares_the_past(mask)
         if causal:
             mask = None
         elif is_causal:
-            future = causal_mask(*sizes[1:], queries)
+            future = causal_mask(*sizes[2:], queries)
             mask = future if mask is None else mask + future
         if extended:
             keys, values = self._extend(keys, self.bias_k), self._extend(values, self.bias_v)
-            mask = None if mask is None else F.pad(mask, (0, keys.shape[2] - sizes[2]))
+            mask = None if mask is None else F.pad(mask, (0, keys.shape[2] - sizes[3]))
         keys, values = (part.expand(queries.shape[0], -1, -1, -1) for part in (keys, values))
         output, weights = self._associate(queries, keys, values, need_weights, mask, causal)
         if weights is not None and average_attn_weights:
@@ -112,6 +121,20 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
                 0 if self.batch_first else 1
             ), None if weights is None else weights[0]
         return output, weights
+
+    def _widen(
+        self, width: int, device: torch.device | str | None, dtype: torch.dtype | None
+    ) -> None:
+        """Give torch's parameters the sizes that its own layer does not offer."""
+        inner = self.num_heads * self.head_dim
+        for name, old in list(self.named_parameters(recurse=False)):
+            shape, axis = list(old.shape), -1 if name.startswith("bias_") else 0
+            shape[axis] = shape[axis] // self.embed_dim * inner
+            setattr(self, name, nn.Parameter(torch.empty(shape, device=device, dtype=dtype)))
+        self.out_proj = type(self.out_proj)(
+            inner, width, self.in_proj_bias is not None, device, dtype
+        )
+        self._reset_parameters()
 
     def _nested(
         self, rows: Tensor, need_weights: bool, average: bool, is_causal: bool
@@ -168,27 +191,6 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             rows = torch.cat([rows, extra], 2)
         return F.pad(rows, (0, 0, 0, int(self.add_zero_attn)))
 
-    def _mask(
-        self,
-        pairs: Tensor | None,
-        padding: Tensor | None,
-        sizes: tuple[int, int, int],
-        like: Tensor,
-    ) -> Tensor | None:
-        batch, queries, keys = sizes
-        if pairs is not None:
-            pairs = additive_mask("attn_mask", pairs, like)
-            _check_shape(
-                "attn_mask", pairs, (queries, keys), (batch * self.num_heads, queries, keys)
-            )
-            pairs = pairs.unflatten(0, (batch, self.num_heads)) if pairs.ndim == 3 else pairs
-        if padding is None:
-            return pairs
-        padding = additive_mask("key_padding_mask", padding, like)
-        _check_shape("key_padding_mask", padding, (batch, keys), (1, keys), (keys,))
-        padding = torch.atleast_2d(padding)[:, None, None]
-        return padding if pairs is None else pairs + padding
-
     def _description(self) -> dict[str, Any]:
         return {"learn_beta": self.log_beta is not None}
 
@@ -219,10 +221,3 @@ def _insist_on_forward(module: nn.Module, inputs: Any) -> None:
 def _spares_the_past(mask: Tensor | None) -> bool:
     """Whether `mask` adds nothing to causality, so that the faster causal kernel can stand in."""
     return mask is None or (has_values(mask) and not mask.requires_grad and not mask.tril().any())
-
-
-def _check_shape(name: str, mask: Tensor, *allowed: tuple[int, ...]) -> None:
-    if tuple(mask.shape) not in allowed:
-        raise ValueError(
-            f"{name} must have shape {allowed[0]} or {allowed[-1]}, got {tuple(mask.shape)}"
-        )

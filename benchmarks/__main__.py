@@ -13,7 +13,17 @@ import torch_hopfield as hop
 
 from .harness import Setting
 
-SUITES = ("recall", "dynamics", "memories", "poses", "sampling", "scale", "layers", "optimization")
+SUITES = (
+    "recall",
+    "dynamics",
+    "memories",
+    "poses",
+    "sampling",
+    "scale",
+    "layers",
+    "vectors",
+    "optimization",
+)
 
 
 def main() -> None:

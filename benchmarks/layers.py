@@ -8,6 +8,7 @@ import torchdeq
 from torch import Tensor, nn
 
 import torch_hopfield as hop
+from torch_hopfield import hflayers
 
 from .harness import (
     Setting,
@@ -72,6 +73,22 @@ def _attention(device: torch.device) -> None:
     heading("Attention, four steps")
     time, _ = _compare(device, 3, True, ours=attend(four), explicit=lambda: explicit(four, rows))
     at_least("speed over explicit softmax", 1 / time, 2.5)
+
+
+def _adapter(device: torch.device) -> None:
+    heading("hflayers.Hopfield, update_steps_max=3: batch 8, length 1024")
+    rows = torch.randn(8, 1024, WIDTH, device=device, requires_grad=True)
+    layer = hflayers.Hopfield(WIDTH, num_heads=HEADS, update_steps_max=3, device=device)
+    plain = hop.HopfieldAttention(WIDTH, HEADS, batch_first=True, device=device, steps=4)
+    plain.load_state_dict(layer.association_core.state_dict())
+    time, _ = _compare(
+        device,
+        3,
+        True,
+        ours=lambda: layer(rows),
+        explicit=lambda: explicit(plain, nn.functional.layer_norm(rows, (WIDTH,))),
+    )
+    at_least("speed over explicit softmax", 1 / time, 3)
 
 
 def _pooling(device: torch.device) -> None:
@@ -153,6 +170,7 @@ def _equilibrium(device: torch.device) -> None:
 
 def run(setting: Setting) -> None:
     _attention(setting.device)
+    _adapter(setting.device)
     _pooling(setting.device)
     _implicit(setting.device)
     _equilibrium(setting.device)

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import torch_hopfield as hop
+from torch_hopfield import hflayers
 
 N = 16
 
@@ -81,6 +82,18 @@ def own_maps(**where):
     return hop.OrbitLookup(N, 3, group=[SHIFT(N, 0), torch.randperm(N)], **where)
 
 
+def layered_network(**where):
+    links = [nn.Conv1d(1, 2, 3, stride=2, bias=False), nn.Linear(6, 2, bias=False)]
+    couplings = hop.Layered([(1, 8), (2, 3), 2], links)
+    return hop.HopfieldNetwork(couplings, hop.Graded(), hop.Blocks(max_steps=2), bias=True, **where)
+
+
+def encoder(**where):
+    with torch.random.fork_rng(devices=[]):  # the block draws its own weights
+        inner = hflayers.Hopfield(4, num_heads=2, update_steps_max=1)
+    return hflayers.transformer.HopfieldEncoderLayer(inner, 6, 0.0, **where)
+
+
 SHIFT = hop.Transformation.shift
 BITS = {"neurons": hop.Binary((0, 1)), "dynamics": ordered()}
 
@@ -100,6 +113,7 @@ MEMORIES = {
     "odometer": (odometer, spins, (N,)),
     "sharp_sequence": (new(hop.SequenceMemory, N, rule="sharp"), lambda: spins(3), (N,)),
     "dense": (new(hop.DenseMemory, N, dynamics=ordered()), spins, (N,)),
+    "vector": (new(hop.VectorMemory, (2, 3)), lambda: torch.randn(5, 2, 3), (2, 3)),
     "excitatory_inhibitory": (
         new(hop.ExcitatoryInhibitoryMemory, 4, 4),
         lambda: hop.patterns.records(2, 4, 4),
@@ -110,6 +124,7 @@ NETWORKS = {
     "binary_network": (binary_network, None, (N,)),
     "mixed_network": (mixed_network, None, (N,)),
     "continuous_network": (continuous_network, None, (N,)),
+    "layered_network": (layered_network, None, (N,)),
     "detected_network": (detected_network, None, (N,)),
 }
 LAYERS = {
@@ -130,6 +145,12 @@ LAYERS = {
     "sparse_attention": (new(SelfAttention, separation="entmax15", learn_beta=True), None, (5, 4)),
     "pooling": (new(hop.HopfieldPooling, 4, 2, steps=2, beta=(0.5, 2)), None, (5, 4)),
     "lookup": (new(hop.HopfieldLookup, 4, 6, 2, similarity="cosine"), None, (4,)),
+    "tied_lookup": (new(hop.HopfieldLookup, 4, 6, 3, head_dim=2, tied=True), None, (4,)),
+    "wide_attention": (new(SelfAttention, head_dim=3, out_features=5), None, (5, 4)),
+    "energy_transformer": (new(hop.EnergyTransformer, 4, 2, 6, steps=2), None, (5, 4)),
+    "hf_pooling": (new(hflayers.HopfieldPooling, 4, 3, num_heads=2, quantity=2), None, (5, 4)),
+    "hf_layer": (new(hflayers.HopfieldLayer, 4, pattern_size=3, quantity=3), None, (5, 4)),
+    "hf_encoder": (encoder, None, (5, 4)),
 }
 MODULES = MEMORIES | NETWORKS | LAYERS
 # What the contract asks must hold for torch's own layer too, or the test asks too much.

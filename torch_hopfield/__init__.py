@@ -5,12 +5,22 @@ import typing
 
 from . import patterns, potentials, rules
 from ._moved import keep_old_paths
-from .couplings import Couplings, Dense, FastNeurons, Hebbian, Local, Sparse, Transformation
+from .couplings import (
+    Couplings,
+    Dense,
+    FastNeurons,
+    Hebbian,
+    Layered,
+    Local,
+    Sparse,
+    Transformation,
+)
 from .dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous, System
 from .errors import CheckpointError, DivergenceError, HopfieldWarning
 from .groups import Poses
 from .layers import (
     AttractorLayer,
+    EnergyTransformer,
     HopfieldAttention,
     HopfieldLookup,
     HopfieldPooling,
@@ -28,6 +38,7 @@ from .memories import (
     OrbitMemory,
     Recognition,
     SequenceMemory,
+    VectorMemory,
 )
 from .network import HopfieldNetwork, Result
 from .neurons import Binary, Graded, Mixed, Neurons, Quantized
@@ -63,6 +74,7 @@ __all__ = [
     "DenseMemory",
     "DivergenceError",
     "Dynamics",
+    "EnergyTransformer",
     "ExcitatoryInhibitoryMemory",
     "FastNeurons",
     "Graded",
@@ -73,6 +85,7 @@ __all__ = [
     "HopfieldPooling",
     "HopfieldWarning",
     "InvariantMemory",
+    "Layered",
     "Local",
     "Memory",
     "Mixed",
@@ -88,6 +101,7 @@ __all__ = [
     "Synchronous",
     "System",
     "Transformation",
+    "VectorMemory",
     "analysis",
     "contrastive_divergence",
     "equilibrium_propagation",

@@ -13,7 +13,7 @@ from ._support.checkpoint import Checkpointed
 from ._support.holding import Device
 from ._support.precision import full_precision
 from ._support.tensors import is_finite
-from ._support.tracing import has_values, is_tracing, outside_graph
+from ._support.tracing import COMPILES_RUNS, has_values, is_tracing, outside_graph
 from .couplings import Couplings
 from .couplings.bounds import bounded_terms
 from .dynamics import Asynchronous, Continuous, Dynamics, System
@@ -141,7 +141,7 @@ class HopfieldNetwork(Checkpointed):
             progress: Show a progress bar.
             callback: Called with the state after every step, to measure a run too long to record.
         """
-        traceable = self.dynamics.fits_in_graph() and self.gradient != "implicit"
+        traceable = COMPILES_RUNS and self.dynamics.fits_in_graph() and self.gradient != "implicit"
         plain = not (record or progress or callback or generator)
         run = self._run if traceable and plain else outside_graph(self._run)
         return run(state, external, clamp, record, generator, progress, callback)

@@ -181,17 +181,20 @@ def state_space(space: StateSpace, *, ax: Axes | None = None) -> Axes:
     for height in np.unique(heights):
         row = np.flatnonzero(heights == height)
         places[row[leaning[row].argsort()]] = (np.arange(len(row)) + 0.5) / len(row)
-    arrow = {"arrowstyle": "-|>", "color": "0.55", "lw": 0.7, "shrinkA": 9, "shrinkB": 9}
+    gap = 18 if len(space) <= 16 else 9
+    arrow = {"arrowstyle": "-|>", "color": "0.55", "lw": 0.7, "shrinkA": gap, "shrinkB": gap}
     for source, neuron, digit in space.moves().nonzero().tolist():
         jump = digit - (len(levels) - 1 - ranks[source, neuron])
         if jump:
             target = source + jump * len(levels) ** (ranks.shape[1] - 1 - neuron)
             ends = [(places[state], heights[state]) for state in (target, source)]
             ax.annotate("", ends[0], ends[1], arrowprops=arrow, zorder=1)
+    font: dict[str, Any] = {"family": "monospace", "size": 7}
+    font |= {"size": 13, "weight": "bold"} if len(space) <= 16 else {}
     for state, digits in enumerate(ranks):
         text = "".join("−+"[digit] if levels == (-1, 1) else str(digit) for digit in digits)
         box = {"boxstyle": "round", "fc": "gold" if state in space.fixed_points else "w"}
-        ax.text(places[state], heights[state], text, bbox=box, ha="center", va="center", size=7)
+        ax.text(places[state], heights[state], text, bbox=box, ha="center", va="center", **font)
     margin = 0.08 * (np.ptp(heights) or 1)
     ax.set(xlim=(0, 1), ylim=(heights.min() - margin, heights.max() + margin))
     ax.set(xticks=[], ylabel="energy")

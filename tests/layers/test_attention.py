@@ -106,6 +106,7 @@ def saved_entries(work):
 
 
 @pytest.mark.parametrize("similarity", ["dot", "cosine", "euclidean"])
+@pytest.mark.hardware
 def test_no_score_matrix_is_kept_unless_asked_for(similarity):
     layer = hop.HopfieldAttention(16, 2, steps=3, learn_beta=True, similarity=similarity)
     rows = torch.randn(300, 16)

@@ -148,7 +148,10 @@ def test_straight_through_training_learns_to_recall():
     assert module.is_fixed_point(patterns).all()
 
 
-@pytest.mark.parametrize("optimizer", [torch.optim.AdamW, torch.optim.Muon])
+@pytest.mark.parametrize(
+    "optimizer",
+    [getattr(torch.optim, name) for name in ("AdamW", "Muon") if hasattr(torch.optim, name)],
+)
 def test_symmetry_and_the_zero_diagonal_survive_training(optimizer):
     couplings = hop.Dense(hop.rules.hebb(torch.randn(3, N)), trainable=True)
     start, steps = couplings.dense().detach(), optimizer(couplings.parameters(), lr=0.1)

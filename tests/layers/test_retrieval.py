@@ -1,6 +1,7 @@
 import itertools
 
 import entmax
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -92,8 +93,8 @@ def test_sparse_maps_retrieve_exactly(name):
         ({"beta": 0}, "positive"),
         ({"steps": 0}, "at least 1"),
         ({"similarity": "manhattan"}, "one of"),
-        ({"patterns": torch.ones(0, 2)}, "at least one pattern"),
-        ({"patterns": torch.ones(2, 3)}, "must have shape"),
+        ({"patterns": np.ones((0, 2))}, "at least one pattern"),
+        ({"patterns": np.ones((2, 3))}, "must have shape"),
     ],
 )
 def test_misuse_is_refused(arguments, message):

@@ -114,13 +114,7 @@ class Holder(nn.Module):
         self._guard_indices()
 
     def _read(self, name: str) -> Tensor:
-        """The tensor `name` as `forward` would see it, for callers that do not go through that."""
-        # Pruning and the older weight normalisations recompute it in a hook before `forward`.
-        for hook in self._forward_pre_hooks.values():
-            if name in (getattr(hook, "_tensor_name", None), getattr(hook, "name", None)):
-                hook(self, ())
-        value = getattr(self, name)
-        return value.plain if type(value) is Indices else whole(value)
+        return read(self, name)
 
     def _is_trained(self, name: str) -> bool:
         return name not in self._buffers and isinstance(getattr(self, name), Tensor)
@@ -154,6 +148,16 @@ class Holder(nn.Module):
         for name in self._index_names:
             if type(value := self._buffers.get(name)) is Tensor:
                 self._buffers[name] = Indices.of(value)
+
+
+def read(module: nn.Module, name: str) -> Tensor:
+    """The tensor `name` as `forward` would see it, for callers that do not go through that."""
+    # Pruning and the older weight normalisations recompute it in a hook before `forward`.
+    for hook in module._forward_pre_hooks.values():
+        if name in (getattr(hook, "_tensor_name", None), getattr(hook, "name", None)):
+            hook(module, ())
+    value = getattr(module, name)
+    return value.plain if type(value) is Indices else whole(value)
 
 
 def _reset_children(module: nn.Module) -> None:

@@ -12,6 +12,9 @@ from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Before this version the compiler stops with an internal error on a run.
+COMPILES_RUNS = torch.__version__ >= "2.7"
+
 
 def _wraps_new_tensors() -> bool:
     """Under a `torch.func` transform, new tensors are wrappers without memory of their own."""

@@ -5,6 +5,7 @@ from .base import Couplings
 from .dense import Dense
 from .fast import FastNeurons
 from .hebbian import Hebbian
+from .layered import Layered
 from .local import Local
 from .sparse import Sparse
 from .transformation import Transformation
@@ -14,6 +15,7 @@ __all__ = [
     "Dense",
     "FastNeurons",
     "Hebbian",
+    "Layered",
     "Local",
     "Rescaled",
     "Scaled",

@@ -23,7 +23,8 @@ class Blocks(Dynamics):
 
     Args:
         groups: Sequences of indices that name every neuron exactly once. None finds a colouring
-            for `Sparse`, `Local`, `Transformation` and `Dense` couplings, anew for each run.
+            for `Layered`, `Sparse`, `Local`, `Transformation` and `Dense` couplings, anew for each
+            run.
         temperature: As in `Dynamics`.
         max_steps: As in `Dynamics`.
         tol: As in `Dynamics`.

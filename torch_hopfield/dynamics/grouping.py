@@ -7,12 +7,16 @@ from torch import Tensor
 from .._support.chunks import chunks
 from .._support.tensors import as_array
 from .._support.tracing import has_values
+from ..couplings.layered import LayeredTerm
 from ..kernels.colouring import colour_graph
 from ..plan.hidden import LOG_SUM_EXP, HiddenTerm
 from ..plan.terms import DenseTerm, SparseTerm, Term
 
 
 def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
+    layered = [term for term in terms if isinstance(term, LayeredTerm)]
+    if len(layered) == len(terms) and len({term.sizes for term in layered}) == 1:
+        return layered[0].colours()
     if not has_values(state):
         raise ValueError(
             "Blocks() finds its groups in the values of the couplings, which a traced or "
@@ -21,8 +25,9 @@ def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
     links = [pair for term in terms if (pair := _links(term)) is not None]
     if len(links) < len(terms):
         raise ValueError(
-            "Blocks() finds groups for Sparse, Local, Transformation and Dense couplings only: "
-            "others, such as Hebbian, couple all neurons. Pass groups=, or use Asynchronous"
+            "Blocks() finds groups for Layered couplings, and for sums of Sparse, Local, "
+            "Transformation and Dense ones. Others, such as Hebbian, couple all neurons. Pass "
+            "groups=, or use Asynchronous"
         )
     rows, columns = links[0] if len(links) == 1 else np.concatenate(links, 1)
     return colour_graph(rows, columns, state.shape[-1])

@@ -63,7 +63,7 @@ class PoseGroup(nn.Module):
 
     def orbit_scores(self, states: Tensor, orbit: Tensor) -> Tensor:
         """`s · g(ξ)` for every pose g of the grid: `(B, P, order)`."""
-        windows = states.unflatten(-1, self.image)
+        windows = torch.unflatten(states, -1, self.image)
         rows, columns = (
             reach * stride for reach, stride in zip(self.reaches, self.strides, strict=True)
         )
@@ -72,15 +72,14 @@ class PoseGroup(nn.Module):
             windows = windows.unfold(dim, self.image[dim - 1], stride)
         shifted = windows.permute(0, 2, 3, 1, 4, 5).flatten(3).flatten(1, 2)
         return (
-            (shifted @ orbit.flatten(0, 1).T)
-            .unflatten(-1, orbit.shape[:2])
+            torch.unflatten(shifted @ orbit.flatten(0, 1).T, -1, orbit.shape[:2])
             .transpose(1, 2)
             .flatten(2)
         )
 
     def act(self, patterns: Tensor, element: Tensor) -> Tensor:
         """`g(ξ)` for elements `(B, 5)`. Where the pattern does not reach, its edge continues."""
-        return posed(patterns.unflatten(-1, self.image), Pose.of(element))[0].flatten(1)
+        return posed(torch.unflatten(patterns, -1, self.image), Pose.of(element))[0].flatten(1)
 
     def match(self, cues: Tensor, stored: Tensor, known: Tensor | None, count: int) -> Matches:
         """The `count` best candidates among the patterns `stored`, in any shape."""

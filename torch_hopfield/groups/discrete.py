@@ -73,7 +73,7 @@ class Group(Checkpointed):
         dims = tuple(range(-len(self.lattice), 0))
         # Indexing comes before the transform, because ONNX cannot index complex tensors.
         seen, sought = (
-            rows.unflatten(-1, (-1, *self.lattice)).unbind(2)
+            torch.unflatten(rows, -1, (-1, *self.lattice)).unbind(2)
             for rows in (states[:, None], mapped[None])
         )
         spectra = (
@@ -92,7 +92,7 @@ class Group(Checkpointed):
     def act(self, patterns: Tensor, element: Tensor) -> Tensor:
         """`g(ξ)` for patterns `(B, N)` and elements `(B,)`."""
         moved = patterns.gather(-1, self.index_maps(patterns.device)[element // self.shifts])
-        moved = moved.unflatten(-1, (self.size // self.shifts, *self.lattice))
+        moved = torch.unflatten(moved, -1, (self.size // self.shifts, *self.lattice))
         for dim, offset in enumerate(self.offsets(element).unbind(-1), start=2):
             length = moved.shape[dim]
             sources = (torch.arange(length, device=moved.device) - offset[:, None]) % length

@@ -11,7 +11,7 @@ from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Device
 from ..errors import HopfieldWarning
-from ..layers.association import associate, head_width, joint_mask
+from ..layers.association import associate, head_width, joint_mask, tainted
 from .core import Projections
 from .updates import fixed_updates, settle
 
@@ -139,6 +139,7 @@ class Hopfield(Checkpointed):
             query, keys, values, beta=beta, steps=1 + (updates or 0), similarity="dot",
             separation="softmax", mask=mask, dropout=self.dropout if self.training else 0.0,
         )  # fmt: skip
+        found = tainted(found, query)
         output = (found.transpose(1, 2) if self.batch_first else found.permute(2, 0, 1, 3)).flatten(
             2
         )
@@ -238,9 +239,8 @@ class Hopfield(Checkpointed):
         """Queries, keys and values as `(B, heads, ·, ·)`, and the mask on their scores."""
         parts = unpacked(given, INPUTS)
         stored, state, projection = (self._admit(*pair) for pair in zip(INPUTS, parts, strict=True))
-        batch = next((len(rows) for rows in (stored, state, projection) if len(rows) != 1), 1)
-        batches_fit = all(len(rows) in (1, batch) for rows in (stored, state, projection))
-        if not batches_fit or stored.shape[1] != projection.shape[1]:
+        batches = [rows.shape[0] for rows in (stored, state, projection) if rows.shape[0] != 1]
+        if any(size != batches[0] for size in batches) or stored.shape[1] != projection.shape[1]:
             raise ValueError(
                 "the inputs need one batch size, and as many stored patterns as projections; got "
                 f"{', '.join(str(tuple(part.shape)) for part in parts)}. Check batch_first"
@@ -264,6 +264,8 @@ class Hopfield(Checkpointed):
         if self.normalize_hopfield_space:
             affine, eps = (core.p_norm_weight, core.p_norm_bias), self.normalize_hopfield_space_eps
             query, keys = (F.layer_norm(x, x.shape[-1:], *affine, eps) for x in (query, keys))
+        # A trace of this sum broadcasts as the inputs do, whatever the batch of its example.
+        batch = (stored[:, :0, :0] + state[:, :0, :0] + projection[:, :0, :0]).shape[0]
         sizes = batch, self.num_heads, query.shape[2], keys.shape[2]
         names = "association_mask", "stored_pattern_padding_mask"
         mask = joint_mask(_as_boolean(pairs), _as_boolean(padding), sizes, query, names)
@@ -294,7 +296,7 @@ class Hopfield(Checkpointed):
 
 
 def unpacked(given: Input, names: tuple[str, ...]) -> tuple[Tensor, ...]:
-    parts = tuple(given) if isinstance(given, tuple | list) else (given,) * len(names)
+    parts = tuple(given) if not isinstance(given, Tensor) else (given,) * len(names)
     if len(parts) != len(names):
         raise ValueError(f"pass one tensor or the tuple ({', '.join(names)}), got {len(parts)}")
     return parts

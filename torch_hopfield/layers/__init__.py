@@ -2,6 +2,7 @@
 
 from .attention import HopfieldAttention
 from .attractor import AttractorLayer
+from .energy_transformer import EnergyTransformer
 from .lookup import HopfieldLookup
 from .orbit import OrbitLookup
 from .pooling import HopfieldPooling
@@ -9,6 +10,7 @@ from .retrieval import retrieval_energy, retrieve
 
 __all__ = [
     "AttractorLayer",
+    "EnergyTransformer",
     "HopfieldAttention",
     "HopfieldLookup",
     "HopfieldPooling",

@@ -5,7 +5,10 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from .association import Associating, Beta, head_width, tainted
+from .._support.tensors import fill
+from .association import Associating, Beta, head_width, output_width, tainted
+
+KEY_SPREAD, PROJECTION_GAIN = 1 / 8, 4.0
 
 
 class HopfieldLookup(Associating):
@@ -16,6 +19,8 @@ class HopfieldLookup(Associating):
         num_patterns: P, the number of learned key and value pairs.
         num_heads: The number of heads.
         out_features: The width of the output; E by default.
+        head_dim: The width of a head; `embed_dim // num_heads` by default.
+        tied: Use the keys as the values too, so that the layer retrieves its own patterns.
         steps: As in `HopfieldAttention`.
         beta: As in `HopfieldAttention`.
         learn_beta: As in `HopfieldAttention`.
@@ -28,6 +33,8 @@ class HopfieldLookup(Associating):
         torch.Size([3, 10])
     """
 
+    _starts_diffuse = False
+
     def __init__(
         self,
         embed_dim: int,
@@ -35,6 +42,8 @@ class HopfieldLookup(Associating):
         num_heads: int = 1,
         *,
         out_features: int | None = None,
+        head_dim: int | None = None,
+        tied: bool = False,
         steps: int = 1,
         beta: Beta | None = None,
         learn_beta: bool = False,
@@ -45,37 +54,67 @@ class HopfieldLookup(Associating):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        head_dim = head_width(embed_dim, num_heads)
-        count = check.integer("num_patterns", num_patterns, 1)
-        width = (
-            embed_dim if out_features is None else check.integer("out_features", out_features, 1)
-        )
+        head_dim = head_width(embed_dim, num_heads, head_dim)
+        count, inner = check.integer("num_patterns", num_patterns, 1), num_heads * head_dim
         self.embed_dim, self.num_heads = embed_dim, num_heads
-        self.in_proj = nn.Linear(embed_dim, embed_dim, device=device, dtype=dtype)
-        self.keys = nn.Parameter(torch.randn(count, embed_dim, device=device, dtype=dtype))
-        self.values = nn.Parameter(torch.randn(count, embed_dim, device=device, dtype=dtype))
-        self.out_proj = nn.Linear(embed_dim, width, device=device, dtype=dtype)
+        self.in_proj = nn.Linear(embed_dim, inner, device=device, dtype=dtype)
+        self.keys = nn.Parameter(torch.empty(count, inner, device=device, dtype=dtype))
+        self.values = None if tied else nn.Parameter(torch.empty_like(self.keys))
+        self.out_proj = nn.Linear(
+            inner, output_width(embed_dim, out_features), device=device, dtype=dtype
+        )
         self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
+        self._starts_diffuse = beta is None and separation == "softmax"
+        self._draw_patterns()
 
     def reset_parameters(self) -> None:
         """Draw the projections and the patterns anew, and give a learned β its first value."""
         self.in_proj.reset_parameters()
-        nn.init.normal_(self.keys)
-        nn.init.normal_(self.values)
         self.out_proj.reset_parameters()
         self._reset_beta()
+        self._draw_patterns()
 
     def forward(self, query: Tensor, need_weights: bool = False) -> Tensor | tuple[Tensor, Tensor]:
         """From `(..., E)` to `(..., out_features)`, and on request weights `(..., heads, P)`."""
         query = check.real("query", query, self.keys.device)
         batch = check.ends_with("query", query, (self.embed_dim,))
-        rows = self.in_proj(query).reshape(math.prod(batch), self.embed_dim)
-        queries, keys, values = (self._heads(part[None]) for part in (rows, self.keys, self.values))
+        rows = self.in_proj(query).reshape(math.prod(batch), self.keys.shape[1])
+        stored = self.keys if self.values is None else self.values
+        queries, keys, values = (self._heads(part[None]) for part in (rows, self.keys, stored))
         found, weights = self._associate(queries, keys, values, need_weights)
-        output = self.out_proj(tainted(found, queries)[0].transpose(0, 1).reshape(query.shape))
+        found = tainted(found, queries)[0].transpose(0, 1).reshape(*batch, rows.shape[1])
+        output = self.out_proj(found)
         if weights is None:
             return output
         return output, weights[0].transpose(0, 1).reshape(*batch, self.num_heads, len(self.keys))
 
     def extra_repr(self) -> str:
         return f"{self.embed_dim}, num_patterns={len(self.keys)}, {super().extra_repr()}"
+
+    def _draw_patterns(self) -> None:
+        """A mean of P random values is `1/√P` as long as one, and the output starts at full size.
+
+        Otherwise training makes up for it by sharpening the softmax, and a few patterns win every
+        query before the rest have learned. Large projections and small keys give the same scores
+        as the reverse, but Adam then moves the keys more than the projection that they all share.
+        """
+        nn.init.normal_(self.keys)
+        if self.values is not None:
+            nn.init.normal_(self.values)
+        if not self._starts_diffuse:
+            return
+        output_gain = len(self.keys) ** 0.5
+        if self.values is not None and self.steps == 1:
+            self.keys.detach().mul_(KEY_SPREAD)
+            self.values.detach().mul_(output_gain / PROJECTION_GAIN)
+            output_gain = PROJECTION_GAIN
+            _draw_orthogonal(self.in_proj.weight, PROJECTION_GAIN)
+        _draw_orthogonal(self.out_proj.weight, output_gain)
+
+
+def _draw_orthogonal(weight: Tensor, gain: float) -> None:
+    """Each output has `gain` times the spread of an input."""
+    if not weight.is_meta:
+        gain *= max(1, weight.shape[0] / weight.shape[1]) ** 0.5
+        drawn = torch.empty(weight.shape, device="cpu", dtype=torch.float32)
+        fill(weight, nn.init.orthogonal_(drawn, gain))

@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from .association import Associating, Beta, additive_mask, head_width
+from .association import Associating, Beta, additive_mask, head_width, output_width
+from .ragged import Bags, as_rows
 
 
 class HopfieldPooling(Associating):
@@ -15,9 +16,11 @@ class HopfieldPooling(Associating):
     a bag costs `O(S · E · heads · queries)`.
 
     Args:
-        embed_dim: E, the width of an instance and of the result.
+        embed_dim: E, the width of an instance.
         num_heads: The number of heads.
         num_queries: None pools `(..., S, E)` to `(..., E)`, and a number Q to `(..., Q, E)`.
+        head_dim: The width of a head; `embed_dim // num_heads` by default.
+        out_features: The width of the result; E by default.
         steps: As in `HopfieldAttention`.
         beta: As in `HopfieldAttention`.
         learn_beta: As in `HopfieldAttention`.
@@ -27,6 +30,8 @@ class HopfieldPooling(Associating):
     Examples:
         >>> hop.HopfieldPooling(16, num_heads=4)(torch.randn(3, 1000, 16)).shape
         torch.Size([3, 16])
+        >>> hop.HopfieldPooling(16)(torch.randn(5, 16), index=torch.tensor([0, 0, 1, 1, 1])).shape
+        torch.Size([2, 16])
     """
 
     def __init__(
@@ -35,6 +40,8 @@ class HopfieldPooling(Associating):
         num_heads: int = 1,
         *,
         num_queries: int | None = None,
+        head_dim: int | None = None,
+        out_features: int | None = None,
         steps: int = 1,
         beta: Beta | None = None,
         learn_beta: bool = False,
@@ -44,7 +51,7 @@ class HopfieldPooling(Associating):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        head_dim = head_width(embed_dim, num_heads)
+        head_dim = head_width(embed_dim, num_heads, head_dim)
         count = 1 if num_queries is None else check.integer("num_queries", num_queries, 1)
         self.embed_dim, self.num_heads, self.num_queries = embed_dim, num_heads, num_queries
         self.queries, self.key_weight, self.value_weight = (
@@ -52,7 +59,9 @@ class HopfieldPooling(Associating):
             for shape in ((count, head_dim), (head_dim, embed_dim), (head_dim, embed_dim))
         )
         self._draw_heads()
-        self.out_proj = nn.Linear(embed_dim, embed_dim, device=device, dtype=dtype)
+        self.out_proj = nn.Linear(
+            num_heads * head_dim, output_width(embed_dim, out_features), device=device, dtype=dtype
+        )
         self._configure(head_dim, steps, beta, learn_beta, dropout, "dot", separation)
 
     def reset_parameters(self) -> None:
@@ -62,15 +71,31 @@ class HopfieldPooling(Associating):
         self._reset_beta()
 
     def forward(
-        self, bag: Tensor, key_padding_mask: Tensor | None = None, need_weights: bool = False
+        self,
+        bag: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = False,
+        *,
+        index: Tensor | None = None,
+        num_bags: int | None = None,
     ) -> Tensor | tuple[Tensor, Tensor]:
-        """Pool `bag`, `(..., S, E)`.
+        """Pool `bag`, `(..., S, E)`, or B bags of unequal length without padding them.
 
         Args:
-            bag: The instances. An empty or fully padded bag gives the output bias.
+            bag: The instances: a tensor, a nested tensor `(B, ·, E)`, or rows `(R, E)` with an
+                `index`. An empty or fully padded bag gives the output bias.
             key_padding_mask: `(..., S)`, True where there is no instance.
             need_weights: Also return the weights, `(..., heads, S)` or `(..., heads, Q, S)`.
+                For unequal bags they are `(R, heads)` or `(R, heads, Q)`, row by row.
+            index: `(R,)`, the bag of each row, in any order.
+            num_bags: B. By default the largest index plus one, which a GPU has to wait for.
         """
+        if index is not None or num_bags is not None or getattr(bag, "is_nested", False):
+            if key_padding_mask is not None:
+                raise ValueError("unequal bags have no padding; leave those rows out instead")
+            rows, bags = as_rows(bag, index, num_bags, self.embed_dim, self.queries.device)
+            output, weights = self._pool_rows(rows, bags)
+            return (output, weights) if need_weights else output
         bag = check.real("bag", bag, self.queries.device)
         if len(check.ends_with("bag", bag, (self.embed_dim,))) == 0:
             raise ValueError(f"bag must have shape (..., S, {self.embed_dim}); pass bag[None]")
@@ -88,37 +113,48 @@ class HopfieldPooling(Associating):
             (self.queries @ self.key_weight).flatten(0, 1).expand(instances.shape[0], 1, -1, -1)
         )
         pooled, weights = self._associate(
-            queries,
-            instances,
-            instances,
-            need_weights,
-            mask,
-            feedback=lambda mean: self._folded(self._projected(mean, self.key_weight)),
+            queries, instances, instances, need_weights, mask, feedback=self._next_queries
         )
-        own = () if self.num_queries is None else (self.num_queries,)
-        output = self.out_proj(
-            self._projected(pooled, self.value_weight).transpose(1, 2).flatten(2)
-        )
-        output = output.reshape(*batch, *own, self.embed_dim)
+        output = self._read_out(pooled, batch)
         if weights is None:
             return output
-        return output, weights.reshape(*batch, self.num_heads, *own, length)
+        return output, weights.reshape(*batch, self.num_heads, *self._query_axis(), length)
 
     def extra_repr(self) -> str:
         return f"{self.embed_dim}, num_queries={self.num_queries}, {super().extra_repr()}"
+
+    def _pool_rows(self, rows: Tensor, bags: Bags) -> tuple[Tensor, Tensor]:
+        beta = self._beta(rows.device, rows.dtype)
+        beta = self._beside_queries(beta)[:, 0] if isinstance(beta, Tensor) else beta
+        scores = rows @ (self.queries @ self.key_weight).flatten(0, 1).T
+        for _ in range(self.steps - 1):
+            means = bags.means(rows, bags.weigh(beta * scores, self.separation))
+            scores = bags.scores(rows, self._next_queries(means[:, None])[:, 0])
+        weights = bags.weigh(beta * scores, self.separation).to(rows.dtype)
+        weights = nn.functional.dropout(weights, self.dropout, self.training)
+        output = self._read_out(bags.means(rows, weights)[:, None], (bags.count,))
+        return output, torch.unflatten(weights, 1, (self.num_heads, *self._query_axis()))
+
+    def _query_axis(self) -> tuple[int, ...]:
+        return () if self.num_queries is None else (self.num_queries,)
+
+    def _read_out(self, means: Tensor, batch: tuple[int, ...]) -> Tensor:
+        output = self.out_proj(self._projected(means, self.value_weight).transpose(1, 2).flatten(2))
+        return output.reshape(*batch, *self._query_axis(), output.shape[-1])
 
     def _draw_heads(self) -> None:
         nn.init.normal_(self.queries)
         for weight in (self.key_weight, self.value_weight):
             nn.init.normal_(weight, std=self.embed_dim**-0.5)
 
-    def _folded(self, queries: Tensor) -> Tensor:
-        """`Kᵀq`, with the queries of all heads as rows: `(B, H, Q, D)` to `(B, 1, H·Q, E)`."""
+    def _next_queries(self, means: Tensor) -> Tensor:
+        """`KᵀK` on what each query has pooled. All heads' queries are rows: `(B, 1, H·Q, E)`."""
+        queries = self._projected(means, self.key_weight)
         return torch.einsum("bhqd,hde->bhqe", queries, self.key_weight).flatten(1, 2)[:, None]
 
     def _projected(self, means: Tensor, weight: Tensor) -> Tensor:
         return torch.einsum(
-            "bhqe,hde->bhqd", means[:, 0].unflatten(1, (self.num_heads, -1)), weight
+            "bhqe,hde->bhqd", torch.unflatten(means[:, 0], 1, (self.num_heads, -1)), weight
         )
 
     def _beside_queries(self, beta: Tensor) -> Tensor:

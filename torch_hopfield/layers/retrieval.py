@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.precision import widest_float
+from .._support.precision import full_precision, widest_float
 from .._support.tracing import has_values
-from .association import SIMILARITIES, associate, tainted, unit
-from .separation import SEPARATIONS, TSALLIS_ORDERS
+from .association import SIMILARITIES, associate, tainted
+from .scores import free_energy, similarities
+from .separation import SEPARATIONS
 
 # Single precision rounds a score of this size by about 0.001.
 LARGEST_SINGLE_SCORE = 1e4
@@ -24,6 +25,7 @@ def retrieve(
     steps: int = 1,
     similarity: str = "dot",
     separation: str = "softmax",
+    known: Any = None,
 ) -> Tensor:
     """Repeat `s ← Xᵀ separation(β · similarity(X, s))`.
 
@@ -34,6 +36,8 @@ def retrieve(
         steps: The number of updates.
         similarity: "dot", "cosine", or "euclidean" for `−½‖s − x‖²`.
         separation: "softmax", or "sparsemax" or "entmax15", which can return a pattern exactly.
+        known: A mask of the query's entries that count. The first update compares those alone,
+            through a whole score matrix; `VectorMemory` does so in chunks.
 
     Examples:
         >>> patterns = torch.tensor([[1.0, 0.0], [3.0, 3.0]])
@@ -42,7 +46,11 @@ def retrieve(
     """
     query, patterns, beta = _prepare(query, patterns, beta, similarity, separation)
     dtype, wide = query.dtype, _score_type(patterns, beta, similarity)
-    query, patterns = query.to(wide), patterns.to(wide)
+    query, patterns, steps = query.to(wide), patterns.to(wide), check.integer("steps", steps, 1)
+    if known is not None:
+        query, steps = _completed(query, patterns, known, beta, similarity, separation), steps - 1
+        if steps == 0:
+            return query.to(dtype)
     if patterns.ndim == 2:
         shape, rows, keys = (
             query.shape,
@@ -61,7 +69,7 @@ def retrieve(
         keys,
         keys,
         beta=beta,
-        steps=check.integer("steps", steps, 1),
+        steps=steps,
         similarity=similarity,
         separation=separation,
     )
@@ -96,30 +104,37 @@ def retrieval_energy(
     rows, patterns = torch.atleast_2d(query).to(wide), patterns.to(wide)
     lengths = patterns.norm(dim=-1)[..., None, :]
     if similarity == "cosine":
-        scores = unit(rows) @ unit(patterns).mT - 1
+        scores = similarities(rows, patterns, None, "cosine") - 1
     else:
-        origin = patterns.detach().mean(-2, keepdim=True)
-        rows, near = rows - origin, patterns - origin
-        scores = (
-            rows @ near.mT
-            - (rows.square().sum(-1, keepdim=True) + near.square().sum(-1)[..., None, :]) / 2
-        )
+        scores = similarities(rows, patterns, None, "euclidean")
         if similarity == "dot":
             squares = patterns.square().sum(-1)[..., None, :]
             scores = scores - (squares.amax(-1, keepdim=True) - squares) / 2
-    scores, count = beta * scores, patterns.shape[-2]
-    if separation != "softmax":
-        if similarity == "cosine":
-            _require_equal(lengths)
-        weights, order = SEPARATIONS[separation](scores), TSALLIS_ORDERS[separation]
-        sharpness = ((weights**order).sum(-1) - count ** (1 - order)) / (order * (order - 1))
-        energy = sharpness - (weights * scores).sum(-1)
+    scores = beta * scores
+    if similarity == "cosine" and separation == "softmax":
+        scores = scores + (lengths / lengths.mean(-1, keepdim=True)).log()
     elif similarity == "cosine":
-        energy = -(scores + (lengths / lengths.sum(-1, keepdim=True)).log()).logsumexp(-1)
-    else:
-        energy = math.log(count) - scores.logsumexp(-1)
+        _require_equal(lengths)
+    energy = free_energy(scores, separation, patterns.shape[-2])
     energy = energy - energy.detach().clamp(max=0)  # what is below zero is rounding
     return ((energy[..., 0] if query.ndim == 1 else energy) / beta).to(dtype)
+
+
+def _completed(
+    query: Tensor,
+    patterns: Tensor,
+    known: Any,
+    beta: float | Tensor,
+    similarity: str,
+    separation: str,
+) -> Tensor:
+    known = check.mask("known", known, query.device)
+    check.broadcasts("known", known, query.shape)
+    rows = torch.atleast_2d(query).to(wide := check.working_dtype(query.dtype))
+    with full_precision(query.device):
+        scores = similarities(rows, patterns.to(wide), known.expand(rows.shape), similarity)
+        found = (SEPARATIONS[separation](beta * scores) @ patterns.to(wide)).to(query.dtype)
+    return found[0] if query.ndim == 1 and patterns.ndim == 2 else found
 
 
 def _score_type(patterns: Tensor, beta: float | Tensor, similarity: str) -> torch.dtype:

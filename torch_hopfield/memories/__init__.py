@@ -7,6 +7,7 @@ from .excitatory_inhibitory import ExcitatoryInhibitoryMemory
 from .invariant import InvariantMemory
 from .orbit import OrbitMemory
 from .sequence import SequenceMemory
+from .vector import VectorMemory
 
 __all__ = [
     "AssociativeMemory",
@@ -17,4 +18,5 @@ __all__ = [
     "OrbitMemory",
     "Recognition",
     "SequenceMemory",
+    "VectorMemory",
 ]

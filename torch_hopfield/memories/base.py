@@ -102,7 +102,7 @@ class Memory(Checkpointed):
         """
         new = gathered(lambda: self._admit(patterns)) if gather else self._admit(patterns)
         if len(new):
-            self._replace(torch.cat([self.patterns, new]))
+            self._append(new)
         return self
 
     def forget(self, indices: int | Sequence[int] | Tensor) -> Self:
@@ -200,6 +200,9 @@ class Memory(Checkpointed):
             if patterns.dtype != self.patterns.dtype == torch.float32:
                 patterns = patterns.float()
             check.alphabet("patterns", patterns, self.alphabet, remedy)
+
+    def _append(self, new: Tensor) -> None:
+        self._replace(torch.cat([self.patterns, new]))
 
     def _replace(self, patterns: Tensor) -> None:
         self.patterns = patterns

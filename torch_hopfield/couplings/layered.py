@@ -1,0 +1,181 @@
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._support import checks as check
+from .._support.holding import Device, read
+from ..plan.terms import FunctionTerm, Term
+from .base import Structured
+
+Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
+_FORWARD = F.conv1d, F.conv2d, F.conv3d
+_BACKWARD = F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d
+
+
+class LayeredTerm(FunctionTerm):
+    """A field that couples consecutive layers of `sizes` neurons, and no others."""
+
+    sizes: tuple[int, ...]
+
+    def colours(self) -> np.ndarray:
+        """The odd layers move first, so that they read a cue in the first layer."""
+        return np.repeat(1 - np.arange(len(self.sizes), dtype=np.int32) % 2, self.sizes)
+
+
+class Layered(Structured):
+    """Symmetric couplings between consecutive layers: `E = −Σ_l s_(l+1) · link_l(s_l)`.
+
+    A layer's field is the link from below plus the transposed link from above, and no N × N matrix
+    is formed. States are flat, `(..., N)`; `split` and `join` convert. `Blocks()` updates the odd
+    layers and then the even ones.
+
+    Args:
+        shapes: The shape of each layer: a number, or such as `(channels, height, width)`.
+        links: An `nn.Linear`, which sees its layers flat, or a convolution for each pair of
+            consecutive layers, with `bias=False`. None makes new `nn.Linear` links.
+
+    Examples:
+        >>> links = [nn.Conv2d(1, 4, 3, bias=False), nn.Linear(144, 10, bias=False)]
+        >>> layers = hop.Layered([(1, 8, 8), (4, 6, 6), 10], links)
+        >>> network = hop.HopfieldNetwork(layers, hop.Graded(), hop.Blocks(), bias=True)
+        >>> [tuple(part.shape) for part in layers.split(network(torch.zeros(5, layers.size)))]
+        [(5, 1, 8, 8), (5, 4, 6, 6), (5, 10)]
+    """
+
+    def __init__(
+        self,
+        shapes: Sequence[int | Sequence[int]],
+        links: Sequence[nn.Module] | None = None,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        if not isinstance(shapes, Sequence) or len(shapes) < 2:
+            raise ValueError(f"shapes must list at least two layers, such as [784, 64]: {shapes!r}")
+        own = tuple(map(check.shape, shapes))
+        sizes = tuple(map(math.prod, own))
+        super().__init__(sum(sizes))
+        self.shapes, self.sizes = own, sizes
+        if links is None:
+            links = [nn.Linear(*pair, False, device, dtype) for pair in itertools.pairwise(sizes)]
+        if isinstance(links, nn.Linear | Convolution) or len(links) != len(own) - 1:
+            raise ValueError(f"{len(own)} layers need a list of {len(own) - 1} links")
+        self.links = nn.ModuleList(links)
+        self._margins = [
+            _check_link(link, *pair)
+            for link, pair in zip(links, itertools.pairwise(own), strict=True)
+        ]
+        self._place(device, dtype)
+
+    def split(self, state: Any) -> tuple[Tensor, ...]:
+        """From `(..., N)` to one view `(..., *shape)` for each layer."""
+        state = check.real("state", state, check.placement(self)[0])
+        check.ends_with("state", state, (self.size,))
+        parts = zip(state.split(self.sizes, -1), self.shapes, strict=True)
+        return tuple(part.unflatten(-1, shape) for part, shape in parts)
+
+    def join(self, *layers: Any) -> Tensor:
+        """The inverse of `split`. Batches broadcast, and None stands for zeros (or False).
+
+        The layers may also come as one list.
+        """
+        if len(layers) == 1 and isinstance(layers[0], list | tuple):
+            layers = tuple(layers[0])
+        if len(layers) != len(self.shapes) or all(layer is None for layer in layers):
+            raise ValueError(
+                f"pass one tensor or None for each of the {len(self.shapes)} layers, and at least "
+                f"one tensor; got {len(layers)}"
+            )
+        given = {}
+        for place, (layer, shape) in enumerate(zip(layers, self.shapes, strict=True)):
+            if layer is not None:
+                layer = check.real(f"layer {place}", layer, check.placement(self)[0])
+                check.ends_with(f"layer {place}", layer, shape)
+                given[place] = layer.flatten(-len(shape))
+        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in given.values()))
+        zero = next(iter(given.values())).new_zeros(())
+        parts = [
+            given.get(place, zero).expand(*batch, size) for place, size in enumerate(self.sizes)
+        ]
+        return torch.cat(parts, -1)
+
+    def extra_repr(self) -> str:
+        return f"shapes={list(self.shapes)}"
+
+    def _detect_symmetry(self) -> bool:
+        return True
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        weights = [read(link, "weight").to(dtype) for link in self.links]
+
+        def field(state: Tensor) -> Tensor:
+            layers, fields = state.split(self.sizes, -1), []
+            for place, weight in enumerate(weights):
+                up, down = self._across(place, weight.to(state.dtype), *layers[place : place + 2])
+                fields += [fields.pop() + down if fields else down, up]
+            return torch.cat(fields, -1)
+
+        term = LayeredTerm(field)
+        term.sizes = self.sizes
+        return [term]
+
+    def _across(
+        self, place: int, weight: Tensor, below: Tensor, above: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The fields that one link gives to the layer above it and to the one below."""
+        if (margins := self._margins[place]) is None:
+            return F.linear(below, weight), above @ weight
+        link: Any = self.links[place]
+        (padding, rest), rank = margins, weight.ndim - 3
+        below, above = (
+            below.unflatten(1, self.shapes[place]),
+            above.unflatten(1, self.shapes[place + 1]),
+        )
+        up = _FORWARD[rank](below, weight, None, link.stride, padding, link.dilation, link.groups)
+        down = _BACKWARD[rank](
+            above, weight, None, link.stride, padding, rest, link.groups, link.dilation
+        )
+        return up.flatten(1), down.flatten(1)
+
+
+def _check_link(
+    link: nn.Module, below: tuple[int, ...], above: tuple[int, ...]
+) -> tuple[list[int], list[int]] | None:
+    """For a convolution: its padding, and what its strides leave over at the far edges."""
+    if not isinstance(link, nn.Linear | Convolution):
+        raise TypeError(f"a link must be an nn.Linear or an nn.Conv2d, got {type(link).__name__}")
+    if link.bias is not None:
+        raise ValueError(
+            "a link's bias is no coupling; build the link with bias=False, and the network with "
+            "bias=True"
+        )
+    if isinstance(link, nn.Linear):
+        if (link.in_features, link.out_features) != (math.prod(below), math.prod(above)):
+            raise ValueError(
+                f"{link} does not join layers of shapes {below} and {above}; use "
+                f"nn.Linear({math.prod(below)}, {math.prod(above)}, bias=False)"
+            )
+        return None
+    spans = [
+        gap * (length - 1) for gap, length in zip(link.dilation, link.kernel_size, strict=True)
+    ]
+    same = link.padding == "same"
+    if link.padding_mode != "zeros" or (same and any(span % 2 for span in spans)):
+        raise ValueError(f"{link} must pad with zeros, equally on both sides")
+    if len(below) != len(spans) + 1 or below[0] != link.in_channels:
+        raise ValueError(f"{link} cannot read a layer of shape {below}; put its channels first")
+    named = isinstance(link.padding, str)
+    padding = [span // 2 * same for span in spans] if named else list(map(int, link.padding))
+    moves = [
+        divmod(length + 2 * pad - span - 1, stride)
+        for length, pad, span, stride in zip(below[1:], padding, spans, link.stride, strict=True)
+    ]
+    if (found := (link.out_channels, *(count + 1 for count, _ in moves))) != above:
+        raise ValueError(f"{link} turns {below} into {found}, but the next layer is {above}")
+    return padding, [rest for _, rest in moves]

@@ -14,7 +14,7 @@ test: $(VENV)/.dev
 	$(PYTEST) $(ARGS)
 
 test-device: $(VENV)/.dev
-	$(PYTEST) --device standin -m "not cpu" tests $(ARGS)
+	$(PYTEST) --device standin -m "not cpu and not hardware" tests $(ARGS)
 
 test-lowest:
 	$(MAKE) test VENV=.venv-lowest CONSTRAINTS=constraints-lowest.txt INSTALL=--pinned-torch

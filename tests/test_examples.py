@@ -37,6 +37,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("photograph", "1[56] of 16"),
         ("grey_levels", "10 of 10"),
         ("local_clue", r"(99\.\d|100\.0)%"),
+        ("bidirectional", r"right half: 10 of 10[\s\S]*left half: 10 of 10"),
         ("records", "8 of 8"),
         ("tour", r"length [45]\."),
         ("halftone", r"threshold: blurred error 0\.2[\s\S]*network: blurred error 0\.02"),
@@ -45,6 +46,11 @@ def run(tmp_path, monkeypatch, capsys):
 def test_an_example_reports_its_result_and_saves_a_picture(name, expected, run, tmp_path):
     assert re.search(expected, run(name))
     assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 10
+
+
+def test_a_boltzmann_machine_fills_in_pixels_better_than_their_usual_values(run):
+    sampled, usual = map(float, re.findall(r"([\d.]+)%", run("boltzmann", "--epochs", 3)))
+    assert sampled < usual
 
 
 def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp_path):
@@ -87,7 +93,16 @@ def few_digits(run, monkeypatch):
 @pytest.mark.usefixtures("few_digits")
 @pytest.mark.parametrize(
     ("name", "scores"),
-    [("classifier", 3), ("denoiser", 4), ("shifted", 2), ("poses", 3), ("next_frame", 3)],
+    [
+        ("classifier", 4),
+        ("denoiser", 4),
+        ("shifted", 2),
+        ("poses", 3),
+        ("next_frame", 3),
+        ("layered", 1),
+        ("patches", 2),
+        ("occluded", 4),
+    ],
 )
 def test_a_training_reports_held_out_scores(name, scores, run):
     assert run(f"train_{name}", "--accelerator", "cpu", "--epochs", 1).count("held-out") == scores

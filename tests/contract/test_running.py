@@ -12,9 +12,11 @@ from tests.contract.common import (
     every_layer,
     every_module,
     every_trained,
+    needs_torch,
     output_and_gradients,
 )
 from tests.modules import LAYERS, MEMORIES, example, filled
+from torch_hopfield._support.tracing import COMPILES_RUNS
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +33,7 @@ def test_double_precision(name):
 
 
 @every_module
+@pytest.mark.hardware
 def test_bfloat16_autocast(name):
     module, inputs = filled(name), example(name)
     with torch.autocast(inputs.device.type, torch.bfloat16):
@@ -61,12 +64,18 @@ def test_no_gradient_is_silently_zero(name):
 
 
 @every_module
-def test_compile(name):
+def test_compile(name, request):
+    if name not in LAYERS and request.config.getoption("--device") == "standin":
+        pytest.skip("tracing a whole run takes minutes on the stand-in device")
     module, inputs = filled(name), example(name)
-    compiled = torch.compile(module, backend="aot_eager", fullgraph=name in LAYERS)
+    compiled = torch.compile(
+        module, backend="aot_eager", fullgraph=name in LAYERS and COMPILES_RUNS
+    )
     assert_close(*(output_and_gradients(call, module, inputs) for call in (compiled, module)))
 
 
+@pytest.mark.hardware
+@needs_torch("2.7", "a run in one graph")
 def test_compile_with_the_default_back_end():
     model = torch.nn.Sequential(filled("associative"), filled("attractor_layer"))
     inputs = example("associative")
@@ -75,6 +84,7 @@ def test_compile_with_the_default_back_end():
 
 
 @every_layer
+@needs_torch("2.7", "export for any batch")
 def test_export(name):
     module, inputs = filled(name), example(name)
     any_batch = ({0: torch.export.Dim("batch")},)
@@ -97,6 +107,7 @@ def test_per_sample_gradients(name):
 
 
 @pytest.mark.parametrize("dynamics", [hop.Asynchronous, hop.Synchronous])
+@needs_torch("2.7", "a run in one graph")
 def test_two_stochastic_calls_in_one_graph_draw_different_noise(dynamics):
     couplings = hop.Dense(torch.zeros(64, 64))
     network = hop.HopfieldNetwork(couplings, None, dynamics(temperature=1.0, max_steps=2))

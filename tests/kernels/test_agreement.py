@@ -87,6 +87,7 @@ def test_random_ties_fall_alike_on_all_back_ends(batch):
 
 @pytest.mark.parametrize("batch", [2, 8])
 @pytest.mark.parametrize(("size", "count"), [(4096, 30), (4700, 9), (40_000, 3)])
+@pytest.mark.hardware
 def test_narrow_integers_do_not_overflow_on_identical_patterns(size, count, batch):
     pattern = hop.patterns.random(1, size)
     patterns = torch.cat([pattern.expand(count, -1), -pattern.expand(count - 1, -1)])

@@ -59,6 +59,7 @@ def test_synchronous_samples_follow_the_stationary_law_of_parallel_updates():
 
 
 @pytest.mark.parametrize(("temperature", "overlap"), [(0.5, 0.9575), (0.8, 0.7104), (1.5, 0.0)])
+@pytest.mark.hardware
 def test_the_overlap_at_low_load_solves_the_mean_field_equation(temperature, overlap):
     pattern = hop.patterns.random(1, 4000)
     dynamics = hop.Asynchronous(temperature=temperature, max_steps=60)
@@ -66,6 +67,7 @@ def test_the_overlap_at_low_load_solves_the_mean_field_equation(temperature, ove
     assert (states * pattern).mean().item() == pytest.approx(overlap, abs=0.012)
 
 
+@pytest.mark.hardware
 def test_mixtures_melt_between_temperatures_of_0_4_and_0_55():
     # Exactly orthogonal patterns, as in the theory: chance overlaps would tilt the shallow basin.
     patterns = all_states(3).T.repeat(1, 12_500)
@@ -79,6 +81,7 @@ def test_mixtures_melt_between_temperatures_of_0_4_and_0_55():
     assert spreads[1] > 0.8
 
 
+@pytest.mark.hardware
 def test_annealing_finds_lower_energies_than_a_quench():
     upper = torch.randn(100, 100).triu(1) / 10
     cues, energies = hop.patterns.random(50, 100), []

@@ -21,7 +21,17 @@ from tests.reference import array, chi_squared_p_value, histogram
 from torch_hopfield.kernels import driver
 
 pytest.importorskip("triton", reason="Triton exists for Linux only")
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [pytest.mark.hardware, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+
+
+@pytest.fixture(autouse=True)
+def _booleans_in_the_interpreter(monkeypatch):
+    """The interpreter of Triton 3.2 lacks this one type of the compiler's."""
+    from triton.language import int1
+    from triton.runtime.interpreter import InterpreterBuilder
+
+    if not hasattr(InterpreterBuilder, "get_int1_ty"):
+        monkeypatch.setattr(InterpreterBuilder, "get_int1_ty", lambda self: int1, raising=False)
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "spins", "mixing"])

@@ -123,6 +123,7 @@ def test_a_reversed_pattern_and_a_mixture_are_stable_but_not_recognised():
     assert (memory.overlaps(spurious[1]) - 0.5).abs().max() < 0.07
 
 
+@pytest.mark.hardware
 def test_many_random_states_end_in_a_pattern_or_its_reverse():
     memory = hop.AssociativeMemory(4000).store(hop.patterns.random(8, 4000))
     overlaps = memory.overlaps(memory(hop.patterns.random(300, 4000)))

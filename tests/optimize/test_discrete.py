@@ -20,6 +20,7 @@ def public(name):
     return path
 
 
+@pytest.mark.hardware
 def test_ising_and_qubo_reach_the_enumerated_minimum():
     matrix, field = torch.randn(14, 14).double(), torch.randn(14).double()
     spins, bits = all_states(14).double(), all_states(14, (0, 1)).double()
@@ -46,6 +47,7 @@ def test_ising_and_qubo_reach_the_enumerated_minimum():
         lambda x: scipy.sparse.csr_array(array(x)),
     ],
 )
+@pytest.mark.hardware
 def test_max_cut_reaches_the_enumerated_maximum(convert):
     upper = (torch.randint(-1, 9, (14, 14)) * (torch.rand(14, 14) < 0.2)).triu(1).float()
     sides = all_states(14)
@@ -86,6 +88,7 @@ def test_multiplying_the_costs_by_100_changes_nothing(solve):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.hardware
 def test_a_constrained_energy_reaches_the_enumerated_minimum(seed):
     torch.manual_seed(seed)
     quadratic, values, weights = (
@@ -132,6 +135,7 @@ def test_small_tours_come_close_to_the_enumerated_optimum(count, symmetric):
     assert shortest - 1e-5 <= length <= 1.05 * shortest
 
 
+@pytest.mark.hardware
 def test_queens():
     for n in (1, *range(4, 33)):
         columns, unplaced, valid = optimize.n_queens(n)
@@ -142,6 +146,7 @@ def test_queens():
     assert optimize.n_queens(3, max_sweeps=500)[1:] == (1, False)
 
 
+@pytest.mark.hardware
 def test_twenty_sudokus_with_30_clues():
     for seed in range(20):
         puzzle, solution = generate(seed)
@@ -156,6 +161,7 @@ def test_a_sudoku_without_a_solution_is_not_valid(first_rows):
     assert not optimize.sudoku([*first_rows, [0] * 4, [0] * 4], max_sweeps=500).valid
 
 
+@pytest.mark.hardware
 def test_a_half_tone_beats_thresholding():
     rows, columns = np.mgrid[:70, :90]
     image = (0.5 + 0.45 * np.sin(rows / 9) * np.cos(columns / 14)).astype(np.float32)
@@ -199,6 +205,7 @@ def test_malformed_input_is_refused(misuse, message):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.hardware
 def test_instance_files_are_read(tmp_path, encoding):
     path = tmp_path / "instance"
     path.write_text("3 2 J\r\n1 2 5\r\n\r\n3 2 -1\r\n", encoding)

@@ -47,6 +47,7 @@ def test_margins_of_multi_level_neurons():
     assert hop.analysis.stability_margins(network, [-2, 0, 2]).tolist() == [-1.25, 0.75, -0.75]
 
 
+@pytest.mark.hardware
 def test_the_hebbian_capacity_at_4000_neurons():
     curve = hop.analysis.capacity_curve(4000, [0.12, 0.135, 0.15, 0.165, 0.18], trials=2)
     capacity = curve.crossing()
@@ -54,6 +55,7 @@ def test_the_hebbian_capacity_at_4000_neurons():
     assert capacity.low < capacity.value < capacity.high
 
 
+@pytest.mark.hardware
 def test_a_basin_curve_has_wilsons_interval():
     memory = hop.AssociativeMemory(400).store(hop.patterns.random(20, 400))
     curve = hop.analysis.basin_curve(memory, [0.1, 0.38, 0.5], cues=100)
@@ -81,6 +83,7 @@ def lopsided(neurons, dynamics):
 
 @pytest.mark.parametrize("neurons", [hop.Binary(), hop.Quantized([-1, 0, 2])], ids=["2", "3"])
 @pytest.mark.parametrize("order", ["poisson", "random", "sequential", [2, 0, 2], None], ids=str)
+@pytest.mark.hardware
 def test_exact_evolution_agrees_with_sampled_runs(neurons, order):
     settings = {"temperature": [3.0, 2.0]}
     dynamics = hop.Asynchronous(order, **settings) if order else hop.Synchronous(**settings)

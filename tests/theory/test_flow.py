@@ -70,6 +70,7 @@ def largest_deviation_of_a_run(mixing):
 
 
 @pytest.mark.parametrize("mixing", MIXINGS)
+@pytest.mark.hardware
 def test_a_typical_poisson_run_of_100000_neurons_follows_the_flow(mixing):
     # On the limit cycle the phase diffuses, and about one run in eight strays beyond 0.03.
     assert np.median([largest_deviation_of_a_run(mixing) for _ in range(9)]) < 0.03

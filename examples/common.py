@@ -72,6 +72,10 @@ def rolled(images: Tensor, shifts: Tensor) -> Tensor:
     return images[samples[:, None, None], rows[:, :, None], columns[:, None]]
 
 
+def jittered(images: Tensor) -> Tensor:
+    return rolled(images, torch.randint(-1, 2, (len(images), 2)))
+
+
 def exact(recalled: Tensor, targets: Tensor) -> str:
     return f"{int((recalled == targets).flatten(1).all(1).sum())} of {len(targets)}"
 

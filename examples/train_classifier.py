@@ -10,16 +10,12 @@ import torch_hopfield as hop
 HIDDEN, CLASSES, SHARPNESS = 256, 10, 10.0
 
 
-def jittered(images: Tensor) -> Tensor:
-    return common.rolled(images, torch.randint(-1, 2, (len(images), 2)))
-
-
 def classifier(middle: nn.Module) -> nn.Module:
     return nn.Sequential(nn.Flatten(), nn.Linear(784, HIDDEN), middle, nn.Linear(HIDDEN, CLASSES))
 
 
 def backpropagation(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-    return training.cross_entropy(model, jittered(images), labels)
+    return training.cross_entropy(model, common.jittered(images), labels)
 
 
 class Equilibrium(nn.Module):
@@ -40,7 +36,7 @@ def equilibrium_propagation(model: Equilibrium, images: Tensor, labels: Tensor) 
     def cost(state: Tensor) -> Tensor:
         return nn.functional.cross_entropy(SHARPNESS * state[:, HIDDEN:], labels)
 
-    drive = model.drive(jittered(images))
+    drive = model.drive(common.jittered(images))
     start = torch.zeros_like(drive)
     return hop.equilibrium_propagation(model.layer.network, start, cost, external=drive, beta=0.02)
 
@@ -51,6 +47,7 @@ def main() -> None:
     models = {
         "attractor": (classifier(hop.AttractorLayer(HIDDEN)), backpropagation),
         "equilibrium-propagation": (Equilibrium(), equilibrium_propagation),
+        "lookup": (classifier(hop.HopfieldLookup(HIDDEN, HIDDEN)), backpropagation),
         "tanh-baseline": (classifier(nn.Tanh()), backpropagation),
     }
     for name, (model, loss) in models.items():

@@ -44,6 +44,10 @@ def accuracy(model: nn.Module, inputs: Tensor, labels: Tensor) -> float:
     return float((model(inputs).argmax(-1) == labels).float().mean())
 
 
+def size(model: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in model.parameters())
+
+
 class Learner(pl.LightningModule):
     """AdamW with cosine decay on `loss(model, *batch)`."""
 

@@ -189,12 +189,11 @@ def state_space(space: StateSpace, *, ax: Axes | None = None) -> Axes:
             target = source + jump * len(levels) ** (ranks.shape[1] - 1 - neuron)
             ends = [(places[state], heights[state]) for state in (target, source)]
             ax.annotate("", ends[0], ends[1], arrowprops=arrow, zorder=1)
-    font: dict[str, Any] = {"family": "monospace", "size": 7}
-    font |= {"size": 13, "weight": "bold"} if len(space) <= 16 else {}
+    between, size = (" ", 13) if len(space) <= 16 else ("", 7)
     for state, digits in enumerate(ranks):
-        text = "".join("−+"[digit] if levels == (-1, 1) else str(digit) for digit in digits)
+        text = between.join("−+"[digit] if levels == (-1, 1) else str(digit) for digit in digits)
         box = {"boxstyle": "round", "fc": "gold" if state in space.fixed_points else "w"}
-        ax.text(places[state], heights[state], text, bbox=box, ha="center", va="center", **font)
+        ax.text(places[state], heights[state], text, bbox=box, ha="center", va="center", size=size)
     margin = 0.08 * (np.ptp(heights) or 1)
     ax.set(xlim=(0, 1), ylim=(heights.min() - margin, heights.max() + margin))
     ax.set(xticks=[], ylabel="energy")

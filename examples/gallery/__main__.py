@@ -1,4 +1,4 @@
-"""Regenerate the gallery of published results: python examples/gallery."""
+"""Regenerate the gallery of published results, and the tutorials' pictures."""
 
 import argparse
 import inspect
@@ -10,6 +10,7 @@ import classical
 import graded
 import ruijgrok_coolen
 import torch
+import tutorials
 from matplotlib.figure import Figure
 from PIL import Image
 from table import Row, as_markdown
@@ -21,6 +22,7 @@ EXPERIMENTS = (
     ruijgrok_coolen.overlap_flow,
     ruijgrok_coolen.line,
     ruijgrok_coolen.plane,
+    ruijgrok_coolen.wavelength,
     ruijgrok_coolen.invariance,
     graded.flip_flop,
     graded.clue,
@@ -66,6 +68,7 @@ def main() -> None:
     page = "\n".join([INTRODUCTION, as_markdown(rows), *sections])
     (folder / "gallery.md").write_text(page, encoding="utf-8")
     print(f"Saved {folder / 'gallery.md'}")
+    tutorials.draw(folder / "tutorials")
 
 
 if __name__ == "__main__":

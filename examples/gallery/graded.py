@@ -1,7 +1,9 @@
 """Hopfield, "Hopfield network" (Scholarpedia, 2007)."""
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy import optimize
 from table import Row
 
 import torch_hopfield as hop
@@ -11,16 +13,18 @@ from torch_hopfield import plot
 def flip_flop(figure: Figure) -> list[Row]:
     """Hopfield: the flip-flop.
 
-    Two tanh neurons of gain 2 inhibit each other. Every run descends to one of the two minima.
+    Two tanh neurons of gain 2 inhibit each other, and both get the same positive input, 0.3. Every
+    run descends to one of the two minima.
     """
-    network = hop.HopfieldNetwork(hop.Dense([[0, -1], [-1, 0]]), hop.Graded(gain=2))
+    network = hop.HopfieldNetwork(hop.Dense([[0, -1], [-1, 0]]), hop.Graded(gain=2), bias=0.3)
     angles = torch.arange(12) * torch.pi / 6
     runs = network.run(0.9 * torch.stack([angles.cos(), angles.sin()], 1), record=True).trajectory
     left, right = figure.subplots(1, 2)
     plot.landscape(network, runs=runs, ax=left)
     plot.energy(network.energy(runs[:60]), ax=right)
-    heights = f"{hop.theory.retrieval_overlap(0, 0.5):.4f}", f"{runs[-1].abs().mean():.4f}"
-    return [Row("Activity of the flip-flop", "", *heights, "the mean of 12 runs")]
+    exact = optimize.fsolve(lambda v: np.tanh(2 * (0.3 - v[::-1])) - v, [-1.0, 1.0])
+    pairs = ("({:.4f}, {:.4f})".format(*v) for v in (exact, runs[-1].sort().values.mean(0)))
+    return [Row("Activities of the flip-flop", "", *pairs, "the mean of 12 runs")]
 
 
 def clue(figure: Figure) -> list[Row]:

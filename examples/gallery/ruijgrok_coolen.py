@@ -28,53 +28,104 @@ def overlap_flow(figure: Figure) -> list[Row]:
     """Ruijgrok and Coolen, figure 2: the flow of two overlaps.
 
     Each row is one mixing matrix, with four runs of 100,000 neurons on the predicted flow. The last
-    column follows one run in time.
+    column follows one run in time. At a low temperature the limit cycle stays long near each
+    pattern and each reversed pattern, and passes quickly between them.
     """
     figure.set_size_inches(12, 8.4)
     patterns, rows = hop.patterns.random(2, 100_000), []
     starts = torch.tensor([[0.5, 0.1], [-0.05, 0.2], [-0.3, -0.6], [0.1, -0.25]])
     for axes, (name, mixing) in zip(figure.subplots(3, 4), MIXINGS.items(), strict=True):
         couplings, cues = hop.Hebbian(patterns, mixing), spins(starts @ patterns)
-        for ax, temperature in zip(axes, (0.3, 0.8, 1.2), strict=False):
+        for ax, temperature in zip(axes, (0.1, 0.8, 1.2), strict=False):
             runs = glauber(couplings, cues, temperature, 15) @ patterns.T / 100_000
             plot.flow(mixing, temperature=temperature, runs=runs, ax=ax)
             ax.set_title(f"A = {mixing}, T = {temperature}", size=10)
-        run = glauber(couplings, cues[0], 0.5, 10) @ patterns.T / 100_000
-        flow = theory.overlap_flow(run[0], torch.arange(101) / 10, mixing=mixing, temperature=0.5)
-        plot.overlaps(run, flow, ax=axes[3]).set_title("T = 0.5", size=10)
+        heat, end = (0.02, 30) if name == "limit cycle" else (0.5, 10)
+        run = glauber(couplings, cues[0], heat, end) @ patterns.T / 100_000
+        times = torch.arange(10 * end + 1) / 10
+        flow = theory.overlap_flow(run[0], times, mixing=mixing, temperature=heat)
+        plot.overlaps(run, flow, ax=axes[3]).set_title(f"T = {heat}", size=10)
+        axes[3].set_ylim(-1.05, 1.45)
+        axes[3].legend(loc="upper center", ncols=2, fontsize="x-small")
         predicted, measured = (f"({q[-1, 0]:.3f}, {q[-1, 1]:.3f})" for q in (flow, run))
-        method = f"N=100,000, T=0.5; never more than {(run - flow[::10]).abs().max():.3f} apart"
+        method = f"N=100,000, T={heat}; never more than {(run - flow[::10]).abs().max():.3f} apart"
         drift = "Nothing restores the phase on a cycle, so noise shifts it." * (
             name == "limit cycle"
         )
-        rows.append(Row(f"Overlaps at t=10, {name}", "", predicted, measured, method, drift))
+        rows.append(Row(f"Overlaps at t={end}, {name}", "", predicted, measured, method, drift))
     return rows
 
 
 def line(figure: Figure) -> list[Row]:
-    """Ruijgrok and Coolen, figures 3 and 4: plateaus and a kink on a line.
+    """Ruijgrok and Coolen, figures 3 and 4: metastable plateaus on a line, and their decay.
 
-    A box kernel of unit width at K = 2. A random start soon forms metastable plateaus. With an odd
-    boundary the stable state is one kink. Each dot averages 50 neurons in 32 runs; noise moves the
-    walls, and wipes out the narrowest plateau in some runs.
+    A box kernel of unit width at K = 2, with the paper's boundary: z is odd about 0, and tends to
+    the positive solution of z = tanh Kz on the right. An unbiased random start soon forms plateaus
+    (left). They take far longer to give way to the stable state, a single kink (right). Of 32
+    starts, this is the one that decays last within t = 1,000. Each dot averages 50 neurons in 32
+    runs. These join the theory at t = 4, because before that their noise would decide where the
+    plateaus form.
     """
-    width, settings = 401, {"kernel": theory.box_kernel(401), "temperature": 0.5}
-    rough = (torch.rand(20) - 0.5).repeat_interleave(400)
-    leaning = (torch.rand(10) - 0.2).repeat_interleave(200)
-    ring = torch.cat([leaning, leaning.flip(0), -leaning, -leaning.flip(0)])
-    cases = ("figure 3", rough, rough, "periodic"), ("figure 4", leaning, ring, "odd")
-    for ax, (title, start, whole, boundary) in zip(figure.subplots(1, 2), cases, strict=True):
-        z = theory.field_flow(start, [15], boundary=boundary, dt=0.25, **settings)[0]
-        couplings = hop.Local(settings["kernel"], len(whole))
-        mean = glauber(couplings, spins(whole.expand(32, -1)), 0.5, 15)[-1, :, : len(z)].mean(0)
-        x = torch.arange(len(z)) / width
-        ax.plot(x, start, color="0.8", label="start")
-        ax.plot(x, z, label="theory")
-        ax.plot(x[25::50], mean.view(-1, 50).mean(1), ".", label="simulation")
-        ax.set(title=f"{title}: {boundary} boundary, t = 15", xlabel="x", ylabel="z")
+    level, coarse, fine = float(theory.retrieval_overlap(0, 0.5)), 41, 411
+    noise = (torch.rand(32, 16) - 0.5).repeat_interleave(10, 1)
+    starts, times = torch.nn.functional.pad(noise, (0, 80), value=level), torch.arange(1, 101) * 10
+    settings = {"temperature": 0.5, "boundary": "odd", "dt": 0.25}
+    flows = theory.field_flow(starts, times, kernel=theory.box_kernel(coarse), **settings)
+    lives = (flows.amin(-1) < -level / 2).sum(0)
+    chosen = int(torch.where(lives < len(times), lives, 0).argmax())
+    left, right = figure.subplots(1, 2)
+
+    start, kernel = starts[chosen].repeat_interleave(10), theory.box_kernel(fine)
+    early, z = theory.field_flow(start, [4, 10], kernel=kernel, **settings)
+    ring = torch.cat([early, early.flip(0), -early, -early.flip(0)])
+    runs = glauber(hop.Local(kernel, len(ring)), spins(ring.expand(32, -1)), 0.5, 6)
+    mean, x = runs[-1, :, : len(z)].mean(0), torch.arange(len(z)) / fine
+    left.plot(x, start, color="0.8", label="start")
+    left.plot(x, z, label="theory")
+    left.plot(x[25::50], mean.view(-1, 50).mean(1), ".", label="simulation")
+    left.set(title="figure 3: metastable, t = 10", xlabel="x", ylabel="z")
+    life = int(lives[chosen])
+    for moment in sorted({0, life // 2, life - 1, min(life + 1, len(times) - 1)}):
+        right.plot(x[::10], flows[moment, chosen], label=f"t = {times[moment]}")
+    right.set(title="figure 4: decay to the stable state (theory)", xlabel="x")
+    left.legend(loc="lower right")
+    right.legend(loc="lower right")
+    heights = f"{level:.4f}", f"{mean[-400:].mean():.4f}"
+    counts = f"{int((lives > 0).sum())} at t=10, {int((lives == len(times)).sum())} at t=1,000"
+    return [
+        Row("Plateau at K=2", "z = tanh 2z", *heights, "the far end of the line"),
+        Row("Starts with a reversed plateau", "", counts, "", "of 32 unbiased starts"),
+    ]
+
+
+def wavelength(figure: Figure) -> list[Row]:
+    """Ruijgrok and Coolen, equation 3.13: the shortest wave that grows.
+
+    With a Gaussian kernel of rms radius σ in three dimensions, a faint wave grows if it is longer
+    than Λ = σ π √(2/3) / √ln(1/T). A plane wave feels only the kernel's profile along its
+    direction, so the network here is a ring of 4,000 graded neurons with that profile.
+    """
+    size, radius = 4000, 8.0
+    profile = (-1.5 * (torch.arange(-25, 26) / radius).square()).softmax(0)
+    counts = torch.arange(20, 340)
+    waves = 1e-3 * torch.cos(2 * torch.pi * counts[:, None] * torch.arange(size) / size)
+
+    def shortest(temperature: float) -> float:
+        dynamics = hop.Continuous(form="rate", dt=0.25, max_steps=4, tol=0)
+        network = hop.HopfieldNetwork(
+            hop.Local(profile, size), hop.Graded(gain=1 / temperature), dynamics
+        )
+        return size / int(counts[network(waves).norm(dim=1) > waves.norm(dim=1)].max()) / radius
+
+    figure.set_size_inches(6, 3.6)
+    ax, smooth = figure.subplots(), torch.linspace(0.08, 0.95, 200)
+    measured = {tenths / 10: shortest(tenths / 10) for tenths in range(1, 10)}
+    ax.plot(smooth, theory.shortest_unstable_wavelength(smooth), label="equation 3.13")
+    ax.plot(list(measured), list(measured.values()), "o", label="network")
+    ax.set(xlabel="T", ylabel="Λ / σ", ylim=(0, None))
     ax.legend()
-    heights = f"{z[-800:].mean():.4f}", f"{mean[-800:].mean():.4f}"
-    return [Row("Plateau at K=2", "z = tanh 2z", *heights, "the far end of the kink")]
+    values = f"{theory.shortest_unstable_wavelength(0.5):.3f}", f"{measured[0.5]:.3f}"
+    return [Row("Shortest growing wave at T=0.5", "equation 3.13", *values, "in units of σ")]
 
 
 def plane(figure: Figure) -> list[Row]:

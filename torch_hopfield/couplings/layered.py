@@ -115,7 +115,8 @@ class Layered(Structured):
         weights = [read(link, "weight").to(dtype) for link in self.links]
 
         def field(state: Tensor) -> Tensor:
-            layers, fields = state.split(self.sizes, -1), []
+            layers = state.split(self.sizes, -1)
+            fields: list[Tensor] = []
             for place, weight in enumerate(weights):
                 up, down = self._across(place, weight.to(state.dtype), *layers[place : place + 2])
                 fields += [fields.pop() + down if fields else down, up]

@@ -35,6 +35,17 @@ class Hopfield(Checkpointed):
         torch.Size([2, 5, 16])
     """
 
+    # The sizes are None only if nothing is projected.
+    input_size: int
+    hidden_size: int
+    output_size: int
+    pattern_size: int
+    stored_pattern_size: int | None
+    pattern_projection_size: int | None
+    batch_first: bool
+    input_bias: bool
+    normalize_hopfield_space_eps: float
+
     def __init__(
         self,
         input_size: int | None = None,

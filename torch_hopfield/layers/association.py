@@ -87,6 +87,17 @@ def additive_mask(name: str, mask: Tensor, like: Tensor) -> Tensor:
     return mask.to(like.dtype)
 
 
+def padding_of(rows: Tensor, padding: Tensor, noun: str) -> Tensor:
+    """The `key_padding_mask` of `rows` `(..., S, E)`, checked and made additive."""
+    mask = additive_mask("key_padding_mask", padding, rows)
+    if mask.shape != rows.shape[:-1]:
+        raise ValueError(
+            f"key_padding_mask must have shape {tuple(rows.shape[:-1])}, one entry for each "
+            f"{noun}; got {tuple(mask.shape)}"
+        )
+    return mask
+
+
 def joint_mask(
     pairs: Tensor | None,
     padding: Tensor | None,

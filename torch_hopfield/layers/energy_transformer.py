@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Device
-from .association import additive_mask, head_width
+from .association import head_width, padding_of
 
 
 class _Pairs(NamedTuple):
@@ -118,13 +118,7 @@ class EnergyTransformer(Checkpointed):
         rows = tokens.reshape(math.prod(tokens.shape[:-2]), *tokens.shape[-2:])
         present = torch.ones_like(rows[..., 0], dtype=torch.bool)
         if padding is not None:
-            padding = additive_mask("key_padding_mask", padding, rows)
-            if padding.shape != tokens.shape[:-1]:
-                raise ValueError(
-                    f"key_padding_mask must have shape {tuple(tokens.shape[:-1])}, one entry for "
-                    f"each token; got {tuple(padding.shape)}"
-                )
-            present = padding.reshape(present.shape) == 0
+            present = padding_of(tokens, padding, "token").reshape(present.shape) == 0
         places = torch.arange(rows.shape[1], device=rows.device)
         allowed = present[:, :, None] & present[:, None] & (places[:, None] != places)
         partnered = allowed.any(-1)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from .association import Associating, Beta, additive_mask, head_width, output_width
+from .association import Associating, Beta, head_width, output_width, padding_of
 from .ragged import Bags, as_rows
 
 
@@ -94,20 +94,15 @@ class HopfieldPooling(Associating):
             if key_padding_mask is not None:
                 raise ValueError("unequal bags have no padding; leave those rows out instead")
             rows, bags = as_rows(bag, index, num_bags, self.embed_dim, self.queries.device)
-            output, weights = self._pool_rows(rows, bags)
-            return (output, weights) if need_weights else output
+            both = self._pool_rows(rows, bags)
+            return both if need_weights else both[0]
         bag = check.real("bag", bag, self.queries.device)
         if len(check.ends_with("bag", bag, (self.embed_dim,))) == 0:
             raise ValueError(f"bag must have shape (..., S, {self.embed_dim}); pass bag[None]")
         batch, length = bag.shape[:-2], bag.shape[-2]
         instances, mask = bag.reshape(math.prod(batch), 1, length, self.embed_dim), None
         if key_padding_mask is not None:
-            mask = additive_mask("key_padding_mask", key_padding_mask, bag)
-            if mask.shape != bag.shape[:-1]:
-                raise ValueError(
-                    f"key_padding_mask must have shape {tuple(bag.shape[:-1])}, one entry for each "
-                    f"instance; got {tuple(mask.shape)}"
-                )
+            mask = padding_of(bag, key_padding_mask, "instance")
             mask = mask.reshape(instances.shape[0], 1, 1, length)
         queries = (
             (self.queries @ self.key_weight).flatten(0, 1).expand(instances.shape[0], 1, -1, -1)

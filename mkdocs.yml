@@ -4,18 +4,28 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - models.md
-  - training.md
-  - tools.md
-  - optimization.md
-  - theory.md
-  - gallery.md
-  - extending.md
-  - saving.md
-  - limits.md
-  - performance.md
-  - architecture.md
-  - reference.md
+  - Tutorials:
+      - tutorials/first_memory.md
+      - tutorials/invariant.md
+      - tutorials/lightning.md
+      - tutorials/experiment.md
+  - Guides:
+      - models.md
+      - training.md
+      - migration.md
+      - tools.md
+      - optimization.md
+      - theory.md
+      - extending.md
+      - saving.md
+  - Reference:
+      - reference.md
+      - limits.md
+      - performance.md
+      - gallery.md
+      - architecture.md
+extra_css:
+  - tables.css
 plugins:
   - search
   - mkdocstrings:

@@ -103,7 +103,9 @@ class HopfieldLookup(Associating):
             nn.init.normal_(self.values)
         if not self._starts_diffuse:
             return
-        output_gain = len(self.keys) ** 0.5
+        # Tied values also give back a share of the query, however many they are.
+        echo = self.num_heads / (3 * self.keys.shape[1]) if self.values is None else 0
+        output_gain = (1 / len(self.keys) + echo) ** -0.5
         if self.values is not None and self.steps == 1:
             self.keys.detach().mul_(KEY_SPREAD)
             self.values.detach().mul_(output_gain / PROJECTION_GAIN)

@@ -60,7 +60,9 @@ class AttractorMemory(Memory):
             callback=None if callback is None else lambda state: callback(self._shaped(state)),
         )
         trajectory = None if result.trajectory is None else self._shaped(result.trajectory)
-        return Result(self._shaped(result.state), *result[1:4], trajectory)
+        return Result(
+            self._shaped(result.state), result.converged, result.period, result.steps, trajectory
+        )
 
     def recognize(
         self, cue: Any, *, min_overlap: float = 0.95, generator: torch.Generator | None = None

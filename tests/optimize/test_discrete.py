@@ -58,6 +58,7 @@ def test_max_cut_reaches_the_enumerated_maximum(convert):
 
 
 @pytest.mark.parametrize(("name", "best_known"), [("G1.txt", 11624), ("G14.txt", 3064)])
+@pytest.mark.hardware
 def test_gset_cuts_come_within_half_a_percent_of_the_best_known(name, best_known):
     assert 0.995 * best_known < optimize.max_cut(read_gset(public(name))).objective <= best_known
 

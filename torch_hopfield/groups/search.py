@@ -12,7 +12,8 @@ from .coarse import CoarseSearch, catalogue
 from .poses import Pose, Poses, centred_axis, posed
 from .refinement import Refinement
 
-SHORTLIST, SEMIFINALISTS, FINALISTS = 160, 16, 5
+# The shortlist has room for a hundred look-alike strokes, each in both its directions.
+SHORTLIST, SEMIFINALISTS, FINALISTS = 240, 16, 5
 # The side of the grid on which the shortlist is refined, around each pattern's disc.
 FIRST_GRID = 12
 # No blur is narrower than this, in pixels. It hides noise, and how the cue was interpolated.

@@ -29,9 +29,8 @@ SEED = 1
 
 
 def _memory(scene: scenes.Scene, device: torch.device) -> hop.OrbitMemory:
-    return hop.OrbitMemory(scene.patterns.shape[1:], hop.Poses(), device=device).store(
-        scene.patterns
-    )
+    memory = hop.OrbitMemory(scene.patterns.shape[1:], hop.Poses(), device=device)
+    return memory.store(scene.patterns)
 
 
 def _percent(index: Tensor | np.ndarray, scene: scenes.Scene) -> float:
@@ -81,9 +80,8 @@ def _exhaustive(scene: scenes.Scene, cues: int, device: torch.device) -> Tensor:
     turned = F.grid_sample(
         stack, F.affine_grid(maps, list(stack.shape), False), align_corners=False
     )
-    turned = F.normalize((turned - turned.mean((2, 3), keepdim=True)).flatten(2), dim=2).view_as(
-        turned
-    )
+    centred = turned - turned.mean((2, 3), keepdim=True)
+    turned = F.normalize(centred.flatten(2), dim=2).view_as(turned)
     spectra = torch.fft.rfft2(turned).conj()
     scores = [torch.fft.irfft2(spectra * torch.fft.rfft2(cue)).amax((0, 2, 3)) for cue in images]
     return torch.stack(scores).argmax(1)

@@ -323,7 +323,7 @@ class HopfieldNetwork(Checkpointed):
 
 
 def _cast(value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """Even calls that change nothing cost a small network much of its time."""
+    """Reshape and cast only if needed: on a small network, even idle calls dominate the time."""
     value = value if value.shape == shape else value.reshape(shape)
     return value if value.dtype == dtype else value.to(dtype)
 
@@ -332,7 +332,7 @@ def _per_sample(name: str, value: Tensor, state: Tensor) -> Tensor:
     """`value` as `(1, N)` if all samples share it, and otherwise as `(B, N)`."""
     check.broadcasts(name, value, state.shape)
     size = state.shape[-1]
-    # A graph must not take an example of one sample for input that all share.
+    # A trace with a batch of one must not conclude that all samples share the value.
     if value.ndim < 2 or (not is_tracing() and math.prod(value.shape[:-1]) == 1):
         return value.reshape(1, -1).expand(1, size)
     return value.expand(state.shape).reshape(math.prod(state.shape[:-1]), size)

@@ -41,9 +41,8 @@ a paper gives no number, the table sets the measurement beside the theory alone.
 def save_small(figure: Figure, path: Path) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=80)
-    Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
-        path, optimize=True
-    )
+    picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+    picture.save(path, optimize=True)
 
 
 def main() -> None:

@@ -49,9 +49,8 @@ def overlap_flow(figure: Figure) -> list[Row]:
         axes[3].legend(loc="upper center", ncols=2, fontsize="x-small")
         predicted, measured = (f"({q[-1, 0]:.3f}, {q[-1, 1]:.3f})" for q in (flow, run))
         method = f"N=100,000, T={heat}; never more than {(run - flow[::10]).abs().max():.3f} apart"
-        drift = "Nothing restores the phase on a cycle, so noise shifts it." * (
-            name == "limit cycle"
-        )
+        cycles = name == "limit cycle"
+        drift = "Nothing restores the phase on a cycle, so noise shifts it." if cycles else ""
         rows.append(Row(f"Overlaps at t={end}, {name}", "", predicted, measured, method, drift))
     return rows
 

@@ -111,4 +111,4 @@ def test_misuse_is_refused_and_nothing_known_is_no_pattern():
     with pytest.raises(ValueError, match="known"):
         memory([1, 2, 3], [True, False])
     assert memory.recognize([1, 2, 3], [False] * 3).index == -1
-    assert memory.recognize([[1, 2, 3], [3, 0, 0]], threshold=0.9).index.tolist() == [0, -1]
+    assert memory.recognize([[1, 2, 3], [3, 0, 0]], min_overlap=0.9).index.tolist() == [0, -1]

@@ -89,7 +89,7 @@ class Checkpointed(Holder):
         return shapes
 
     def _with_whole_indices(self, saved: Saved) -> dict[str, Any]:
-        """A mean of several checkpoints holds its indices as floats."""
+        """Restore the indices that averaging several checkpoints has turned into floats."""
         found = dict(saved)
         for name in self._index_names:
             value = saved.get(name)
@@ -111,7 +111,7 @@ class Checkpointed(Holder):
         """Raise `_mismatch` if values of the right shapes still do not suit this module."""
 
     def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
-        """What this checkpoint may lack."""
+        """The keys that this checkpoint may lack."""
         return ()
 
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
@@ -119,7 +119,7 @@ class Checkpointed(Holder):
         return {}
 
     def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
-        """Make ready for a checked checkpoint, and give the entries to load."""
+        """Prepare the module for a checkpoint that has passed the checks; return what to load."""
         for key, shape in self._resized(saved).items():
             path, _, name = key.rpartition(".")
             owner = self.get_submodule(path)

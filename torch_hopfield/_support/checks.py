@@ -97,7 +97,7 @@ def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
 
 
 def _sent(value: Tensor, device: torch.device | None) -> Tensor:
-    """Data from the host, on `device`. Where that is only the default, meta keeps its values."""
+    """Move host data to `device`. If that is meta only by default, keep it on the host."""
     if device is None:
         device = default_device() if value.is_cpu else value.device
         device = value.device if device.type == "meta" else device
@@ -117,7 +117,7 @@ def _unwrapped(value: Any) -> Any:
     array = np.asarray(value)
     if array.dtype != object:
         return array
-    # Columns of several types, or of types that allow for missing values, come as objects.
+    # pandas gives an array of objects for mixed or nullable columns.
     return np.array(array.tolist())
 
 
@@ -178,22 +178,21 @@ def exact(
 def doubles(name: str, value: Any, finite: bool = True) -> Tensor:
     """As `tensor`, in double precision. It is on the host if the device has none."""
     device = home(value, None)
-    if (device.type == "meta" and not isinstance(value, Tensor)) or widest_float(
-        device
-    ) != torch.float64:
+    would_lose_values = device.type == "meta" and not isinstance(value, Tensor)
+    if would_lose_values or widest_float(device) != torch.float64:
         device, value = torch.device("cpu"), value.cpu() if isinstance(value, Tensor) else value
     return exact(name, value, device, torch.float64, finite)
 
 
 def home(value: Any, device: Device) -> torch.device:
-    """Where a module goes that is built from `value`."""
+    """The device for a module that is built from `value`."""
     if device is None:
         return value.device if isinstance(value, Tensor) else default_device()
     return torch.empty(0, device=device).device
 
 
 def data(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
-    """Floats for a module to hold. Arrays and lists stay on the host, where they have values."""
+    """Floats for a module to keep. Arrays and lists stay on the host, even under meta."""
     if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating type such as torch.float32, got {dtype!r}")
     if isinstance(value, nn.Parameter) and dtype not in (None, value.dtype):

@@ -84,7 +84,7 @@ class Holder(nn.Module):
     """A module that holds given data, and may be built on the meta device."""
 
     _index_names: tuple[str, ...] = ()
-    # Values that were given for buffers on the meta device, until those get memory.
+    # The values of buffers on the meta device, kept until those buffers get real memory.
     _waiting: dict[str, Tensor] | None = None
 
     def reset_parameters(self) -> None:

@@ -40,7 +40,7 @@ def _backends() -> list[Any]:
 
 
 def _overall() -> str | None:
-    """None if the settings for each back end were used, after which torch refuses to tell."""
+    """The process-wide precision, or None once per-backend settings make torch refuse to say."""
     try:
         return torch.get_float32_matmul_precision()
     except RuntimeError:
@@ -48,7 +48,7 @@ def _overall() -> str | None:
 
 
 class _Products:
-    """Torch's settings belong to the process, so the last run to end puts them back."""
+    """Counts the active runs. The settings are process-wide, so the last run restores them."""
 
     def __init__(self) -> None:
         self.lock, self.runs = threading.Lock(), 0

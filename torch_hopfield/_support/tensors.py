@@ -19,7 +19,7 @@ def is_sharded(tensor: Tensor) -> bool:
 
 
 def whole(tensor: Tensor) -> Tensor:
-    """`tensor`, gathered if it is a `DTensor`. Its gradient is then the mean over the ranks."""
+    """`tensor`, gathered if it is a `DTensor`. Its gradient is then averaged over the ranks."""
     if not is_sharded(tensor):
         return tensor
     from torch.distributed.tensor import Partial
@@ -36,9 +36,8 @@ def fill(tensor: Tensor, values: Tensor) -> None:
         from torch.distributed.tensor import DTensor
 
         shards: Any = tensor
-        values = DTensor.from_local(values, shards.device_mesh).redistribute(
-            placements=shards.placements
-        )
+        replicated = DTensor.from_local(values, shards.device_mesh)
+        values = replicated.redistribute(placements=shards.placements)
     tensor.copy_(values)
 
 

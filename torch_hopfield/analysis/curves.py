@@ -169,7 +169,7 @@ def _final_overlaps(memory: Memory, picks: Tensor, noise: float) -> Tensor:
 
 @contextmanager
 def _independent_orders(memory: Memory) -> Iterator[None]:
-    """An interval takes its cues for independent, which they are not if they share one order."""
+    """Give each cue its own visiting order, since the confidence interval assumes independence."""
     sweepers = [part for part in memory.modules() if isinstance(part, Asynchronous)]
     shared = [part for part in sweepers if part.shared_order]
     try:

@@ -159,7 +159,7 @@ class StateSpace:
         pick, chances = self._pick(self.moves(heat), backward=False), self._distribution(start)
         means = self.network.size * chances.new_tensor(marks)
         found = chances.new_zeros(len(marks), len(self))
-        # The number of picks up to each time is Poisson, and this many cover its tail.
+        # The number of picks by a given time is Poisson distributed. This bound covers its tail.
         for picks in range(math.ceil(means[-1] + 9 * means[-1].sqrt() + 20)):
             weights = (torch.xlogy(picks, means) - means - math.lgamma(picks + 1)).exp()
             found.addr_(weights, chances[:, 0])

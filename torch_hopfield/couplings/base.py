@@ -179,7 +179,7 @@ class Structured(Couplings):
 
 
 def _algebra() -> ModuleType:
-    """It builds on this module, and so is imported late."""
+    """The module `algebra`. It imports this one, so it is imported on first use."""
     from . import algebra
 
     return algebra

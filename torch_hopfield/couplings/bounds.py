@@ -1,7 +1,7 @@
-"""Remembering whether weights on an accelerator are integers, since asking means waiting for it.
+"""A cache of whether the weights on an accelerator are integers. Checking waits for the device.
 
-Only the precision of sums hangs on the answer. If a write through `.data` outdates it, a run still
-uses the new weights.
+The answer only decides the precision of sums. If a write through `.data` makes it stale, a run
+still uses the new weights.
 """
 
 import math
@@ -24,7 +24,7 @@ def bounded_terms(couplings: Couplings, state: Tensor, discrete: bool) -> list[T
     if state.is_cpu or not discrete or is_tracing() or state.is_meta:
         return terms
     tensors = check.tensors_of(couplings)
-    # Trained weights change with every step, and are taken for fractions.
+    # Trained weights change at every optimiser step, so assume that they are not integers.
     bounds = [math.inf] * len(terms)
     if not (any(own.requires_grad for own in tensors) or is_transformed() or is_fake(state)):
         version = [(id(own), own.data_ptr(), own.is_inference() or own._version) for own in tensors]

@@ -67,9 +67,8 @@ class FastNeurons(Structured):
 
     def energy(self, state: Tensor) -> Tensor:
         flat = self._flat(state)
-        return -self.potential(flat @ self._read("weight").to(flat.dtype).T).reshape(
-            state.shape[:-1]
-        )
+        inputs = flat @ self._read("weight").to(flat.dtype).T
+        return -self.potential(inputs).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
         return f"size={self.size}, units={len(self.weight)}"

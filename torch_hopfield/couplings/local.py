@@ -122,7 +122,7 @@ class Local(Mirrored):
                 f"asynchronous updates list every connection, here {self.size * len(offsets)}; "
                 f"the limit is {MAX_LINKS}. Use Synchronous or Continuous, or a smaller kernel"
             )
-        # Sites count from 1, so that the zeros beyond an open boundary stand out.
+        # Number the sites from 1, so that 0 can mark the padding beyond an open boundary.
         sites = torch.arange(1, self.size + 1, device=kernel.device).reshape(self.shape)
         windows = lattice.pad(sites, kernel.shape, self.boundary)
         for dim, length in enumerate(self.shape):

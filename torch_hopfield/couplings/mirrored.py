@@ -140,7 +140,7 @@ class Mirrored(Structured):
         return symmetric == KEPT, hollow == KEPT
 
     def _acting(self, saved: Saved) -> Tensor | None:
-        """The saved tensor as it acted in the module that saved it."""
+        """The saved tensor, with the constraints of the module that saved it applied."""
         value = saved.get(self._mirrored_name)
         if value is None or not has_values(value):
             return None

@@ -4,7 +4,7 @@ from torch import Tensor
 from .._support import checks as check
 from .base import Couplings
 
-# The steepness of the smooth stand-in whose slope the choice of a winner passes on.
+# Picking a winner has no gradient, so the backward pass uses a softmax of this steepness.
 SURROGATE_BETA = 10.0
 
 
@@ -50,9 +50,8 @@ class Sharp(Couplings):
         overlaps = state @ patterns.T / self.size
         if self.threshold is not None:
             means = state.mean(-1, keepdim=True), patterns.mean(-1)
-            variances = (state.square().mean(-1, keepdim=True) - means[0] ** 2) * (
-                1 - means[1] ** 2
-            )
+            own_variance = state.square().mean(-1, keepdim=True) - means[0] ** 2
+            variances = own_variance * (1 - means[1] ** 2)
             overlaps = (overlaps - means[0] * means[1]) * variances.clamp(min=1e-9).rsqrt()
         targets = patterns if self.targets is None else self.targets.to(state.dtype)
         best, winner = overlaps.detach().max(-1, keepdim=True)

@@ -63,7 +63,7 @@ class Sparse(Mirrored):
     ) -> None:
         device = check.home(weight, device)
         if isinstance(weight, Tensor) and weight.is_meta:
-            # Not even the number of entries is known, so all of them come from a checkpoint.
+            # A meta tensor does not even tell how many entries it has. A checkpoint supplies them.
             super().__init__(check.square("weight", weight.shape))
             positions = torch.empty(2, 0, dtype=torch.long, device="meta")
             values = torch.empty(0, dtype=weight.dtype, device="meta")

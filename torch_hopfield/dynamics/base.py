@@ -96,7 +96,7 @@ class Dynamics(nn.Module):
         return heat.temperatures * (heat.steps // len(heat.temperatures))
 
     def heat(self) -> Heat:
-        """`temperatures()`, without an entry for each step if they are all alike."""
+        """`temperatures()` in compact form: a constant temperature is held only once."""
         if type(self).temperatures is Dynamics.temperatures:
             return self._own_heat()
         temperatures = tuple(self.temperatures())

@@ -48,7 +48,7 @@ class Descent:
             gains, values = self._gains(neurons, inputs, field, state, points)
             gains = (gains - kind.energy(values)).detach()
             best, choice = gains[..., :-1].max(-1, keepdim=True)
-            # The full step stands unless a shorter one gains more than twice as much.
+            # Take the full step, unless a shorter one lowers the energy by over twice as much.
             whole = gains[..., :1] >= (best + gains[..., -1:]) / 2
             return trials.gather(-1, choice * ~whole)[..., 0]
         levels = state.new_tensor(kind.levels)
@@ -104,9 +104,9 @@ class Descent:
     def _gains(
         self, neurons: slice, inputs: Sequence[Tensor], field: Tensor, state: Tensor, values: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """How much the field's work lowers the energy at each of `values` `(B, n, L)`, and those.
+        """The fall in energy at each of the trial activities `values` `(B, n, L)`, and `values`.
 
-        Both are in double precision, and the first lacks a constant for each neuron.
+        Both are in double precision. The fall is known up to a constant for each neuron.
         """
         wide = widest_float(state.device)
         values = values.to(wide)

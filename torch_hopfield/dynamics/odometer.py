@@ -50,7 +50,7 @@ class Odometer(Synchronous):
                 number, moving = number // length, carry
             return moving.respond(state, temperature)
 
-        # A state that the first transformation leaves alone rests only if the others do so too.
+        # A state that the first transformation leaves unchanged may still move under the others.
         return carries[-1].terms, Custom(step)
 
 

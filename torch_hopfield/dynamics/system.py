@@ -79,7 +79,7 @@ class System:
         return noise_like(like, self.generator, normal=True)
 
     def move_singly(self) -> None:
-        """Note that no two coupled neurons move at once, so that the energy must never rise."""
+        """Declare that coupled neurons never move together, so the energy must never rise."""
         hidden = [term for term in self.terms if isinstance(term, HiddenTerm)]
         if hidden and len(self.neurons.levels) != 2:
             self.decider = Descent(hidden, self.neurons)

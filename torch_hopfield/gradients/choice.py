@@ -71,7 +71,7 @@ def run_with(
     if method == "implicit":
         final = implicit.attach(system, cue, final, period == 1)
     else:
-        # An annealed run ends too cold for the slope of the thermal mean to be of use.
+        # An annealed run ends so cold that the slope of its thermal mean is nearly zero.
         heat = dynamics.temperature if isinstance(dynamics.temperature, float) else 0.0
         final = straight_through.attach(system, cue, cause, final, heat)
         if record:

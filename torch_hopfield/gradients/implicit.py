@@ -49,7 +49,7 @@ def _warn(message: str) -> None:
 
 
 class _Correction(torch.autograd.Function):
-    """Zero, with the derivative of `(1 − J)⁻¹ miss`."""
+    """A term whose value is zero and whose derivative is that of `(1 − J)⁻¹ miss`."""
 
     @staticmethod
     def forward(context: Any, miss: Tensor, rest: Tensor, update: Linear, first: bool) -> Tensor:
@@ -102,7 +102,7 @@ class _Solve(torch.autograd.Function):
 
 
 class _Limit(torch.autograd.Function):
-    """Zero, with `order` derivatives of zero. The next one would be wrong, and raises."""
+    """A term that is zero, like its first `order` derivatives. Asking for the next one raises."""
 
     @staticmethod
     def forward(context: Any, state: Tensor, order: int) -> Tensor:

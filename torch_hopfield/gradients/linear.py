@@ -56,7 +56,7 @@ def _conjugate_residuals(
             unsolved = residual.norm(dim=-1, keepdim=True) > goal
             if not unsolved.any():
                 return solution
-            # After a step without progress the residual would repeat itself; its image does not.
+            # After a step without progress the residual is no new direction, so search its image.
             direction = searched[-1][1] if searched and restart % 2 else residual
             image = operator(direction)
             for old_direction, old_image in searched:

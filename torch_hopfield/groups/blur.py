@@ -31,8 +31,7 @@ def standardised(images: Tensor, weights: Tensor | None = None) -> Tensor:
     size = (images.abs() * (weights > 0)).amax((-3, -2, -1), keepdim=True)
     images = images / size.clamp(min=torch.finfo(images.dtype).tiny)
     centred = images - (images * weights).sum((-2, -1), keepdim=True) / total
-    variance = ((centred.square() * weights).sum((-2, -1), keepdim=True) / total).mean(
-        -3, keepdim=True
-    )
-    # What is left of a blank image is rounding.
+    by_channel = (centred.square() * weights).sum((-2, -1), keepdim=True) / total
+    variance = by_channel.mean(-3, keepdim=True)
+    # A blank image has only rounding noise left, which must not be magnified.
     return centred * (variance > 1e-12) / variance.clamp(min=1e-12).sqrt()

@@ -20,11 +20,13 @@ from .poses import Pose, Poses, centred_axis, inside, sample
 SCALE_RATIO = 1.16
 # The largest radius of a disc, as a share of the side. A larger one would often leave the frame.
 WIDEST = 0.36
-# A view with less than this share of the strongest one's variance is not magnified into a match.
+# Views are normalised. This share of the highest variance is added to each one's first, so that a
+# nearly blank view cannot be magnified into a match.
 FAINT = 0.02
 # In units of the distance between rings.
 BLUR, CENTRE_STEP = 0.65, 1.0
-# Views are dropped, the least promising first, until there are this many pairs with patterns.
+# Only the most promising views are scored: as many as give `MOST_PAIRS` pairs of a view and a
+# pattern, but no fewer than `LEAST_VIEWS`.
 MOST_PAIRS, LEAST_VIEWS = 1 << 16, 48
 
 
@@ -79,9 +81,8 @@ def _detail(patterns: Tensor) -> tuple[Tensor, Tensor]:
         variance = variance + shares @ axis.square() - means[-1].square()
     # Detail that fills the frame is best read at the centre, which stays in view the longest.
     filling = variance / (sum(side**2 for side in patterns.shape[-2:]) / 16)
-    return torch.complex(means[0], -means[1]) * (1 - filling).clamp(min=0), variance.clamp(
-        min=0
-    ).sqrt()
+    centres = torch.complex(means[0], -means[1]) * (1 - filling).clamp(min=0)
+    return centres, variance.clamp(min=0).sqrt()
 
 
 class CoarseSearch:
@@ -135,22 +136,15 @@ class CoarseSearch:
                 radius * polar.rows - centres.imag[:, None],
             )
             columns, rows = (axis.expand(len(cues), -1, -1) for axis in places)
-            discs = sample(blurred(cues, BLUR * radius / RINGS, known), columns, rows).transpose(
-                1, 2
-            )
+            smooth = blurred(cues, BLUR * radius / RINGS, known)
+            discs = sample(smooth, columns, rows).transpose(1, 2)
             if known is not None:
                 seen = sample(blurred(known, BLUR * radius / RINGS), columns, rows)
                 weights = (seen * inside(*places, self.frame)).transpose(1, 2)
                 masks.append(weights[:, :, 0])
             code = polar.encode(discs, weights)
-            codes.append(
-                (
-                    code,
-                    (
-                        code.square().sum(-1) if weights is None else polar.variance(discs, weights)
-                    ).sum(2),
-                )
-            )
+            variance = code.square().sum(-1) if weights is None else polar.variance(discs, weights)
+            codes.append((code, variance.sum(2)))
         code, energy = (torch.cat(parts, 1) for parts in zip(*codes, strict=True))
         energy = energy.clamp(min=0) + FAINT * energy.amax(1, keepdim=True) + 1e-12
         return code / energy.sqrt()[..., None, None], torch.cat(masks, 1) if masks else None
@@ -168,9 +162,8 @@ class CoarseSearch:
         peaks = (best >= best.roll(1, 0)) & (best >= best.roll(-1, 0))
         order = (best + peaks).flatten().topk(min(length, best.numel())).indices
         turns, entries = order // len(listed), order % len(listed)
-        scores = self._scores(turned, masks, listed[entries]).gather(
-            1, turns.expand(len(kept), 1, -1)
-        )
+        scores = self._scores(turned, masks, listed[entries])
+        scores = scores.gather(1, turns.expand(len(kept), 1, -1))
         return entries, turns, kept[scores[:, 0].argmax(0)]
 
     def _turned(self, codes: Tensor) -> Tensor:
@@ -197,5 +190,5 @@ class CoarseSearch:
         energy = weights @ (discs.square().sum(1) * polar.areas.sqrt() @ polar.basis).T
         for channel in listed.unbind(1):
             energy -= (weights @ channel.T).square() / (masks @ polar.areas + 1e-3)[:, None, None]
-        # A small known part of a pattern fits anything, so it is taken for no less than this.
+        # A small known part of a pattern would fit anything, so its energy has a floor.
         return scores * energy.clamp(min=0.3).rsqrt()

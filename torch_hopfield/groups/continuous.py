@@ -106,7 +106,7 @@ class PoseGroup(nn.Module):
         return repr(self.poses)
 
     def _search_for(self, stored: Tensor, patterns: Tensor) -> PoseSearch:
-        """It is made anew whenever the patterns were replaced or written to."""
+        """The search for these patterns, rebuilt whenever they were replaced or written to."""
         version = stored.data_ptr(), stored.is_inference() or stored._version
         search = self._search
         if search is None or search[0] is not stored or search[1] != version:

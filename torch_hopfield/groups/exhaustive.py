@@ -61,7 +61,7 @@ class ExhaustiveSearch:
         # A user's map may repeat indices, and so change a pattern's length.
         squares = orbit.square().sum(-1, keepdim=True)
         if known is not None:
-            # The floor is the transform's rounding, which must not pass for a short pattern.
+            # The floor is the FFT's rounding error, which must not be taken for a pattern's length.
             seen = group.orbit_scores(known[row].to(cues.dtype), orbit.square()).view_as(scores)
             squares = torch.maximum(seen, 1e-5 * squares)
         if self.similarity == "cosine":
@@ -70,7 +70,7 @@ class ExhaustiveSearch:
 
 
 def _correlation(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
-    """A uniform pattern has no correlation, and gets its cosine instead."""
+    """The correlation, or the cosine for a uniform pattern, whose correlation is undefined."""
     shares = weights / weights.sum(-1, keepdim=True).clamp(min=1)
     uniform = (posed == posed[:, :1]).all(-1, keepdim=True)
     cues, posed = (

@@ -58,7 +58,6 @@ class Polar:
         return (discs.square() * areas).sum(-1) - totals.square() / areas.sum(-1).clamp(min=1e-6)
 
     def invariants(self, codes: Tensor) -> Tensor:
-        """What no turn changes. Their product is at least the correlation at the best turn."""
-        return torch.cat([codes @ self.even, (codes.square() @ self.pairing).sqrt()], -1).flatten(
-            -2
-        )
+        """Features that no rotation changes. Their dot product bounds the best correlation."""
+        amplitudes = (codes.square() @ self.pairing).sqrt()
+        return torch.cat([codes @ self.even, amplitudes], -1).flatten(-2)

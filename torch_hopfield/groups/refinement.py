@@ -12,8 +12,8 @@ from .poses import Pose, Poses, inside, moved, sample
 
 SCALE_RATIO = 1.2
 DAMPING = 1e-3
-# A point counts for half if its squared error is this many times the mean one, plus `ERROR_FLOOR`
-# of the pattern's contrast, squared. So clutter pulls little on a pose.
+# Outliers are weighted down, so that clutter hardly moves a pose. A point has half weight where its
+# squared error is `OUTLIER_RATIO` times the mean one, plus (`ERROR_FLOOR` × contrast)².
 OUTLIER_RATIO, ERROR_FLOOR = 3.0, 0.075
 # The variance, in square pixels, that interpolation adds to the cue's blur.
 INTERPOLATION = 0.25
@@ -54,7 +54,7 @@ class Refinement:
             -by_row,
         )
         self.design = torch.stack([values, *changes, values], -2)
-        # Near an edge a blur sees only one side, unlike the blur of a cue that goes on beyond it.
+        # Ignore the pattern's edges: there its blur is one-sided, and the cue's is not.
         self.weights = inside(self.columns, self.rows, self.frame, width)
 
     def improve(
@@ -68,7 +68,7 @@ class Refinement:
                 torch.cat([layer, blurred(known, self.width * s)], 1)
                 for layer, s in zip(layers, scales, strict=True)
             ]
-        # The blurs for all scales stand below each other, so one call reads them all.
+        # The cue is blurred once for each scale. Stacked vertically, all are read in one call.
         tower, height = torch.cat(layers, -2), self.frame[0]
         last = None
         for _ in range(steps):

@@ -1,4 +1,4 @@
-"""Finding the pattern and the pose behind a cue: ever fewer candidates, seen ever more sharply."""
+"""Finding the pattern and the pose behind a cue. Each stage has fewer candidates and less blur."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from .coarse import CoarseSearch, catalogue
 from .poses import Pose, Poses, centred_axis, posed
 from .refinement import Refinement
 
-# The shortlist has room for a hundred look-alike strokes, each in both its directions.
+# Thin strokes all look alike, in either direction, so the first list must be long.
 SHORTLIST, SEMIFINALISTS, FINALISTS = 240, 16, 5
 # The side of the grid on which the shortlist is refined, around each pattern's disc.
 FIRST_GRID = 12
@@ -28,7 +28,7 @@ class Finalists(NamedTuple):
 
 
 class PoseSearch:
-    """It keeps what it has derived from `patterns`, `(P, C, H, W)`, but no copy of them."""
+    """The search among `patterns`, `(P, C, H, W)`. It keeps their summaries, not a copy of them."""
 
     @torch.no_grad()
     def __init__(self, poses: Poses, patterns: Tensor) -> None:
@@ -74,10 +74,11 @@ class PoseSearch:
         return torch.where(mirrored[..., None, None, None], images.flip(-1), images)
 
     def _misfit(self, images: Tensor, cues: Tensor, known: Tensor | None, pose: Pose) -> Tensor:
-        """How unlikely the whole cue is under each candidate, so that covering less gains nothing.
+        """The negative log-likelihood of the whole cue under each candidate.
 
-        The errors within a candidate's frame have one size, and the cue beyond it has another that
-        is no smaller. Absolute errors let clutter, which no candidate explains, count for little.
+        Scoring the whole cue keeps a candidate from winning by covering little of it. The model has
+        one noise level inside the candidate's frame, and one at least as high outside. It uses
+        absolute errors, so clutter, which no candidate explains, counts for little.
         """
         upright = Pose(
             pose.turn.flatten(), pose.offset.flatten(), torch.zeros_like(pose.mirrored.flatten())
@@ -104,9 +105,8 @@ def _robust_error(seen: Tensor, shown: Tensor, weights: Tensor) -> Tensor:
     """The mean absolute error of `seen` as `shown` with the best brightness and contrast."""
 
     def mean(values: Tensor, weights: Tensor) -> Tensor:
-        return (values * weights).sum((3, 4), keepdim=True) / (
-            weights.sum((3, 4), keepdim=True) + 1e-9
-        )
+        total = weights.sum((3, 4), keepdim=True) + 1e-9
+        return (values * weights).sum((3, 4), keepdim=True) / total
 
     trust = weights
     for _ in range(3):
@@ -121,7 +121,7 @@ def _robust_error(seen: Tensor, shown: Tensor, weights: Tensor) -> Tensor:
 
 
 def _without_twins(fit: Tensor, index: Tensor, pose: Pose, radius: float) -> Tensor:
-    """`fit`, lowered for candidates that have reached the pattern and pose of a better one."""
+    """`fit`, with a penalty on candidates that duplicate a better one in pattern and pose."""
 
     def gaps(values: Tensor) -> Tensor:
         return torch.view_as_real(values[:, :, None] - values[:, None]).square().sum(-1)
@@ -145,6 +145,5 @@ def agreement(cues: Tensor, shown: Tensor, weights: Tensor) -> Tensor:
         standardised(blurred(standardised(x, weights), FINEST_BLUR, weights), weights)
         for x in (cues, shown)
     )
-    return (first * second * weights).mean(-3).sum((-2, -1)) / weights.sum((-3, -2, -1)).clamp(
-        min=1e-6
-    )
+    area = weights.sum((-3, -2, -1)).clamp(min=1e-6)
+    return (first * second * weights).mean(-3).sum((-2, -1)) / area

@@ -151,9 +151,8 @@ class Hopfield(Checkpointed):
             separation="softmax", mask=mask, dropout=self.dropout if self.training else 0.0,
         )  # fmt: skip
         found = tainted(found, query)
-        output = (found.transpose(1, 2) if self.batch_first else found.permute(2, 0, 1, 3)).flatten(
-            2
-        )
+        heads = found.transpose(1, 2) if self.batch_first else found.permute(2, 0, 1, 3)
+        output = heads.flatten(2)
         if self.association_core.out_proj is not None:
             output = self.association_core.out_proj(output)
         return output if self._activation is None else self._activation(output)

@@ -11,7 +11,7 @@ from ..errors import HopfieldWarning
 from ..layers.association import associate
 
 DEFAULT_TOLERANCE = 1e-4
-# So few updates cannot carry a head far once it has come to rest within the default tolerance.
+# A head that has come to rest within the default tolerance hardly moves in this many more updates.
 FEW_UPDATES = 8
 MOST_UPDATES = 10_000
 

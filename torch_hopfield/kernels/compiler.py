@@ -1,4 +1,4 @@
-"""Whether the compiled CPU kernels can be had."""
+"""Loading the compiled CPU kernels, where Numba allows it."""
 
 import importlib
 import warnings

@@ -22,7 +22,7 @@ class Engine:
         return self.state
 
     def stride(self, first: int) -> int:
-        """How many steps it would like to take at once, from step `first` on."""
+        """How many steps the next call of `advance` should take, starting at step `first`."""
         raise NotImplementedError
 
     def advance(self, first: int, count: int) -> None:
@@ -65,13 +65,13 @@ def drive_engine(engine: Engine, plan: Plan, cue: Tensor, callback: Callback | N
                 _report_divergence(engine, plan, cue)
         if callback:
             callback(engine.snapshot())
-    # Graded neurons that stop on a small simultaneous step may still be about to take a larger one.
+    # For graded neurons, one small simultaneous step does not prove that the next is small.
     unproven = plan.finds_cycles and not plan.quiet_step_proves
     if plan.heat.first_cold < total and (running or unproven):
         engine.verify()
     state, status = engine.state, engine.status
     if blind or failed:
-        # As a factor, the NaN also reaches the gradient, where a gradient scaler looks for it.
+        # Multiplying by NaN also puts it in the gradient, where a gradient scaler looks for it.
         state = state * torch.where(status == FAILED, torch.nan, 1.0).to(state.dtype)[:, None]
         status = torch.where(status == FAILED, RUNNING, status)
     return Outcome(state, status, engine.steps, engine.cause)

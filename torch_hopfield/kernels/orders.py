@@ -10,7 +10,8 @@ from . import noise
 from .compiler import cpu_kernels
 from .loop import Engine
 
-# Orders are drawn ahead for one call of a kernel. The first draws few, as recall ends early.
+# All orders for one call of a kernel are drawn before it. The first call gets few visits, because
+# recall usually ends within a few sweeps.
 FIRST_VISITS = 1 << 14
 MOST_VISITS = 1 << 18
 MOST_SWEEPS = 1 << 12

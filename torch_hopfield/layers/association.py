@@ -127,10 +127,10 @@ def _check_shape(name: str, mask: Tensor, *allowed: tuple[int, ...]) -> None:
 
 
 def _origin(keys: Tensor, mask: Tensor | None, causal: bool) -> Tensor:
-    """A point among the keys. Distances from there lose no digits to an offset of the data."""
+    """An origin among the keys, so that distances lose no digits when the data is far from zero."""
     keys = keys.detach()
     if mask is None or keys.shape[-2] == 0:
-        # Under a causal mask no later key may have a say, even in the rounding.
+        # Under a causal mask, later keys must not affect earlier queries even through rounding.
         return (
             keys[..., :1, :].sum(-2, True) if causal or keys.shape[-2] == 0 else keys.mean(-2, True)
         )

@@ -125,7 +125,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
     def _widen(
         self, width: int, device: torch.device | str | None, dtype: torch.dtype | None
     ) -> None:
-        """Give torch's parameters the sizes that its own layer does not offer."""
+        """Resize the parameters for a `head_dim` or `out_features` that torch's layer lacks."""
         inner = self.num_heads * self.head_dim
         for name, old in list(self.named_parameters(recurse=False)):
             shape, axis = list(old.shape), -1 if name.startswith("bias_") else 0
@@ -215,7 +215,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
 
 
 def _insist_on_forward(module: nn.Module, inputs: Any) -> None:
-    """In eval mode torch's encoder layer reads the weights and skips `forward`, unless hooked."""
+    """A hook that does nothing. Without any, torch's encoder layer skips `forward` in eval mode."""
 
 
 def _spares_the_past(mask: Tensor | None) -> bool:

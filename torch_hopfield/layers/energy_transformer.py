@@ -77,9 +77,8 @@ class EnergyTransformer(Checkpointed):
 
     def normalize(self, tokens: Tensor) -> Tensor:
         """g: a LayerNorm with one positive gain, which makes `−∂E/∂g` a direction of descent."""
-        return F.layer_norm(tokens, (self.embed_dim,)) * self._read("log_gain").exp() + self._read(
-            "bias"
-        )
+        gain = self._read("log_gain").exp()
+        return F.layer_norm(tokens, (self.embed_dim,)) * gain + self._read("bias")
 
     def forward(self, tokens: Tensor, key_padding_mask: Tensor | None = None) -> Tensor:
         """Descend, from `(..., L, E)` to the same.
@@ -139,7 +138,6 @@ class EnergyTransformer(Checkpointed):
         attention = ((scores - totals[..., None]).exp() * pairs.partnered[..., None]).to(keys.dtype)
         pulls = torch.stack([attention @ keys, attention.mT @ queries]).permute(1, 3, 0, 2, 4)
         active = F.linear(normal, patterns).relu() * pairs.present
-        energy = (totals * pairs.partnered).sum((1, 2)) / beta + active.to(wide).square().sum(
-            (1, 2)
-        ) / 2
+        of_memory = active.to(wide).square().sum((1, 2)) / 2
+        energy = (totals * pairs.partnered).sum((1, 2)) / beta + of_memory
         return -energy, -(pulls.flatten(2) @ weight + active @ patterns)

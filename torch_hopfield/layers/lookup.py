@@ -92,18 +92,20 @@ class HopfieldLookup(Associating):
         return f"{self.embed_dim}, num_patterns={len(self.keys)}, {super().extra_repr()}"
 
     def _draw_patterns(self) -> None:
-        """A mean of P random values is `1/√P` as long as one, and the output starts at full size.
+        """Draw keys and values so that the first outputs have about unit size.
 
-        Otherwise training makes up for it by sharpening the softmax, and a few patterns win every
-        query before the rest have learned. Large projections and small keys give the same scores
-        as the reverse, but Adam then moves the keys more than the projection that they all share.
+        The mean of P random values is only `1/√P` as long as one of them. If the output started
+        that small, training would enlarge it by sharpening the softmax, and a few patterns would
+        win every query before the rest had learned. The keys start small and the projection large,
+        so that Adam changes the keys faster, relative to their size, than the projection that they
+        share.
         """
         nn.init.normal_(self.keys)
         if self.values is not None:
             nn.init.normal_(self.values)
         if not self._starts_diffuse:
             return
-        # Tied values also give back a share of the query, however many they are.
+        # Tied values also echo a part of the query, which does not shrink with P.
         echo = self.num_heads / (3 * self.keys.shape[1]) if self.values is None else 0
         output_gain = (1 / len(self.keys) + echo) ** -0.5
         if self.values is not None and self.steps == 1:

@@ -142,7 +142,7 @@ def _score_type(patterns: Tensor, beta: float | Tensor, similarity: str) -> torc
     dtype = torch.float32 if patterns.dtype == torch.float16 else patterns.dtype
     if similarity != "euclidean" or not has_values(patterns) or patterns.numel() == 0:
         return dtype
-    # Clusters that lie far apart leave no origin that is near to all.
+    # If the patterns form distant clusters, no choice of origin keeps all scores small.
     low, high = patterns.detach().amin(-2).to(dtype), patterns.detach().amax(-2).to(dtype)
     largest = beta * (high - low).float().square().sum(-1).max() / 8
     return widest_float(patterns.device) if largest > LARGEST_SINGLE_SCORE else dtype

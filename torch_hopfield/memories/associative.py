@@ -30,7 +30,8 @@ RULES = (
 )
 SPARSE_RULES = ("clipped", "covariance")
 
-# Graded neurons are tried on this many patterns. A fainter state counts as forgotten.
+# With graded neurons, `store` tests at most this many patterns by letting them settle. One that
+# fades below this mean activity counts as forgotten.
 MOST_SETTLED, FAINTEST = 64, 0.1
 
 # Larger patterns are most of a memory's size, so its couplings share them. Smaller ones are copied,
@@ -170,7 +171,7 @@ class AssociativeMemory(AttractorMemory):
         return 0.0 if self.rule in SPARSE_RULES else super()._least_bias()
 
     def _set_temperature_unit(self) -> None:
-        """Between other levels than ±1 the same couplings give other differences in energy."""
+        """Scale the temperature, so that any two levels behave as ±1 does at the same setting."""
         if len(self.network.neurons.levels) == 2 and self.rule not in SPARSE_RULES:
             self.network.temperature_unit = (self.alphabet[1] - self.alphabet[0]) ** 2 / 4
 

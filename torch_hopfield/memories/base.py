@@ -180,9 +180,8 @@ class Memory(Checkpointed):
             check.mask("known", known, self.patterns.device),
         )
         check.broadcasts("known", mask, cue.shape)
-        return check.tensor("the known part of the cue", torch.where(mask, cue, 0)), mask.expand(
-            cue.shape
-        )
+        shown = check.tensor("the known part of the cue", torch.where(mask, cue, 0))
+        return shown, mask.expand(cue.shape)
 
     def _shaped(self, flat: Tensor) -> Tensor:
         return flat if len(self.shape) == 1 else flat.unflatten(-1, self.shape)

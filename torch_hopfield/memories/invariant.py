@@ -117,7 +117,7 @@ class InvariantMemory(AttractorMemory):
         if type(self.transformation) is not Transformation:
             count = int(result.steps.max()) if len(moved) and has_values(moved) else 1
         overlap, steps = overlaps_along_path(self.generators, lengths, moved, target, count).max(-1)
-        # Locking on proves nothing for a pattern that attracts unrelated states too.
+        # Some patterns attract unrelated states too. For those, the cue itself must match.
         match = _correlation(overlap / self.size, moved, target)
         doubted = (self.rule == "sharp") | self._indiscriminate(patterns)[index]
         refused = (index >= 0) & doubted & (match < self.threshold - 1e-6)

@@ -157,9 +157,8 @@ class OrbitMemory(Memory):
             return self._search(self.group, cues).blend(cues, known, beta), None
         found = outside_graph(self.group.match)(cues, self.patterns, known, FINALISTS)
         weights = (beta * found.overlap).softmax(-1).to(cues.dtype)
-        return (weights[..., None] * self.patterns[found.index].flatten(2)).sum(1), found.index[
-            :, 0
-        ]
+        blend = (weights[..., None] * self.patterns[found.index].flatten(2)).sum(1)
+        return blend, found.index[:, 0]
 
     def _search(self, group: Group, cues: Tensor) -> ExhaustiveSearch:
         return ExhaustiveSearch(group, self.patterns.flatten(1).to(cues.dtype), self.similarity)

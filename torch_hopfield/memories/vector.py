@@ -15,7 +15,7 @@ from ..layers.separation import SEPARATIONS
 from .base import Memory, Recognition
 from .search import FEW_PATTERNS, Found, Search
 
-# By default a pattern's score exceeds that of a typical nearest neighbour by this, times 1/β.
+# The default β makes a pattern's log-weight exceed that of a typical nearest neighbour by this.
 SHARPNESS = 200.0
 PROBES = 16
 
@@ -68,17 +68,19 @@ class VectorMemory(Memory):
         cue, _, found = self._search(cue, known)
         return self._recalled(cue, found)
 
-    def recognize(self, cue: Any, known: Any = None, *, threshold: float = -1.0) -> Recognition:
+    def recognize(self, cue: Any, known: Any = None, *, min_overlap: float = -1.0) -> Recognition:
         """The best pattern for each cue. `overlap` is their cosine on the known entries.
 
-        The index is −1 where the overlap is below `threshold`, or nothing is known.
+        The index is −1 where the overlap is below `min_overlap`, or nothing is known.
         """
-        threshold = check.number("threshold", threshold, -1, 1)
+        min_overlap = check.number("min_overlap", min_overlap, -1, 1)
         cue, mask, found = self._search(cue, known)
         best, batch = self.patterns.flatten(1)[found.index], cue.shape[: -len(self.shape)]
         best = (best if mask is None else best * mask).to(found.state.dtype)
         overlap = (unit(best) * unit(cue.reshape(best.shape).to(best.dtype))).sum(-1).clamp(-1, 1)
-        accepted = overlap >= threshold if mask is None else (overlap >= threshold) & mask.any(-1)
+        accepted = (
+            overlap >= min_overlap if mask is None else (overlap >= min_overlap) & mask.any(-1)
+        )
         return Recognition(
             torch.where(accepted, found.index, -1).reshape(batch),
             self._recalled(cue, found),

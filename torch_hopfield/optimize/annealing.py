@@ -19,7 +19,7 @@ from .scale import sizes
 # In units of the typical field on a spin. A glass freezes near 1, and little moves below 0.2.
 HOT, FROZEN = 0.85, 0.22
 TAIL_SHARE = 0.1
-# A tier spans this factor in the typical field, with the median spin in the middle of one.
+# Spins are grouped into tiers by their typical field, each tier spanning this factor.
 TIER_RATIO = 25.0
 DENSE_SHARE = 0.2
 MAX_STATE_ENTRIES = 1 << 28

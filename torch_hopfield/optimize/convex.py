@@ -130,7 +130,7 @@ def _settle(program: Program, max_steps: int, tolerance: float) -> Minimum:
         if max(violation, slope) > 5 * min(violation, slope) and constrained:
             factor, previous = 2 if violation > slope else 0.5, factor
             penalty = min(max(penalty * factor, 1e-9), 1e9)
-            # State and prices that circle each other turn the penalty back and forth. A weaker
+            # If state and prices circle each other, the penalty keeps going up and down. A weaker
             # anchor damps that.
             pull = max(pull / 4, 1e-9) if factor * previous == 1 else pull
     return Minimum(state, prices, False)

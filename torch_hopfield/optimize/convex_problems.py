@@ -147,8 +147,8 @@ def _matching(costs: Tensor) -> tuple[Tensor, bool]:
         program = Program(None, remaining, sums, totals, totals, zeros, zeros + math.inf, zeros)
         shares, prices, optimal = descend(program, 100_000, tolerance=0.02 / width)
         reduced = remaining + prices @ sums
-        # Without half a unit of their dearest activity the neurons still hold an assignment, and
-        # the best one costs no more than that.
+        # Drop the most expensive half unit of activity. What remains still contains an assignment,
+        # so the best one costs no more than that.
         dearest, order = reduced.sort(descending=True)
         error = dearest[shares[order].cumsum(0) > 0.5].abs().max()
         kept = reduced <= 2 * width * error + 1e-14 * given.abs().max()

@@ -149,15 +149,14 @@ class Energy:
                 quadratic.clone().fill_diagonal_(0),
                 linear + quadratic.diagonal() / 2,
             )
-        # Half of what `is_feasible` allows at the least, so that it accepts what ends on a limit.
+        # At most half of what `is_feasible` allows, so that it accepts a solution on a limit.
         slack = self.rounding * self.upper.abs() / 2
         parts = linear, self.rows, self.lower - slack, self.upper + slack
         problem = Problem(None if quadratic is None else as_array(quadratic), *map(as_array, parts))
         starts = [torch.zeros_like(stages[0][:1]), torch.ones_like(stages[0][:1])]
         for states in stages:
-            ranks = self.objective(states).argsort().argsort() + len(states) * ~self.is_feasible(
-                states
-            )
+            ranks = self.objective(states).argsort().argsort()
+            ranks = ranks + len(states) * ~self.is_feasible(states)
             starts.append(states[ranks.argsort()[:POLISHED_PER_STAGE].to(states.device)])
         ends = [
             descend_locally(problem, start)
@@ -170,7 +169,8 @@ class Energy:
         form = None if self.quadratic is None else self.quadratic / 2
         linear, exact = self.linear, self.lower.isfinite()
         if exact.any():
-            # What the equalities fix, such as an offset of all costs, must not set the scale.
+            # Remove what the equalities hold constant, such as an offset of all costs. It would
+            # otherwise set the scale of the temperatures.
             inverse = torch.linalg.pinv(self.rows[exact])
             free = torch.eye(len(linear)).to(linear) - inverse @ self.rows[exact]
             if form is not None:

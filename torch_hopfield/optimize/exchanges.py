@@ -46,7 +46,7 @@ def descend_locally(problem: Problem, start: np.ndarray) -> np.ndarray:
 
 
 def _merits(changes: np.ndarray, misses: np.ndarray, missed: float, least: float) -> np.ndarray:
-    """The lower the better, and infinite for moves that are of no use."""
+    """A score for each move: lower is better, and a move that does not help is infinite."""
     if missed == 0:
         return np.where((misses == 0) & (changes < -least), changes, np.inf)
     helps = misses < missed * (1 - 1e-12)

@@ -18,8 +18,9 @@ from .rerouting import completed, nearest_neighbour_tours, shortened, tour_lengt
 from .scale import largest
 from .solution import Solution, best_of
 
-# In units of the distance to a near city. Weak self-excitation finds short tours but may leave two
-# of them superposed, so the restarts span a range, and it is doubled at the end until all decide.
+# Self-excitation, in units of the distance to a near city. A weak one finds short tours, but may
+# end in a blend of two. So the restarts span this range, and at the end it is doubled until every
+# restart has settled on one tour.
 EXCITATIONS = (0.7, 2.5)
 COLD = 0.08
 DOUBLINGS, STEPS_PER_DOUBLING = 12, 25
@@ -122,16 +123,15 @@ def traveling_salesman(
             break
         excitation, temperatures = 2 * excitation, [COLD] * STEPS_PER_DOUBLING
     if polish:
-        tours = torch.as_tensor(_polished(as_array(lengths), as_array(tours)), device="cpu").to(
-            tours
-        )
+        polished = _polished(as_array(lengths), as_array(tours))
+        tours = torch.as_tensor(polished, device="cpu").to(tours)
     totals = given.clone().fill_diagonal_(0)[tours, tours.roll(-1, -1)].sum(-1)
     best = best_of(tours, totals, (tours.sort(-1).values == cities).all(-1) & totals.isfinite())
     return best._replace(solution=best.solution.roll(-int(best.solution.argmin())))
 
 
 def _penalised(lengths: Tensor) -> Tensor:
-    """With each forbidden leg longer than any tour without one."""
+    """The lengths, with each forbidden leg longer than any whole tour that avoids them."""
     if (lengths.isnan() | (lengths == -math.inf)).any():
         raise ValueError("distances hold NaN or −infinity; write +infinity for a forbidden leg")
     allowed = lengths.isfinite()
@@ -150,7 +150,7 @@ def _polished(lengths: np.ndarray, stops: np.ndarray) -> np.ndarray:
 
 
 def _in_units_of_a_leg(lengths: Tensor) -> Tensor:
-    """Less the least that any leg costs, which changes no tour's rank, and over a typical leg."""
+    """The lengths, shifted by a constant and divided by a typical leg. Tours keep their ranks."""
     apart = lengths.clone().fill_diagonal_(math.inf)
     if len(lengths) < 3:
         return torch.zeros_like(lengths, dtype=torch.float32)

@@ -36,7 +36,7 @@ class Rules(NamedTuple):
 
 
 def for_rules(terms: Sequence[Term], rules: Rules) -> list[Term]:
-    """The terms whose sum these neurons follow, if they are built in and have two levels."""
+    """The terms, in the form that built-in neurons with two levels follow; see `Term.between`."""
     alphabets = {response.levels for response in rules.responses or ()}
     levels = alphabets.pop() if len(alphabets) == 1 else ()
     return [term.between(*levels) if len(levels) == 2 else term for term in terms]
@@ -60,7 +60,7 @@ class Population(Protocol):
 
 
 class Decider(Protocol):
-    """What decides in the neurons' place where their field bends as they move."""
+    """Decides the updates in place of the neurons, where a neuron's move changes its own field."""
 
     @property
     def update(self) -> Update: ...

@@ -6,7 +6,7 @@ the same function serves tensors and compiled code.
 
 from typing import Any
 
-# Where a sample stands. The first three are also its period.
+# A sample's status. The first three values are also what `Result.period` reports.
 RUNNING, RESTING, CYCLING, FAILED = range(4)
 
 # An activity or a potential beyond this has diverged.

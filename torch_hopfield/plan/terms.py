@@ -48,7 +48,7 @@ class Term:
         return self
 
     def between(self, low: float, high: float) -> "Term":
-        """The term that decides between two levels. It differs only where it is nonlinear."""
+        """The term as neurons with these two levels feel it. Only a nonlinear term changes."""
         return self
 
     def summable(self, reach: float) -> "Term":
@@ -74,7 +74,7 @@ class Term:
         return self._with(narrow=True) if bound * reach <= SINGLE_PRECISION_INTEGERS else self
 
     def prepared(self, like: Tensor, exact: bool) -> Self:
-        """The term with all done that every step of a run would otherwise repeat."""
+        """A copy with the conversions done once that every step would otherwise repeat."""
         dtype = self.sum_type(like, exact)
         divisor = None if self.divisor == 1 else like.new_full((), self.divisor, dtype=dtype)
         return self._with(_placed_divisor=divisor, **self._converted(dtype))

@@ -1,7 +1,8 @@
-"""Sparse couplings for loops with one neuron in each SIMD lane.
+"""Sparse couplings for the loops in `strips`.
 
-The neurons are laid out group after group, in strips of `WIDTH`. A strip's k-th links form a band.
-On a lattice, a band's sources mostly lie side by side and share one weight, so it takes one load.
+The neurons are laid out group after group, in *strips* of `WIDTH`. The k-th links of all neurons in
+a strip form a *band*. On a lattice, a band's sources mostly lie side by side and share one weight,
+so one vector load reads them.
 """
 
 from typing import Any, NamedTuple

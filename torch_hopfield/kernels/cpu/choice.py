@@ -17,11 +17,11 @@ from .strip_engines import GroupEngine, IntegerStepEngine
 
 __all__ = ["colour_greedily", "fill_orders", "stepping_engine", "sweeping_engine"]
 
-# The loop for whole states costs the same for 1 to 32 samples. With fewer than this, torch's matrix
-# products are faster, unless a step is so small that the calls to torch outweigh them.
+# `steps.advance` takes as long for one sample as for 32. Below this many samples torch's matrix
+# products are faster, unless a step is so small that the overhead of calling torch dominates.
 LEAST_FOR_STEPS = 16
 SMALL_STEP = 1 << 16
-# Beyond these, a tile or the weights outgrow the caches, for which torch's products are made.
+# Larger networks outgrow the processor's caches, and torch's matrix products handle that better.
 MOST_NEURONS = 1 << 16
 MOST_WEIGHTS = 1 << 22
 

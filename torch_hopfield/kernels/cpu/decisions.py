@@ -14,7 +14,9 @@ from .jit import INLINE, inline
 _KEEP, _HIGH, _RANDOM = int(Tie.KEEP), int(Tie.HIGH), int(Tie.RANDOM)
 _LEVELS, _TANH, _SIGMOID, _RELU = (int(kind) for kind in list(Kind)[:4])
 
-# The log-odds at the edges of equal bins of noise. Only a gain inside the bin needs a logarithm.
+# A thermal update compares a gain with the log-odds of its noise. This table of log-odds, at the
+# edges of equal bins, settles that without a logarithm unless the gain falls inside the noise's
+# bin.
 _BIN_BITS = 10
 _EDGES = np.arange(1, 1 << _BIN_BITS) / (1 << _BIN_BITS)
 _LOG_ODDS = np.concatenate([[-np.inf], np.log(_EDGES / (1 - _EDGES)), [np.inf]])
@@ -50,7 +52,7 @@ ending = inline(stopping.ending)
 
 @inline
 def inverse_temperature(temperature: float) -> float:
-    """Zero stands for zero temperature."""
+    """1 / T, but 0 at T = 0, which the kernels treat as the deterministic update."""
     return min(1 / temperature, MAX_BETA) if temperature > 0 else 0.0
 
 
@@ -76,7 +78,7 @@ def _tie_goes_up(tie: int, activity: Any, low: Any, high: Any, heads: bool) -> b
 
 @inline
 def _level(rule: Any, up: bool) -> Any:
-    """By arithmetic, since the processor would mispredict half of all branches on `up`."""
+    """The high level if `up`, else the low one. A branch here would often be mispredicted."""
     share = type(rule.low)(up)
     return rule.high * share + rule.low * (type(rule.low)(1) - share)
 

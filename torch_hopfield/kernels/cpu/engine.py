@@ -1,4 +1,8 @@
-"""One batch on the CPU kernels that visit one neuron at a time."""
+"""The CPU engine for asynchronous sweeps. It prepares a batch and calls one of two kernels.
+
+`sweeps` is the general kernel. `lane_sweeps` updates 32 samples with each vector instruction. The
+glossary in docs/architecture.md defines words such as visit, lane and tile.
+"""
 
 import math
 from functools import lru_cache, reduce
@@ -31,8 +35,9 @@ TILE = 8
 LARGE_CACHE = 6 << 10
 VISIT_COST = 256
 
-# The lane kernel costs the same for 1 to 32 samples, and about as much as the general one for four.
-# The choice must not depend on the threads, or they would change the rounding.
+# The lane kernel takes as long for one sample as for 32, and about as long as the general kernel
+# takes for four. The choice between them must not depend on the number of threads, because they
+# round differently.
 LEAST_FOR_LANES = 6
 LEAST_FOR_PRODUCTS = 16
 
@@ -100,7 +105,7 @@ class NumbaEngine(HostEngine, SweepingEngine):
         spread(task, self._threads, self._sweep_work * max(1, len(sweeps.temperatures)))
 
     def _fill_caches(self, operators: list[Any]) -> bool:
-        """Do so by matrix products, if that beats the kernel's adding of one column at a time."""
+        """Fill the caches by matrix products where that is faster, and say whether it was done."""
         cue, terms = self._batch.cue, self.plan.terms
         weights = [term.weight for term in terms if isinstance(term, DenseTerm | HiddenTerm)]
         if len(cue) < LEAST_FOR_PRODUCTS or len(weights) < len(terms):
@@ -153,7 +158,7 @@ def _two_levels(response: Response, dtype: np.dtype) -> TwoLevels:
 def tiled(
     drive: np.ndarray, clamp: np.ndarray, keys: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """These by tiles of samples, as `lane_sweeps.Tiles` holds them."""
+    """The drive, the clamp and the noise keys, rearranged as `lane_sweeps.Tiles` holds them."""
     samples, size, tiles = len(keys), drive.shape[1], -(-len(keys) // WIDTH)
 
     def by_lane(rows: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def _excess(units: Any, inputs: Any, part: int) -> Any:
 
 @inline
 def _rise(units: Any, inputs: np.ndarray, weights: np.ndarray, down: float, up: float) -> float:
-    """The potential at the high level less that at the low one, over their distance."""
+    """The difference quotient of the potential between the neuron's two levels."""
     total, degree = like(inputs, 0), int(units.number)
     for part in range(len(weights) // WIDTH):
         own, weight = load(inputs, part), like(inputs, load(weights, part))

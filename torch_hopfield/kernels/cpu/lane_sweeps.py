@@ -1,6 +1,7 @@
-"""The CPU sweep loop for batches of two-level neurons, with one sample in each SIMD lane.
+"""The CPU sweep loop for batches of two-level neurons, on 32 samples at once.
 
-Sets of samples within a tile are integers, with bit k for lane k.
+Those samples are a *tile*. Each has a *lane*: one position in the processor's vector (SIMD)
+instructions. A set of samples within a tile is an integer, with bit k for lane k.
 """
 
 from typing import Any, NamedTuple
@@ -48,7 +49,7 @@ def running_lanes(status: np.ndarray) -> int:
 def settle(
     status: Any, steps: Any, running: int, taken: int, broken: int, resting: int, cycling: int
 ) -> int:
-    """Count `taken` steps for the `running` samples, end those that stop, and give the others."""
+    """Add `taken` steps to the `running` samples, end those that stop, and return the rest."""
     for lane in range(len(status)):
         if running >> lane & 1:
             steps[lane] += taken

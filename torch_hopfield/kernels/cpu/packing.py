@@ -201,9 +201,8 @@ def _list_members(
         for word in range(len(signs)):
             rare = (signs[word, neuron] ^ inverted) & ((1 << min(32, count - 32 * word)) - 1)
             while rare:
-                members[neuron, np.uintp(found)] = (
-                    32 * word + trailing_zeros(rare)
-                ) * WORDS_PER_ROW
+                member = 32 * word + trailing_zeros(rare)
+                members[neuron, np.uintp(found)] = member * WORDS_PER_ROW
                 found, rare = found + 1, rare & (rare - 1)
     return True
 

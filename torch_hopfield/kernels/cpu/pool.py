@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-# Estimated multiply-adds: below the first a hand-over costs more than it saves; above the second
-# the calling thread only waits, so that it can take Ctrl-C.
+# Amounts of work, in multiply-adds. Below the first, waking another thread costs more than it
+# saves. Above the second, the calling thread only waits, so that it can notice Ctrl-C.
 WORTH_SPLITTING = 1 << 21
 LONG = 1 << 31
 
@@ -28,7 +28,7 @@ _libraries: Any = ctypes.PyDLL(None) if sys.platform == "linux" else None
 
 @cache
 def _openmp_processors() -> frozenset[int]:
-    """All that OpenMP may use, if it binds its threads: the main one then has only the first."""
+    """The processors that OpenMP may use. Under `OMP_PROC_BIND` the main thread has only one."""
     found: set[int] = set()
     with suppress(AttributeError):
         for place in range(_libraries.omp_get_num_places()):
@@ -74,7 +74,10 @@ class _Workers:
             self.jobs.get()()
 
     def _make_way(self, caller_works: bool) -> None:
-        """Linux often wakes a worker on its caller's processor, and a run ends before it moves."""
+        """Keep the workers off the caller's processor.
+
+        Linux often wakes a worker there, and a short run is over before the worker is moved.
+        """
         if _libraries is None:
             return
         allowed = os.sched_getaffinity(0) | _openmp_processors()

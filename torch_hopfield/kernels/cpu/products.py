@@ -15,7 +15,8 @@ from .simd import claim, convert, splat
 
 # Six rows by two registers of sums leave four of the processor's sixteen registers for the factors.
 ROWS = 6
-# Summing in shares keeps the rounding small, and a share of the tile in the nearest cache.
+# Long sums are split into parts of this length. That keeps the rounding error small, and each part
+# of the tile in the processor's cache.
 DEPTH = 128
 _REGISTER_BYTES = 64 if "+avx512f" in binding.get_host_cpu_features().flatten() else 32
 

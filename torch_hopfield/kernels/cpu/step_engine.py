@@ -1,4 +1,4 @@
-"""One batch on the CPU loop for whole-state steps."""
+"""The CPU engine for synchronous and Euler steps. It prepares a batch for `steps.advance`."""
 
 import math
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ class SteppingEngine(HostEngine):
     work: int
 
     def stride(self, first: int) -> int:
-        # Short calls let the caller work too, and still take Ctrl-C between them.
+        # Below `LONG` the calling thread can help with the work, and still notice Ctrl-C soon.
         return max(1, min(MOST_SWEEPS, (LONG - 1) // self.work))
 
     def advance(self, first: int, count: int) -> None:

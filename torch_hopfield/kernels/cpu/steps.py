@@ -1,8 +1,9 @@
-"""The CPU loop for whole-state steps, with one sample in each SIMD lane.
+"""The CPU loop for synchronous and Euler steps, on 32 samples at once.
 
-A thread carries a tile of samples through many steps. The field is made a strip of neurons at a
-time, and used while it is still in the nearest cache. Sets of samples are integers, with bit k for
-lane k.
+As in `lane_sweeps`, each sample of such a *tile* has one *lane* of the vector instructions. A
+thread carries a tile through many steps. It computes the field for a *strip* of neurons at a time,
+and uses it while it is still in the processor's cache. A set of samples is an integer, with bit k
+for lane k.
 """
 
 import math
@@ -27,14 +28,15 @@ DENSE, LOW_RANK, SPARSE = range(3)
 SIMULTANEOUS, POTENTIAL, RATE = range(3)
 
 _LEVELS = int(Kind.LEVELS)
-# Times this, whatever has diverged overflows.
+# Multiplying by this overflows exactly those values that are past the divergence limit.
 _OVERFLOWING = float(np.finfo(np.float32).max) / DIVERGENCE_LIMIT
 
 
 class Terms(NamedTuple):
-    """At most one term of each form, added in the order of `forms`. The others' arrays are empty.
+    """At most one term of each form, added in the order of `forms`. Unused arrays are empty.
 
-    A negative divisor stands for a factor, where multiplying by that is as good as dividing.
+    A divisor of −x means: multiply by x. That is faster, and is used where it rounds no differently
+    or no tie can arise.
     """
 
     forms: np.ndarray
@@ -52,8 +54,9 @@ class Terms(NamedTuple):
 class Motion(NamedTuple):
     """The neurons and the schedule. `rate` is dt / τ.
 
-    A discrete neuron climbs rung k if its field exceeds `bars[k, 0]`, or `bars[k, 1]` if it is
-    nearer the upper level already. `low`, `high` and `threshold` describe the first rung.
+    A *rung* is the gap between two adjacent levels. A discrete neuron ends above rung k if its
+    field exceeds `bars[k, 0]`, or `bars[k, 1]` if it is nearer the upper level already; the two
+    differ by the rule for ties. `low`, `high` and `threshold` describe the first rung.
     """
 
     kind: int
@@ -80,7 +83,7 @@ class Batch(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The steps of one call. The last two count from its first step."""
+    """The steps of one call. `first_stop` and `first_cold` count from the first of these steps."""
 
     temperatures: np.ndarray
     keys: np.ndarray
@@ -155,10 +158,11 @@ def _step(
     judged: int,
     moving: int,
 ) -> tuple[int, int, int]:
-    """Write into `other` the state after a step of the `moving` samples, unless there are none.
+    """Step the `moving` samples from `state` into `other`. If there are none, only judge.
 
-    It gives the samples that broke down, and of the `judged` those whose `state` is at rest and
-    those that return to what `other` held. Once all are ruled out, nothing more is compared.
+    It returns three sets of samples: those that diverged, those of the `judged` whose `state` is at
+    rest, and those of the `judged` that return to what `other` held. The last two comparisons stop
+    once they have failed for every sample.
     """
     multiply(terms.pre, 0, len(terms.pre), state, room.overlaps)
     resting, returning = judged, judged if motion.form == SIMULTANEOUS and moving else 0

@@ -1,4 +1,4 @@
-"""One batch on the CPU loops with a neuron in each lane. They draw the others' noise."""
+"""The CPU engines for the loops in `strips`. They draw the same noise as the other engines."""
 
 from typing import Any, cast
 
@@ -23,7 +23,7 @@ from .steps import Span
 
 
 class _StripEngine(HostEngine):
-    """It may run only if it is `suitable`."""
+    """Construction leaves `suitable` False if the loop cannot run this plan."""
 
     suitable = False
 

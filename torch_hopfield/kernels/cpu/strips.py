@@ -1,7 +1,8 @@
-"""The CPU loops that take one sample at a time, with one two-level neuron in each SIMD lane.
+"""The CPU loops that take one sample at a time, and 32 of its two-level neurons at once.
 
-One moves uncoupled groups in turn, and the other all neurons at once. Neither waits for the slowest
-of many samples, as a loop with samples in its lanes must.
+Those neurons are a *strip*, and each has one *lane* of the vector instructions. One loop moves
+uncoupled groups in turn, and the other moves all neurons at once. Each sample stops on its own,
+whereas a loop over 32 samples at once has to wait for the slowest.
 """
 
 from typing import Any, NamedTuple
@@ -34,7 +35,10 @@ class Factors(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """All by places in the layout. `free` has a bit for each, in one row or one per sample."""
+    """The neurons are in the order of `bands.Layout`.
+
+    `free` has a bit for each neuron that may move, in one shared row or in a row for each sample.
+    """
 
     state: np.ndarray
     drive: np.ndarray

@@ -1,8 +1,8 @@
 """The general CPU sweep loop, specialised by Numba for each operator and rule.
 
-Samples go through a sweep together in tiles, because they share the visiting order: whatever a
-visit loads of the couplings serves the whole tile from the nearest cache. Samples with orders of
-their own go one by one.
+A *visit* is one neuron's turn to update, and a *sweep* is N visits. Samples that share a visiting
+order go through a sweep in small groups, or *tiles*, so the weights that a visit loads serve the
+whole tile from the processor's cache. Samples with orders of their own go one by one.
 """
 
 import math

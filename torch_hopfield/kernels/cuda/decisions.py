@@ -89,8 +89,9 @@ def look_up(
         low, high = tl.load(numbers + 1 + rung), tl.load(numbers + 2 + rung)
         threshold = tl.load(numbers + 1 + WIDTH + rung)
         if beta > 0:
-            # Each level takes over with its share among all so far. `surplus` is the log of their
-            # weight over that of the highest, and what is left of the noise is uniform again.
+            # Reservoir sampling: each level replaces the choice so far, with its share of the
+            # weight so far. `surplus` is the log of that total weight over the last level's. The
+            # noise is rescaled after each decision, so that it is uniform again.
             odds = (field - threshold) * (high - low) * beta - surplus
             share = _sigmoid(odds)
             surplus = tl.maximum(-odds, 0.0) + tl.log(1 + tl.exp(-tl.abs(odds)))

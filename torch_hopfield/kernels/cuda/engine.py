@@ -1,4 +1,4 @@
-"""One batch on the Triton kernel."""
+"""The GPU engine for asynchronous sweeps. It prepares a batch for the Triton kernel."""
 
 import os
 from contextlib import nullcontext

@@ -1,7 +1,8 @@
 """Whole-state steps in torch operations.
 
-An accelerator takes a window of steps without looking, and then all of them are judged at once.
-A sample that stopped within the window goes back to where it stopped.
+On an accelerator, testing for convergence after each step would mean waiting for the device. So
+several steps (a *window*) run untested, and are then judged together. A sample that stopped within
+the window is put back to the state in which it stopped.
 """
 
 import math
@@ -29,7 +30,7 @@ class StepEngine(Engine):
         self.steps = torch.zeros_like(self.status)
         known = None if isinstance(plan.schedule, Custom) else plan.rules.responses
         kinds = [response.kind for response in known or ()]
-        # Such activities stay within ±1, so a change needs no scale, and only a field can overflow.
+        # These activities stay within ±1, so the relative tolerance equals the absolute one.
         self._unit = len(kinds) > 0 and all(kind not in (Kind.LEVELS, Kind.RELU) for kind in kinds)
         self._bounded = len(kinds) > 0 and Kind.RELU not in kinds and not plan.integrates
 

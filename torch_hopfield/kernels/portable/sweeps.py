@@ -36,7 +36,7 @@ class SweepEngine(SweepingEngine):
         return self.state
 
     def stride(self, first: int) -> int:
-        # A sweep takes many calls for each neuron, so a look at the device after each is cheap.
+        # A sweep already makes thousands of calls, so waiting for the device after each is cheap.
         unjudged = self.plan.first_stop - first
         return min(super().stride(first), max(1, unjudged))
 
@@ -110,9 +110,8 @@ class SweepEngine(SweepingEngine):
             coins, new = self._coins(temperature, key, visit, 1), old
             if decider := self.plan.decider:
                 spread = None if coins is None else coins.T.expand_as(whole)
-                new = decider.update(whole, self.state, temperature, spread).gather(1, neurons)[
-                    :, 0
-                ]
+                decided = decider.update(whole, self.state, temperature, spread)
+                new = decided.gather(1, neurons)[:, 0]
             for group, update in enumerate(() if decider else self.plan.rules.updates):
                 moved = update(field, old, temperature, None if coins is None else coins[0])
                 groups = self._placed_groups

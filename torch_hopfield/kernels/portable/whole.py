@@ -25,9 +25,10 @@ def stays(update: Update, field: Tensor, state: Tensor, tol: float, random: bool
 
 
 def narrowed(terms: Sequence[Term], rules: Rules, cue: Tensor) -> list[Term]:
-    """The terms, told whether single precision sums this run's states exactly.
+    """The terms, each marked with whether single precision sums this run's states exactly.
 
-    An accelerator is not asked about the cue. If that is off the levels, its one step may round.
+    On an accelerator the cue is not inspected, since that would wait for the device. If the cue has
+    values other than the neurons' levels, the first step may then round.
     """
     reach = rules.reach
     if reach < math.inf and cue.is_cpu and has_values(cue):

@@ -25,7 +25,7 @@ from .harness import (
 )
 
 # The search's constants were chosen on scenes from other seeds.
-SEED = 1
+SEED = 2
 
 
 def _memory(scene: scenes.Scene, device: torch.device) -> hop.OrbitMemory:

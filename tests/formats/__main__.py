@@ -12,6 +12,9 @@ folder.mkdir(exist_ok=True)
 for name in MODULES:
     if not (folder / f"{name}.pt").exists():
         module, inputs = filled(name), example(name)
+        if name == "poses":
+            # A search has no right answer for noise, so its cues are turned patterns.
+            inputs = module.patterns.rot90(1, (1, 2))
         saved = {
             "state_dict": module.state_dict(),
             "input": inputs,

@@ -5,20 +5,28 @@ from torch import Tensor
 
 from .poses import centred_axis
 
+# No blur is narrower than this, in pixels. It hides noise, and how the cue was interpolated.
+FINEST_BLUR = 0.8
 
-def gaussian(places: Tensor, length: int, width: float) -> tuple[Tensor, Tensor]:
-    """Weights `(..., n, length)` that read an axis at `places` `(..., n)`, and their derivative."""
-    distances = centred_axis(length, places) - places[..., None]
+
+def gaussian(places: Tensor, length: int, width: float) -> Tensor:
+    """Weights `(..., n, length)` that read an axis at `places` `(..., n)`."""
+    logits = (centred_axis(length, places) - places[..., None]).square() / (-2 * width**2)
     # The floor keeps the weights clear of denormal numbers, which are slow.
-    logits = distances.square() / (-2 * width**2)
-    weights = (logits - logits.amax(-1, keepdim=True)).clamp(min=-30).softmax(-1)
-    centres = (weights * distances).sum(-1, keepdim=True)
-    return weights, weights * (distances - centres) / width**2
+    return (logits - logits.amax(-1, keepdim=True)).clamp(min=-30).softmax(-1)
+
+
+def slopes(weights: Tensor, width: float) -> Tensor:
+    """The derivative of `gaussian`'s weights with respect to the places."""
+    axis = centred_axis(weights.shape[-1], weights)
+    return weights * (axis - (weights @ axis)[..., None]) / width**2
 
 
 def blurred(images: Tensor, width: float, weights: Tensor | None = None) -> Tensor:
     """Images `(..., H, W)` as means around each pixel, in which pixels count by their `weights`."""
-    down, across = (gaussian(centred_axis(n, images), n, width)[0] for n in images.shape[-2:])
+    rows, columns = images.shape[-2:]
+    down = gaussian(centred_axis(rows, images), rows, width)
+    across = down if rows == columns else gaussian(centred_axis(columns, images), columns, width)
     if weights is None:
         return down @ images @ across.T
     return down @ (images * weights) @ across.T / (down @ weights @ across.T + 1e-4)

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from .._support.chunks import chunks
 from .._support.holding import Constant
 from .._support.tracing import has_values
+from .fit import agreement
 from .poses import Pose, Poses, centred_axis, posed, sample
-from .search import FINALISTS, PoseSearch, agreement
+from .search import FINALISTS, PoseSearch
 
 # The layer's grid of poses: turns in a full circle, the factor between scales, and shifts per side.
 GRID_TURNS, GRID_SCALE_RATIO, GRID_SHIFTS = 24, 1.2, 14

@@ -126,12 +126,6 @@ def sample(images: Tensor, columns: Tensor, rows: Tensor, padding: str = "border
     return F.grid_sample(images, grid, padding_mode=padding, align_corners=False)
 
 
-def moved(columns: Tensor, rows: Tensor, turn: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
-    """The columns and rows of `turn · x + offset`, for poses that broadcast with the places."""
-    right = torch.addcmul(offset.real, turn.real, columns) + turn.imag * rows
-    return right, torch.addcmul(-offset.imag, turn.real, rows) - turn.imag * columns
-
-
 def inside(columns: Tensor, rows: Tensor, frame: Sequence[int], margin: float = 0.0) -> Tensor:
     """1 at the centres of the frame's pixels, falling to 0 over the pixel beyond."""
     across, down = (
@@ -144,7 +138,9 @@ def inside(columns: Tensor, rows: Tensor, frame: Sequence[int], margin: float = 
 def posed(patterns: Tensor, pose: Pose) -> tuple[Tensor, Tensor]:
     """Patterns `(B, C, H, W)` in poses `(B,)`, with their edges continued, and what they cover."""
     frame, (turn, offset, mirrored) = patterns.shape[-2:], (part[:, None, None] for part in pose)
-    places = centred_axis(frame[1], patterns), centred_axis(frame[0], patterns)[:, None]
-    columns, rows = moved(*places, 1 / turn, -offset / turn)
+    across, down = centred_axis(frame[1], patterns), centred_axis(frame[0], patterns)[:, None]
+    back, start = 1 / turn, -offset / turn
+    columns = torch.addcmul(start.real, back.real, across) + back.imag * down
+    rows = torch.addcmul(-start.imag, back.real, down) - back.imag * across
     columns = torch.where(mirrored, -columns, columns)
     return sample(patterns, columns, rows), inside(columns, rows, frame)[:, None]

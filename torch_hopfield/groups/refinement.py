@@ -5,47 +5,53 @@ pose puts a grid of the pattern's points, and fitted as a multiple of the patter
 """
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .blur import blurred, gaussian
-from .poses import Pose, Poses, inside, moved, sample
+from .blur import blurred, gaussian, slopes
+from .poses import Pose, Poses, inside
 
 SCALE_RATIO = 1.2
 DAMPING = 1e-3
 # Outliers are weighted down, so that clutter hardly moves a pose. A point has half weight where its
 # squared error is `OUTLIER_RATIO` times the mean one, plus (`ERROR_FLOOR` × contrast)².
-OUTLIER_RATIO, ERROR_FLOOR = 3.0, 0.075
+OUTLIER_RATIO, ERROR_FLOOR = 0.5, 0.075
 # The variance, in square pixels, that interpolation adds to the cue's blur.
 INTERPOLATION = 0.25
 
 
-class Refinement:
-    """The candidates, seen through a blur of `width` at the points `rows` × `columns`.
+def sketches(patterns: Tensor, rows: Tensor, columns: Tensor, width: float) -> Tensor:
+    """Patterns `(..., C, H, W)` through a blur of `width`, at the points `rows` × `columns`.
 
-    Args:
-        patterns: `(B, K, C, H, W)`, mirrored where their poses are.
-        rows: `(B, K, n)` or `(n,)`, counted from the centre; `columns` is alike.
+    `rows` is `(..., n)` or `(n,)`, counted from the centre, and `columns` is alike. The result
+    `(..., C, 3, points)` has the values, from 0 to 1, and their slopes down and across.
     """
+    width = (width**2 + INTERPOLATION) ** 0.5
+    down, across = (
+        gaussian(places[..., None, :] if places.ndim > 1 else places, side, width)
+        for places, side in zip((rows, columns), patterns.shape[-2:], strict=True)
+    )
+    smooth, steep = patterns @ across.mT, patterns @ slopes(across, width).mT
+    values, by_row, by_column = (
+        x.flatten(-2) for x in (down @ smooth, slopes(down, width) @ smooth, down @ steep)
+    )
+    low, high = values.amin(-1, True), values.amax(-1, True)
+    span = (high - low).amax(-2, True).clamp(min=1e-30)
+    return torch.stack([values - low, by_row, by_column], -2) / span[..., None]
 
-    def __init__(self, patterns: Tensor, rows: Tensor, columns: Tensor, width: float) -> None:
-        self.frame, self.width = patterns.shape[-2:], width
-        (down, down_slope), (across, across_slope) = (
-            (
-                weights[..., None, :, :] if places.ndim > 1 else weights
-                for weights in gaussian(places, side, (width**2 + INTERPOLATION) ** 0.5)
-            )
-            for places, side in zip((rows, columns), self.frame, strict=True)
-        )
-        smooth, steep = patterns @ across.mT, patterns @ across_slope.mT
-        values, by_row, by_column = (
-            x.flatten(-2) for x in (down @ smooth, down_slope @ smooth, down @ steep)
-        )
-        low, high = values.amin(-1, True), values.amax(-1, True)
-        gain = 1 / (high - low).amax(-2, True).clamp(min=1e-30)
-        values, by_row, by_column = (values - low) * gain, by_row * gain, by_column * gain
+
+class Refinement:
+    """The candidates, as `sketches` gave them for these `rows`, `columns` and `width`."""
+
+    def __init__(
+        self, sketched: Tensor, rows: Tensor, columns: Tensor, width: float, frame: tuple[int, int]
+    ) -> None:
+        self.frame, self.width = frame, width
+        values, by_row, by_column = sketched.unbind(-2)
         grid = torch.broadcast_tensors(columns[..., None, :], rows[..., None])
-        self.columns, self.rows = (axis.flatten(-2) for axis in grid)
-        right, up = self.columns[..., None, :], -self.rows[..., None, :]
+        columns, rows = (axis.flatten(-2) for axis in grid)
+        self.points = torch.stack([columns, rows, torch.ones_like(rows)], -2)
+        right, up = columns[..., None, :], -rows[..., None, :]
         # How the pattern changes with the scale, the angle, and a shift to the right and upwards.
         changes = (
             by_column * right - by_row * up,
@@ -55,7 +61,7 @@ class Refinement:
         )
         self.design = torch.stack([values, *changes, values], -2)
         # Ignore the pattern's edges: there its blur is one-sided, and the cue's is not.
-        self.weights = inside(self.columns, self.rows, self.frame, width)
+        self.weights = inside(columns, rows, frame, width)
 
     def improve(
         self, cues: Tensor, known: Tensor | None, pose: Pose, poses: Poses, steps: int
@@ -69,21 +75,9 @@ class Refinement:
                 for layer, s in zip(layers, scales, strict=True)
             ]
         # The cue is blurred once for each scale. Stacked vertically, all are read in one call.
-        tower, height = torch.cat(layers, -2), self.frame[0]
-        last = None
+        tower, last = torch.cat(layers, -2), None
         for _ in range(steps):
-            floor = (
-                (pose.turn.abs()[..., None] / cues.new_tensor(scales)).log().abs().argmin(-1, True)
-            )
-            columns, rows = moved(
-                self.columns, self.rows, pose.turn[..., None], pose.offset[..., None]
-            )
-            weights = self.weights * inside(columns, rows, self.frame, self.width)
-            rows = (
-                rows.clamp((1 - height) / 2, (height - 1) / 2)
-                + (floor - (len(scales) - 1) / 2) * height
-            )
-            seen = sample(tower, columns, rows).transpose(1, 2)
+            seen, weights = self._read(tower, scales, pose)
             if known is not None:
                 seen, weights = (
                     seen[:, :, :-1],
@@ -98,6 +92,20 @@ class Refinement:
             pose = poses.confined(_stepped(pose, moments), self.frame)
         variances = moments[..., 0, 0] * (moments[..., 5, 5] + 1e-6 * weights.shape[-1])
         return pose, moments[..., 0, 5] / variances.clamp(min=1e-12).sqrt()
+
+    def _read(self, tower: Tensor, scales: list[float], pose: Pose) -> tuple[Tensor, Tensor]:
+        """The cue at each candidate's points, `(B, K, C, points)`, and the points' weights."""
+        (real, imaginary), (right, up) = (torch.view_as_real(x).unbind(-1) for x in pose[:2])
+        maps = torch.stack([real, imaginary, right, -imaginary, real, -up], -1)
+        places = maps.unflatten(-1, (2, 3)) @ self.points
+        columns, rows = places.unbind(-2)
+        weights = inside(columns, rows, self.frame, self.width).mul_(self.weights)
+        floor = (pose.turn.abs()[..., None] / tower.new_tensor(scales)).log().abs().argmin(-1, True)
+        rows.clamp_((1 - self.frame[0]) / 2, (self.frame[0] - 1) / 2)
+        rows += (floor - (len(scales) - 1) / 2) * self.frame[0]
+        places *= tower.new_tensor([[2 / tower.shape[-1]], [2 / tower.shape[-2]]])
+        seen = F.grid_sample(tower, places.mT, padding_mode="border", align_corners=False)
+        return seen.transpose(1, 2), weights
 
     def _trust(self, seen: Tensor, weights: Tensor, contrast: Tensor, last: Tensor) -> Tensor:
         """How well each point fits with the `contrast` that the `last` weights gave."""

@@ -15,6 +15,7 @@ from ..groups.search import FINALISTS
 from .base import Memory, Recognition
 
 SURROGATE_BETA = 10.0
+# A free pose fits white noise with an overlap of up to about a third.
 LEAST_POSED_OVERLAP = 0.45
 
 

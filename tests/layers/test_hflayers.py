@@ -134,3 +134,16 @@ def test_an_empty_bag_is_finite_and_unused_parameters_are_named():
 def test_bad_input_is_named(work, cause):
     with pytest.raises(ValueError, match=cause):
         work()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"update_steps_max": 1}, {"update_steps_eps": 10.0}, {"association_activation": "relu"}],
+)
+def test_a_setting_assigned_later_acts_as_the_argument_does(change):
+    options, rows = {"scaling": 300.0, "update_steps_max": 5}, torch.randn(2, 9, 16)
+    layer, expected = hflayers.Hopfield(16, **options), hflayers.Hopfield(16, **options | change)
+    expected.load_state_dict(layer.state_dict())
+    assert not torch.equal(layer(rows), expected(rows))
+    setattr(layer, *next(iter(change.items())))
+    assert torch.equal(layer(rows), expected(rows))

@@ -87,21 +87,12 @@ class Hopfield(Checkpointed):
     ) -> None:
         given = dict(locals())
         super().__init__()
-        for name in given.keys() - {"self", "__class__", "scaling", "device", "dtype"}:
+        self.num_heads = check.integer("num_heads", num_heads, 1)
+        for name in given.keys() - {"self", "__class__", "num_heads", "scaling", "device", "dtype"}:
             if name.endswith("_size") and given[name] is not None:
                 check.integer(name, given[name], 1)
             setattr(self, name, given[name])
-        self.num_heads = check.integer("num_heads", num_heads, 1)
         self.dropout = check.number("dropout", dropout, 0, 1)
-        self._activation = torch_function("association_activation", association_activation)
-        self._limits = [
-            math.inf if limit is None or limit < 0 else check.integer("update_steps_max", limit)
-            for limit in self._each_head("update_steps_max", update_steps_max)
-        ]
-        self._tolerances = [
-            check.number("update_steps_eps", tolerance, 0)
-            for tolerance in self._each_head("update_steps_eps", update_steps_eps)
-        ]
         self._fill_in_sizes()
         self.association_core = self._projections(pattern_size is None, device, dtype)
         for name in INPUTS:
@@ -120,6 +111,18 @@ class Hopfield(Checkpointed):
                 HopfieldWarning,
                 stacklevel=2,
             )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "update_steps_max":
+            self._limits = [
+                math.inf if limit is None or limit < 0 else check.integer(name, limit)
+                for limit in self._each_head(name, value)
+            ]
+        elif name == "update_steps_eps":
+            self._tolerances = [check.number(name, eps, 0) for eps in self._each_head(name, value)]
+        elif name == "association_activation":
+            self._activation = torch_function(name, value)
+        super().__setattr__(name, value)
 
     @property
     def scaling(self) -> float | Tensor:

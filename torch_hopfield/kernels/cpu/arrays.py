@@ -26,6 +26,12 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, raw, start)
 
 
+def aligned_copy(values: np.ndarray) -> np.ndarray:
+    copy = aligned_zeros(values.shape, values.dtype)
+    copy[...] = values
+    return copy
+
+
 def private_zeros(count: int, rows: int, dtype: Any) -> np.ndarray:
     """`(count, rows or more, WIDTH)`, with every item on pages of its own.
 

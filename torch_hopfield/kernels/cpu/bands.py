@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...plan.terms import SparseTerm
+from .arrays import aligned_copy, aligned_zeros
 from .jit import inline, kernel
 from .lanes import WIDTH, gather, like, load
 from .packing import Needs, sparse_rows
@@ -32,8 +33,9 @@ class Layout:
     def placed(self, rows: np.ndarray) -> np.ndarray:
         """`(rows, N)` by places, with zeros in the gaps."""
         if self._in_order:
-            return rows.copy()
-        placed = rows.take(self.neurons, 1, mode="clip")
+            return aligned_copy(rows)
+        placed = aligned_zeros((len(rows), len(self.neurons)), rows.dtype)
+        rows.take(self.neurons, 1, placed, mode="clip")
         placed[:, np.flatnonzero(self.neurons < 0)] = 0
         return placed
 

@@ -13,12 +13,14 @@ from .jit import inline, kernel
 from .lanes import WIDTH
 from .simd import claim, convert, splat
 
-# Six rows by two registers of sums leave four of the processor's sixteen registers for the factors.
+_REGISTERS, _REGISTER_BYTES = (
+    (32, 64) if "+avx512f" in binding.get_host_cpu_features().flatten() else (16, 32)
+)
+# Each of these rows keeps its sums in an eighth of the registers, and the factors take the rest.
 ROWS = 6
 # Long sums are split into parts of this length. That keeps the rounding error small, and each part
 # of the tile in the processor's cache.
 DEPTH = 128
-_REGISTER_BYTES = 64 if "+avx512f" in binding.get_host_cpu_features().flatten() else 32
 
 
 @intrinsic
@@ -49,27 +51,26 @@ def _multiply_rows(
         for row in (builder.add(arguments[1], index(k)) for k in range(ROWS)):
             row = builder.select(builder.icmp_signed("<", row, last), row, last)
             starts.append(builder.gep(matrix.data, [builder.mul(row, depth)]))
-        sums = [[cgutils.alloca_once(builder, vector) for _ in range(2)] for _ in range(ROWS)]
-        with cgutils.for_range_slice(builder, index(0), index(WIDTH), index(2 * lanes)) as (
-            lane,
-            _,
-        ):
-            halves = lane, builder.add(lane, index(lanes))
-            for total in (total for pair in sums for total in pair):
+        offsets = range(0, min(WIDTH, _REGISTERS // 8 * lanes), lanes)
+        sums = [[cgutils.alloca_once(builder, vector) for _ in offsets] for _ in range(ROWS)]
+        stride = index(offsets.stop)
+        with cgutils.for_range_slice(builder, index(0), index(WIDTH), stride) as (lane, _):
+            parts = [builder.add(lane, index(offset)) for offset in offsets]
+            for total in (total for line in sums for total in line):
                 builder.store(ir.Constant(vector, None), total)
             with cgutils.for_range(builder, stop, start) as loop:
-                states = [builder.load(place(panel, loop.index, half), align=1) for half in halves]
-                for source, pair in zip(starts, sums, strict=True):
+                states = [builder.load(place(panel, loop.index, part), align=1) for part in parts]
+                for source, line in zip(starts, sums, strict=True):
                     weight = splat(builder, builder.load(builder.gep(source, [loop.index])), lanes)
                     weight = convert(builder, weight, element)
-                    for state, total in zip(states, pair, strict=True):
+                    for state, total in zip(states, line, strict=True):
                         product = builder.fmul(weight, state, flags=["contract"])
                         builder.store(
                             builder.fadd(builder.load(total), product, flags=["contract"]), total
                         )
-            for row, pair in enumerate(sums):
-                for half, total in zip(halves, pair, strict=True):
-                    into = place(target, builder.add(arguments[4], index(row)), half)
+            for row, line in enumerate(sums):
+                for part, total in zip(parts, line, strict=True):
+                    into = place(target, builder.add(arguments[4], index(row)), part)
                     share = builder.load(total)
                     grown = builder.fadd(builder.load(into, align=1), share)
                     later = builder.icmp_signed(">", start, index(0))

@@ -13,7 +13,7 @@ from ...plan.terms import SINGLE_PRECISION_INTEGERS, LowRankTerm, SparseTerm
 from .. import noise
 from ..orders import SweepingEngine, Sweeps
 from . import strips
-from .arrays import aligned_zeros, integer_reach, transposed
+from .arrays import aligned_copy, aligned_zeros, integer_reach, transposed
 from .bands import REGULAR, Bands, Layout, bands_of
 from .engine import HostEngine, compiled_rule, needs_of, rows_of
 from .lanes import WIDTH
@@ -88,7 +88,7 @@ class IntegerStepEngine(_StripEngine, SteppingEngine):
             return
         self._fill(plan, cue, seed, layout, bands)
         self.work += len(cue) * pre.size
-        self._earlier = np.empty_like(self._batch.state)
+        self._earlier = aligned_zeros(self._batch.state.shape, cue.dtype)
         diagonal = np.einsum("pn,pn->n", post, pre) * np.float32(term.zero_diagonal)
         padded = np.zeros((len(post) + len(post) % 2, len(layout.neurons)), np.uint16)
         padded[: len(post), :size] = post.astype(np.int16).view(np.uint16)
@@ -96,9 +96,7 @@ class IntegerStepEngine(_StripEngine, SteppingEngine):
         self._factors = strips.Factors(
             layout.placed(pre.astype(np.int16)),
             transposed(pre, np.int16, -(-(len(pre) + 1) // WIDTH) * WIDTH),
-            np.ascontiguousarray(
-                pairs.reshape(len(pairs), len(bands.visits), WIDTH).swapaxes(0, 1)
-            ),
+            aligned_copy(pairs.reshape(len(pairs), len(bands.visits), WIDTH).swapaxes(0, 1)),
             layout.placed(diagonal[None]),
             as_divisor(term, exact=True),
             float(term.scale),

@@ -18,17 +18,21 @@ class StorkeyProgress:
 
     def learn(self, patterns: Tensor) -> Tensor:
         """The weights for ±1 `patterns`, `(P, N)`."""
-        rows, done = patterns.to(widest_float(patterns.device)), self.patterns
+        rows, done = patterns.to(widest_float(patterns.device), copy=True), self.patterns
         if done.device != rows.device or not torch.equal(done, rows[: len(done)]) or not len(done):
             self.weight, self.fields, done = rows.new_zeros(2 * rows.shape[1:]), rows[:0], rows[:0]
         weight, fields = self.weight, self.fields
         # An interruption must not leave weights that belong to other patterns.
         self.patterns = rows[:0]
-        for pattern in rows[len(done) :]:
-            left, right, growth = add_by_storkey(weight, pattern)
-            own = (left * right.T).sum(1)
-            fields = torch.addmm(fields, done @ left, right, beta=growth) - done * own
-        self.patterns, self.fields = rows.clone(), torch.cat([fields, rows[len(done) :] @ weight])
+        if len(rows) == len(done) + 1:
+            field, left, right, growth = add_by_storkey(weight, rows[-1])
+            fields = torch.cat([fields, field[None]]).addmm_(rows @ left, right, beta=growth)
+            fields.addcmul_(rows, 2 * right[0] * right[1], value=-1)
+        else:
+            for pattern in rows[len(done) :]:
+                add_by_storkey(weight, pattern)
+            fields = rows @ weight
+        self.patterns, self.fields = rows, fields
         return weight
 
     def holds_clearly(self) -> bool:

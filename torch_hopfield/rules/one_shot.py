@@ -57,12 +57,16 @@ def storkey(patterns: Any) -> Tensor:
     return weight.to(rows.dtype)
 
 
-def add_by_storkey(weight: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Learn one more pattern in place: `W ← growth · W + left @ right`, off the diagonal."""
-    growth, half = 1 + 2 / len(pattern), (pattern / 2 - weight @ pattern) / len(pattern)
+def add_by_storkey(weight: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+    """Learn one more pattern in place: `W ← growth · W + left @ right`, off the diagonal.
+
+    The result starts with the pattern's field before the change.
+    """
+    field = weight @ pattern
+    growth, half = 1 + 2 / len(pattern), (pattern / 2 - field) / len(pattern)
     left, right = torch.stack([pattern, half], 1), torch.stack([half, pattern])
     weight.addmm_(left, right, beta=growth).fill_diagonal_(0)
-    return left, right, growth
+    return field, left, right, growth
 
 
 def projection(patterns: Any) -> Tensor:

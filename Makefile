@@ -5,19 +5,22 @@ CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 PYTEST = $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-device test-lowest test-sdist resolve lint bench gallery docs
+.PHONY: demo test test-slow test-device test-lowest test-sdist resolve lint bench gallery docs
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/recall.py $(if $(IMAGES),"$(IMAGES)") $(ARGS)
 
 test: $(VENV)/.dev
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow $(ARGS)
 
 test-device: $(VENV)/.dev
 	$(PYTEST) --device standin -m "not cpu and not hardware" tests $(ARGS)
 
 test-lowest:
-	$(MAKE) test VENV=.venv-lowest CONSTRAINTS=constraints-lowest.txt INSTALL=--pinned-torch
+	$(MAKE) test test-slow VENV=.venv-lowest CONSTRAINTS=constraints-lowest.txt INSTALL=--pinned-torch
 
 test-sdist: $(VENV)/.dev
 	rm -rf build/sdist

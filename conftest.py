@@ -28,6 +28,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu: about the CPU itself, whatever --device says")
     config.addinivalue_line("markers", "hardware: too long for the stand-in device, or beyond it")
+    config.addinivalue_line("markers", "slow: left out of `make test`, and run by `make test-slow`")
     if config.getoption("--device") == standin.NAME:
         standin.register()
     if config.getoption("--device") == "cpu":

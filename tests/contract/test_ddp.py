@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import torch_hopfield as hop
 
-pytestmark = pytest.mark.cpu
+pytestmark = [pytest.mark.cpu, pytest.mark.slow]
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 

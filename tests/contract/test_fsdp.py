@@ -20,7 +20,7 @@ import torch_hopfield as hop
 from tests.contract.common import needs_torch
 from tests.modules import CONTROL, LAYERS, N, example, filled, ordered
 
-pytestmark = [pytest.mark.cpu, needs_torch("2.8", "FSDP2 on the CPU")]
+pytestmark = [pytest.mark.cpu, pytest.mark.slow, needs_torch("2.8", "FSDP2 on the CPU")]
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 

@@ -76,6 +76,7 @@ def test_compile(name, request):
 
 @pytest.mark.hardware
 @needs_torch("2.7", "a run in one graph")
+@pytest.mark.slow
 def test_compile_with_the_default_back_end():
     model = torch.nn.Sequential(filled("associative"), filled("attractor_layer"))
     inputs = example("associative")

@@ -14,7 +14,7 @@ import torch
 
 import torch_hopfield as hop
 
-pytestmark = pytest.mark.cpu
+pytestmark = [pytest.mark.cpu, pytest.mark.slow]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")
 
 

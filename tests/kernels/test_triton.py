@@ -21,7 +21,11 @@ from tests.reference import array, chi_squared_p_value, histogram
 from torch_hopfield.kernels import driver
 
 pytest.importorskip("triton", reason="Triton exists for Linux only")
-pytestmark = [pytest.mark.hardware, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+pytestmark = [
+    pytest.mark.hardware,
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),
+]
 
 
 @pytest.fixture(autouse=True)

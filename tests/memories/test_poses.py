@@ -23,6 +23,7 @@ def recognised(scene, **call):
 
 
 @pytest.mark.cpu
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "least"), [(0.0, 0.99), (0.15, 0.95)])
 def test_1000_digits_are_recognised_in_any_pose(rng, noise, least):
     scene = scenes.digit_scene(rng, 1000, 48, 300, 6, noise)
@@ -35,11 +36,13 @@ def test_1000_digits_are_recognised_in_any_pose(rng, noise, least):
 
 
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_digits_are_recognised_among_fragments_of_others(rng):
     assert recognised(scenes.digit_scene(rng, 50, 64, 100, 8, fragments=3))[1] >= 0.85
 
 
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_crops_of_photographs_are_recognised_from_another_view(rng):
     assert recognised(scenes.photograph_scene(rng, 50, 100))[1] >= 0.95
 
@@ -49,6 +52,7 @@ def test_colour_and_oblong_images(rng):
 
 
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_what_was_never_stored_is_told_apart(rng):
     scene = scenes.digit_scene(rng, 200, 48, 150, 6)
     memory = hop.OrbitMemory((48, 48), hop.Poses()).store(scene.patterns[:100])
@@ -69,6 +73,7 @@ def test_brightness_and_contrast_do_not_matter(rng, gain, offset):
 
 
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_only_the_known_part_of_a_cue_counts(rng):
     scene, known = scenes.digit_scene(rng, 30, 48, 30, 3), np.arange(48)[:, None] < 28
     covered = np.where(known, scene.cues, 3 * rng.normal(size=(30, 1, 48)))

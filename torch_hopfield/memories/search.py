@@ -80,20 +80,22 @@ class Search:
         return Found(SEPARATIONS[self.separation](near) @ patterns, index, best, energy)
 
     def _shortlisted(self, cues: Tensor, known: Tensor | None) -> Found:
-        """Find the blocks that can matter in one cheap pass, and then score those alone."""
+        """Find the patterns that can matter by rough scores, and then score those alone."""
         (count, width), wide = self.patterns.shape, widest_float(cues.device)
-        tops, rounding = self._block_tops(cues, known)
+        probes = cues.detach().to(check.working_dtype(self.patterns.dtype))
+        if self.similarity == "cosine":
+            probes = probes / probes.norm(dim=1, keepdim=True).clamp(min=1e-30)
+        weights = None if known is None else known.to(probes.dtype)
+        tops, rounding = self._block_tops(probes, weights)
         reach = REACH[self.separation] + (math.log(count) if self.separation == "softmax" else 0)
-        needed = (tops >= tops.amax(1, keepdim=True) - reach / self.beta - rounding).sum(1)
-        needed = torch.where(rounding[:, 0].isfinite(), needed, tops.shape[1])
-        longest = max(1, int(needed.max()))
+        floor = tops.amax(1, keepdim=True) - reach / self.beta - rounding
+        longest = _most_above(tops, floor)
         if self.separation == "softmax" and longest * 64 > tops.shape[1]:
             precise = bool(self.beta * rounding.max() < 1e-2)
             return self._streamed(cues, known, tops.dtype if precise else wide)
-        found, within = [], torch.arange(BLOCK, device=cues.device)
-        for part in chunks(len(cues), 8 * longest * BLOCK * width):
-            blocks = tops[part].topk(max(1, int(needed[part].max())), sorted=False).indices
-            places = (blocks.sort().values[..., None] * BLOCK + within).flatten(1)
+        found = []
+        for part in chunks(len(cues), 2 * longest * BLOCK * width):
+            places = self._places(probes[part], _rows(weights, part), tops[part], floor[part])
             candidates, mask = self.patterns[places.clamp(max=count - 1)], _rows(known, part)
             mask, absent = None if mask is None else mask[:, None], places[:, None] >= count
             own = self._among(cues[part, None], mask, candidates, wide, absent)
@@ -102,32 +104,53 @@ class Search:
         return _joined(found)
 
     @torch.no_grad()
-    def _block_tops(self, cues: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Each block's best score `(B, blocks)`, up to a constant, and a bound on its rounding."""
-        dtype, (count, width) = check.working_dtype(self.patterns.dtype), self.patterns.shape
-        cues, mask = cues.to(dtype), None if known is None else known.to(dtype)
-        mask = mask[:1] if mask is not None and bool((mask == mask[:1]).all()) else mask
-        lengths = cues.norm(dim=1, keepdim=True)
-        cues = cues / lengths.clamp(min=1e-30) if self.similarity == "cosine" else cues
-        step = BLOCK * max(1, CACHED_ENTRIES // max(len(cues), width) // BLOCK)
-        tops, longest = cues.new_empty(-(-count // BLOCK), len(cues)), cues.new_zeros(())
-        room = cues.new_empty(min(step, len(tops) * BLOCK), len(cues))
+    def _block_tops(self, probes: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each block's best rough score `(B, blocks)`, and a bound on its rounding."""
+        count, width = self.patterns.shape
+        if weights is not None and bool((weights == weights[:1]).all()):
+            weights = weights[:1]
+        step = BLOCK * max(1, CACHED_ENTRIES // max(len(probes), width) // BLOCK)
+        tops, longest = probes.new_empty(len(probes), -(-count // BLOCK)), probes.new_zeros(())
+        room = probes.new_empty(min(step, tops.shape[1] * BLOCK), len(probes))
         for start in range(0, count, step):
-            part = self.patterns[start : start + step].to(dtype)
-            scores, blocks = room[: len(part)], -(-len(part) // BLOCK)
-            norms = part.norm(dim=1, keepdim=True)
+            part = self.patterns[start : start + step].to(probes.dtype)
+            norms, blocks = part.norm(dim=1, keepdim=True), -(-len(part) // BLOCK)
             longest = torch.maximum(longest, norms.max())
-            squares = norms.square() if mask is None else part.square() @ mask.T
-            torch.mm(part, cues.T, out=scores)
-            if self.similarity == "euclidean":
-                scores.sub_(squares, alpha=0.5)
-            elif self.similarity == "cosine":
-                scores.div_(squares.sqrt().clamp(min=1e-30))
+            squares = norms.square() if weights is None else part.square() @ weights.T
+            self._roughly(torch.mm(part, probes.T, out=room[: len(part)]), squares)
             room[len(part) : blocks * BLOCK] = -math.inf
             by_block = room[: blocks * BLOCK].unflatten(0, (blocks, BLOCK))
-            torch.amax(by_block, 1, out=tops[start // BLOCK :][:blocks])
+            tops.narrow(1, start // BLOCK, blocks).copy_(by_block.amax(1).T)
+        lengths = probes.norm(dim=1, keepdim=True)
         size = lengths**0 if self.similarity == "cosine" else longest * (lengths + longest)
-        return tops.T, 8 * torch.finfo(dtype).eps * size
+        return tops, 8 * torch.finfo(probes.dtype).eps * size
+
+    @torch.no_grad()
+    def _places(
+        self, probes: Tensor, weights: Tensor | None, tops: Tensor, floor: Tensor
+    ) -> Tensor:
+        """Rising indices `(B, K)` of all patterns that reach `floor`. Some may lie past the end."""
+        blocks, count = (
+            tops.topk(_most_above(tops, floor), sorted=False).indices,
+            len(self.patterns),
+        )
+        places = (blocks[..., None] * BLOCK + torch.arange(BLOCK, device=tops.device)).flatten(1)
+        rows = self.patterns.index_select(0, places.clamp(max=count - 1).flatten())
+        rows = rows.unflatten(0, places.shape).to(probes.dtype)
+        if weights is None:
+            squares = rows.norm(dim=-1)[:, None].square()
+        else:
+            squares = weights[:, None] @ rows.square().mT
+        scores = self._roughly(probes[:, None] @ rows.mT, squares)[:, 0]
+        scores.masked_fill_(places >= count, -math.inf)
+        kept = scores.topk(_most_above(scores, floor), sorted=False).indices
+        return places.gather(1, kept).sort().values
+
+    def _roughly(self, products: Tensor, squares: Tensor) -> Tensor:
+        """Turn products into scores, up to a constant for each cue, in place."""
+        if self.similarity == "cosine":
+            return products.div_(squares.sqrt().clamp(min=1e-30))
+        return products.sub_(squares, alpha=0.5) if self.similarity == "euclidean" else products
 
     def _streamed(self, cues: Tensor, known: Tensor | None, dtype: torch.dtype) -> Found:
         """Softmax over one chunk after another, each weighed by its share of the total."""
@@ -153,6 +176,12 @@ class Search:
             mass = torch.logaddexp(mass, new_mass)
         assert found is not None
         return found
+
+
+def _most_above(scores: Tensor, floor: Tensor) -> int:
+    """How many scores a row has at most that are not below its floor. NaN is never below."""
+    fewest = int((scores < floor).sum(1, dtype=torch.int32).min())
+    return max(1, scores.shape[1] - fewest)
 
 
 def _rows(mask: Tensor | None, part: slice) -> Tensor | None:

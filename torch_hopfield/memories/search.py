@@ -11,6 +11,7 @@ from .._support import checks as check
 from .._support.chunks import chunks
 from .._support.precision import full_precision, widest_float
 from .._support.tracing import has_values
+from ..layers.association import unit
 from ..layers.scores import free_energy, similarities
 from ..layers.separation import SEPARATIONS
 
@@ -83,8 +84,7 @@ class Search:
         """Find the patterns that can matter by rough scores, and then score those alone."""
         (count, width), wide = self.patterns.shape, widest_float(cues.device)
         probes = cues.detach().to(check.working_dtype(self.patterns.dtype))
-        if self.similarity == "cosine":
-            probes = probes / probes.norm(dim=1, keepdim=True).clamp(min=1e-30)
+        probes = unit(probes) if self.similarity == "cosine" else probes
         weights = None if known is None else known.to(probes.dtype)
         tops, rounding = self._block_tops(probes, weights)
         reach = REACH[self.separation] + (math.log(count) if self.separation == "softmax" else 0)
@@ -130,10 +130,8 @@ class Search:
         self, probes: Tensor, weights: Tensor | None, tops: Tensor, floor: Tensor
     ) -> Tensor:
         """Rising indices `(B, K)` of all patterns that reach `floor`. Some may lie past the end."""
-        blocks, count = (
-            tops.topk(_most_above(tops, floor), sorted=False).indices,
-            len(self.patterns),
-        )
+        count = len(self.patterns)
+        blocks = tops.topk(_most_above(tops, floor), sorted=False).indices
         places = (blocks[..., None] * BLOCK + torch.arange(BLOCK, device=tops.device)).flatten(1)
         rows = self.patterns.index_select(0, places.clamp(max=count - 1).flatten())
         rows = rows.unflatten(0, places.shape).to(probes.dtype)

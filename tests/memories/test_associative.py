@@ -5,9 +5,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from torch.testing import assert_close
 
 import torch_hopfield as hop
 from tests.reference import bits, digits
+from torch_hopfield.memories.storkey import StorkeyProgress
 
 RULES = ["hebb", "storkey", "projection", "perceptron", "mpf"]
 overloaded = pytest.mark.filterwarnings("ignore:.*not stable")
@@ -164,3 +166,10 @@ def test_storkey_carries_on_as_if_it_had_seen_all_at_once(values):
         assert torch.equal(memory.couplings.dense(), hop.rules.storkey(patterns[:count] > 0))
         assert bool(caught) != memory.is_fixed_point(patterns[:count]).all()
     assert caught
+
+
+def test_storkeys_fields_follow_batches_of_any_size():
+    patterns, progress = hop.patterns.random(12, 30), StorkeyProgress()
+    for count in (3, 4, 6, 12, 12, 5):
+        weight = progress.learn(patterns[:count])
+        assert_close(progress.fields, patterns[:count].to(weight.dtype) @ weight)

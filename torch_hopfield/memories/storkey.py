@@ -24,15 +24,14 @@ class StorkeyProgress:
         weight, fields = self.weight, self.fields
         # An interruption must not leave weights that belong to other patterns.
         self.patterns = rows[:0]
-        if len(rows) == len(done) + 1:
-            field, left, right, growth = add_by_storkey(weight, rows[-1])
-            fields = torch.cat([fields, field[None]]).addmm_(rows @ left, right, beta=growth)
-            fields.addcmul_(rows, 2 * right[0] * right[1], value=-1)
-        else:
-            for pattern in rows[len(done) :]:
-                add_by_storkey(weight, pattern)
-            fields = rows @ weight
-        self.patterns, self.fields = rows, fields
+        for count in range(len(done) + 1, len(rows) + 1):
+            field, left, right, growth = add_by_storkey(weight, rows[count - 1])
+            if len(done):
+                learned, fields = rows[:count], torch.cat([fields, field[None]])
+                fields.addmm_(learned @ left, right, beta=growth)
+                fields.addcmul_(learned, 2 * right[0] * right[1], value=-1)
+        # With no fields to carry on, one product gives them all sooner.
+        self.patterns, self.fields = rows, fields if len(done) else rows @ weight
         return weight
 
     def holds_clearly(self) -> bool:

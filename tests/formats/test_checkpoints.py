@@ -93,15 +93,14 @@ def test_a_memory_inside_a_model_grows_to_its_checkpoint():
     assert len(saved[0]) == 2
 
 
-def whole_modules():
-    path = FOLDER / "version_1" / "whole_modules.pt"
-    return torch.load(path, "cpu", weights_only=False)
+def whole_modules(version):
+    return torch.load(FOLDER / f"version_{version}" / "whole_modules.pt", "cpu", weights_only=False)
 
 
 @pytest.mark.cpu
-@pytest.mark.parametrize("name", whole_modules())
-def test_a_module_pickled_whole_in_format_1_runs_and_saves(name):
-    module, inputs, output = whole_modules()[name].values()
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in (1, 2) for n in whole_modules(v)])
+def test_a_module_pickled_whole_runs_and_saves(version, name):
+    module, inputs, output = whole_modules(version)[name].values()
     module.load_state_dict(module.state_dict())
     with torch.no_grad():
         attention = isinstance(module, hop.HopfieldAttention)

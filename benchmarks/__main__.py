@@ -18,6 +18,7 @@ SUITES = (
     "dynamics",
     "memories",
     "poses",
+    "pictures",
     "sampling",
     "scale",
     "layers",

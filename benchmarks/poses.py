@@ -6,7 +6,6 @@ from functools import partial
 import imreg_dft
 import numpy as np
 import torch
-import torch.nn.functional as F
 from sklearn.metrics import roc_auc_score
 from torch import Tensor
 
@@ -23,6 +22,7 @@ from .harness import (
     tensor_megabytes,
     timed,
 )
+from .picture_peers import correlated
 
 # The search's constants were chosen on scenes from other seeds.
 SEED = 2
@@ -66,33 +66,12 @@ def _imreg(scene: scenes.Scene, cues: int) -> np.ndarray:
         return np.array([np.argmax([fit(c, p) for p in scene.patterns]) for c in scene.cues[:cues]])
 
 
-def _exhaustive(scene: scenes.Scene, cues: int, device: torch.device) -> Tensor:
-    """Every pattern at 36 angles and 7 scales, and at every cyclic shift by FFT."""
-    patterns, images = (
-        torch.tensor(x).float().to(device) for x in (scene.patterns, scene.cues[:cues])
-    )
-    angles, scales = torch.cartesian_prod(
-        torch.arange(36) * torch.pi / 18, 2 ** torch.linspace(-0.5, 0.5, 7)
-    ).T
-    cos, sin = angles.cos() / scales, angles.sin() / scales
-    maps = torch.stack([cos, -sin, 0 * cos, sin, cos, 0 * cos], 1).view(-1, 2, 3).to(device)
-    stack = patterns.expand(len(maps), -1, -1, -1)
-    turned = F.grid_sample(
-        stack, F.affine_grid(maps, list(stack.shape), False), align_corners=False
-    )
-    centred = turned - turned.mean((2, 3), keepdim=True)
-    turned = F.normalize(centred.flatten(2), dim=2).view_as(turned)
-    spectra = torch.fft.rfft2(turned).conj()
-    scores = [torch.fft.irfft2(spectra * torch.fft.rfft2(cue)).amax((0, 2, 3)) for cue in images]
-    return torch.stack(scores).argmax(1)
-
-
 def _beside_peers(label: str, scene: scenes.Scene, device: torch.device) -> None:
     heading(f"20 digits in 64 × 64, {label}")
     memory, count = _memory(scene, device), len(scene.cues)
     contenders = {
         "ours": lambda: memory.recognize(scene.cues).index,
-        "plain torch": lambda: _exhaustive(scene, count, device),
+        "plain torch": lambda: correlated(scene.patterns, scene.cues, device),
         "imreg_dft": lambda: _imreg(scene, count),
     }
     for name, work in contenders.items():
@@ -112,6 +91,20 @@ def _growth(rng: np.random.Generator, device: torch.device) -> None:
     note("beyond the patterns", "{:.0f} and {:.0f} MB".format(*memories))
     at_most("time", many.seconds / few.seconds, 10)
     at_most("memory", memories[1] / memories[0], 10)
+
+
+def _vote(rng: np.random.Generator, device: torch.device) -> None:
+    heading("The class of 500 freely turned digits, from 4,500 other digits")
+    images, labels = np.pad(scenes.grey_digits(), [(0, 0), (6, 6), (6, 6)]), scenes.digit_labels()
+    asked, stored = np.split(rng.permutation(5000), [500])
+    memory = hop.OrbitMemory((40, 40), hop.Poses(), device=device).store(images[stored])
+    cues = np.stack([scenes.warped(images[k], rng.uniform(-180, 180), 1, 0) for k in asked])
+    named = torch.tensor(labels[stored])[memory.candidates(cues, 5).index.cpu()]
+    for name, answers in {
+        "the best candidate": named[:, 0],
+        "a vote of five": named.mode()[0],
+    }.items():
+        note(name, f"{(answers.numpy() == labels[asked]).mean():.1%} right")
 
 
 def run(setting: Setting) -> None:
@@ -137,3 +130,4 @@ def run(setting: Setting) -> None:
     }.items():
         _beside_peers(label, scenes.digit_scene(rng, 20, 64, 30, 8, *damage), device)
     _growth(rng, device)
+    _vote(rng, device)

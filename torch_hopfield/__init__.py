@@ -29,6 +29,7 @@ from .layers import (
     retrieve,
 )
 from .losses import contrastive_divergence, equilibrium_propagation
+from .matching import Matches
 from .memories import (
     AssociativeMemory,
     DenseMemory,
@@ -87,6 +88,7 @@ __all__ = [
     "InvariantMemory",
     "Layered",
     "Local",
+    "Matches",
     "Memory",
     "Mixed",
     "Neurons",

@@ -291,6 +291,12 @@ def mask(name: str, value: Any, device: torch.device | None) -> Tensor:
     return result
 
 
+def region(name: str, value: Any, device: torch.device | None) -> Tensor:
+    """As `mask`, but numbers count as set unless they are 0."""
+    result = tensor(name, value, device)
+    return result if result.dtype == torch.bool else result != 0
+
+
 def alphabet(name: str, value: Tensor, levels: Sequence[float], remedy: str) -> None:
     if not has_values(value):
         return

@@ -38,6 +38,13 @@ class Pose(NamedTuple):
         numbers = turn.angle().rad2deg(), turn.abs(), -offset.imag, offset.real
         return torch.stack([*numbers, self.mirrored.to(offset.real.dtype)], -1)
 
+    def matrix(self, frame: Sequence[int], position: Tensor) -> Tensor:
+        """`(..., 2, 3)`, from the `(column, row, 1)` of a pattern whose centre is at `position`."""
+        cos, sin, side = self.turn.real, self.turn.imag, 1 - 2 * self.mirrored
+        linear = torch.stack([cos * side, sin, -sin * side, cos], -1).unflatten(-1, (2, 2))
+        centre = linear[..., 0] * (frame[1] - 1) / 2 + linear[..., 1] * (frame[0] - 1) / 2
+        return torch.cat([linear, (position.flip(-1) - centre)[..., None]], -1)
+
 
 class Poses:
     """Any rotation, a range of scales, and shifts by any fraction of a pixel.
@@ -47,7 +54,8 @@ class Poses:
     lost, not wrapped.
 
     Args:
-        angle: The largest turn either way, from 0 to 180 degrees.
+        angle: The largest turn either way, from 0 to 180 degrees, or a range such as `(0, 90)`.
+            Positive angles are anticlockwise.
         scale: The smallest and the largest magnification, or one number.
         shift: The largest shift either way, as a share of the side: from 0 to 0.5.
         mirror: Whether left and right may be exchanged.
@@ -63,12 +71,12 @@ class Poses:
     def __init__(
         self,
         *,
-        angle: float = 180,
+        angle: float | Sequence[float] = 180,
         scale: float | Sequence[float] = (0.7, 1.4),
         shift: float = 0.25,
         mirror: bool = False,
     ) -> None:
-        self.angle = check.number("angle, in degrees either way,", angle, 0, 180)
+        self.angle = _checked_angle(angle)
         self.shift = check.number("shift, as a share of the side,", shift, 0, 0.5)
         ends = tuple(scale) if isinstance(scale, Sequence) else (scale, scale)
         self.scale = tuple(check.number("scale", end, *SCALE_LIMITS) for end in ends)
@@ -81,7 +89,8 @@ class Poses:
         self.mirror = mirror
 
     def __repr__(self) -> str:
-        ranges = f"angle={self.angle:g}, scale={self.scale}, shift={self.shift:g}"
+        angle = self.angle if isinstance(self.angle, tuple) else f"{self.angle:g}"
+        ranges = f"angle={angle}, scale={self.scale}, shift={self.shift:g}"
         return f"Poses({ranges}, mirror={self.mirror})"
 
     def check_shape(self, shape: tuple[int, ...], spatial_dims: int | None) -> None:
@@ -92,38 +101,63 @@ class Poses:
                 "channels first, or use group='shifts' for sequences"
             )
 
+    @property
+    def angles(self) -> tuple[float, float]:
+        """The ends of the range of angles."""
+        return self.angle if isinstance(self.angle, tuple) else (-self.angle, self.angle)
+
     def scales(self, ratio: float) -> list[float]:
         """The middles of bands that cover the range, each spanning a factor of at most `ratio`."""
         low, high = self.scale
-        count = max(1, math.ceil(math.log(high / low) / math.log(ratio)))
+        count = max(1, math.ceil(math.log(high / low) / math.log(ratio) - 1e-9))
         return [low * (high / low) ** ((band + 0.5) / count) for band in range(count)]
 
-    def turns(self, count: int) -> list[int]:
+    def turns(self, count: int) -> range:
         """The multiples of a full turn over `count` that are nearest to some allowed angle."""
-        most = round(self.angle * count / 360)
-        return list(range(-most, most + 1))[:count]
+        first, last = (round(end * count / 360) for end in self.angles)
+        return range(first, last + 1)[:count]
 
-    def confined(self, pose: Pose, frame: Sequence[int]) -> Pose:
-        """The nearest pose within the ranges."""
-        limit, (rows, columns) = math.radians(self.angle), (self.shift * side for side in frame)
-        turn = torch.polar(
-            pose.turn.abs().clamp(*self.scale), pose.turn.angle().clamp(-limit, limit)
+
+def _checked_angle(angle: float | Sequence[float]) -> float | tuple[float, float]:
+    if not isinstance(angle, Sequence) or isinstance(angle, str):
+        return check.number("angle, in degrees either way,", angle, 0, 180)
+    ends = [check.number("each end of angle", end, -360, 360) for end in angle]
+    if len(ends) != 2 or not 0 <= ends[1] - ends[0] <= 360:
+        raise ValueError(
+            "angle must be a number, or a pair (first, last) in rising order and at most 360 "
+            f"degrees apart, such as (0, 90) or (170, 190); got {angle}"
         )
-        offset = torch.complex(
-            pose.offset.real.clamp(-columns, columns), pose.offset.imag.clamp(-rows, rows)
-        )
-        return Pose(turn, offset, pose.mirrored)
+    return ends[0], ends[1]
 
 
 def centred_axis(length: int, like: Tensor) -> Tensor:
     return torch.arange(length, dtype=like.dtype, device=like.device) - (length - 1) / 2
 
 
-def sample(images: Tensor, columns: Tensor, rows: Tensor, padding: str = "border") -> Tensor:
-    """Images `(B, C, H, W)` at places `(B, h, w)`, counted from the centre: `(B, C, h, w)`."""
+def sample(images: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
+    """Images `(B, C, H, W)` at places `(B, h, w)`, counted from the centre: `(B, C, h, w)`.
+
+    Beyond an image, its edge continues.
+    """
     height, width = images.shape[-2:]
-    grid = torch.stack([columns * (2 / width), rows * (2 / height)], -1)
-    return F.grid_sample(images, grid, padding_mode=padding, align_corners=False)
+    if not (torch.is_grad_enabled() and (images.requires_grad or columns.requires_grad)):
+        grid = torch.stack([columns * (2 / width), rows * (2 / height)], -1)
+        return F.grid_sample(images, grid, padding_mode="border", align_corners=False)
+    # On CUDA, `gather` has a deterministic backward pass, and `grid_sample` has none.
+    flat, total = images.flatten(2), images.new_zeros(())
+    for row, down in _neighbours(rows, height):
+        for column, across in _neighbours(columns, width):
+            places = (row * width + column).flatten(1)[:, None].expand(-1, flat.shape[1], -1)
+            total = total + flat.gather(2, places) * (down * across).flatten(1)[:, None]
+    return total.reshape(*images.shape[:2], *columns.shape[1:])
+
+
+def _neighbours(places: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
+    """The pixels on either side of each place, with their weights."""
+    places = (places + (length - 1) / 2).clamp(0, length - 1)
+    before = places.detach().floor()
+    after = (before + 1).clamp(max=length - 1)
+    return [(before.long(), 1 - (places - before)), (after.long(), places - before)]
 
 
 def inside(columns: Tensor, rows: Tensor, frame: Sequence[int], margin: float = 0.0) -> Tensor:
@@ -135,12 +169,15 @@ def inside(columns: Tensor, rows: Tensor, frame: Sequence[int], margin: float = 
     return torch.minimum(across, down).clamp(0, 1)
 
 
-def posed(patterns: Tensor, pose: Pose) -> tuple[Tensor, Tensor]:
-    """Patterns `(B, C, H, W)` in poses `(B,)`, with their edges continued, and what they cover."""
-    frame, (turn, offset, mirrored) = patterns.shape[-2:], (part[:, None, None] for part in pose)
-    across, down = centred_axis(frame[1], patterns), centred_axis(frame[0], patterns)[:, None]
-    back, start = 1 / turn, -offset / turn
-    columns = torch.addcmul(start.real, back.real, across) + back.imag * down
-    rows = torch.addcmul(-start.imag, back.real, down) - back.imag * across
-    columns = torch.where(mirrored, -columns, columns)
-    return sample(patterns, columns, rows), inside(columns, rows, frame)[:, None]
+def mapped(turn: Tensor, offset: Tensor, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns and rows `(..., h, w)` to which poses `(...)` take the grid `down` × `across`."""
+    turn, offset, down = turn[..., None, None], offset[..., None, None], down[:, None]
+    columns = torch.addcmul(offset.real, turn.real, across) + turn.imag * down
+    return columns, torch.addcmul(-offset.imag, turn.real, down) - turn.imag * across
+
+
+def posed(patterns: Tensor, pose: Pose) -> Tensor:
+    """Patterns `(B, C, H, W)` in poses `(B,)`, with their edges continued."""
+    down, across = (centred_axis(side, patterns) for side in patterns.shape[-2:])
+    columns, rows = mapped(1 / pose.turn, -pose.offset / pose.turn, across, down)
+    return sample(patterns, torch.where(pose.mirrored[:, None, None], -columns, columns), rows)

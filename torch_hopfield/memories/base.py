@@ -13,6 +13,7 @@ from .._support.checkpoint import OLD_VERSION_KEY, Checkpointed, Saved
 from .._support.holding import Device
 from .._support.precision import full_precision
 from .._support.tracing import has_values
+from ..groups.poses import Pose
 from .distributed import gathered
 
 
@@ -54,6 +55,15 @@ class Recognition(NamedTuple):
         """For `Poses`: whether the pattern's left and right are exchanged first."""
         number = self._of_pose(4)
         return None if number is None else number != 0
+
+    @property
+    def matrix(self) -> Tensor | None:
+        """For `Poses`: `(..., 2, 3)`, from the pattern to the cue, as `cv2.warpAffine` takes it."""
+        if self.element is None or not self.element.is_floating_point():
+            return None
+        frame = self.state.shape[-2:]
+        centre = [self.element[..., 2 + axis] + (side - 1) / 2 for axis, side in enumerate(frame)]
+        return Pose.of(self.element).matrix(frame, torch.stack(centre, -1))
 
     def _of_pose(self, place: int) -> Tensor | None:
         continuous = self.element is not None and self.element.is_floating_point()
@@ -111,7 +121,7 @@ class Memory(Checkpointed):
         dropped = check.indices("indices", indices, len(self), -len(self))
         kept = torch.ones(len(self), dtype=torch.bool, device=self.patterns.device)
         kept[dropped.to(kept.device)] = False
-        self._replace(self.patterns[kept])
+        self._keep(kept)
         return self
 
     def overlaps(self, state: Any) -> Tensor:
@@ -177,7 +187,7 @@ class Memory(Checkpointed):
             return self._as_floats("cue", given), None
         cue, mask = (
             self._as_floats("cue", given, scan=False),
-            check.mask("known", known, self.patterns.device),
+            check.region("known", known, self.patterns.device),
         )
         check.broadcasts("known", mask, cue.shape)
         shown = check.tensor("the known part of the cue", torch.where(mask, cue, 0))
@@ -203,6 +213,9 @@ class Memory(Checkpointed):
     def _append(self, new: Tensor) -> None:
         self._replace(torch.cat([self.patterns, new]))
 
+    def _keep(self, kept: Tensor) -> None:
+        self._replace(self.patterns[kept])
+
     def _replace(self, patterns: Tensor) -> None:
         self.patterns = patterns
 
@@ -225,9 +238,10 @@ class Memory(Checkpointed):
 
     def _check_values(self, saved: Saved) -> None:
         needed = {key for key in self.state_dict() if not key.endswith(".constraints")}
-        if needed & saved.keys():
+        optional = set(self._optional_keys({}, saved))
+        if (needed | optional) & saved.keys():
             # Half a memory would recall patterns that it does not list.
-            self._refuse_keys("lacks", needed - saved.keys())
+            self._refuse_keys("lacks", needed - optional - saved.keys())
 
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         patterns = saved.get("patterns")

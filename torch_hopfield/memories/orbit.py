@@ -1,22 +1,21 @@
-import math
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.checkpoint import Saved
 from .._support.holding import Device
 from .._support.precision import full_precision
-from .._support.tracing import outside_graph
+from .._support.tracing import Function, has_values, outside_graph
 from ..groups import Group, PoseGroup, Poses, group_for
-from ..groups.exhaustive import ExhaustiveSearch
-from ..groups.search import FINALISTS
+from ..matching import ExhaustiveSearch, Found, Matches, PoseMatcher
 from .base import Memory, Recognition
+from .distributed import gathered
 
 SURROGATE_BETA = 10.0
-# A free pose fits white noise with an overlap of up to about a third.
-LEAST_POSED_OVERLAP = 0.45
 
 
 class OrbitMemory(Memory):
@@ -34,10 +33,13 @@ class OrbitMemory(Memory):
         spatial_dims: How many trailing dimensions the group moves; those before are channels.
             By default two, or one for `(L,)`.
         similarity: "cosine", "dot" or "euclidean" (`−‖s − gξ‖² / 2`). The last two are per entry.
-            `Poses` take only the first, and ignore brightness and contrast.
+            `Poses` take only the first, and withstand uneven light and partial cover.
         beta: None recalls the best pattern, with a straight-through gradient. A number recalls the
             mean of the patterns, weighted by `softmax(β · score)` over patterns and elements;
-            for `Poses`, over the five best matches.
+            for `Poses`, over the five best patterns.
+
+    Attributes:
+        masks: `(P, *shape)`, True where a pattern counts; None if all of every pattern does.
 
     Examples:
         >>> images = torch.randn(5, 8, 8)
@@ -45,6 +47,9 @@ class OrbitMemory(Memory):
         >>> found.index, found.shift
         (tensor(3), tensor([2, 5]))
     """
+
+    masks: Tensor | None
+    _matcher: PoseMatcher | None = None
 
     def __init__(
         self,
@@ -58,6 +63,7 @@ class OrbitMemory(Memory):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(shape, (), device=device, dtype=dtype)
+        self.register_buffer("masks", None)
         self.group = group_for(self.shape, group, spatial_dims, self.patterns.device)
         self.similarity = check.choice("similarity", similarity, ("cosine", "dot", "euclidean"))
         self.beta = None if beta is None else check.positive("beta", beta)
@@ -67,54 +73,111 @@ class OrbitMemory(Memory):
                 "leave it out"
             )
 
+    def store(self, patterns: Any, mask: Any = None, *, gather: bool = True) -> Self:
+        """Add patterns `(..., *shape)`, as `Memory.store` does.
+
+        `mask` is True, or not 0, where a pattern counts. It is broadcast to the patterns, and
+        may leave out their channels. What it hides never counts, so leave a few pixels of
+        background around a part that is known by its outline.
+        """
+        admit = partial(self._with_mask, patterns, mask)
+        new, counted = (gathered(admit) if gather else admit()).unbind(1)
+        masks = None
+        if self.masks is not None or (has_values(counted) and not counted.all()):
+            old = torch.ones_like(self.patterns, dtype=torch.bool)
+            masks = torch.cat([old if self.masks is None else self.masks, counted.bool()])
+        self.patterns, self.masks = torch.cat([self.patterns, new]), masks
+        return self
+
     def forward(self, cue: Any, *, known: Any = None) -> Tensor:
         """The pattern behind each cue `(..., *shape)`, in the pose in which it was stored.
 
-        `known` is a boolean mask, broadcast to the cue, of the entries that count.
+        `known` is a mask, broadcast to the cue, of the entries that count.
         """
         cue, flat, mask = self._prepare(cue, known)
-        with full_precision(flat.device):
-            if self.beta is not None:
-                recalled = self._blend(flat, mask, self.beta)[0]
-            elif flat.requires_grad:
-                blend, index = self._blend(flat, mask, SURROGATE_BETA)
-                index = self._best(flat, mask)[0] if index is None else index
-                recalled = self.patterns[index].flatten(1) + (blend - blend.detach())
-            else:
-                recalled = self.patterns[self._best(flat, mask)[0]]
-        return recalled.reshape(cue.shape).to(cue.dtype)
+        return self._eager(self._recall)(flat, mask).reshape(cue.shape).to(cue.dtype)
 
     def recognize(
         self, cue: Any, *, min_overlap: float | None = None, known: Any = None
     ) -> Recognition:
         """The best pattern, the group element that poses it like the cue, and the posed pattern.
 
-        `overlap` is the correlation of the cue with the posed pattern, over the n entries that are
-        `known` and that both cover. Below `min_overlap` the index is −1, while the other fields
-        still describe the best candidate. The default, `min(0.75, √(2 ln(100 P |G|) / n))`, is more
-        than an unrelated random cue reaches. For `Poses`, both images are slightly blurred first,
-        n counts a quarter of the pixels, and the default is 0.45 at least.
+        The index is −1 if a stranger could fit as well, or if the pose lies outside the ranges of
+        `Poses`. The other fields then still describe the best candidate. The manual's page on
+        pictures gives the rule.
+
+        Args:
+            cue: `(..., *shape)`.
+            min_overlap: Accept from this `overlap` on, in place of the rule. The overlap is the
+                correlation of the cue with the posed pattern, over the entries that count in
+                both. For `Poses` it is taken in small windows, and lies between 0 and 1.
+            known: A mask, broadcast to the cue, of the entries that count.
         """
-        cue, flat, mask = self._prepare(cue, known)
-        with full_precision(flat.device):
-            index, element, posed, overlap, count = self._best(flat.detach(), mask)
-        if min_overlap is None:
-            chance = (2 * math.log(100 * len(self) * self.group.order) / count).sqrt()
-            needed = chance.clamp(LEAST_POSED_OVERLAP if element.ndim == 2 else 0, 0.75)
-        else:
-            needed = overlap.new_full((), check.number("min_overlap", min_overlap, -1, 1))
-        batch = cue.shape[: -len(self.shape)]
-        element = element.reshape((*batch, *element.shape[1:]))
-        return Recognition(
-            torch.where(overlap >= needed - 1e-6, index, -1).reshape(batch),
-            self.patterns[index].reshape(cue.shape).to(cue.dtype),
-            overlap.reshape(batch),
-            element=element,
-            shift=self.group.offsets(element)
-            if isinstance(self.group, Group)
-            else element[..., 2:4],
-            posed=posed.reshape(cue.shape).to(cue.dtype),
-        )
+        return self._recognition(cue, known, None, min_overlap)
+
+    def candidates(self, cue: Any, k: int, *, known: Any = None) -> Recognition:
+        """The `k` best patterns, each in its best pose, and the very best first.
+
+        Every field has one more dimension than those of `recognize`, as in `(..., k, *shape)`.
+        None is rejected, so no index is −1.
+
+        Examples:
+            >>> images = torch.randn(5, 8, 8)
+            >>> found = hop.OrbitMemory((8, 8)).store(images).candidates(images[3] + images[1] / 2, 2)
+            >>> found.index, found.state.shape
+            (tensor([3, 1]), torch.Size([2, 8, 8]))
+        """
+        self._require_patterns()
+        if check.integer("k", k, 1) > len(self):
+            raise ValueError(f"k is {k}, but only {len(self)} patterns are stored; ask for fewer")
+        return self._recognition(cue, known, k, None)
+
+    def overlaps(self, state: Any) -> Tensor:
+        """The `overlap` of each pattern in its best pose, from `(..., *shape)` to `(..., P)`."""
+        if len(self) == 0:
+            return super().overlaps(state)
+        cue, flat, _ = self._prepare(state, None)
+        found = self._eager(self._find)(flat, None, len(self), False)
+        overlaps = found.overlap.gather(1, found.index.argsort(dim=1))
+        return overlaps.reshape(*cue.shape[: -len(self.shape)], len(self)).to(cue.dtype)
+
+    def locate(
+        self,
+        scene: Any,
+        *,
+        min_overlap: float | None = None,
+        max_count: int | None = None,
+        known: Any = None,
+    ) -> Matches:
+        """Every instance of every pattern in a scene, the best first. It needs `Poses`.
+
+        A pattern may be anywhere, at the angles and scales of `Poses`, and is reported if three
+        quarters of it lie within the scene. A symmetric part is reported once. Finding nothing is
+        no error.
+
+        Args:
+            scene: One picture with the patterns' channels first, and up to 2²⁸ entries.
+            min_overlap: As in `recognize`.
+            max_count: Keep only so many of the best.
+            known: A mask, broadcast to the scene, of the pixels that count.
+
+        Examples:
+            >>> scene = nn.functional.avg_pool2d(torch.randn(1, 124, 164), 5, stride=1)[0]
+            >>> memory = hop.OrbitMemory((33, 33), hop.Poses()).store(scene[20:53, 90:123].rot90())
+            >>> found = memory.locate(scene)
+            >>> found.position.round(), found.angle.round()
+            (tensor([[ 36., 106.]]), tensor([-90.]))
+        """
+        if not isinstance(self.group, PoseGroup):
+            raise ValueError(
+                f"locate needs Poses, but the group is {self.group.name!r}; build the memory as "
+                "OrbitMemory(shape, hop.Poses()), or with Poses(angle=0, scale=1) for shifts alone"
+            )
+        self._require_patterns()
+        least = None if min_overlap is None else check.number("min_overlap", min_overlap, -1, 1)
+        most = None if max_count is None else check.integer("max_count", max_count, 0)
+        with full_precision(self.patterns.device):
+            return self._pose_matcher(self.group).locate(scene, known, least, most)
 
     def transform(self, patterns: Any, element: Any) -> Tensor:
         """Apply group elements, as `recognize` gives them, to patterns `(..., *shape)`."""
@@ -129,7 +192,7 @@ class OrbitMemory(Memory):
         if (elements[..., 1] <= 0).any():
             raise ValueError("an element's second number is its scale, which must be positive")
         rows = flat.reshape(-1, self.size).to(check.working_dtype(flat.dtype))
-        moved = self.group.act(rows, elements.to(rows).expand(*batch, 5).reshape(-1, 5))
+        moved = self.group.act(rows, elements.expand(*batch, 5).reshape(-1, 5))
         return self._shaped(moved.view_as(flat).to(flat.dtype))
 
     def _configuration(self) -> str:
@@ -143,23 +206,113 @@ class OrbitMemory(Memory):
         flat = cue.reshape(-1, self.size).to(check.working_dtype(cue.dtype, self.patterns.dtype))
         return cue, flat, None if mask is None else mask.reshape(flat.shape)
 
-    def _best(self, cues: Tensor, known: Tensor | None) -> tuple[Tensor, ...]:
-        """The index, the element, the posed pattern, the overlap and its number of free entries."""
-        if isinstance(self.group, Group):
-            return self._search(self.group, cues).best(cues, known)
-        *found, area = outside_graph(self.group.match)(cues, self.patterns, known, 1)
-        return *(part[:, 0] for part in found), area[:, 0] / 4
+    def _recognition(
+        self, given: Any, known: Any, count: int | None, min_overlap: float | None
+    ) -> Recognition:
+        """The `count` best patterns; or for None, the best one if it is accepted."""
+        least = None if min_overlap is None else check.number("min_overlap", min_overlap, -1, 1)
+        cue, flat, mask = self._prepare(given, known)
+        judge = count is None and least is None
+        found = self._eager(self._find)(flat.detach(), mask, count or 1, judge)
+        states, elements = self.patterns[found.index.flatten()], found.element.flatten(0, 1)
+        posed = self.group.act(states.flatten(1).to(flat.dtype), elements)
+        index = found.index
+        if count is None:
+            accepted = found.convincing if least is None else found.overlap >= least - 1e-6
+            index = torch.where(accepted & found.allowed, index, -1)
+        batch = (*cue.shape[: -len(self.shape)], *([] if count is None else [count]))
+        element = elements.reshape((*batch, *elements.shape[1:]))
+        return Recognition(
+            index.reshape(batch),
+            states.reshape(*batch, *self.shape).to(cue.dtype),
+            found.overlap.reshape(batch),
+            element=element,
+            shift=self.group.offsets(element),
+            posed=posed.reshape(*batch, *self.shape).to(cue.dtype),
+        )
 
-    def _blend(
-        self, cues: Tensor, known: Tensor | None, beta: float
-    ) -> tuple[Tensor, Tensor | None]:
-        """The weighted mean of the patterns, and the best one's index if that comes with it."""
-        if isinstance(self.group, Group):
-            return self._search(self.group, cues).blend(cues, known, beta), None
-        found = outside_graph(self.group.match)(cues, self.patterns, known, FINALISTS)
-        weights = (beta * found.overlap).softmax(-1).to(cues.dtype)
-        blend = (weights[..., None] * self.patterns[found.index].flatten(2)).sum(1)
-        return blend, found.index[:, 0]
+    def _eager(self, function: Function) -> Function:
+        """The search over `Poses` keeps tables and reads values, so no compiler may see it."""
+        return outside_graph(function) if isinstance(self.group, PoseGroup) else function
 
-    def _search(self, group: Group, cues: Tensor) -> ExhaustiveSearch:
-        return ExhaustiveSearch(group, self.patterns.flatten(1).to(cues.dtype), self.similarity)
+    def _recall(self, cues: Tensor, known: Tensor | None) -> Tensor:
+        with full_precision(cues.device):
+            search = self._search(cues)
+            if self.beta is not None:
+                return search.blend(cues, known, self.beta)[0]
+            if not cues.requires_grad:
+                return self.patterns[search.nearest(cues, known)]
+            blend, index = search.blend(cues, known, SURROGATE_BETA)
+        return self.patterns[index].flatten(1) + (blend - blend.detach())
+
+    def _find(self, cues: Tensor, known: Tensor | None, count: int, judge: bool) -> Found:
+        with full_precision(cues.device):
+            return self._search(cues).find(cues, known, count, judge)
+
+    def _search(self, cues: Tensor) -> ExhaustiveSearch | PoseMatcher:
+        if isinstance(self.group, PoseGroup):
+            return self._pose_matcher(self.group)
+        patterns = self.patterns.to(cues.dtype)
+        return ExhaustiveSearch(self.group, patterns, self.masks, self.similarity)
+
+    def _pose_matcher(self, group: PoseGroup) -> PoseMatcher:
+        matcher = self._matcher
+        if matcher is None or not matcher.serves(group, self.patterns, self.masks):
+            matcher = self._matcher = PoseMatcher(group, self.patterns, self.masks)
+        return matcher
+
+    def _with_mask(self, given: Any, mask: Any) -> Tensor:
+        """Patterns and their masks as one tensor, `(P, 2, *shape)`, which ranks can exchange."""
+        if mask is None:
+            patterns = self._admit(given)
+            return torch.stack([patterns, torch.ones_like(patterns)], 1)
+        patterns = self._as_floats("patterns", given, scan=False)
+        mask, channels = check.region("mask", mask, patterns.device), len(self.shape) - 2
+        batch = patterns.shape[: -len(self.shape)]
+        if channels > 0 and batch and mask.shape == (*batch, *self.shape[-2:]):
+            mask = mask.reshape(*batch, *[1] * channels, *self.shape[-2:])
+        check.broadcasts("mask", mask, patterns.shape)
+        patterns = self._admit(torch.where(mask, patterns, patterns.nan_to_num(0, 0, 0)))
+        mask = mask.expand(*batch, *self.shape).reshape(patterns.shape)
+        pixels = mask
+        if isinstance(self.group, PoseGroup):
+            pixels = mask.reshape(-1, *self.group.image).all(1)
+        if not pixels.flatten(1).any(1).all():
+            raise ValueError(
+                "mask hides the whole of a pattern; set it to True, or to any number but 0, where "
+                "the pattern counts, in all channels"
+            )
+        return torch.stack([patterns, mask.to(patterns.dtype)], 1)
+
+    def _keep(self, kept: Tensor) -> None:
+        masks = None if self.masks is None or self.masks[kept].all() else self.masks[kept]
+        self.patterns, self.masks = self.patterns[kept], masks
+
+    def _description(self) -> dict[str, Any]:
+        return super()._description() | ({} if self.masks is None else {"masked": True})
+
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        return ("masks",)
+
+    def _check_description(self, description: Saved, saved: Saved) -> None:
+        super()._check_description(description, saved)
+        if description.get("masked") and "patterns" in saved:
+            self._refuse_keys("lacks", {"masks"} - saved.keys())
+
+    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        shapes = super()._resized(saved)
+        return shapes | ({"masks": shapes["patterns"]} if "masks" in saved else {})
+
+    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        if "masks" in saved:
+            saved["masks"], self.masks = saved["masks"].bool(), self.patterns.new_empty(0).bool()
+        elif "patterns" in saved:
+            self.masks = None
+        return super()._adopt(saved, description)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_matcher": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("masks", None)

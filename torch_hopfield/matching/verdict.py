@@ -1,0 +1,105 @@
+"""How well a posed entry agrees with a cue, and whether a stranger could have done as well.
+
+In each window, r is the correlation of the two details, and `1 − r²` is the *misfit*. The constants
+were read off the scores of true matches and of strangers: photographs, digits and silhouettes.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .pictures import ROUNDING, mean
+
+# A window counts half if its detail has this share of the mean variance.
+FAINT = 0.02
+# No misfit counts as less than this, which interpolation alone can cause.
+EXACT = 0.003
+# The mean of −ln(misfit) between unrelated pictures.
+CHANCE = 0.15
+# The noise is taken as so many times its estimate, and excuses at most this share of a misfit.
+NOISE_MARGIN, MOST_EXCUSED = 1.3, 0.95
+
+# What a match must reach, as pairs of the entry's richness and a bound. Strangers come close to a
+# smooth outline, and never to a rich texture.
+PRECISION_NEEDED = (0.4, 4.5), (1.5, 3.2), (8, 3.2), (12, 2.5)
+CORRELATION_NEEDED = (8.5, 1.0), (13, 0.65)
+# Below these, nothing is accepted: a lone straight edge fits anywhere, and noise excuses anything.
+LEAST_RICHNESS, LEAST_CORRELATION = 0.08, 0.45
+
+
+class Windows(NamedTuple):
+    """Local moments of the entry's and the cue's detail, `(B, K, 1, h, w)`.
+
+    Attributes:
+        own: The entry's variance.
+        shared: The covariance.
+        energy: The cue's variance.
+        noise: The part of that which is noise.
+        roundness: 0 along a straight edge, and 1 where the entry varies alike in all directions.
+        area: The number of pixels that the window stands for.
+    """
+
+    own: Tensor
+    shared: Tensor
+    energy: Tensor
+    noise: Tensor
+    roundness: Tensor
+    area: Tensor
+
+    def overlap(self) -> Tensor:
+        """`√(1 − m)`, for the geometric mean m of the misfit wherever either picture has detail."""
+        clear = (self.energy - 2 * self.noise).clamp(min=0)
+        faint = FAINT * mean(self.energy, self.area) + 2 * self.noise + ROUNDING
+        weights = torch.maximum(self._detailed(), clear / (clear + faint)) * self.area
+        surprise = mean(_surprise(1 - self._explained()), weights).flatten(1)
+        best = 1 - math.exp(CHANCE) * EXACT / (1 + EXACT)
+        return ((1 - (CHANCE - surprise).exp()) / best).clamp(1e-12, 1).sqrt()
+
+    @torch.no_grad()
+    def convincing(self) -> Tensor:
+        """Whether part of the entry fits precisely, or all of it fairly well.
+
+        The first holds for a covered or noisy copy, the second for another part of the same make.
+        *Richness* is the area of the entry's corners and texture, in hundreds of pixels.
+        *Precision* is the cubic mean of −ln(misfit), after noise has been allowed for.
+        """
+        explained, weights = self._explained(), self._detailed() * self.area * self.roundness
+        richness = weights.sum((2, 3, 4)) / 100
+        correlation = mean(explained.sqrt(), weights).flatten(1)
+        noisy = self.noise / (self.energy + ROUNDING)
+        left = torch.maximum(
+            1 - explained - NOISE_MARGIN * noisy, (1 - MOST_EXCUSED) * (1 - explained)
+        )
+        surprise = _surprise(left / (left + explained))
+        precision = mean(surprise.clamp(min=0) ** 3, weights / (1 + noisy)).flatten(1) ** (1 / 3)
+        precise = precision > _bound(PRECISION_NEEDED, richness)
+        alike = correlation > _bound(CORRELATION_NEEDED, richness)
+        return (precise | alike) & (richness > LEAST_RICHNESS) & (correlation > LEAST_CORRELATION)
+
+    def agreement(self) -> Tensor:
+        """`(B, K, h, w)`: how far the entry explains the cue in each window, from 0 to 1."""
+        fits = (2 * self._explained() - 0.5).clamp(0, 1)
+        return (fits * self._detailed() * self.area.clamp(max=1))[:, :, 0]
+
+    def _detailed(self) -> Tensor:
+        return self.own / (self.own + FAINT * mean(self.own, self.area) + ROUNDING)
+
+    def _explained(self) -> Tensor:
+        """r², or 0 where r is negative."""
+        own, energy = (x + 1e-5 * mean(x, self.area) + ROUNDING for x in (self.own, self.energy))
+        return (self.shared.clamp(min=0).square() / (own * energy)).clamp(max=1)
+
+
+def _surprise(misfit: Tensor) -> Tensor:
+    return -((misfit + EXACT) / (1 + EXACT)).log()
+
+
+def _bound(points: tuple[tuple[float, float], ...], richness: Tensor) -> Tensor:
+    """The line through `points`, which is level beyond them."""
+    bound = torch.full_like(richness, points[0][1])
+    for (start, low), (end, high) in itertools.pairwise(points):
+        bound += (high - low) * ((richness - start) / (end - start)).clamp(0, 1)
+    return bound

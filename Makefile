@@ -5,10 +5,13 @@ CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 PYTEST = $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-device test-lowest test-sdist resolve lint bench gallery docs
+.PHONY: demo locate test test-slow test-device test-lowest test-sdist resolve lint bench gallery docs
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/recall.py $(if $(IMAGES),"$(IMAGES)") $(ARGS)
+
+locate: $(VENV)/.examples
+	$(BIN)/python examples/locate.py $(if $(PART),"$(PART)") $(if $(SCENE),"$(SCENE)") $(ARGS)
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow" $(ARGS)

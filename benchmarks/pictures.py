@@ -18,7 +18,6 @@ from .harness import (
     in_new_process,
     note,
     peak_megabytes,
-    report,
     side_by_side,
     timed,
 )
@@ -26,7 +25,7 @@ from .picture_peers import Sift, correlated, slid
 
 SEED, CUES, SEARCHES = 11, 200, 60
 # Plain torch takes about a second for each cue or scene, so it gets only the first ones.
-PLAIN_CUES = 20
+PLAIN_CUES = 10
 
 
 def _memory(patterns: np.ndarray, device: torch.device, **ranges: float) -> hop.OrbitMemory:
@@ -65,20 +64,20 @@ def _large_pattern(rng: np.random.Generator, device: torch.device) -> None:
     heading("One pattern of 1024 × 1024")
     pattern = resize(pictures.photograph("astronaut"), (1024, 1024), order=3)
     memory, sift = _memory(pattern[None], device), Sift(pattern[None])
-    corners, ratios, errors = np.array([[0, 1023] * 2, [0, 0, 1023, 1023], [1] * 4]), [], []
+    corners, times, errors = np.array([[0, 1023] * 2, [0, 0, 1023, 1023], [1] * 4]), [], []
     for _, angle, scale, shift in zip(*scenes.random_poses(rng, 1, 5, 60), strict=True):
         cue = scenes.warped(pattern, angle, scale, shift)
         truth = cv2.getRotationMatrix2D((511.5, 511.5), angle, scale)
         truth[:, 2] += shift[::-1]
-        ours, theirs = report(
-            side_by_side(1, ours=partial(memory.recognize, cue), SIFT=partial(sift.match, cue))
-        )
-        ratios.append(ours.seconds / theirs.seconds)
+        calls = {"ours": partial(memory.recognize, cue), "SIFT": partial(sift.match, cue)}
+        ours, theirs = side_by_side(1, **calls).values()
+        times.append([ours.seconds, theirs.seconds])
         matrices = ours.result.matrix.cpu().numpy(), theirs.result[1]
         errors.append([np.linalg.norm((m - truth) @ corners, axis=0).max() for m in matrices])
+    note("time", "{:.0f} ms, and SIFT {:.0f} ms".format(*1e3 * np.median(times, 0)))
     note("SIFT's worst error at a corner", f"{np.max(errors, 0)[1]:.3f} pixel")
     at_most("worst error at a corner", np.max(errors, 0)[0], 0.3, " pixel")
-    at_most("time over SIFT's", np.median(ratios), 1)
+    at_most("time over SIFT's", np.median(np.divide(*np.transpose(times))), 1)
 
 
 def _searches(rng: np.random.Generator, device: torch.device) -> None:

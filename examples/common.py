@@ -49,17 +49,28 @@ def binary_digits(count: int) -> Tensor:
     return hop.patterns.binarize(mnist()[0][:count])
 
 
-def read_grey(path: Path) -> Image.Image:
-    """An image of any colour mode, upright, as floats from 0 to 1."""
+def read_picture(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The grey levels and the opacity of an image of any colour mode, upright, from 0 to 1."""
     with Image.open(path) as file:
-        image, top = ImageOps.exif_transpose(file), 65535
-    # Pillow would clip 16-bit images on the way to 8 bits.
-    if not image.mode.startswith("I"):
-        image, top = image.convert("RGBA"), 255
-        flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("L")
-        # A white drawing on a clear background shows only in its opacity.
-        image = image.getchannel("A") if flat.getextrema() == (255, 255) else flat
-    return Image.fromarray(np.asarray(image, np.float32) / top)
+        image = ImageOps.exif_transpose(file)
+    # Pillow would clip deep images on the way to 8 bits.
+    if image.mode.startswith(("I", "F")):
+        grey = np.asarray(image, np.float32)
+        opacity = grey != image.info.get("transparency", np.nan)
+        return grey / (1 if image.mode == "F" else 65535), opacity.astype(np.float32)
+    image = image.getchannel("L") if image.mode == "LAB" else image
+    grey, opacity = (
+        np.asarray(x, np.float32) / 255 for x in image.convert("RGBA").convert("LA").split()
+    )
+    return grey, opacity
+
+
+def read_grey(path: Path) -> Image.Image:
+    """A picture on a white ground, as floats from 0 to 1."""
+    grey, opacity = read_picture(path)
+    flat = 1 - opacity * (1 - grey)
+    # A white drawing on a clear background shows only in its opacity.
+    return Image.fromarray(opacity if flat.min() == 1 else flat)
 
 
 def rolled(images: Tensor, shifts: Tensor) -> Tensor:

@@ -176,6 +176,15 @@ def test_a_layer_of_fixed_length_trains_without_a_wait():
     assert standin.host_waits() == before
 
 
+def test_recognition_in_any_pose_waits_only_to_look_for_nan():
+    patterns = torch.randn(4, 24, 24)
+    memory = hop.OrbitMemory((24, 24), hop.Poses()).store(patterns)
+    memory.recognize(patterns)
+    before = standin.host_waits()
+    memory.recognize(patterns)
+    assert standin.host_waits() - before == 1
+
+
 def test_fractional_weights_still_sum_in_double_precision_after_an_update():
     network = hop.HopfieldNetwork(hop.Dense(ring().dense()), None, hop.Synchronous(max_steps=2))
     used, cues = [], spins()

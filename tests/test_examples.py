@@ -10,6 +10,7 @@ import pytest
 import scipy.io
 import torch
 from PIL import Image
+from skimage import data
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 pytestmark = [pytest.mark.cpu, pytest.mark.slow]
@@ -35,6 +36,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("invariant", r"(99|100) of 100"),
         ("travelling_digit", r"(9\d|100) of 100"),
         ("photograph", "1[56] of 16"),
+        ("locate", "Found 4"),
         ("grey_levels", "10 of 10"),
         ("local_clue", r"(99\.\d|100\.0)%"),
         ("bidirectional", r"right half: 10 of 10[\s\S]*left half: 10 of 10"),
@@ -74,6 +76,41 @@ def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp
     ]
     with pytest.raises(SystemExit, match="no readable"):
         run("recall", EXAMPLES)
+
+
+def saved_as(kind, grey, path):
+    image = Image.fromarray(grey)
+    if kind == "16 bits":
+        Image.fromarray(grey.astype(np.uint16) * 200).save(path, "PNG")
+    elif kind == "turned":
+        exif = Image.Exif()
+        exif[0x0112] = 6
+        image.rotate(90, expand=True).save(path, "JPEG", exif=exif, quality=95)
+    elif kind == "alpha":
+        opaque = np.pad(np.full(np.subtract(grey.shape, 16), 255, np.uint8), 8)
+        Image.fromarray(np.dstack([np.where(opaque, grey, ~grey)] * 3 + [opaque])).save(path, "PNG")
+    elif kind == "palette":
+        image.convert("RGB").quantize(64).save(path, "PNG")
+    else:
+        image.convert(kind).save(path, "JPEG" if kind == "CMYK" else "TIFF")
+    return path
+
+
+@pytest.mark.parametrize("kind", ["palette", "alpha", "16 bits", "CMYK", "turned", "F"])
+def test_a_part_is_located_in_files_as_people_save_them(kind, run, tmp_path):
+    grey = data.camera()[60:260, 120:360]
+    part = saved_as(kind, grey[50:111, 80:161], tmp_path / "part")
+    output = run("locate", part, saved_as(kind, grey, tmp_path / "scene"))
+    assert re.search(r"Found 1\nrow +80.0, column +120.0, angle +-?0.[01]°", output)
+
+
+def test_a_plain_cut_out_is_known_by_its_outline_and_bad_files_are_named(run, tmp_path):
+    shape = np.uint8(255 * ~data.horse()[::3, ::3])
+    Image.fromarray(np.dstack([0 * shape, shape])).save(tmp_path / "part.png")
+    Image.fromarray(np.pad(~np.rot90(shape), 30, constant_values=255)).save(tmp_path / "scene.png")
+    assert re.search(r"Found 1\n.*angle +(90\.|89\.9)", run("locate", *sorted(tmp_path.iterdir())))
+    with pytest.raises(SystemExit, match=r"missing\.png cannot be read"):
+        run("locate", tmp_path / "missing.png", tmp_path / "scene.png")
 
 
 def test_a_wide_picture_is_kept_whole(run, tmp_path):

@@ -15,6 +15,7 @@ import torch
 from . import theory
 from ._support import checks as check
 from .analysis import Curve, StateSpace
+from .matching import Matches
 from .network import HopfieldNetwork, Result
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ __all__ = [
     "field",
     "flow",
     "landscape",
+    "matches",
     "overlaps",
     "patterns",
     "phase_diagram",
@@ -68,6 +70,36 @@ def patterns(
     ax.set_yticks(np.arange(len(row_labels)) * (height + gap) + height / 2, row_labels)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
+    return ax
+
+
+def matches(scene: Any, found: Matches, *, ax: Axes | None = None) -> Axes:
+    """What `locate` has found in a scene `(H, W)` or `(C, H, W)`.
+
+    Each match gets the frame of its pattern, a line from its centre to the pattern's top, and its
+    overlap. Each pattern has a colour, and a number if several were found.
+    """
+    check.instance("found", found, Matches, "memory.locate(scene) gives")
+    picture = check.real("scene", scene).detach().float().numpy(force=True)
+    if picture.ndim not in (2, 3) or (picture.ndim == 3 and picture.shape[2] <= 4):
+        raise ValueError(
+            f"scene must be (H, W) or (C, H, W), got {picture.shape}; move the channels first"
+        )
+    planes, ax = picture.reshape(-1, *picture.shape[-2:]), _axes(ax)
+    shown = np.moveaxis(planes, 0, -1) if len(planes) == 3 else planes.mean(0)
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    ax.imshow(np.nan_to_num((shown - low) / (high - low or 1)), cmap="gray")
+    ax.autoscale(False)
+    ax.set_axis_off()
+    several = len(found.index.unique()) > 1
+    fields = found.index, found.overlap, found.position.flip(-1), found.matrix
+    for index, overlap, centre, matrix in zip(*(x.numpy(force=True) for x in fields), strict=True):
+        half = np.linalg.solve(matrix[:, :2], centre - matrix[:, 2]) + 0.5
+        path = np.array([(0, 0), (0, -1), (1, -1), (1, 1), (-1, 1), (-1, -1), (0, -1)]) * half
+        colour, label = f"C{(index + 1) % 10}", f"{index}: " * several + f"{overlap:.2f}"
+        ax.plot(*(centre + path @ matrix[:, :2].T).T, color=colour, lw=1.5)
+        box = {"fc": colour, "lw": 0, "pad": 1}
+        ax.text(*centre, label, bbox=box, color="w", size="x-small", ha="center", va="center")
     return ax
 
 

@@ -34,6 +34,18 @@ def test_every_function_draws_on_the_axes_that_it_is_given(name):
     ax.figure.draw_without_rendering()
 
 
+def test_a_match_is_drawn_as_the_frame_of_its_pattern():
+    scene = torch.nn.functional.avg_pool2d(torch.randn(1, 94, 124), 5, stride=1)[0]
+    memory = hop.OrbitMemory((40, 30), hop.Poses()).store(scene[20:50, 60:100].rot90())
+    ax = plot.matches(scene, memory.locate(scene), ax=Figure().subplots())
+    (outline,) = (line.get_xydata() for line in ax.lines)
+    np.testing.assert_allclose(
+        [outline.min(0), outline.max(0)], [[59.5, 19.5], [99.5, 49.5]], atol=0.1
+    )
+    np.testing.assert_allclose(outline[1], [99.5, 34.5], atol=0.1)
+    assert not plot.matches(scene, memory.locate(scene, max_count=0), ax=Figure().subplots()).lines
+
+
 def test_a_grid_holds_each_image_in_its_place():
     images = torch.arange(3.0)[:, None, None].expand(3, 2, 2)
     shown = plot.patterns(images, columns=2, ax=Figure().subplots()).images[0].get_array()

@@ -11,7 +11,7 @@ from ..groups.poses import Poses
 
 # How far outside its ranges a pose may lie and still count as on their edge: in degrees, as a
 # factor of scale, and in working pixels.
-ANGLE_TOLERANCE, SCALE_TOLERANCE, SHIFT_TOLERANCE = 1.5, 1.02, 0.75
+ANGLE_TOLERANCE, SCALE_TOLERANCE, SHIFT_TOLERANCE = 1.5, 1.03, 0.75
 # A search may go this many tolerances outside, so that it can tell the edge from what lies beyond.
 LEEWAY = 4
 # A change of pose that spoils less than this share of the squared correlation goes unnoticed.

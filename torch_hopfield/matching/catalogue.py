@@ -16,8 +16,13 @@ WORKING_SIDE, LEAST_SIDE = 64, 16
 WIDE_SPREAD, SHORTEST_FADE, LONGEST_FADE = 20, 2.0, 10.0
 
 
-def working_factor(frame: Sequence[int]) -> float:
-    factor = min(math.sqrt(frame[0] * frame[1]) / WORKING_SIDE, min(frame) / LEAST_SIDE)
+def working_factor(frame: Sequence[int], extent: Sequence[int]) -> float:
+    """How far to shrink a pattern of this `extent`. Its `frame` may stay four times as large."""
+    own, whole = (
+        min(math.sqrt(rows * columns) / WORKING_SIDE, min(rows, columns) / LEAST_SIDE)
+        for rows, columns in (extent, frame)
+    )
+    factor = max(own, whole / 4)
     return factor if factor > 1.2 else 1.0
 
 
@@ -35,16 +40,9 @@ class Catalogue:
 
     def __init__(self, patterns: Pictures, mirror: bool) -> None:
         self.patterns, self.mirror, self.count = patterns, mirror, len(patterns.values)
-        extent = (
-            patterns.frame
-            if patterns.weights is None
-            else boxes(patterns.weights)[1].median(0).values.tolist()
-        )
-        self.factor, self._shrunk = (
-            max(working_factor(extent), working_factor(patterns.frame) / 4),
-            None,
-        )
-        self.factor = self.factor if self.factor > 1.2 else 1.0
+        masks = patterns.weights
+        extent = patterns.frame if masks is None else boxes(masks)[1].median(0).values.tolist()
+        self.factor, self._shrunk = working_factor(patterns.frame, extent), None
         if self.factor > 1:
             parts = chunks(self.count, 4 * patterns.values[0].numel())
             self._shrunk = _joined([resampled(patterns.at(part), self.factor) for part in parts])

@@ -43,8 +43,9 @@ class Comparison:
             self.counted = self.counted * entries.weights
         self.shares = [1 / (blur(self.counted) + 1e-6) for blur in (self.fine, self.broad)]
         self.area = self.window(self.counted)
-        self.detail = self._detail(values)
-        self.slopes = torch.gradient(self.detail, dim=(-2, -1))
+        self.values, self.detail = values, self._detail(values)
+        by_row, by_column = torch.gradient(self.detail, dim=(-2, -1))
+        self.slopes = by_row, by_column
 
     @torch.no_grad()
     def polish(self, steps: int) -> Tensor:
@@ -55,9 +56,10 @@ class Comparison:
         """
         sharp, softening = self.detail, self.fine(self.detail) - self.detail
         changes = motions(*self.slopes, self.down[:, None], self.across)
-        design, softness = torch.stack([sharp, softening, *changes], 2).flatten(3), 0
+        design = torch.stack([sharp, softening, *changes], 2).flatten(3)
+        softness = sharp.new_zeros(())
         for _ in range(steps):
-            seen = self._seen()
+            seen = self._detail(self._seen())
             own, shared, energy = self._products(seen)
             gain = (shared / (own + 1e-3 * mean(own, self.area) + ROUNDING)).clamp(min=0)
             error = 1.01 * energy - gain * shared + 0.003 * mean(energy, self.area) + ROUNDING
@@ -81,13 +83,17 @@ class Comparison:
         roundness = (
             4 * (rows * columns - both.square()).clamp(min=0) / ((rows + columns).square() + 1e-24)
         )
-        return Windows(
-            *self._products(self._seen()), self._noise(), roundness, self.area * STRIDE**2
-        )
+        seen = self._seen()
+        products, area = self._products(self._detail(seen)), self.area * STRIDE**2
+        return Windows(*products, self._noise(), roundness, area, self._likeness(seen.detach()))
 
     def _seen(self) -> Tensor:
         places = mapped(self.found.turn, self.found.offset, self.across, self.down)
-        return self._detail(_read(self.cues.values, *places))
+        return _read(self.cues.values, *places)
+
+    def _likeness(self, seen: Tensor) -> Tensor:
+        own, seen = ((x - mean(x, self.counted)) * self.counted for x in (self.values, seen))
+        return F.cosine_similarity(own.flatten(2), seen.flatten(2), dim=2)
 
     def _detail(self, images: Tensor) -> Tensor:
         images = images * self.counted

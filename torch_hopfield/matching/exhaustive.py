@@ -15,7 +15,7 @@ from .pictures import Pictures, resampled
 
 # A flat pattern has no correlation. A cue matches it by lying within this share of its level.
 FLAT_TOLERANCE = 0.05
-# Errors count as independent unless their likeness to their neighbours, times the pattern's, is more.
+# Errors are noise if their correlation between neighbours, times the pattern's, is at most this.
 SMOOTH = 0.3
 
 
@@ -34,14 +34,15 @@ class ExhaustiveSearch:
         return self._best(cues, known, 1)[0][:, 0]
 
     def find(self, cues: Tensor, known: Tensor | None, count: int, judge: bool = False) -> Found:
-        """The most similar pattern, and then the next `count − 1` in the order of their overlaps."""
+        """The most similar pattern, then the next `count − 1` in the order of their overlaps."""
         index, element = self._best(cues, known, count)
         parts = chunks(count, 4 * cues.numel())
-        posed = (self._posed(known, index[:, part], element[:, part]) for part in parts)
-        overlap = torch.cat([_correlation(cues[:, None], *each) for each in posed], 1)
+        posed = (self._posed(index[:, part], element[:, part]) for part in parts)
+        overlap = torch.cat([_correlation(cues[:, None], *each, known) for each in posed], 1)
         order = _first(overlap + 3 * (index == index[:, :1]), count)
         allowed = torch.ones_like(index, dtype=torch.bool)
-        found = Found(*(x.gather(1, order) for x in (index, element, overlap)), allowed, allowed)
+        index, element, overlap = (x.gather(1, order) for x in (index, element, overlap))
+        found = Found(index, element, overlap, allowed, allowed)
         return found._replace(convincing=self._convincing(cues, known, found)) if judge else found
 
     def blend(self, cues: Tensor, known: Tensor | None, beta: float) -> tuple[Tensor, Tensor]:
@@ -68,7 +69,8 @@ class ExhaustiveSearch:
         return torch.cat([index for index, _ in found]), torch.cat([each for _, each in found])
 
     def _convincing(self, cues: Tensor, known: Tensor | None, found: Found) -> Tensor:
-        posed, weights = self._posed(known, found.index, found.element)
+        posed, weights = self._posed(found.index, found.element)
+        weights = weights if known is None else weights * known[:, None]
         trials = len(self.patterns) * self.group.order
         chance = (2 * math.log(100 * trials) / weights.sum(-1)).sqrt().clamp(max=0.75)
         passed = found.overlap >= chance - 1e-6
@@ -79,7 +81,7 @@ class ExhaustiveSearch:
         alike = [_alike(*(x[part] for x in images)) for part in parts]
         return passed & torch.cat(alike)
 
-    def _posed(self, known: Tensor | None, index: Tensor, element: Tensor) -> tuple[Tensor, Tensor]:
+    def _posed(self, index: Tensor, element: Tensor) -> tuple[Tensor, Tensor]:
         """Patterns in their poses, and which of their entries count: `(B, k, N)`."""
 
         def moved(rows: Tensor) -> Tensor:
@@ -87,8 +89,7 @@ class ExhaustiveSearch:
             return found.reshape(*index.shape, self.group.size)
 
         posed = moved(self.patterns)
-        weights = torch.ones_like(posed) if self.masks is None else moved(self.masks)
-        return posed, weights if known is None else weights * known[:, None]
+        return posed, torch.ones_like(posed) if self.masks is None else moved(self.masks)
 
     def _tiles(self, cues: Tensor) -> tuple[list[slice], list[slice]]:
         group, patterns = self.group, self.patterns
@@ -143,12 +144,14 @@ def _centred(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return F.normalize(centred * varied, dim=-1), level * size
 
 
-def _correlation(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
+def _correlation(cues: Tensor, posed: Tensor, masks: Tensor, known: Tensor | None) -> Tensor:
+    weights = masks if known is None else masks * known[:, None]
     (first, _), (second, level) = _centred(cues, weights), _centred(posed, weights)
+    varied = (second if known is None else _centred(posed, masks)[0]).any(-1)
     width = (FLAT_TOLERANCE * level.abs()).clamp(min=1e-15)
     errors = ((cues.detach() - level) / width).clamp(-1e3, 1e3).square()
     closeness = (-(errors * weights).sum(-1) / weights.sum(-1)).exp().nan_to_num(0)
-    return torch.where(second.any(-1), (first * second).sum(-1), closeness)
+    return torch.where(varied, (first * second).sum(-1), closeness)
 
 
 def _alike(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
@@ -167,7 +170,7 @@ def _alike(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
         for x in (errors, second)
     ]
     noisy = likeness[0] * likeness[1] <= SMOOTH * errors.square().sum(1, True) + 1e-4
-    counted, factor = weights.amin(1, True), working_factor((cues.shape[2], cues.shape[3]))
+    counted, factor = weights.amin(1, True), working_factor(cues.shape[2:], cues.shape[2:])
     seen, entries = (resampled(Pictures(x, counted), factor) for x in (cues, posed))
     still = torch.zeros_like(noisy, dtype=torch.complex64)
     comparison = Comparison(

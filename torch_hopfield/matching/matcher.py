@@ -1,4 +1,4 @@
-"""A memory's way into the searches over `Poses`: it checks their input, and builds each when needed."""
+"""A memory's way into the searches over `Poses`. It checks input, and builds each when needed."""
 
 import math
 from functools import cached_property
@@ -35,6 +35,7 @@ class PoseMatcher:
         return self.find(cues, known, 1).index[:, 0]
 
     def find(self, cues: Tensor, known: Tensor | None, count: int, judge: bool = False) -> Found:
+        """The verdict comes with the overlap, so it is given whether `judge` asks for it or not."""
         if not has_values(cues):
             raise ValueError(
                 "the search over Poses depends on values, so it cannot be traced, exported or "
@@ -81,8 +82,8 @@ class PoseMatcher:
         entries = math.prod(getattr(given, "shape", getattr(given, "size", ())))
         if entries > MAX_SCENE_ENTRIES:
             raise ValueError(
-                f"the scene has {entries:,} entries, and the limit is {MAX_SCENE_ENTRIES:,}; shrink "
-                "it with the patterns, or cut it into overlapping pieces"
+                f"the scene has {entries:,} entries, and the limit is {MAX_SCENE_ENTRIES:,}; "
+                "shrink it with the patterns, or cut it into overlapping pieces"
             )
         scene = check.real("scene", given, self.patterns.device).detach()
         self._check_shape(tuple(scene.shape))
@@ -111,9 +112,9 @@ class PoseMatcher:
         )
         if min(shape[-2:]) < 4 or not (turned <= np.array(shape[-2:]) + 0.5).all(-1).any():
             raise ValueError(
-                f"the scene, {shape[-2]} × {shape[-1]}, is smaller than every pose of the patterns, "
-                f"which are {self.group.image[1]} × {self.group.image[2]} at a scale of 1. Check "
-                f"that the two are not swapped, or allow a scale below {poses.scale[0]:g}"
+                f"the scene, {shape[-2]} × {shape[-1]}, is smaller than every pose of the "
+                f"patterns, which are {self.group.image[1]} × {self.group.image[2]} at a scale of "
+                f"1. Check that the two are not swapped, or allow a scale below {poses.scale[0]:g}"
             )
 
 

@@ -41,7 +41,7 @@ def gaussian(places: Tensor, length: int, width: float) -> Tensor:
 class Blur:
     """A Gaussian blur, as one matrix for each axis, that is read at the points `rows` × `columns`.
 
-    The points are counted from the centre. By default they are the pixels of the `frame`.
+    The points are counted from the centre. By default they are the pixels of `like`.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ def mean(values: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def median(images: Tensor) -> Tensor:
-    """As `mean`, from a sample of the pixels. It sorts, since CUDA's median is not deterministic."""
+    """As `mean`, from a sample of the pixels. It sorts: CUDA's median is not deterministic."""
     down, across = (max(1, side // 16) for side in images.shape[-2:])
     ordered = images[..., ::down, ::across].flatten(-2).sort().values
     return ordered[..., ordered.shape[-1] // 2, None, None]

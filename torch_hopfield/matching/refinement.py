@@ -107,7 +107,7 @@ class Refinement:
         return torch.zeros_like(twins).scatter(1, order, twins)
 
     def _sketch(self, entries: Tensor, even: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Values and slopes `(n, C, 3, points)`, scaled to a mean square of 1, and their weights."""
+        """Values and slopes `(n, C, 3, points)`, with a mean square of 1, and their weights."""
         anchors = self.anchors[entries, None, None]
         rows, columns = self.down - anchors.imag, self.across + anchors.real
 

@@ -1,4 +1,4 @@
-"""Finding every instance of every pattern in a scene, one tile and one octave of scale at a time."""
+"""Finding every instance of every pattern in a scene, by tiles and by octaves of scale."""
 
 import itertools
 import math

@@ -25,7 +25,10 @@ NOISE_MARGIN, MOST_EXCUSED = 1.3, 0.95
 # What a match must reach, as pairs of the entry's richness and a bound. Strangers come close to a
 # smooth outline, and never to a rich texture.
 PRECISION_NEEDED = (0.4, 4.5), (1.5, 3.2), (8, 3.2), (12, 2.5)
-CORRELATION_NEEDED = (8.5, 1.0), (13, 0.65)
+CORRELATION_NEEDED = (8.5, 1.1), (13, 0.65)
+# Parts of one make look alike as a whole too, and lines of text do not. A likeness above the usual
+# adds to the correlation, and one below takes from it, but little, since a shadow does that too.
+USUAL_LIKENESS, MOST_FOR_LIKENESS = 0.75, 0.06
 # Below these, nothing is accepted: a lone straight edge fits anywhere, and noise excuses anything.
 LEAST_RICHNESS, LEAST_CORRELATION = 0.08, 0.45
 
@@ -40,6 +43,7 @@ class Windows(NamedTuple):
         noise: The part of that which is noise.
         roundness: 0 along a straight edge, and 1 where the entry varies alike in all directions.
         area: The number of pixels that the window stands for.
+        likeness: `(B, K)`: the plain correlation of the two whole pictures.
     """
 
     own: Tensor
@@ -48,6 +52,7 @@ class Windows(NamedTuple):
     noise: Tensor
     roundness: Tensor
     area: Tensor
+    likeness: Tensor
 
     def overlap(self) -> Tensor:
         """`√(1 − m)`, for the geometric mean m of the misfit wherever either picture has detail."""
@@ -76,7 +81,8 @@ class Windows(NamedTuple):
         surprise = _surprise(left / (left + explained))
         precision = mean(surprise.clamp(min=0) ** 3, weights / (1 + noisy)).flatten(1) ** (1 / 3)
         precise = precision > _bound(PRECISION_NEEDED, richness)
-        alike = correlation > _bound(CORRELATION_NEEDED, richness)
+        bonus = ((self.likeness - USUAL_LIKENESS) / (1 - USUAL_LIKENESS)).clamp(min=-1)
+        alike = correlation + MOST_FOR_LIKENESS * bonus > _bound(CORRELATION_NEEDED, richness)
         return (precise | alike) & (richness > LEAST_RICHNESS) & (correlation > LEAST_CORRELATION)
 
     def agreement(self) -> Tensor:

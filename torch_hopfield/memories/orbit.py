@@ -1,3 +1,4 @@
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
@@ -123,7 +124,8 @@ class OrbitMemory(Memory):
 
         Examples:
             >>> images = torch.randn(5, 8, 8)
-            >>> found = hop.OrbitMemory((8, 8)).store(images).candidates(images[3] + images[1] / 2, 2)
+            >>> memory = hop.OrbitMemory((8, 8)).store(images)
+            >>> found = memory.candidates(images[3] + images[1] / 2, 2)
             >>> found.index, found.state.shape
             (tensor([3, 1]), torch.Size([2, 8, 8]))
         """
@@ -274,15 +276,25 @@ class OrbitMemory(Memory):
         check.broadcasts("mask", mask, patterns.shape)
         patterns = self._admit(torch.where(mask, patterns, patterns.nan_to_num(0, 0, 0)))
         mask = mask.expand(*batch, *self.shape).reshape(patterns.shape)
-        pixels = mask
-        if isinstance(self.group, PoseGroup):
-            pixels = mask.reshape(-1, *self.group.image).all(1)
-        if not pixels.flatten(1).any(1).all():
+        self._check_masks(patterns, mask)
+        return torch.stack([patterns, mask.to(patterns.dtype)], 1)
+
+    def _check_masks(self, patterns: Tensor, masks: Tensor) -> None:
+        image = self.group.image if isinstance(self.group, PoseGroup) else (1, self.size)
+        values = patterns.reshape(-1, image[0], math.prod(image[1:]))
+        pixels = masks.reshape(values.shape).all(1, True)
+        if not pixels.any(2).all():
             raise ValueError(
                 "mask hides the whole of a pattern; set it to True, or to any number but 0, where "
                 "the pattern counts, in all channels"
             )
-        return torch.stack([patterns, mask.to(patterns.dtype)], 1)
+        same = values == torch.where(pixels, values, -math.inf).amax(2, True)
+        blanked = (same | ~pixels).flatten(1).all(1) & ~same.flatten(1).all(1)
+        if isinstance(self.group, PoseGroup) and blanked.any():
+            raise ValueError(
+                "mask leaves only one flat colour of a pattern, which would match nothing; widen "
+                "it by a few pixels, so that the outline counts"
+            )
 
     def _keep(self, kept: Tensor) -> None:
         masks = None if self.masks is None or self.masks[kept].all() else self.masks[kept]

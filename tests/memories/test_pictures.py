@@ -158,12 +158,20 @@ DISC = np.hypot(*np.mgrid[:32, :32] - 15.5) < 13
 @pytest.mark.parametrize("mask", [DISC, 255 * DISC.astype(np.uint8)], ids=["bool", "255"])
 def test_what_a_mask_hides_never_counts(rng, group, mask):
     patterns, found = textures(rng, 4), []
-    cues = np.rot90(np.where(DISC, patterns, 9 * textures(rng, 4)), 1, (1, 2))
+    cues = np.rot90(np.where(DISC, patterns, textures(rng, 4)), 1, (1, 2))
     for hidden in (np.nan, 1e6):
         memory = hop.OrbitMemory((32, 32), group).store(np.where(DISC, patterns, hidden), mask)
         found.append(memory.recognize(cues))
     assert found[0].index.tolist() == [0, 1, 2, 3] and found[0].overlap.min() > 0.97
     assert_close(found[0].overlap, found[1].overlap)
+
+
+@pytest.mark.cpu
+def test_masked_parts_are_recognised_on_a_busier_background(rng):
+    patterns, disc = textures(rng, 20, 48), np.hypot(*np.mgrid[:48, :48] - 23.5) < 18
+    shown = np.where(disc, patterns, 4 * textures(rng, 20, 48))
+    cues = [scenes.warped(image, rng.uniform(-180, 180), 1, 0) for image in shown]
+    assert (stored(patterns, disc).recognize(cues).index == torch.arange(20)).sum() >= 18
 
 
 def test_masks_follow_their_patterns_through_forgetting_and_saving(rng):

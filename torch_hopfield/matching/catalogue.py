@@ -14,6 +14,7 @@ WORKING_SIDE, LEAST_SIDE = 64, 16
 # A wide pattern is best told by its edges alone. A small one has too few, and needs the areas
 # between them, so below this spread its edges fade ever more slowly.
 WIDE_SPREAD, SHORTEST_FADE, LONGEST_FADE = 20, 2.0, 10.0
+MASK_RIM = 3
 
 
 def working_factor(frame: Sequence[int], extent: Sequence[int]) -> float:
@@ -34,6 +35,7 @@ class Catalogue:
     Attributes:
         fade: As `evened` takes it.
         frame: The height and width of an entry.
+        width: That of the largest disc which lies within the median entry.
         centres: Where each entry's edges lie on average, as complex numbers.
         spread: The root mean square distance of the edges from there, in the median entry.
     """
@@ -51,7 +53,12 @@ class Catalogue:
         found = [_detail(even) for _, even, _ in self.evened()]
         self.centres, spreads = map(torch.cat, zip(*found, strict=True))
         self.spread = max(float(spreads.median()), min(extent) / self.factor / 16, 1.0)
-        self.fade = min(SHORTEST_FADE * max(1, WIDE_SPREAD / self.spread) ** 2, LONGEST_FADE)
+        self.width = min(self.frame)
+        if masks is None:
+            self.fade = min(SHORTEST_FADE * max(1, WIDE_SPREAD / self.spread) ** 2, LONGEST_FADE)
+        else:
+            # Around a masked part a cue may show anything, and that must not reach into it.
+            self.width = max(4, round(min(extent) / self.factor) - MASK_RIM)
 
     def __len__(self) -> int:
         return self.count * (1 + self.mirror)

@@ -34,7 +34,7 @@ MOST_PAIRS, LEAST_VIEWS = 50_000, 48
 class Shortlist:
     def __init__(self, poses: Poses, catalogue: Catalogue) -> None:
         self.catalogue, frame, like = catalogue, catalogue.frame, catalogue.centres.real
-        self.radius = min(REACH * catalogue.spread, min(frame) / 2)
+        self.radius = min(REACH * catalogue.spread, catalogue.width / 2)
         self.rings = min(max(round(self.radius / RING_SPACING), FEWEST_RINGS), MOST_RINGS)
         self.spacing, self.polar = self.radius / self.rings, Polar(self.rings, like)
         rows, columns = (side / 2 - self.radius for side in frame)

@@ -13,7 +13,7 @@ from .pictures import Blur, Pictures, evened, resampled, spaced
 WORKING_SIDE, LEAST_SIDE = 64, 16
 # A wide pattern is best told by its edges alone. A small one has too few, and needs the areas
 # between them, so below this spread its edges fade ever more slowly.
-WIDE_SPREAD, SHORTEST_FADE, LONGEST_FADE = 20, 2.0, 10.0
+WIDE_SPREAD, SHORTEST_FADE, LONGEST_FADE = 20, 2.0, 20.0
 MASK_RIM = 3
 
 

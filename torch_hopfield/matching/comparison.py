@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..groups.poses import centred_axis, inside, mapped, sample
 from .candidates import Candidates, motions, solved
-from .pictures import ROUNDING, Blur, Pictures, mean, median, spaced
+from .pictures import ROUNDING, Blur, Pictures, correlation, mean, median, spaced
 from .verdict import Windows
 
 # The widths of the two blurs and of a window, and the distance between windows, in pixels.
@@ -85,15 +85,12 @@ class Comparison:
         )
         seen = self._seen()
         products, area = self._products(self._detail(seen)), self.area * STRIDE**2
-        return Windows(*products, self._noise(), roundness, area, self._likeness(seen.detach()))
+        likeness = correlation(self.values, seen.detach(), self.counted)
+        return Windows(*products, self._noise(), roundness, area, likeness)
 
     def _seen(self) -> Tensor:
         places = mapped(self.found.turn, self.found.offset, self.across, self.down)
         return _read(self.cues.values, *places)
-
-    def _likeness(self, seen: Tensor) -> Tensor:
-        own, seen = ((x - mean(x, self.counted)) * self.counted for x in (self.values, seen))
-        return F.cosine_similarity(own.flatten(2), seen.flatten(2), dim=2)
 
     def _detail(self, images: Tensor) -> Tensor:
         images = images * self.counted

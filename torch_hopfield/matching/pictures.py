@@ -94,6 +94,14 @@ def mean(values: Tensor, weights: Tensor | None) -> Tensor:
     return (values * weights).sum((-2, -1), True) / weights.sum((-2, -1), True).clamp(min=1e-6)
 
 
+def correlation(first: Tensor, second: Tensor, weights: Tensor | None) -> Tensor:
+    """The plain correlation of pictures `(..., C, H, W)`."""
+    first, second = (x - mean(x, weights) for x in (first, second))
+    if weights is not None:
+        first, second = first * weights, second * weights
+    return F.cosine_similarity(first.flatten(-3), second.flatten(-3), dim=-1)
+
+
 def median(images: Tensor) -> Tensor:
     """As `mean`, from a sample of the pixels. It sorts: CUDA's median is not deterministic."""
     down, across = (max(1, side // 16) for side in images.shape[-2:])

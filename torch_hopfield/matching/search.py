@@ -5,11 +5,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support.chunks import chunks
-from ..groups.poses import Pose, Poses
+from ..groups.poses import Pose, Poses, posed
 from .candidates import Candidates, Found, Ranges, grouped
 from .catalogue import Catalogue
 from .judging import judge, sharpened
-from .pictures import Pictures, evened, resampled
+from .pictures import Pictures, correlation, evened, resampled
 from .refinement import Refinement
 from .shortlist import FEWEST_RINGS, Shortlist
 
@@ -19,6 +19,8 @@ SHORTLIST, FINALISTS = 200, 5
 # For each round of two steps: its grid, coarse or fine, and the share of the list that it keeps.
 ROUNDS = (0, 0.4), (0, 0.1), (1, 0.0)
 FINE_GRID = 24
+# Overlaps that lie this close together are a tie.
+TIE = 0.01
 
 
 class PoseSearch:
@@ -47,13 +49,26 @@ class PoseSearch:
         judged = [judge(catalogue, small, found.at(part), self.ranges) for part in parts]
         found = Candidates.joined([each.found for each in judged])
         verdicts = [torch.cat(x, 1) for x in zip(*(each[1:4] for each in judged), strict=True)]
-        overlap, allowed = verdicts[0].detach(), verdicts[1]
         # Of a symmetric pattern's equal poses, one within the ranges is to be preferred.
-        order = (overlap + 2 * self._firsts(found, overlap + 0.01 * allowed)).topk(count).indices
+        merit = self._merit(small, found, verdicts[0].detach(), TIE * verdicts[1])
+        order = (merit + 2 * self._firsts(found, merit)).topk(count).indices
+        overlap, allowed, convincing = (x.gather(1, order) for x in verdicts)
+        overlap = torch.cat([overlap[:, :1], overlap[:, 1:].minimum(overlap[:, :1] - 1e-7)], 1)
         found = sharpened(catalogue, cues, found.at(order))
         entries, turn, offset = self.ranges.confined(found, catalogue.centres[found.entries])
         element = Pose(turn, offset * catalogue.factor, entries >= catalogue.count).element()
-        return Found(entries % catalogue.count, element, *(x.gather(1, order) for x in verdicts))
+        return Found(entries % catalogue.count, element, overlap, allowed, convincing)
+
+    @torch.no_grad()
+    def _merit(self, cues: Pictures, found: Candidates, overlap: Tensor, bonus: Tensor) -> Tensor:
+        """The overlaps. In a tie plain correlation, best in noise, decides."""
+        close, near = overlap.topk(min(FINALISTS, overlap.shape[1]))
+        entries, turn, offset = (x.flatten() for x in found.at(near))
+        shown = posed(self.catalogue.pictures(entries).values, Pose(turn, offset, entries < 0))
+        seen = cues.at((slice(None), None))
+        plain = correlation(shown.unflatten(0, near.shape), *seen) + bonus.gather(1, near)
+        winner = near.gather(1, (plain + 3 * (close > close[:, :1] - TIE)).argmax(1, True))
+        return (overlap + bonus).scatter(1, winner, 1.5)
 
     @torch.no_grad()
     def _finalists(self, cues: Pictures, patterns: int) -> Candidates:

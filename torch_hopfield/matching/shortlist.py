@@ -22,7 +22,7 @@ from .polar import Polar
 # Rings lie this many pixels apart, as long as that gives between the fewest and the most.
 RING_SPACING, FEWEST_RINGS, MOST_RINGS = 2.6, 6, 10
 # A disc's radius in units of the entries' spread, and the blur in units of the rings' distance.
-REACH, BLUR = 1.8, 0.45
+REACH, BLUR = 1.6, 0.45
 # Views are normalised. This share of the highest variance is added to each one's first, so that a
 # nearly blank view cannot be magnified into a match.
 FAINT = 0.001

@@ -7,10 +7,12 @@ nav:
   - Tutorials:
       - tutorials/first_memory.md
       - tutorials/invariant.md
+      - tutorials/locate.md
       - tutorials/lightning.md
       - tutorials/experiment.md
   - Guides:
       - models.md
+      - pictures.md
       - training.md
       - migration.md
       - tools.md

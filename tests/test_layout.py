@@ -13,7 +13,7 @@ FLOORS = [
     {"kernels"},
     {"couplings", "neurons", "groups", "rules", "theory", "patterns", "potentials"},
     {"gradients", "dynamics"},
-    {"network", "matching"},
+    {"network", "matching", "retrieval"},
     {"memories", "layers", "losses"},
     {"hflayers", "optimize", "analysis", "plot"},
     {"_moved", "__init__"},

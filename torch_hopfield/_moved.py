@@ -1,16 +1,18 @@
-"""Import paths of release 0.1, which programs and pickled modules may still name."""
+"""Import paths of earlier releases, which programs and pickled modules may still name."""
 
 import sys
 
 from . import errors, losses
 from .groups import discrete
 from .plan import terms
+from .retrieval import functions
 
 MOVED = {
     "_orbits": discrete,
     "gradients.losses": losses,
     "kernels.errors": errors,
     "kernels.terms": terms,
+    "layers.retrieval": functions,
 }
 
 

@@ -11,7 +11,9 @@ from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Device
 from ..errors import HopfieldWarning
-from ..layers.association import associate, head_width, joint_mask, tainted
+from ..layers.association import head_width
+from ..layers.masks import joint_mask
+from ..retrieval import associate, tainted
 from .core import Projections
 from .updates import fixed_updates, settle
 

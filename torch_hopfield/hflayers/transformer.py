@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Device
-from ..layers.association import causal_mask
+from ..retrieval import causal_mask
 from .hopfield import Hopfield, Input, torch_function
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.tracing import has_values
 from ..errors import HopfieldWarning
-from ..layers.association import associate
+from ..retrieval import associate
 
 DEFAULT_TOLERANCE = 1e-4
 # A head that has come to rest within the default tolerance hardly moves in this many more updates.

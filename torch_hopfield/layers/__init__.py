@@ -1,12 +1,12 @@
 """Trainable layers for deep models."""
 
+from ..retrieval import retrieval_energy, retrieve
 from .attention import HopfieldAttention
 from .attractor import AttractorLayer
 from .energy_transformer import EnergyTransformer
 from .lookup import HopfieldLookup
 from .orbit import OrbitLookup
 from .pooling import HopfieldPooling
-from .retrieval import retrieval_energy, retrieve
 
 __all__ = [
     "AttractorLayer",

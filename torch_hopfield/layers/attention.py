@@ -7,7 +7,9 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Saved
 from .._support.tracing import has_values
-from .association import Associating, Beta, causal_mask, head_width, joint_mask, output_width
+from ..retrieval import causal_mask
+from .association import Associating, Beta, head_width, output_width
+from .masks import joint_mask
 
 
 class HopfieldAttention(Associating, nn.MultiheadAttention):

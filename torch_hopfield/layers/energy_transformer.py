@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Device
-from .association import head_width, padding_of
+from .association import head_width
+from .masks import padding_of
 
 
 class _Pairs(NamedTuple):

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.holding import Device
 from .._support.tensors import fill
-from .association import Associating, Beta, head_width, output_width, tainted
+from ..retrieval import tainted
+from .association import Associating, Beta, head_width, output_width
 
 KEY_SPREAD, PROJECTION_GAIN = 1 / 8, 4.0
 

@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from .association import Associating, Beta, head_width, output_width, padding_of
+from .association import Associating, Beta, head_width, output_width
+from .masks import padding_of
 from .ragged import Bags, as_rows
 
 

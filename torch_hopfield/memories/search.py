@@ -11,9 +11,8 @@ from .._support import checks as check
 from .._support.chunks import chunks
 from .._support.precision import full_precision, widest_float
 from .._support.tracing import has_values
-from ..layers.association import unit
-from ..layers.scores import free_energy, similarities
-from ..layers.separation import SEPARATIONS
+from ..retrieval.scores import free_energy, similarities, unit
+from ..retrieval.separation import SEPARATIONS
 
 # A first pass keeps the best score of each block of this many patterns.
 BLOCK = 16

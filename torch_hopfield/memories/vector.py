@@ -10,8 +10,8 @@ from .._support.chunks import chunks
 from .._support.holding import Device
 from .._support.precision import full_precision
 from .._support.tracing import has_values, outside_graph
-from ..layers.association import SIMILARITIES, unit
-from ..layers.separation import SEPARATIONS
+from ..retrieval.scores import SIMILARITIES, unit
+from ..retrieval.separation import SEPARATIONS
 from .base import Memory, Recognition
 from .search import FEW_PATTERNS, Found, Search
 

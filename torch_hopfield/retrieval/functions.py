@@ -9,9 +9,9 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.precision import full_precision, widest_float
 from .._support.tracing import has_values
-from .association import SIMILARITIES, associate, tainted
-from .scores import free_energy, similarities
+from .scores import SIMILARITIES, free_energy, similarities
 from .separation import SEPARATIONS
+from .update import associate, tainted
 
 # Single precision rounds a score of this size by about 0.001.
 LARGEST_SINGLE_SCORE = 1e4

@@ -5,7 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from .._support import checks as check
 from .separation import SEPARATIONS, TSALLIS_ORDERS
+
+SIMILARITIES = ("dot", "cosine", "euclidean")
 
 
 def similarities(cues: Tensor, patterns: Tensor, known: Tensor | None, kind: str) -> Tensor:
@@ -32,6 +35,11 @@ def free_energy(scores: Tensor, separation: str, count: int) -> Tensor:
     weights, order = SEPARATIONS[separation](scores), TSALLIS_ORDERS[separation]
     sharpness = ((weights**order).sum(-1) - count ** (1 - order)) / (order * (order - 1))
     return sharpness - (weights * scores).sum(-1)
+
+
+def unit(vectors: Tensor) -> Tensor:
+    length = vectors.norm(dim=-1, keepdim=True, dtype=check.working_dtype(vectors.dtype))
+    return (vectors / torch.where(length > 0, length, 1)).to(vectors.dtype)
 
 
 def _length(squares: Tensor) -> Tensor:

@@ -18,6 +18,10 @@ def spins(count=2):
     return torch.kron(square, square)[1 : count + 1] * hop.patterns.random(1, N)
 
 
+def pairs():
+    return torch.randn(5, 6), torch.randn(5, 2, 3)
+
+
 def small():
     return torch.randn(N, N) / N
 
@@ -114,6 +118,9 @@ MEMORIES = {
     "sharp_sequence": (new(hop.SequenceMemory, N, rule="sharp"), lambda: spins(3), (N,)),
     "dense": (new(hop.DenseMemory, N, dynamics=ordered()), spins, (N,)),
     "vector": (new(hop.VectorMemory, (2, 3)), lambda: torch.randn(5, 2, 3), (2, 3)),
+    "labels": (new(hop.KeyValueMemory, 6), lambda: (torch.randn(5, 6), [0, 3, 1, 3, 0]), (6,)),
+    "values": (new(hop.KeyValueMemory, 6, rule="softmax"), pairs, (6,)),
+    "local_values": (new(hop.KeyValueMemory, 6, similarity="euclidean", max_exact=2), pairs, (6,)),
     "excitatory_inhibitory": (
         new(hop.ExcitatoryInhibitoryMemory, 4, 4),
         lambda: hop.patterns.records(2, 4, 4),
@@ -163,8 +170,13 @@ def empty(name, **where):
 
 
 def filled(name, **where):
-    module, patterns = empty(name, **where), CATALOGUE[name][1]
-    return module if patterns is None else module.store(patterns())
+    module = empty(name, **where)
+    return fill(module, name) if name in MEMORIES else module
+
+
+def fill(memory, name):
+    stored = MEMORIES[name][1]()
+    return memory.store(*stored) if isinstance(stored, tuple) else memory.store(stored)
 
 
 def example(name, batch=3):

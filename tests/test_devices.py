@@ -13,6 +13,7 @@ from tests.contract.common import output_and_gradients
 from tests.modules import MEMORIES, MODULES, example, filled
 
 N = 24
+ATTACHED = "labels", "values", "local_values"
 
 
 @pytest.fixture(autouse=True)
@@ -49,8 +50,9 @@ def test_a_module_that_was_moved_gives_the_cpus_results_without_float64(name):
             module, inputs = module.to(standin.NAME), inputs.to(standin.NAME)
             found = output_and_gradients(module, module, inputs)
             if name in MEMORIES:
-                patterns = module.patterns
-                module.forget(0).store(patterns[:1])
+                attached = [x[:1] for x in module.buffers() if name in ATTACHED and x.numel()]
+                first = attached or [module.patterns[:1]]
+                module.forget(0).store(*first)
                 assert kinds((module.recognize(inputs), module.overlaps(inputs))) == {standin.NAME}
     assert kinds(found) == {standin.NAME}
     assert_close([x.cpu() for x in found], list(expected), atol=1e-3, rtol=1e-3)

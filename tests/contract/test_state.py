@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import torch_hopfield as hop
 from tests.contract.common import every_layer, every_module, every_trained
-from tests.modules import CATALOGUE, MEMORIES, empty, example, filled
+from tests.modules import CATALOGUE, MEMORIES, empty, example, fill, filled
 
 
 def tensors(module):
@@ -88,7 +88,7 @@ def test_a_module_built_on_meta_and_then_reset_is_as_new(name, how):
         torch.manual_seed(1)
         each.reset_parameters()
         if name in MEMORIES:
-            each.store(MEMORIES[name][1]())
+            fill(each, name)
     if name == "own_maps":  # a random map had no values to remember
         module.group.maps.copy_(twin.group.maps)
     assert torch.equal(module(inputs), twin(inputs))

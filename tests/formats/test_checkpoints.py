@@ -45,7 +45,7 @@ def test_a_mean_of_checkpoints_in_format_1_loads():
 
 
 def damaged(state, damage):
-    last = [key for key, value in state.items() if value.is_floating_point()][-1]
+    last = [key for key, value in state.items() if value.is_floating_point() and value.numel()][-1]
     if damage == "truncated":
         del state[last]
     elif damage == "mismatched":

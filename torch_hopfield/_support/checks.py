@@ -81,6 +81,17 @@ def tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     return value
 
 
+def fits(name: str, value: Tensor, dtype: torch.dtype) -> Tensor:
+    """Finite floats in `dtype`, if they stay finite there."""
+    result = value.to(dtype)
+    if result is not value and has_values(result) and not is_finite(result):
+        raise ValueError(
+            f"{name} holds {float(value.abs().max()):g}, which is too large for {dtype}; scale "
+            "them down, or use a wider dtype"
+        )
+    return result
+
+
 def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A real, strided tensor. Arrays and lists go to `device`; tensors must be there."""
     if not isinstance(value, Tensor):

@@ -41,6 +41,16 @@ def fill(tensor: Tensor, values: Tensor) -> None:
     tensor.copy_(values)
 
 
+def first_rows(tensor: Tensor, count: int) -> Tensor:
+    """`tensor[:count]` in a storage that holds no more, so that `torch.save` writes no more."""
+    rows = tensor[:count].contiguous()
+    if rows.numel() == 0:
+        return rows.clone()
+    start = int(rows.storage_offset()) * rows.element_size()
+    storage = rows.untyped_storage()[start : start + rows.nbytes]
+    return rows.new_empty(0).set_(storage, 0, rows.shape, rows.stride())
+
+
 def as_array(tensor: Tensor) -> np.ndarray:
     """The values as a contiguous array, which shares the memory of a CPU tensor if it can."""
     # `numpy()` forbids resizing a storage for good, and FSDP frees parameters by resizing theirs.

@@ -5,6 +5,7 @@ from .base import Memory, Recognition
 from .dense import DenseMemory
 from .excitatory_inhibitory import ExcitatoryInhibitoryMemory
 from .invariant import InvariantMemory
+from .key_value import KeyValueMemory
 from .orbit import OrbitMemory
 from .sequence import SequenceMemory
 from .vector import VectorMemory
@@ -14,6 +15,7 @@ __all__ = [
     "DenseMemory",
     "ExcitatoryInhibitoryMemory",
     "InvariantMemory",
+    "KeyValueMemory",
     "Memory",
     "OrbitMemory",
     "Recognition",

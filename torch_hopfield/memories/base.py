@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -12,9 +13,13 @@ from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Checkpointed, Saved
 from .._support.holding import Device
 from .._support.precision import full_precision
+from .._support.ranks import Ranks, in_job
 from .._support.tracing import has_values
+from ..errors import HopfieldWarning
 from ..groups.poses import Pose
-from .distributed import gathered
+from .distributed import Rows, gathered
+
+HOST = torch.device("cpu")
 
 
 class Recognition(NamedTuple):
@@ -81,6 +86,8 @@ class Memory(Checkpointed):
 
     patterns: Tensor
     _format_1_keys = (OLD_VERSION_KEY, "configuration")
+    # Whether the ranks of a job may hold different patterns.
+    _private = False
 
     def __init__(
         self,
@@ -108,20 +115,18 @@ class Memory(Checkpointed):
             patterns: A tensor, an array or a list. Booleans stand for the low and the high value.
             gather: In a `torch.distributed` job every rank must call this, and all store the
                 patterns of all (once, if they are the same on every rank). False stores on this
-                rank only; `DistributedDataParallel` would then overwrite or mix them.
+                rank only; `DistributedDataParallel` would then overwrite or mix them, and
+                `torch.distributed.checkpoint` would keep one rank's.
         """
-        new = gathered(lambda: self._admit(patterns)) if gather else self._admit(patterns)
-        if len(new):
-            self._append(new)
+        self._store(lambda: (self._admit(patterns),), gather)
         return self
 
     def forget(self, indices: int | Sequence[int] | Tensor) -> Self:
-        """Drop patterns, as if they had never been stored. Later ones move up."""
-        self._require_patterns()
-        dropped = check.indices("indices", indices, len(self), -len(self))
-        kept = torch.ones(len(self), dtype=torch.bool, device=self.patterns.device)
-        kept[dropped.to(kept.device)] = False
-        self._keep(kept)
+        """Drop patterns, as if they had never been stored. Later ones move up.
+
+        `indices` are their numbers, or a boolean mask `(P,)` that is True for them.
+        """
+        self._keep(self._kept(indices))
         return self
 
     def overlaps(self, state: Any) -> Tensor:
@@ -199,7 +204,7 @@ class Memory(Checkpointed):
     def _admit(self, given: Any) -> Tensor:
         patterns = self._as_floats("patterns", given).detach().reshape(-1, *self.shape)
         self._check_patterns(patterns)
-        return patterns.to(self.patterns.dtype)
+        return check.fits("patterns", patterns, self.patterns.dtype)
 
     def _check_patterns(self, patterns: Tensor) -> None:
         if self.alphabet:
@@ -210,7 +215,28 @@ class Memory(Checkpointed):
                 patterns = patterns.float()
             check.alphabet("patterns", patterns, self.alphabet, remedy)
 
-    def _append(self, new: Tensor) -> None:
+    def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
+        new = gathered(admit) if gather else admit()
+        if len(new[0]):
+            self._append(*new)
+            self._private = self._private or (not gather and in_job() and Ranks().count > 1)
+
+    def _kept(self, indices: Any) -> Tensor:
+        self._require_patterns()
+        listed = list(indices) if isinstance(indices, range | set) else indices
+        given = check.real("indices", listed, None if isinstance(listed, Tensor) else HOST)
+        if given.dtype != torch.bool:
+            kept = torch.ones(len(self), dtype=torch.bool, device=self.patterns.device)
+            kept[check.indices("indices", given, len(self), -len(self)).to(kept.device)] = False
+            return kept
+        if given.shape != (len(self),):
+            raise ValueError(
+                f"the mask has shape {tuple(given.shape)}; give one entry for each of the "
+                f"{len(self)} patterns, or pass index numbers"
+            )
+        return ~given.to(self.patterns.device)
+
+    def _append(self, new: Tensor, /) -> None:
         self._replace(torch.cat([self.patterns, new]))
 
     def _keep(self, kept: Tensor) -> None:
@@ -228,6 +254,14 @@ class Memory(Checkpointed):
         return type(self).__name__
 
     def _description(self) -> dict[str, Any]:
+        if self._private and in_job():
+            warnings.warn(
+                "this memory was stored with gather=False, so its state_dict holds one rank's "
+                "patterns, and torch.distributed.checkpoint or Lightning would give those to all. "
+                "Save a file on each rank, or use a vector memory with process_group=",
+                HopfieldWarning,
+                stacklevel=2,
+            )
         return {"configuration": self._configuration()}
 
     def _check_description(self, description: Saved, saved: Saved) -> None:

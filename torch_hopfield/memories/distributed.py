@@ -1,29 +1,122 @@
-"""Storing under DistributedDataParallel, which overwrites every rank's buffers with rank 0's."""
+"""Storing in a `torch.distributed` job: on every rank alike, or each rank its own share."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
+from .._support.ranks import Ranks, checksum, in_job
+from .._support.tensors import first_rows, is_sharded
 
-def gathered(own_patterns: Callable[[], Tensor]) -> Tensor:
-    """The patterns of all ranks in rank order, or one copy if all ranks bring the same."""
-    in_worker = torch.utils.data.get_worker_info() is not None
-    if in_worker or not (dist.is_available() and dist.is_initialized()):
-        return own_patterns()
-    shares: list[Any] = [None] * dist.get_world_size()
-    try:
-        own = own_patterns()
-    except (TypeError, ValueError) as error:
-        # The other ranks are waiting, and must fail too.
-        dist.all_gather_object(shares, str(error))
-        raise
-    dist.all_gather_object(shares, own.cpu())
-    for rank, share in enumerate(shares):
-        if isinstance(share, str):
-            raise ValueError(f"nothing was stored, because on rank {rank}: {share}")
-    if all(torch.equal(share, shares[0]) for share in shares):
+# A share is saved in slots, so that a checkpoint has the same keys for any number of ranks.
+SLOTS = 256
+
+# Tensors with a row for each new pattern.
+Rows = tuple[Tensor, ...]
+
+
+def gathered(admit: Callable[[], Rows]) -> Rows:
+    """The rows of all ranks in rank order, or one copy if all ranks bring the same.
+
+    `DistributedDataParallel` overwrites every rank's buffers with rank 0's, so they must agree.
+    """
+    if not in_job():
+        return admit()
+    own, shares = Ranks().agreed(admit, lambda rows: [part.cpu() for part in rows])
+    _common_kind([_kind(share) for share in shares if len(share[0])])
+    if all(all(map(torch.equal, share, shares[0])) for share in shares):
         return own
-    return torch.cat(shares).to(own.device)
+    brought = [share for share in shares if len(share[0])] or shares[:1]
+    return tuple(torch.cat(parts).to(own[0].device) for parts in zip(*brought, strict=True))
+
+
+def own_rows(given: Any) -> Any:
+    """This rank's rows of a `DTensor`, or anything else as it is."""
+    if not (isinstance(given, Tensor) and is_sharded(given)):
+        return given
+    shards: Any = given
+    if len(shards.placements) > 1 or not all(
+        p.is_shard(0) or p.is_replicate() for p in shards.placements
+    ):
+        raise ValueError(
+            f"a DTensor must be split by rows on a flat mesh, but has {shards.placements}; "
+            "redistribute it to [Shard(0)], or pass each rank's rows as a plain tensor"
+        )
+    return shards.to_local()
+
+
+class Share(NamedTuple):
+    """The rising indices of this rank's patterns, on the host, among the `total` of all ranks."""
+
+    ranks: Ranks
+    places: Tensor
+    total: int
+
+    @staticmethod
+    def of(group: Any) -> "Share":
+        if not (in_job() and isinstance(group, torch.distributed.ProcessGroup)):
+            raise TypeError(
+                f"process_group must be a group that this rank belongs to, got {group!r}; call "
+                "torch.distributed.init_process_group, and pass torch.distributed.group.WORLD"
+            )
+        if (ranks := Ranks(group)).count > SLOTS:
+            raise ValueError(f"process_group has {ranks.count} ranks; use at most {SLOTS}")
+        return Share(ranks, torch.arange(0, device="cpu"), 0)
+
+    def extended(self, admit: Callable[[], Rows], once: bool) -> tuple["Share", Rows]:
+        """The share after every rank has stored, and the rows that this one keeps.
+
+        With `once`, rows that all ranks bring alike are dealt out among them.
+        """
+        own, told = self.ranks.agreed(
+            admit, lambda rows: (len(rows[0]), _kind(rows), [checksum(part) for part in rows])
+        )
+        counts, rank = [count for count, _, _ in told], self.ranks.own
+        kind = _common_kind([kind for count, kind, _ in told if count])
+        if kind and counts[rank] == 0:
+            own = tuple(own[0].new_empty(0, *shape, dtype=dtype) for shape, dtype in kind)
+        if once and all(each == told[0] for each in told):
+            counts = [len(part) for part in own[0].tensor_split(len(counts))]
+            own = tuple(part.split(counts)[rank] for part in own)
+        new = self.total + sum(counts[:rank]) + torch.arange(counts[rank], device="cpu")
+        return Share(self.ranks, torch.cat([self.places, new]), self.total + sum(counts)), own
+
+    def kept(self, kept: Tensor) -> tuple["Share", Tensor]:
+        """The share after all but the `kept` patterns are gone, and which of this rank's stay."""
+        own = kept.cpu()[self.places]
+        places = kept.cpu().cumsum(0)[self.places[own]] - 1
+        return Share(self.ranks, places, int(kept.sum())), own.to(kept.device)
+
+    def saved(self, rows: Rows, common: Any) -> dict[str, tuple]:
+        """This rank's slots. `torch.distributed.checkpoint` takes a tuple whole, whatever its size."""
+        slots = self.slots()
+        parts = zip(*(part.tensor_split(len(slots)) for part in (self.places, *rows)), strict=True)
+        return {
+            slot: (self.total, common, *(first_rows(x, len(x)).cpu() for x in part))
+            for slot, part in zip(slots, parts, strict=True)
+        }
+
+    def loaded(self, saved: Mapping[str, tuple]) -> tuple["Share", Rows, Any]:
+        """What `saved` has written, on any number of ranks."""
+        totals, commons, *columns = zip(*(saved[slot] for slot in self.slots()), strict=True)
+        places, *rows = map(torch.cat, columns)
+        places, order = places.cpu().sort()
+        return Share(self.ranks, places, totals[0]), tuple(x[order] for x in rows), commons[0]
+
+    def slots(self) -> list[str]:
+        return [str(slot) for slot in range(self.ranks.own, SLOTS, self.ranks.count)]
+
+
+def _kind(rows: Rows) -> list[tuple[tuple[int, ...], torch.dtype]]:
+    return [(tuple(part.shape[1:]), part.dtype) for part in rows]
+
+
+def _common_kind(kinds: list[Any]) -> Any:
+    for kind in kinds:
+        if kind != kinds[0]:
+            raise ValueError(
+                f"nothing was stored, because the ranks bring rows of different shapes or types, "
+                f"{kinds[0]} and {kind}; store the same kind on all"
+            )
+    return kinds[0] if kinds else None

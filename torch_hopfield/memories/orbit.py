@@ -1,6 +1,5 @@
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Self
 
 import torch
@@ -14,7 +13,6 @@ from .._support.tracing import Function, has_values, outside_graph
 from ..groups import Group, PoseGroup, Poses, group_for
 from ..matching import ExhaustiveSearch, Found, Matches, PoseMatcher
 from .base import Memory, Recognition
-from .distributed import gathered
 
 SURROGATE_BETA = 10.0
 
@@ -81,13 +79,7 @@ class OrbitMemory(Memory):
         may leave out their channels. What it hides never counts, so leave a few pixels of
         background around a part that is known by its outline.
         """
-        admit = partial(self._with_mask, patterns, mask)
-        new, counted = (gathered(admit) if gather else admit()).unbind(1)
-        masks = None
-        if self.masks is not None or (has_values(counted) and not counted.all()):
-            old = torch.ones_like(self.patterns, dtype=torch.bool)
-            masks = torch.cat([old if self.masks is None else self.masks, counted.bool()])
-        self.patterns, self.masks = torch.cat([self.patterns, new]), masks
+        self._store(lambda: self._with_mask(patterns, mask), gather)
         return self
 
     def forward(self, cue: Any, *, known: Any = None) -> Tensor:
@@ -263,11 +255,10 @@ class OrbitMemory(Memory):
             matcher = self._matcher = PoseMatcher(group, self.patterns, self.masks)
         return matcher
 
-    def _with_mask(self, given: Any, mask: Any) -> Tensor:
-        """Patterns and their masks as one tensor, `(P, 2, *shape)`, which ranks can exchange."""
+    def _with_mask(self, given: Any, mask: Any) -> tuple[Tensor, Tensor]:
         if mask is None:
             patterns = self._admit(given)
-            return torch.stack([patterns, torch.ones_like(patterns)], 1)
+            return patterns, torch.ones_like(patterns, dtype=torch.bool)
         patterns = self._as_floats("patterns", given, scan=False)
         mask, channels = check.region("mask", mask, patterns.device), len(self.shape) - 2
         batch = patterns.shape[: -len(self.shape)]
@@ -277,7 +268,7 @@ class OrbitMemory(Memory):
         patterns = self._admit(torch.where(mask, patterns, patterns.nan_to_num(0, 0, 0)))
         mask = mask.expand(*batch, *self.shape).reshape(patterns.shape)
         self._check_masks(patterns, mask)
-        return torch.stack([patterns, mask.to(patterns.dtype)], 1)
+        return patterns, mask
 
     def _check_masks(self, patterns: Tensor, masks: Tensor) -> None:
         image = self.group.image if isinstance(self.group, PoseGroup) else (1, self.size)
@@ -295,6 +286,13 @@ class OrbitMemory(Memory):
                 "mask leaves only one flat colour of a pattern, which would match nothing; widen "
                 "it by a few pixels, so that the outline counts"
             )
+
+    def _append(self, *new: Tensor) -> None:
+        (patterns, counted), masks = new, self.masks
+        if masks is None and has_values(counted) and not counted.all():
+            masks = torch.ones_like(self.patterns, dtype=torch.bool)
+        masks = None if masks is None else torch.cat([masks, counted])
+        self.patterns, self.masks = torch.cat([self.patterns, patterns]), masks
 
     def _keep(self, kept: Tensor) -> None:
         masks = None if self.masks is None or self.masks[kept].all() else self.masks[kept]

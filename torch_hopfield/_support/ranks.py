@@ -1,0 +1,84 @@
+"""Exchanges between the ranks of a `torch.distributed` job. Every rank must take part in each."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+Own = TypeVar("Own")
+
+
+def in_job() -> bool:
+    in_worker = torch.utils.data.get_worker_info() is not None
+    return not in_worker and dist.is_available() and dist.is_initialized()
+
+
+def checksum(rows: Tensor, start: int = 0) -> int:
+    """Of the bytes of `rows`, after those whose checksum is `start`."""
+    plain = rows.detach().cpu().contiguous().flatten()
+    return zlib.crc32(plain.view(torch.uint8).numpy().data, start) if len(plain) else start
+
+
+class Ranks:
+    """The ranks of `group`, or of the whole job for None."""
+
+    def __init__(self, group: Any = None) -> None:
+        self.group, self.own, self.count = group, dist.get_rank(group), dist.get_world_size(group)
+
+    def __deepcopy__(self, memo: Any) -> "Ranks":
+        return self
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a process group cannot be pickled; save the memory's state_dict instead")
+
+    def shared(self, value: Any) -> list[Any]:
+        """The Python `value` of every rank."""
+        values: list[Any] = [None] * self.count
+        dist.all_gather_object(values, value, self.group)
+        return values
+
+    def agreed(self, attempt: Callable[[], Own], told: Callable[[Own], Any]) -> tuple[Own, list]:
+        """This rank's result, and what is `told` of every rank's. If one fails, all raise."""
+        try:
+            own = attempt()
+            message = None, told(own)
+        except Exception as error:
+            self.shared((str(error), None))
+            raise
+        messages = self.shared(message)
+        for rank, (problem, _) in enumerate(messages):
+            if problem is not None:
+                raise ValueError(f"nothing was done, because on rank {rank}: {problem}")
+        return own, [each for _, each in messages]
+
+    def summed(self, values: Tensor) -> Tensor:
+        """The sum over the ranks. Its backward pass is an exchange too."""
+        return _Sum.apply(values, self.group)
+
+    def stacked(self, values: Tensor) -> Tensor:
+        """`(ranks, *shape)`, from one shape on every rank."""
+        return self.joined(values[None], [1] * self.count)
+
+    def joined(self, rows: Tensor, counts: list[int]) -> Tensor:
+        """The rows of all ranks, which bring `counts` of them."""
+        before, after = (
+            rows.new_zeros(sum(part), *rows.shape[1:])
+            for part in (counts[: self.own], counts[self.own + 1 :])
+        )
+        return self.summed(torch.cat([before, rows, after]))
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, values: Tensor, group: Any) -> Tensor:
+        context.group, total = group, values.clone(memory_format=torch.contiguous_format)
+        if total.numel():
+            dist.all_reduce(total, group=group)
+        return total
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Sum.apply(gradient, context.group), None

@@ -1,0 +1,268 @@
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._support import checks as check
+from .._support.checkpoint import Saved
+from .._support.chunks import chunks
+from .._support.holding import Device
+from .._support.tracing import has_values, outside_graph
+from ..retrieval import ProjectionReader, Reader, Search, SoftmaxReader
+from .base import Recognition
+from .distributed import Rows, own_rows
+from .searched import Prepared, SearchedMemory, Work
+
+MAX_LABELS, MAX_EXACT = 1 << 24, 1 << 15
+# If no label scores this much, the cue is out of the kernel's reach, and its nearest key decides.
+LEAST_SCORE = 1e-6
+
+
+class KeyValueMemory(SearchedMemory):
+    """Labels or values that are attached to keys, such as a model's embeddings.
+
+    With keys K and values V, which are one-hot for labels, a cue q reads
+
+    - `Vᵀ (G + λI)⁻¹ k(K, q)` under "projection", where `k(a, b) = exp(−β ‖a − b‖² / 2)` and
+      `G = k(K, K)`. That removes the crosstalk between similar keys. Values other than labels are
+      read as departures from their mean;
+    - `Vᵀ softmax(β · similarity(K, q))` under "softmax", which gives probabilities.
+
+    The answers are differentiable in the cue. Storing is cheap; the next question does the solving.
+
+    Args:
+        shape: The shape of one key.
+        rule: "projection" or "softmax".
+        beta: β. None chooses it by leave-one-out error.
+        similarity: "cosine" compares unit vectors, and "euclidean" the keys as they are. The
+            softmax rule takes "dot" too.
+        ridge: λ. None chooses it by leave-one-out error.
+        max_exact: With more keys than this, the projection rule solves for each cue among its 256
+            nearest. The exact rule keeps `4 P²` bytes.
+        process_group: As in `VectorMemory`, for the softmax rule.
+
+    Attributes:
+        patterns: The keys, `(P, *shape)`.
+        labels: `(P,)`, or `(P, 0)` if values are stored.
+        values: `(P, ...)`, or `(P, 0)` if labels are stored.
+
+    Examples:
+        >>> memory = hop.KeyValueMemory(2).store([[1.0, 0.1], [0.1, 1.0]], [0, 1])
+        >>> memory.store([-1.0, -1.0], 2).predict([[0.9, 0.0], [-2.0, -1.5]])
+        tensor([0, 2])
+    """
+
+    labels: Tensor
+    values: Tensor
+    _name = "KeyValueMemory"
+    _index_names = ("labels",)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        rule: str = "projection",
+        beta: float | None = None,
+        similarity: str = "cosine",
+        ridge: float | None = None,
+        max_exact: int = 1 << 14,
+        process_group: Any = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(shape, beta, similarity, device, dtype)
+        self.rule = check.choice("rule", rule, ("projection", "softmax"))
+        self._given_ridge = None if ridge is None else check.positive("ridge", ridge)
+        self.max_exact = check.integer("max_exact", max_exact, 0)
+        check.number("max_exact", max_exact, 0, MAX_EXACT)
+        if rule == "softmax" and ridge is not None:
+            raise ValueError("ridge belongs to the projection rule; leave it out")
+        if rule == "projection" and (similarity == "dot" or process_group is not None):
+            given = "similarity='dot'" if similarity == "dot" else "a process_group"
+            raise ValueError(
+                f"the projection rule solves for the distances between all keys, so it cannot take "
+                f"{given}; leave that out, or pass rule='softmax'"
+            )
+        self._hold("labels", self.patterns.new_empty(0, 0, dtype=torch.long))
+        self._hold("values", self.patterns.new_empty(0, 0))
+        self._growing |= {"labels": (0,), "values": (0,)}
+        self._spread_over(process_group)
+
+    @property
+    def ridge(self) -> float | None:
+        """The λ in use, or None under the softmax rule."""
+        if self._given_ridge is not None or self.rule == "softmax":
+            return self._given_ridge
+        return self._prepared().model.kernel.ridge
+
+    def store(self, keys: Any, values: Any, *, gather: bool = True) -> Self:  # type: ignore[override]
+        """Add keys `(..., *shape)` with integer labels `(...)`, or floats `(..., *value_shape)`.
+
+        New labels may come at any time. `gather` is as in `Memory.store`.
+        """
+        local = own_rows if self._share is not None else lambda given: given
+        self._store(lambda: self._admit_pairs(local(keys), local(values)), gather)
+        return self
+
+    def forward(self, cue: Any) -> Tensor:
+        """From `(..., *shape)` to a score for each label up to the highest, or to the value."""
+        double = (
+            getattr(cue, "dtype", None) == torch.float64 or self.patterns.dtype == torch.float64
+        )
+
+        def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
+            parts = (prepared.model(part) for part in _batches(prepared, cues))
+            read = torch.cat([part if double else part.float() for part in parts])
+            return [read if prepared.model.labelled else self._as_values(prepared, read)]
+
+        cue, (read,) = self._ask(cue, None, work)
+        return read.to(cue.dtype)
+
+    @torch.no_grad()
+    def predict(self, cue: Any) -> Tensor:
+        """The label of each cue, `(..., *shape)` to `(...)`; −1 if it is novel, once calibrated."""
+        self._require_patterns()
+        if self.labels.ndim > 1:
+            raise ValueError("this memory holds values, not labels; call it to read them")
+        return self._ask(cue, None, self._predict)[1][0]
+
+    def novelty(self, cue: Any) -> Tensor:
+        """How unlike the stored keys each cue is, from `(..., *shape)` to `(...)`.
+
+        For labels under the projection rule, it is one minus the best score, plus a term that grows
+        with the squared distance to the nearest key. Otherwise it is as in `VectorMemory`.
+        """
+        return super().novelty(cue)
+
+    def recognize(self, cue: Any) -> Recognition:
+        """The nearest key, what the cue reads, and their cosine. A novel cue gets −1."""
+
+        def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
+            index = prepared.search.best(cues, None).index
+            novel = self._unless_novel(index, self._novelty(prepared, cues, None))
+            return [novel, self._cosine(prepared, cues, None, index)]
+
+        checked, (index, overlap) = self._ask(cue, None, work)
+        return Recognition(index, self(cue), overlap.to(checked.dtype))
+
+    def _as_values(self, prepared: Prepared, read: Tensor) -> Tensor:
+        return read.reshape(read.shape[0], *prepared.rows[2].shape[1:])
+
+    def _predict(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
+        found = []
+        for part in _batches(prepared, cues):
+            scores, nearest = prepared.model(part), prepared.search.best(part, None)
+            top, label = scores.max(1)
+            own = prepared.search.taken(prepared.model.values, nearest.index)
+            label = torch.where(top > LEAST_SCORE, label, own)
+            if self.rule == "projection":
+                found.append(
+                    self._unless_novel(label, prepared.model.novelty(scores, nearest.score))
+                )
+            else:
+                found.append(self._unless_novel(label, self._distance(prepared, nearest.score)))
+        return [torch.cat(found)]
+
+    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
+        reader, best = prepared.model, prepared.search.best
+        if self.rule == "softmax" or not reader.labelled:
+            return super()._novelty(prepared, cues, known)
+        parts = _batches(prepared, cues)
+        return torch.cat([reader.novelty(reader(part), best(part, None).score) for part in parts])
+
+    def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Reader:
+        _, labels, values = rows
+        values = labels.as_subclass(Tensor) if labels.ndim == 1 else values[..., None].flatten(1)
+        beta = None if self._given_beta is None else self._given_beta * search.index.unit**2
+        before = None if earlier is None else earlier.model
+        if self.rule == "softmax":
+            return SoftmaxReader(search, values, before, beta)
+        return ProjectionReader(search, values, before, beta, self._given_ridge, self.max_exact)
+
+    def _prepared(self) -> Prepared:
+        if has_values(self.patterns):
+            return super()._prepared()
+        if self.patterns.is_meta or torch.compiler.is_compiling():
+            raise ValueError("a KeyValueMemory needs its keys' values, so it cannot be exported")
+        # Fitting reads values. A trace or a transform holds for one thread, so another can do it.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(super()._prepared).result()
+
+    def _ask(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
+        return outside_graph(super()._ask)(given, known, work)
+
+    def _admit_pairs(self, keys: Any, given: Any) -> Rows:
+        keys = self._as_floats("keys", keys)
+        batch, keys = keys.shape[: -len(self.shape)], self._admit(keys)
+        if self.similarity == "cosine" and has_values(keys) and not keys.flatten(1).any(1).all():
+            raise ValueError(
+                "a key is all zeros, and so has no cosine; leave it out, or use "
+                "similarity='euclidean'"
+            )
+        values = check.tensor("values", given, keys.device).detach()
+        labelled = not values.is_floating_point()
+        if values.shape[: len(batch)] != batch or (labelled and values.shape != batch):
+            raise ValueError(
+                f"there are keys for the shape {tuple(batch)}, but values has {tuple(values.shape)};"
+                " give each key one integer label, or floats of one shape"
+            )
+        neither = keys.new_empty(len(keys), 0)
+        if labelled:
+            labels = check.indices("labels", values.long(), MAX_LABELS)
+            rows = keys, labels, neither
+        else:
+            if keys.dtype == torch.float64:
+                values = check.exact("values", given, keys.device, keys.dtype).detach()
+            values = check.fits("values", values, keys.dtype)
+            rows = keys, neither.long(), values.reshape(len(keys), *values.shape[len(batch) :])
+        if len(keys) and not labelled and values.numel() == 0:
+            raise ValueError(f"values has shape {tuple(values.shape)}, and so holds nothing")
+        self._check_kind(rows)
+        return rows
+
+    def _check_kind(self, rows: Rows) -> None:
+        held, new = (
+            "labels" if labels.ndim == 1 else f"floats of shape {tuple(values.shape[1:])}"
+            for _, labels, values in (self._rows(), rows)
+        )
+        if len(self) and len(rows[0]) and held != new:
+            raise ValueError(
+                f"this memory holds {held}, but values are {new}; convert them with .long() or "
+                ".float(), or use another memory"
+            )
+
+    def _append(self, *new: Tensor) -> None:
+        with self._lock:
+            self._check_kind(new)
+            super()._append(*new)
+
+    def _settings(self) -> str:
+        return (
+            f"rule={self.rule!r}, beta={self._given_beta}, similarity={self.similarity!r}, "
+            f"ridge={self._given_ridge}, max_exact={self.max_exact}"
+        )
+
+    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        shapes = super()._resized(saved)
+        if self._share is None:
+            count, labels, values = shapes["patterns"][0], saved.get("labels"), saved.get("values")
+            labelled = getattr(labels, "ndim", 1) == 1
+            shapes["labels"] = (count,) if labelled else (count, 0)
+            shapes["values"] = (
+                (count, 0) if labelled else (count, *getattr(values, "shape", ())[1:])
+            )
+        return shapes
+
+    def _check_values(self, saved: Saved) -> None:
+        super()._check_values(saved)
+        labels = saved.get("labels")
+        readable = isinstance(labels, Tensor) and has_values(labels)
+        if readable and ((saved["labels"] < 0) | (saved["labels"] >= MAX_LABELS)).any():
+            raise self._mismatch("holds labels that are negative or too large")
+
+
+def _batches(prepared: Prepared, cues: Tensor) -> list[Tensor]:
+    """So few cues at a time that their scores for all labels stay small."""
+    return [cues[part] for part in chunks(len(cues), prepared.model.width)]

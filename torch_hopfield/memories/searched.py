@@ -1,0 +1,390 @@
+"""What the memories of real vectors share: appending, the search, novelty, and several ranks."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._support import checks as check
+from .._support.checkpoint import Saved
+from .._support.holding import Device
+from .._support.precision import full_precision, widest_float
+from .._support.ranks import checksum, in_job
+from .._support.tensors import first_rows, is_finite
+from .._support.tracing import has_values
+from ..retrieval import FEW_PATTERNS, SIMILARITIES, Index, Search, SharedSearch, unit, unit_for
+from .base import Memory
+from .distributed import Rows, Share
+
+# The one entry in the `state_dict` of a memory with a process group. Torch's tools know this name.
+SHARES = "_extra_state"
+
+
+class Prepared(NamedTuple):
+    """All that answers a cue. It never changes, so another thread may store meanwhile."""
+
+    search: Search
+    rows: Rows
+    model: Any
+
+
+class _Cache(NamedTuple):
+    """`prepared` holds for the first rows of the tensors that are `held`, while they match `stamp`."""
+
+    prepared: Prepared
+    held: Rows
+    stamp: Any
+    checksums: list[int] | None
+    first_count: int
+
+
+# From placed cues `(B, D)` and their mask, to tensors with a row for each cue.
+Work = Callable[[Prepared, Tensor, Tensor | None], Sequence[Tensor]]
+
+
+class SearchedMemory(Memory):
+    """A memory that searches among its patterns.
+
+    Attributes:
+        threshold: The highest `novelty` that is accepted; None until `calibrate` is called.
+    """
+
+    threshold: Tensor | None
+    _name: str
+    _share: Share | None = None
+    _cache: _Cache | None = None
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        beta: float | None,
+        similarity: str,
+        device: Device,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__(shape, (), device=device, dtype=dtype)
+        self.register_buffer("threshold", None)
+        self.similarity = check.choice("similarity", similarity, SIMILARITIES)
+        self.beta = beta  # type: ignore[assignment]
+        # The larger tensors that the stored ones are the start of.
+        self._rooms: dict[str, Tensor] = {}
+        self._lock = threading.RLock()
+
+    def __len__(self) -> int:
+        return super().__len__() if self._share is None else self._share.total
+
+    @property
+    def beta(self) -> float:
+        """The inverse temperature in use. Set it to None to let it follow the data."""
+        if self._given_beta is not None:
+            return self._given_beta
+        prepared = self._prepared()
+        return float(prepared.model.beta) / prepared.search.index.unit**2
+
+    @beta.setter
+    def beta(self, beta: float | None) -> None:
+        self._given_beta = None if beta is None else check.positive("beta", beta)
+
+    def novelty(self, cue: Any) -> Tensor:
+        """How unlike all stored patterns each cue is, from `(..., *shape)` to `(...)`.
+
+        It is the distance to the nearest pattern: between unit vectors for "cosine", and the best
+        score with its sign changed for "dot".
+        """
+        cue, (novelty,) = self._ask(cue, None, lambda *asked: [self._novelty(*asked)])
+        return novelty.to(check.working_dtype(cue.dtype))
+
+    @torch.no_grad()
+    def calibrate(self, cues: Any, keep: float = 0.95) -> Self:
+        """From now on, give −1 for a cue that is more novel than the share `keep` of these.
+
+        The `cues` should be familiar but not stored. Calibrate again once much has been stored.
+        """
+        keep = self._on_all_ranks(lambda: check.number("keep", keep, math.ulp(0), 1))
+        novelty = self.novelty(cues).flatten()
+        ordered = self._prepared().search.pooled(novelty).sort().values
+        if len(ordered) == 0:
+            raise ValueError("cues is empty; pass familiar cues that are not stored")
+        last = ordered[max(0, math.ceil(keep * len(ordered) - 1e-9) - 1)]
+        with torch.inference_mode(False):
+            # The same cue in another batch may round differently.
+            self.threshold = last + 1e-5 * last.abs()
+        return self
+
+    def forget(self, indices: Any) -> Self:
+        if self._share is not None:
+            _, told = self._share.ranks.agreed(lambda: self._kept(indices), checksum)
+            if len(set(told)) > 1:
+                raise ValueError("the ranks name different patterns; forget the same on all")
+        with self._lock:
+            return super().forget(indices)
+
+    def overlaps(self, state: Any) -> Tensor:
+        if (share := self._share) is None:
+            return super().overlaps(state)
+        flat = self._on_all_ranks(lambda: self._flat(state, "state"))
+        counts = share.ranks.shared(flat[..., 0].numel())
+        states = share.ranks.joined(flat.reshape(-1, self.size).to(self.patterns.dtype), counts)
+        found = states.new_zeros(len(states), len(self))
+        found[:, share.places] = super().overlaps(self._shaped(states))
+        own = share.ranks.summed(found).split(counts)[share.ranks.own]
+        return own.reshape(*flat.shape[:-1], len(self)).to(flat.dtype)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, {self._settings()}"
+
+    def _settings(self) -> str:
+        raise NotImplementedError
+
+    def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Any:
+        """What is derived from the `rows`, with a `beta`. They start with those of `earlier`."""
+        raise NotImplementedError
+
+    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
+        return self._distance(prepared, prepared.search.best(cues, known).score)
+
+    def _distance(self, prepared: Prepared, score: Tensor) -> Tensor:
+        length = prepared.search.index.unit
+        if self.similarity == "dot":
+            return -score * length * length
+        return torch.where(score < 0, -2 * score, 1).sqrt() * (score < 0) * length
+
+    def _cosine(
+        self, prepared: Prepared, cues: Tensor, known: Tensor | None, index: Tensor
+    ) -> Tensor:
+        search = prepared.search
+        best = search.index.placed(search.taken(search.index.patterns, index), known)
+        return (unit(best) * unit(cues)).sum(1).clamp(-1, 1)
+
+    def _unless_novel(self, answer: Tensor, novelty: Tensor) -> Tensor:
+        limit = self.threshold
+        return answer if limit is None else torch.where(novelty <= limit, answer, -1)
+
+    def _configuration(self) -> str:
+        return f"{self._name}({self._settings()})"
+
+    def _spread_over(self, process_group: Any) -> None:
+        """A share is no buffer, since `DistributedDataParallel` would overwrite it."""
+        if process_group is not None:
+            self._share = Share.of(process_group)
+            for name in (*self._growing, "threshold"):
+                self.__dict__[name] = self._buffers.pop(name)
+
+    def _on_all_ranks(self, attempt: Callable[[], Any]) -> Any:
+        return attempt() if self._share is None else self._share.ranks.agreed(attempt, type)[0]
+
+    def _ask(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
+        """The checked cue, and the results of `work` with its leading dimensions."""
+        if self._share is None:
+            cue, rows, mask = self._cues(given, known)
+            results = self._answers(rows, mask, work)
+        else:
+            ranks = self._share.ranks
+            (cue, rows, mask), told = ranks.agreed(
+                lambda: self._cues(given, known),
+                lambda own: (len(own[1]), own[1].requires_grad, own[2] is not None),
+            )
+            counts, differentiated, masked = map(list, zip(*told, strict=True))
+            if any(masked):
+                mask = torch.ones_like(rows, dtype=torch.bool) if mask is None else mask
+                mask = ranks.joined(mask.byte(), counts).bool()
+            if any(differentiated) and not rows.requires_grad:
+                rows = rows.detach().requires_grad_()
+            results = self._answers(ranks.joined(rows, counts), mask, work)
+            results = [result.split(counts)[ranks.own] for result in results]
+        batch = cue.shape[: -len(self.shape)]
+        return cue, [result.reshape((*batch, *result.shape[1:])) for result in results]
+
+    def _cues(self, given: Any, known: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        self._require_patterns()
+        cue, mask = self._partly_known(given, known)
+        rows = cue.reshape(-1, self.size).to(widest_float(cue.device))
+        return cue, rows, None if mask is None else mask.reshape(-1, self.size)
+
+    def _answers(self, rows: Tensor, known: Tensor | None, work: Work) -> Sequence[Tensor]:
+        prepared = self._prepared()
+        with full_precision(rows.device):
+            return work(prepared, prepared.search.index.placed(rows), known)
+
+    def _rows(self) -> Rows:
+        return tuple(getattr(self, name) for name in self._growing)
+
+    def _prepared(self) -> Prepared:
+        self._require_patterns()
+        if not has_values(self.patterns):
+            return self._prepare(self._rows(), None)
+        with self._lock, torch.inference_mode(False):
+            rows, cache = self._rows(), self._valid_cache()
+            if self._share is not None and any(self._share.ranks.shared(cache is None)):
+                cache = None
+            if cache is not None and cache.prepared.search.count == len(self):
+                return cache.prepared
+            # What is out of date must not take up memory while its successor is built.
+            self._cache = cache
+            earlier = None if cache is None else cache.prepared
+            prepared, checksums = self._prepare(rows, earlier), None
+            if in_job() and self._share is None:
+                checksums = _checksums(rows, cache)
+            count = len(self) if cache is None else cache.first_count
+            self._cache = _Cache(prepared, rows, self._stamp(), checksums, count)
+            return prepared
+
+    @torch.no_grad()
+    def _prepare(self, rows: Rows, earlier: Prepared | None) -> Prepared:
+        patterns, share = rows[0].flatten(1), self._share
+        with full_precision(patterns.device):
+            if earlier is not None:
+                index = earlier.search.index.grown(patterns)
+            else:
+                own = len(patterns), unit_for(patterns)
+                _, length = own if share is None else max(share.ranks.shared(own))
+                index = Index(patterns, self.similarity, length)
+            search = Search(index)
+            if share is not None:
+                places = share.places.to(patterns.device)
+                search = SharedSearch(index, share.ranks, places, share.total)
+            return Prepared(search, rows, self._fit(search, rows, earlier))
+
+    def _stamp(self) -> Any:
+        held = [(id(x), x.data_ptr(), len(x)) for x in self._rows()]
+        return (self._settings(), held), [x.is_inference() or x._version for x in self._rows()]
+
+    def _valid_cache(self) -> _Cache | None:
+        cache, stamp = self._cache, self._stamp()
+        if cache is None or cache.stamp == stamp:
+            return cache
+        # `DistributedDataParallel` rewrites every buffer before each step, mostly with what it held.
+        same = cache.stamp[0] == stamp[0] and cache.checksums is not None
+        if same and cache.checksums == [
+            checksum(x[: len(cache.prepared.rows[0])]) for x in cache.held
+        ]:
+            self._cache = cache._replace(stamp=stamp)
+            return self._cache
+        return None
+
+    def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
+        if self._share is None:
+            super()._store(admit, gather)
+            return
+        with self._lock:
+            share, new = self._share.extended(admit, gather)
+            if share.total > len(self):
+                self._append(*new)
+                self._share = share
+
+    def _append(self, *new: Tensor) -> None:
+        with self._lock, torch.inference_mode(False):
+            cache = self._valid_cache() if has_values(new[0]) else None
+            pairs = zip(self._growing, new, strict=True)
+            self._set_rows([self._extended(name, rows) for name, rows in pairs])
+            # The index's origin and unit were chosen for the first patterns.
+            if cache is not None and len(self) < 2 * cache.first_count + FEW_PATTERNS:
+                self._cache = cache._replace(held=self._rows(), stamp=self._stamp())
+
+    def _extended(self, name: str, new: Tensor) -> Tensor:
+        old, room = getattr(self, name), self._rooms.get(name)
+        if len(old) == 0:
+            return new.clone(memory_format=torch.contiguous_format)
+        if not has_values(new):
+            return torch.cat([old, new])
+        count = len(old) + len(new)
+        if room is None or room.data_ptr() != old.data_ptr() or len(room) < count:
+            room = self._rooms[name] = old.new_empty(max(count, len(old) * 3 // 2), *old.shape[1:])
+            room[: len(old)] = old
+        room[len(old) : count] = new
+        return first_rows(room, count)
+
+    def _set_rows(self, rows: Sequence[Tensor]) -> None:
+        for name, value in zip(self._growing, rows, strict=True):
+            setattr(self, name, value)
+        self._guard_indices()
+        self._cache = None
+
+    def _keep(self, kept: Tensor) -> None:
+        share = self._share
+        if share is not None:
+            share, kept = share.kept(kept)
+        with torch.inference_mode(False):
+            self._set_rows([rows[kept] for rows in self._rows()])
+        self._share, self._rooms = share, {}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with self._lock:
+            before = self._rows()
+            if self._share is not None:
+                self._set_rows([fn(rows) for rows in before])
+                self.threshold = None if self.threshold is None else fn(self.threshold)
+            super()._apply(fn, recurse)
+            if self.patterns is not before[0]:
+                self._cache, self._rooms = None, {}
+            return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        with self._lock:
+            super()._save_to_state_dict(destination, prefix, keep_vars)
+            if self._share is not None:
+                limit = None if self.threshold is None else float(self.threshold)
+                common = self._configuration(), limit
+                destination[prefix + SHARES] = self._share.saved(self._rows(), common)
+
+    def _description(self) -> dict[str, Any]:
+        calibrated = self.threshold is not None and self._share is None
+        return super()._description() | ({"calibrated": True} if calibrated else {})
+
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        return ("threshold",)
+
+    def _check_description(self, description: Saved, saved: Saved) -> None:
+        super()._check_description(description, saved)
+        if description.get("calibrated") and "patterns" in saved:
+            self._refuse_keys("lacks", {"threshold"} - saved.keys())
+
+    def _check_values(self, saved: Saved) -> None:
+        super()._check_values(saved)
+        if self._share is None or SHARES not in saved:
+            return
+        slots = saved[SHARES] if isinstance(saved[SHARES], Mapping) else {}
+        if not slots.keys() >= set(self._share.slots()):
+            raise self._mismatch("holds another rank's share; use torch.distributed.checkpoint")
+        for slot in self._share.slots():
+            _, (configuration, _), _, patterns, *others = slots[slot]
+            self._check_description({"configuration": configuration}, {})
+            if patterns.shape[1:] != self.shape or not all(map(is_finite, (patterns, *others))):
+                raise self._mismatch(f"holds NaN, or patterns of shape {tuple(patterns.shape[1:])}")
+
+    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        return super()._resized(saved) | {"threshold": ()} if self._share is None else {}
+
+    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        device, wide = self.patterns.device, check.working_dtype(self.patterns.dtype)
+        self._cache, self._rooms = None, {}
+        if self._share is not None and SHARES in saved:
+            self._share, rows, (_, limit) = self._share.loaded(saved.pop(SHARES))
+            self._set_rows([x.to(self.patterns if x.is_floating_point() else device) for x in rows])
+            self.threshold = None if limit is None else torch.tensor(limit, dtype=wide).to(device)
+        elif "patterns" in saved:
+            self.threshold = (
+                self.patterns.new_zeros((), dtype=wide) if "threshold" in saved else None
+            )
+        return super()._adopt(saved, description)
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            state = super().__getstate__()
+            state |= {"_buffers": self._buffers.copy(), "_cache": None, "_rooms": {}}
+        return {key: value for key, value in state.items() if key != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_rooms": {}, **state, "_lock": threading.RLock()})
+        if self._share is None:
+            self._buffers.setdefault("threshold", None)
+
+
+def _checksums(rows: Rows, cache: _Cache | None) -> list[int]:
+    if cache is None or cache.checksums is None:
+        return [checksum(part) for part in rows]
+    start = len(cache.prepared.rows[0])
+    return [checksum(x[start:], old) for x, old in zip(rows, cache.checksums, strict=True)]

@@ -1,0 +1,169 @@
+"""Scores among many patterns: rough ones by matrix products, and exact ones by differences.
+
+A score is `−½‖s − x‖²` for "euclidean", the same between unit vectors (`cos − 1`) for "cosine",
+and `s·x` for "dot". A product loses digits where patterns lie far from its origin, so each rough
+score comes with a bound on its rounding, and every decision is left to the exact ones.
+"""
+
+import copy
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._support import checks as check
+from .._support.chunks import chunks
+from .._support.precision import widest_float
+from .._support.tracing import has_values
+
+# The origin and the unit are read off about so many patterns.
+SAMPLE = 255
+
+
+def unit_for(patterns: Tensor) -> float:
+    """A power of two in which squares of the patterns neither overflow nor vanish."""
+    if len(patterns) == 0 or not has_values(patterns):
+        return 1.0
+    sizes = _sample(patterns).abs().amax(1).tolist()
+    exponents = sorted(math.frexp(size)[1] for size in sizes if size > 0) or [0]
+    middle = exponents[len(exponents) // 2]
+    return 2.0 ** max(-126, min(middle, 126)) if abs(middle) > 20 else 1.0
+
+
+class Index:
+    """Patterns `(P, D)`. Lengths count in `unit`s, and all cues must have been `placed`."""
+
+    def __init__(self, patterns: Tensor, similarity: str, unit: float) -> None:
+        self.patterns, self.similarity = patterns, similarity
+        self.unit = 1.0 if similarity == "cosine" else unit
+        self.fast, self.wide = check.working_dtype(patterns.dtype), widest_float(patterns.device)
+        # The median, unlike the mean, stays among the patterns if one of them lies far out.
+        ordered = self.placed(_sample(patterns), dtype=self.fast).sort(0).values
+        self.origin = ordered[len(ordered) // 2 :][:1].sum(0)
+        self.halves, self.gains = self._measured(patterns)
+
+    def __len__(self) -> int:
+        return len(self.patterns)
+
+    def grown(self, patterns: Tensor) -> Self:
+        """The index of `patterns`, which start with the present ones."""
+        index, (halves, gains) = copy.copy(self), self._measured(patterns[len(self) :])
+        index.patterns, index.halves = patterns, torch.cat([self.halves, halves])
+        index.gains = torch.cat([self.gains, gains])
+        return index
+
+    def by_distance(self, start: int = 0) -> Self:
+        """The patterns from `start` on, with "euclidean" in place of "dot"."""
+        index = copy.copy(self)
+        index.similarity = "euclidean" if self.similarity == "dot" else self.similarity
+        index.patterns, index.halves = self.patterns[start:], self.halves[start:]
+        index.gains = self.gains[start:]
+        return index
+
+    def placed(
+        self, rows: Tensor, known: Tensor | None = None, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """Rows as they are compared: scaled, and 0 where they are not `known`."""
+        rows = rows.to(dtype or self.wide)
+        rows = rows if known is None else rows * known
+        if self.similarity != "cosine":
+            return rows if self.unit == 1 else rows / self.unit
+        rows = rows / _largest(rows)
+        squares = rows.square().sum(-1, keepdim=True)
+        return rows / torch.where(squares > 0, squares, 1).sqrt()
+
+    def exact(self, cues: Tensor, known: Tensor | None, places: Tensor) -> Tensor:
+        """The scores `(B, K)` of the patterns at `places` `(B, K)`."""
+        cues, known, scores = cues[:, None], None if known is None else known[:, None], []
+        for part in chunks(places.shape[1], 8 * cues.numel()):
+            rows = self.placed(self.rows(places[:, part]), known)
+            if self.similarity == "dot":
+                scores.append((rows * cues).sum(-1))
+                continue
+            apart = rows - cues
+            scores.append((apart * apart).sum(-1) / -2 - self._blank(rows) - self._blank(cues))
+        return torch.cat(scores, 1)
+
+    def rows(self, places: Tensor) -> Tensor:
+        return torch.nn.functional.embedding(places, self.patterns)
+
+    def lengths(self) -> Tensor:
+        parts = chunks(len(self), 8 * self.patterns.shape[1])
+        return torch.cat([(self.patterns[x].to(self.wide) / self.unit).norm(dim=1) for x in parts])
+
+    def rough(self, cues: Tensor, known: Tensor | None, part: slice) -> Tensor:
+        """The scores `(B, n)` of a `part` of the patterns in the cues' type, plus their `offsets`."""
+        rows = self.patterns[part].to(cues.dtype)
+        if self.similarity == "dot":
+            return (cues / self.unit) @ rows.T
+        if known is not None and self.similarity == "cosine":
+            rows = self.placed(rows, dtype=cues.dtype)
+            squares = known.to(cues.dtype) @ rows.square().T
+            return (cues @ rows.T) * torch.where(squares > 0, squares, 1).rsqrt()
+        probes = self._centred(cues, known)
+        if not self.is_ready(cues, known):
+            rows = self.placed(rows, dtype=cues.dtype)
+            blank, rows = self._blank(rows), rows - self.origin
+            squares = rows.square().sum(1) if known is None else known.to(rows) @ rows.square().T
+            return torch.addmm(squares / 2 + blank, probes, rows.T, beta=-1)
+        if self.similarity == "cosine":
+            return (probes @ rows.T).mul_(self.gains[part]).sub_(self.halves[part])
+        return ((probes / self.unit) @ rows.T).sub_(self.halves[part])
+
+    def is_ready(self, cues: Tensor, known: Tensor | None) -> bool:
+        """Whether `rough` reads the patterns as they lie, with no temporary of their size."""
+        return known is None and cues.dtype == self.fast == self.patterns.dtype
+
+    def offsets(self, cues: Tensor, known: Tensor | None) -> Tensor:
+        """What `rough` adds to all scores of each cue, `(B, 1)`."""
+        if self.similarity == "dot" or (known is not None and self.similarity == "cosine"):
+            return torch.full_like(cues[:, :1], float(self.similarity == "cosine"))
+        probes = self._centred(cues, known)
+        partners = probes / 2 + self.origin if self.is_ready(cues, known) else probes / 2
+        return (probes * partners).sum(1, True) + self._blank(cues[:, None])
+
+    @torch.no_grad()
+    def rounding(self, cues: Tensor, known: Tensor | None, scores: Tensor) -> Tensor:
+        """A bound `(B, 1)` on the error of rough scores that are no lower than `scores`."""
+        limits, outset = torch.finfo(cues.dtype), self.origin.norm()
+        if self.similarity == "dot":
+            size = cues.norm(dim=1, keepdim=True) * (outset + (2 * self.halves.max()).sqrt())
+        elif known is not None and self.similarity == "cosine":
+            size = torch.ones_like(scores)
+        else:
+            radius = self._centred(cues, known).norm(dim=1, keepdim=True)
+            radius = radius + (-2 * scores).clamp(min=0).sqrt()
+            size = radius * (radius + outset)
+        return (2 + cues.shape[1] ** 0.5 / 2) * limits.eps * size + 1e3 * limits.tiny
+
+    def parts(self, cues: Tensor, known: Tensor | None) -> list[slice]:
+        """Parts of the patterns whose scores stay in the cache."""
+        width = len(cues) if self.is_ready(cues, known) else max(cues.shape)
+        return list(chunks(len(self), 4 * width))
+
+    def _centred(self, cues: Tensor, known: Tensor | None) -> Tensor:
+        return cues - self.origin if known is None else (cues - self.origin) * known
+
+    def _blank(self, rows: Tensor) -> Tensor | float:
+        """A vector of zeros has a cosine of 0 with all others."""
+        return 0.5 * (rows.detach().abs().amax(-1) == 0) if self.similarity == "cosine" else 0.0
+
+    def _measured(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        """Half of each squared distance from the origin; and for "cosine", one over each length."""
+        halves, gains = [], [self.origin[:0]]
+        for part in chunks(len(patterns), 16 * patterns.shape[1]):
+            given = patterns[part].to(self.fast)
+            rows = self.placed(given, dtype=self.fast)
+            halves.append((rows - self.origin).square().sum(1) / 2 + self._blank(rows))
+            if self.similarity == "cosine":
+                gains.append(rows.abs().amax(1) / _largest(given)[:, 0])
+        return torch.cat(halves), torch.cat(gains)
+
+
+def _sample(patterns: Tensor) -> Tensor:
+    return patterns[:: len(patterns) // SAMPLE + 1]
+
+
+def _largest(rows: Tensor) -> Tensor:
+    return rows.detach().abs().amax(-1, True).clamp(min=torch.finfo(rows.dtype).tiny)

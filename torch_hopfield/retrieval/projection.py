@@ -1,0 +1,125 @@
+"""The projection rule, `Vᵀ (G + λI)⁻¹ k(K, q)` with the kernel `exp(β · score)`."""
+
+import copy
+from typing import NamedTuple, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._support.chunks import chunks
+from .._support.tracing import has_values
+from .index import Index
+from .search import Readout
+from .shortlists import nearest
+
+# The rows of the factor that are kept and computed together.
+BAND = 512
+# A local solve takes so many keys.
+NEIGHBOURS = 256
+# From this ridge on, single precision is enough for a local solve.
+SINGLE_RIDGE = 5e-3
+
+
+class Kernel(NamedTuple):
+    beta: float
+    ridge: float
+
+    def scores(self, first: Tensor, second: Tensor) -> Tensor:
+        """`−½ d²` between rows `(..., n, D)` and `(..., m, D)`, around an origin near `first`."""
+        own = first.square().sum(-1, keepdim=True)
+        rounding = 8 * torch.finfo(own.dtype).eps * self.beta * own.detach()
+        if has_values(first) and (rounding > 0.02 * self.ridge).any():
+            # A product would lose so many digits that G + λI might not be positive.
+            return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist") ** 2 / -2
+        theirs = torch.linalg.vector_norm(second, dim=-1).square()[..., None, :]
+        return (first @ second.mT).sub_(own / 2).sub_(theirs / 2)
+
+    def of(self, scores: Tensor) -> Tensor:
+        """The floor keeps clear of denormal numbers, which are slow."""
+        return (self.beta * scores).clamp_(min=-80 if scores.dtype == torch.float64 else -25).exp_()
+
+    def gram(self, rows: Tensor) -> Tensor:
+        gram = self.of(self.scores(rows, rows))
+        gram.diagonal(0, -2, -1).fill_(1 + self.ridge)
+        return gram
+
+
+class Exact:
+    """The rule on all keys, through a Cholesky factor that grows by a row for each new key."""
+
+    def __init__(self, index: Index, kernel: Kernel) -> None:
+        self.kernel, self.origin = kernel, index.origin
+        self.keys = index.placed(index.patterns[:0])
+        self.weights = self.keys.new_zeros(0, 0)
+        # The factor's rows in bands, each cut off after its diagonal.
+        self.bands: list[Tensor] = []
+
+    def grown(self, index: Index, targets: Tensor, columns: Tensor | slice) -> Self:
+        """With the later keys of `index`, and their `targets`, of which these `columns` are old."""
+        grown, start = copy.copy(self), len(self.keys)
+        grown.keys = torch.cat([self.keys, index.placed(index.patterns[start:]) - self.origin])
+        grown.bands, weights = list(self.bands), self.keys.new_zeros(len(index), targets.shape[1])
+        if start:
+            weights[:start, columns] = self.weights
+        errors, first = targets.to(weights.dtype, copy=True), start
+        while first < len(index):
+            last = min(len(index), (first // BAND + 1) * BAND)
+            keys = grown.keys[first:last]
+            cross = self.kernel.of(self.kernel.scores(keys, grown.keys[:first]))
+            errors[first - start : last - start] -= cross[:, :start] @ weights[:start]
+            grown._extend(cross, self.kernel.gram(keys))
+            first = last
+        # The old weights leave errors at the new keys alone. Solve for the thinner of two sides.
+        few = len(errors) < errors.shape[1]
+        side = torch.eye(len(errors), dtype=errors.dtype, device=errors.device) if few else errors.T
+        solved = grown._backward(grown._forward(F.pad(side, (start, 0)), start)).T
+        grown.weights = weights + (solved @ errors if few else solved)
+        return grown
+
+    def read(self, cues: Tensor) -> Tensor:
+        parts = (cues[part] - self.origin for part in chunks(len(cues), len(self.keys)))
+        scores = (self.kernel.scores(part, self.keys) for part in parts)
+        return torch.cat([self.kernel.of(each) @ self.weights for each in scores])
+
+    def _extend(self, cross: Tensor, gram: Tensor) -> None:
+        left = self._forward(cross)
+        band = torch.cat([left, torch.linalg.cholesky(gram - left @ left.T)], 1)
+        if self.bands and len(self.bands[-1]) < BAND:
+            band = torch.cat([F.pad(self.bands.pop(), (0, len(band))), band])
+        self.bands.append(band)
+
+    def _forward(self, rows: Tensor, zeros: int = 0) -> Tensor:
+        """`rows L⁻ᵀ` in place, for rows that start with so many `zeros`."""
+        for band in self.bands[zeros // BAND :]:
+            start, stop = band.shape[1] - len(band), band.shape[1]
+            rest = rows[:, start:stop] - rows[:, :start] @ band[:, :start].T
+            rows[:, start:stop] = _divided(rest, band[:, start:].T, upper=True)
+        return rows
+
+    def _backward(self, rows: Tensor) -> Tensor:
+        """`rows L⁻¹` in place."""
+        for band in reversed(self.bands):
+            start, stop = band.shape[1] - len(band), band.shape[1]
+            rows[:, start:stop] = _divided(rows[:, start:stop], band[:, start:], upper=False)
+            rows[:, :start] -= rows[:, start:stop] @ band[:, :start]
+        return rows
+
+
+def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+    return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
+
+
+def locally(index: Index, kernel: Kernel, cues: Tensor, readout: Readout, centred: bool) -> Tensor:
+    """The rule on each cue's nearest keys alone. `centred` makes the weights sum to one."""
+    scores, places = nearest(index, cues, None, NEIGHBOURS)
+    dtype, found = index.fast if kernel.ridge >= SINGLE_RIDGE else index.wide, []
+    for part in chunks(len(cues), 8 * NEIGHBOURS * max(NEIGHBOURS, cues.shape[1])):
+        keys = index.placed(index.rows(places[part]), dtype=dtype)
+        factor = torch.linalg.cholesky(kernel.gram(keys - keys[:, :1]))
+        weights = kernel.of(scores[part, None]).to(dtype)
+        weights = _divided(_divided(weights, factor.mT, True), factor, False)[:, 0].to(index.wide)
+        if centred:
+            weights = weights + (1 - weights.sum(1, True)) / weights.shape[1]
+        found.append(readout(weights, places[part]))
+    return torch.cat(found)

@@ -1,0 +1,83 @@
+"""The search among patterns that are spread over the ranks of a process group."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._support.ranks import Ranks
+from .index import Index
+from .scores import free_energy
+from .search import Found, Readout, Rule, Search, below
+from .separation import SEPARATIONS
+from .shortlists import nearest
+
+FIRST_LENGTH = 16
+
+
+class SharedSearch(Search):
+    """Every rank brings the same cues, and gets the answers of one search among all patterns.
+
+    `places` are the rising indices of this rank's patterns among the `count` of all ranks.
+    """
+
+    def __init__(self, index: Index, ranks: Ranks, places: Tensor, count: int) -> None:
+        self.index, self.ranks, self.places, self.count = index, ranks, places, count
+
+    def read(
+        self, cues: Tensor, known: Tensor | None, rule: Rule, readout: Readout, prior: Any = None
+    ) -> Found:
+        if rule.separation != "softmax":
+            return self._sparsely(cues, known, rule, readout)
+        if rule.follows_cue:
+            rule = Rule(rule.beta_at(self.best(cues, known).score[:, None]))
+        if len(self.index):
+            own = super().read(cues, known, rule, readout, prior)
+        else:
+            # Through the cues, so that this rank's backward pass joins in every exchange.
+            blank, places = 0 * cues[:, 0], cues[:, :0].long()
+            own = Found(readout(cues[:, :0], places), blank.long(), blank - math.inf, blank)
+        scores, energies = self.ranks.stacked(torch.stack([own.score, own.energy], 1)).unbind(2)
+        best = scores.amax(0)[:, None]
+        masses = below(scores.T, best, rule.beta_at(best)) - energies.T
+        value = self.ranks.summed(masses.softmax(1)[:, self.ranks.own, None] * own.value)
+        return Found(
+            value, self._first(own.index, own.score, best), best[:, 0], -masses.logsumexp(1)
+        )
+
+    def taken(self, rows: Tensor, index: Tensor) -> Tensor:
+        found = rows.new_zeros(len(index), *rows.shape[1:])
+        here = torch.isin(index, self.places)
+        found[here] = rows[torch.searchsorted(self.places, index[here])]
+        return self.ranks.summed(found)
+
+    def pooled(self, own: Tensor, dim: int = 0) -> Tensor:
+        counts = self.ranks.shared(own.shape[dim])
+        return self.ranks.joined(own.movedim(dim, 0), counts).movedim(0, dim)
+
+    def anywhere(self, flag: bool) -> bool:
+        return any(self.ranks.shared(flag))
+
+    def _sparsely(self, cues: Tensor, known: Tensor | None, rule: Rule, readout: Readout) -> Found:
+        """Each rank's list grows until its last pattern gets no weight."""
+        length = FIRST_LENGTH
+        while True:
+            own, places = nearest(self.index, cues, known, length)
+            padded = F.pad(own, (0, length - own.shape[1]), value=-math.inf)
+            scores = self.ranks.stacked(padded).transpose(0, 1).flatten(1)
+            best = scores.amax(1, True)
+            near = below(scores, best, rule.beta_at(best))
+            weights = SEPARATIONS[rule.separation](near).unflatten(1, (self.ranks.count, length))
+            if not weights[..., -1].any():
+                break
+            length *= 8
+        value = self.ranks.summed(readout(weights[:, self.ranks.own, : own.shape[1]], places))
+        index = self._first(F.pad(places, (0, 1))[:, 0], padded[:, 0], best)
+        return Found(value, index, best[:, 0], free_energy(near, rule.separation, self.count))
+
+    def _first(self, own: Tensor, score: Tensor, best: Tensor) -> Tensor:
+        """Of each rank's best pattern, the first that has the `best` score."""
+        places = self.places[own] if len(self.places) else own
+        return self.ranks.stacked(torch.where(score == best[:, 0], places, self.count)).amin(0)

@@ -8,11 +8,13 @@ nav:
       - tutorials/first_memory.md
       - tutorials/invariant.md
       - tutorials/locate.md
+      - tutorials/labels.md
       - tutorials/lightning.md
       - tutorials/experiment.md
   - Guides:
       - models.md
       - pictures.md
+      - vectors.md
       - training.md
       - migration.md
       - tools.md

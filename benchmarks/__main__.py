@@ -23,6 +23,7 @@ SUITES = (
     "scale",
     "layers",
     "vectors",
+    "keys",
     "optimization",
 )
 
@@ -32,7 +33,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}")
     parser.add_argument("--device", default="cpu", type=torch.device)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    parser.add_argument("--data", type=Path, help="a folder of Gset and TSPLIB files")
+    parser.add_argument("--data", type=Path, help="a folder of Gset, TSPLIB and CLINC150 files")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no suite is called {unknown.pop()}; choose from {', '.join(SUITES)}")

@@ -82,7 +82,7 @@ def fit(
     """Train `model`, with a checkpoint after every epoch, and return it on the CPU in eval mode."""
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|LeafSpec)")
+    warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|LeafSpec|eval mode)")
     last = options.output / "checkpoints" / f"{name}.ckpt"
     resumed = options.resume and last.exists()
     report(f"{'Resuming' if resumed else 'Training'} {name}")

@@ -30,7 +30,7 @@ def test_commands_name_scripts_and_targets_that_exist():
     targets = set(re.findall(r"^([\w-]+):(?!=)", (ROOT / "Makefile").read_text(), re.M))
     assert set(re.findall(r"(?:`|^)make ([\w-]+)", text, re.M)) == targets
     scripts = {f"examples/{path.name}" for path in (ROOT / "examples").glob("*.py")}
-    helpers = {"examples/common.py", "examples/training.py"}
+    helpers = {"examples/common.py", "examples/texts.py", "examples/training.py"}
     assert set(re.findall(r"examples/\w+\.py", text)) == scripts - helpers
 
 

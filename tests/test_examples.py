@@ -1,7 +1,9 @@
 """The examples, run as scripts. The trainings are cut short; their scores are in the manual."""
 
+import os
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -160,3 +162,63 @@ def test_bags_from_a_file_are_learned_and_training_resumes(run, tmp_path):
     assert float(re.search(r"hopfield pooling: AUC (\S+)", output)[1]) > 0.9
     steps = [torch.load(path)["global_step"] for path in (tmp_path / "checkpoints").iterdir()]
     assert steps == [30] * 4
+
+
+def shares(output):
+    return [float(share) for share in re.findall(r"([\d.]+)%", output)]
+
+
+def test_intents_are_learned_in_turn_and_strangers_are_turned_away(run):
+    output = run("intents", "--ask", "Multidimensional median filter", "Book me a flight")
+    *right, area, strangers, others = shares(output)
+    assert len(right) == 4 and min(right) > 75 and area > 85 and strangers > 50 > 12 > others
+    assert "filter: ndimage" in output and "flight: out of scope" in output
+
+
+@pytest.mark.parametrize(
+    ("content", "problem"),
+    [
+        ("sentence,label\na,b", "must name the columns"),
+        ("text,label\nhello, you,greeting", "line 2 needs 2 cells"),
+        ('text,label\n"open,x\nb,y', "quotes"),
+        ("text,label,split\na,b,later", "use train, val or test"),
+        ("text,label\na,oos", "no sentence to learn"),
+    ],
+)
+def test_a_bad_file_of_intents_is_explained(content, problem, run, tmp_path):
+    (tmp_path / "bad.csv").write_text(content)
+    with pytest.raises(SystemExit, match=problem):
+        run("intents", tmp_path / "bad.csv")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_intents_are_read_as_spreadsheets_save_them(encoding, tmp_path):
+    (tmp_path / "a.csv").write_bytes('Label;Text\r\n\r\ncafé;"a;\nb"\r\n'.encode(encoding))
+    read = runpy.run_path(str(EXAMPLES / "texts.py"))["read_csv"]
+    assert read(tmp_path / "a.csv") == [("a;\nb", "café", "")]
+
+
+def test_a_memory_of_a_text_lowers_a_language_models_perplexity(run):
+    output = run("language_model", "--tokens", 2600)
+    alone, helped, tuned = map(float, re.findall(r"perplexity ([\d.]+)", output))
+    assert helped < 0.9 * alone and tuned != alone
+
+
+def test_a_memory_as_a_head_keeps_the_first_classes(run, monkeypatch):
+    monkeypatch.setattr("training.split", lambda values: (values[:400], values[-100:]))
+    _, _, memory, linear = shares(
+        "\n".join(re.findall(".*held-out", run("train_head", "--accelerator", "cpu")))
+    )[-4:]
+    assert memory > 75 and memory > linear + 15
+
+
+def test_a_memory_on_two_ranks_resumes_in_one_process(tmp_path):
+    script = [EXAMPLES / "many_machines.py", "--output", tmp_path]
+    torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    two, one = (
+        subprocess.check_output([sys.executable, *command], env=os.environ | loopback, text=True)
+        for command in ([*torchrun, "--nproc-per-node=2", *script], [*script, "--resume"])
+    )
+    (right,) = re.findall(r"keeps 4000 of 4000 keys; (9\d\d) of", one)
+    assert two.count(f"keeps 2000 of 4000 keys; {right} of") == 2

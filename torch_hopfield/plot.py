@@ -99,7 +99,7 @@ def matches(scene: Any, found: Matches, *, ax: Axes | None = None) -> Axes:
         colour, label = f"C{(index + 1) % 10}", f"{index}: " * several + f"{overlap:.2f}"
         ax.plot(*(centre + path @ matrix[:, :2].T).T, color=colour, lw=1.5)
         box = {"fc": colour, "lw": 0, "pad": 1}
-        ax.text(*centre, label, bbox=box, color="w", size="x-small", ha="center", va="center")
+        ax.annotate(label, centre, bbox=box, color="w", size="x-small", ha="center", va="center")
     return ax
 
 

@@ -213,7 +213,7 @@ def test_the_gradient_follows_a_beta_that_follows_the_cue():
 @pytest.mark.parametrize("build", [hop.VectorMemory, hop.OrbitMemory])
 def test_what_half_precision_cannot_hold_is_refused(build):
     memory = build(4, dtype=torch.float16).store(torch.eye(4)[:1] + 1)
-    with pytest.raises(ValueError, match="too large for torch.float16"):
+    with pytest.raises(ValueError, match="too large for"):
         memory.store(torch.full((4,), 1e6))
     assert memory(torch.ones(4)).tolist() == [2, 1, 1, 1]
 

@@ -89,7 +89,7 @@ class Share(NamedTuple):
         return Share(self.ranks, places, int(kept.sum())), own.to(kept.device)
 
     def saved(self, rows: Rows, common: Any) -> dict[str, tuple]:
-        """This rank's slots. `torch.distributed.checkpoint` takes a tuple whole, whatever its size."""
+        """This rank's slots, as tuples, which a distributed checkpoint loads at any size."""
         slots = self.slots()
         parts = zip(*(part.tensor_split(len(slots)) for part in (self.places, *rows)), strict=True)
         return {

@@ -205,8 +205,8 @@ class KeyValueMemory(SearchedMemory):
         labelled = not values.is_floating_point()
         if values.shape[: len(batch)] != batch or (labelled and values.shape != batch):
             raise ValueError(
-                f"there are keys for the shape {tuple(batch)}, but values has {tuple(values.shape)};"
-                " give each key one integer label, or floats of one shape"
+                f"there are keys for the shape {tuple(batch)}, but values has "
+                f"{tuple(values.shape)}; give each key one integer label, or floats of one shape"
             )
         neither = keys.new_empty(len(keys), 0)
         if labelled:

@@ -32,7 +32,7 @@ class Prepared(NamedTuple):
 
 
 class _Cache(NamedTuple):
-    """`prepared` holds for the first rows of the tensors that are `held`, while they match `stamp`."""
+    """`prepared` is right for the first rows of the `held` tensors, while they match `stamp`."""
 
     prepared: Prepared
     held: Rows
@@ -68,7 +68,7 @@ class SearchedMemory(Memory):
         super().__init__(shape, (), device=device, dtype=dtype)
         self.register_buffer("threshold", None)
         self.similarity = check.choice("similarity", similarity, SIMILARITIES)
-        self.beta = beta  # type: ignore[assignment]
+        self.beta = beta
         # The larger tensors that the stored ones are the start of.
         self._rooms: dict[str, Tensor] = {}
         self._lock = threading.RLock()
@@ -256,7 +256,7 @@ class SearchedMemory(Memory):
         cache, stamp = self._cache, self._stamp()
         if cache is None or cache.stamp == stamp:
             return cache
-        # `DistributedDataParallel` rewrites every buffer before each step, mostly with what it held.
+        # `DistributedDataParallel` rewrites every buffer at each step, mostly unchanged.
         same = cache.stamp[0] == stamp[0] and cache.checksums is not None
         if same and cache.checksums == [
             checksum(x[: len(cache.prepared.rows[0])]) for x in cache.held

@@ -7,6 +7,7 @@ score comes with a bound on its rounding, and every decision is left to the exac
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Self
 
 import torch
@@ -74,15 +75,15 @@ class Index:
         return rows / torch.where(squares > 0, squares, 1).sqrt()
 
     def exact(self, cues: Tensor, known: Tensor | None, places: Tensor) -> Tensor:
-        """The scores `(B, K)` of the patterns at `places` `(B, K)`."""
+        """The scores `(B, K)` of the patterns at `places` `(B, K)`, in the cues' type."""
         cues, known, scores = cues[:, None], None if known is None else known[:, None], []
         for part in chunks(places.shape[1], 8 * cues.numel()):
-            rows = self.placed(self.rows(places[:, part]), known)
+            rows = self.placed(self.rows(places[:, part]), known, cues.dtype)
             if self.similarity == "dot":
                 scores.append((rows * cues).sum(-1))
                 continue
-            apart = rows - cues
-            scores.append((apart * apart).sum(-1) / -2 - self._blank(rows) - self._blank(cues))
+            blank = self._blank(rows) + self._blank(cues)
+            scores.append(torch.linalg.vector_norm(rows - cues, dim=-1).square() / -2 - blank)
         return torch.cat(scores, 1)
 
     def rows(self, places: Tensor) -> Tensor:
@@ -92,35 +93,50 @@ class Index:
         parts = chunks(len(self), 8 * self.patterns.shape[1])
         return torch.cat([(self.patterns[x].to(self.wide) / self.unit).norm(dim=1) for x in parts])
 
-    def rough(self, cues: Tensor, known: Tensor | None, part: slice) -> Tensor:
-        """The scores `(B, n)` of a `part` of the patterns in the cues' type, plus their `offsets`."""
-        rows = self.patterns[part].to(cues.dtype)
-        if self.similarity == "dot":
-            return (cues / self.unit) @ rows.T
-        if known is not None and self.similarity == "cosine":
-            rows = self.placed(rows, dtype=cues.dtype)
-            squares = known.to(cues.dtype) @ rows.square().T
-            return (cues @ rows.T) * torch.where(squares > 0, squares, 1).rsqrt()
-        probes = self._centred(cues, known)
-        if not self.is_ready(cues, known):
-            rows = self.placed(rows, dtype=cues.dtype)
-            blank, rows = self._blank(rows), rows - self.origin
-            squares = rows.square().sum(1) if known is None else known.to(rows) @ rows.square().T
-            return torch.addmm(squares / 2 + blank, probes, rows.T, beta=-1)
-        if self.similarity == "cosine":
-            return (probes @ rows.T).mul_(self.gains[part]).sub_(self.halves[part])
-        return ((probes / self.unit) @ rows.T).sub_(self.halves[part])
+    def rough(
+        self, cues: Tensor, known: Tensor | None, reuse: bool
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Part after part of the patterns: its start, and its scores `(B, n)` plus the `offsets`.
 
-    def is_ready(self, cues: Tensor, known: Tensor | None) -> bool:
-        """Whether `rough` reads the patterns as they lie, with no temporary of their size."""
-        return known is None and cues.dtype == self.fast == self.patterns.dtype
+        They have the cues' type. With `reuse` each overwrites the last, and so stays in the cache;
+        the scores of one pattern then lie side by side.
+        """
+        ready, room = self._is_ready(cues, known), None
+        probes = cues if self._is_plain(known) else self._centred(cues, known)
+        probes = probes / self.unit if ready else probes
+        width = len(cues) if ready else max(cues.shape)
+        for part in chunks(len(self), 4 << min(max(0, width - 1).bit_length(), 14)):
+            rows = self.patterns[part].to(cues.dtype)
+            rows = rows if ready else self.placed(rows, dtype=cues.dtype)
+            blank = 0.0 if ready else self._blank(rows)
+            rows = rows if ready or self._is_plain(known) else rows - self.origin
+            if reuse and room is None:
+                room = probes.new_empty(len(rows), len(cues))
+            scores = (
+                probes @ rows.T
+                if room is None
+                else torch.mm(rows, probes.T, out=room[: len(rows)]).T
+            )
+            if self.similarity == "dot":
+                yield part.start, scores
+            elif ready:
+                scores = scores.mul_(self.gains[part]) if self.similarity == "cosine" else scores
+                yield part.start, scores.sub_(self.halves[part])
+            elif known is None:
+                yield part.start, scores.sub_(rows.norm(dim=1).square() / 2 + blank)
+            else:
+                squares = known.to(cues.dtype) @ rows.square().T
+                if self.similarity == "cosine":
+                    yield part.start, scores.mul_(torch.where(squares > 0, squares, 1).rsqrt())
+                else:
+                    yield part.start, scores.sub_(squares, alpha=0.5)
 
     def offsets(self, cues: Tensor, known: Tensor | None) -> Tensor:
         """What `rough` adds to all scores of each cue, `(B, 1)`."""
-        if self.similarity == "dot" or (known is not None and self.similarity == "cosine"):
+        if self._is_plain(known):
             return torch.full_like(cues[:, :1], float(self.similarity == "cosine"))
         probes = self._centred(cues, known)
-        partners = probes / 2 + self.origin if self.is_ready(cues, known) else probes / 2
+        partners = probes / 2 + self.origin if self._is_ready(cues, known) else probes / 2
         return (probes * partners).sum(1, True) + self._blank(cues[:, None])
 
     @torch.no_grad()
@@ -129,7 +145,7 @@ class Index:
         limits, outset = torch.finfo(cues.dtype), self.origin.norm()
         if self.similarity == "dot":
             size = cues.norm(dim=1, keepdim=True) * (outset + (2 * self.halves.max()).sqrt())
-        elif known is not None and self.similarity == "cosine":
+        elif self._is_plain(known):
             size = torch.ones_like(scores)
         else:
             radius = self._centred(cues, known).norm(dim=1, keepdim=True)
@@ -137,10 +153,13 @@ class Index:
             size = radius * (radius + outset)
         return (2 + cues.shape[1] ** 0.5 / 2) * limits.eps * size + 1e3 * limits.tiny
 
-    def parts(self, cues: Tensor, known: Tensor | None) -> list[slice]:
-        """Parts of the patterns whose scores stay in the cache."""
-        width = len(cues) if self.is_ready(cues, known) else max(cues.shape)
-        return list(chunks(len(self), 4 * width))
+    def _is_ready(self, cues: Tensor, known: Tensor | None) -> bool:
+        """Whether the patterns can be read as they lie, with no temporary of their size."""
+        return known is None and cues.dtype == self.fast == self.patterns.dtype
+
+    def _is_plain(self, known: Tensor | None) -> bool:
+        """Whether rough scores are taken around zero, and not around the origin."""
+        return self.similarity == "dot" or (self.similarity == "cosine" and known is not None)
 
     def _centred(self, cues: Tensor, known: Tensor | None) -> Tensor:
         return cues - self.origin if known is None else (cues - self.origin) * known

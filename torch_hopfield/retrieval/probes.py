@@ -22,7 +22,7 @@ NEAR_COPY, MOST = 0.2, 0.75
 class Probes(NamedTuple):
     """Placed `rows` `(m, D)`, and the `scores` and `places` `(m, k)` of this process's neighbours.
 
-    Each probe is the first of its own neighbours. So many patterns of this process have been `seen`.
+    Each probe is the first of its own neighbours. `seen` counts this process's patterns.
     """
 
     rows: Tensor
@@ -66,7 +66,7 @@ class Probes(NamedTuple):
         return halves[:, : self.neighbours], order[:, : self.neighbours]
 
     def spacing(self, halves: Tensor) -> Tensor:
-        """`½ d²` from a typical probe to its nearest neighbour that is no copy, and no near copy."""
+        """`½ d²` from a typical probe to its nearest neighbour that is not nearly a copy."""
         most = halves[:, math.ceil(MOST * (halves.shape[1] - 1)), None]
         most = most.minimum(median(most))
         distinct = (halves > NEAR_COPY**2 * most) & (halves > 0)

@@ -73,7 +73,8 @@ class ProjectionReader(Reader):
         max_exact: int,
     ) -> None:
         super().__init__(search, values)
-        self.probes = probes = Probes.of(search, PATCHES, NEIGHBOURS, earlier and earlier.probes)
+        before = earlier.probes if earlier else None
+        self.probes = probes = Probes.of(search, PATCHES, NEIGHBOURS, before)
         halves, index = probes.halves(search)[0], search.index
         spacing = float(probes.spacing(halves))
         self.size = max(spacing, float(median(halves[:, halves.shape[1] // 2])))
@@ -100,7 +101,7 @@ class ProjectionReader(Reader):
         return read[:, :-1] + (1 - read[:, -1:]) * self.mean
 
     def novelty(self, scores: Tensor, best: Tensor) -> Tensor:
-        """From the labels' `scores` and the nearest key's. Far from all keys, scores can be high."""
+        """From the labels' `scores`, which can be high far from all keys, and the nearest key's."""
         return (1 - scores.amax(1)).clamp(min=0) - REMOTENESS * best / self.size
 
     def _solve(self, earlier: "ProjectionReader | None") -> None:
@@ -109,7 +110,8 @@ class ProjectionReader(Reader):
         if len(index) * len(self.used) > MAX_EXACT_WEIGHTS:
             return
         exact = (earlier and earlier.exact) or Exact(index, self.kernel)
-        new, columns = self.values[len(exact.keys) :], slice(None)
+        new = self.values[len(exact.keys) :]
+        columns: Tensor | slice = slice(None)
         if self.labelled:
             targets = new[:, None] == self.used
             columns = torch.isin(self.used, earlier.used) if earlier else columns

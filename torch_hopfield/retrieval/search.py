@@ -42,7 +42,7 @@ class Rule(NamedTuple):
 
 
 class Found(NamedTuple):
-    """For each cue: what is read, the best pattern and its score, and the free energy beyond that."""
+    """For each cue: what is read, the best pattern, its score, and the free energy around it."""
 
     value: Tensor
     index: Tensor  # type: ignore[assignment]

@@ -13,8 +13,8 @@ from .._support.tracing import has_values
 from .index import Index
 
 FEW_PATTERNS, CUES_AT_ONCE = 4096, 256
-# The first pass looks into a block of so many scores only if their best is high enough.
-BLOCK = 32
+# A first pass keeps the best rough score in each block of patterns, in a table of bounded size.
+BLOCK, FIRST_PASS_ENTRIES = 16, 1 << 25
 # Scores may stay rough if their rounding is below this share of their reach.
 PRECISE = 4e-5
 # A traced program cannot count the scores that need to be exact, and takes this many.
@@ -40,7 +40,8 @@ def scored(index: Index, cues: Tensor, known: Tensor | None, reach: Reach) -> It
         for part in chunks(len(cues), len(index)):
             yield _among_all(index, cues, known, reach, part, index.wide)
         return
-    for rows in torch.arange(len(cues), device=cues.device).split(CUES_AT_ONCE):
+    batch = max(1, min(CUES_AT_ONCE, FIRST_PASS_ENTRIES * BLOCK // len(index)))
+    for rows in torch.arange(len(cues), device=cues.device).split(batch):
         for dtype in dict.fromkeys((index.fast, index.wide)):
             probes, mask = cues.detach()[rows].to(dtype), _at(known, rows)
             owners, places, crowded, precise = _first_pass(index, probes, mask, reach, rows)
@@ -55,7 +56,7 @@ def scored(index: Index, cues: Tensor, known: Tensor | None, reach: Reach) -> It
 def nearest(index: Index, cues: Tensor, known: Tensor | None, count: int) -> tuple[Tensor, Tensor]:
     """The `count` best scores of each cue, or all if there are fewer, and their places."""
     found = []
-    for part in chunks(len(cues), 16 * max(1024, count)):
+    for part in chunks(len(cues), 256 * max(64, count)):
         own, mask = cues[part], _at(known, part)
         places = _roughly_nearest(index, own.detach(), mask, count + SPARE).sort().values
         scores = index.exact(own, mask, places)
@@ -69,11 +70,10 @@ def _roughly_nearest(index: Index, cues: Tensor, known: Tensor | None, count: in
         return torch.arange(len(index), device=cues.device).expand(cues.shape[0], -1)
     for dtype in dict.fromkeys((index.fast, index.wide) if has_values(cues) else (index.wide,)):
         probes, tops, places = cues.to(dtype), [], []
-        for part in index.parts(probes[: CUES_AT_ONCE // 4], known):
-            scores = index.rough(probes, known, part)
+        for start, scores in index.rough(probes, known, False):
             top, place = scores.topk(min(count, scores.shape[1]), sorted=False)
             tops.append(top)
-            places.append(place + part.start)
+            places.append(place + start)
         top, order = torch.cat(tops, 1).topk(count)
         last = top[:, -1:] - index.offsets(probes, known)
         gap = top[:, -1 - SPARE, None] - top[:, -1:]
@@ -85,32 +85,27 @@ def _roughly_nearest(index: Index, cues: Tensor, known: Tensor | None, count: in
 def _first_pass(
     index: Index, cues: Tensor, known: Tensor | None, reach: Reach, rows: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, bool]:
-    """Pairs of a cue and a place; the cues that would have too many; and if rounding is no cause."""
-    offsets, found, blocks = index.offsets(cues, known), [], 0
-    best, counts = torch.full_like(offsets, -math.inf), torch.zeros_like(offsets)
-    crowded = torch.zeros_like(offsets, dtype=torch.bool)
-    for part in index.parts(cues, known):
-        scores = index.rough(cues, known, part)
-        if spare := -scores.shape[1] % BLOCK:
-            scores = F.pad(scores, (0, spare), value=-math.inf)
-        # The members of a block lie a stride apart, so that its maximum takes vector instructions.
-        scores = scores.view(len(cues), BLOCK, -1)
-        tops, stride = scores.amax(1), scores.shape[2]
-        best = torch.maximum(best, tops.amax(1, True))
-        floor, precise = _floor(index, cues, known, best - offsets, reach, rows)
-        hits, blocks = tops >= floor + offsets, blocks + stride
-        counts += hits.sum(1, True)
-        crowded |= (counts > blocks / 4 + 64) | ~floor.isfinite()
-        owners, block = (hits & ~crowded).nonzero().T
-        if len(owners) == 0 and crowded.all():
-            return owners, block, crowded[:, 0], bool(precise.all())
-        found.append((owners, block + part.start, block * 0 + stride, scores[owners, :, block]))
-    owners, starts, strides, scores = map(torch.cat, zip(*found, strict=True))
-    pair, member = (scores >= (floor + offsets)[owners]).nonzero().T
-    owners, places = owners[pair], starts[pair] + member * strides[pair]
-    crowded = crowded[:, 0] | (owners.bincount(minlength=len(cues)) > len(index) // 32)
-    kept = ~crowded[owners]
-    return owners[kept], places[kept], crowded, bool((precise[:, 0] | ~crowded).all())
+    """Pairs of a cue and a place; the cues that would have too many; whether those are precise."""
+    tops = cues.new_empty(-(-len(index) // BLOCK), len(cues))
+    for start, scores in index.rough(cues, known, True):
+        spare = -scores.shape[1] % BLOCK
+        scores = F.pad(scores.T, (0, 0, 0, spare), value=-math.inf) if spare else scores.T
+        blocks = scores.view(-1, BLOCK, len(cues))
+        torch.amax(blocks, 1, out=tops[start // BLOCK :][: len(blocks)])
+    offsets = index.offsets(cues, known)
+    floor, precise = _floor(index, cues, known, tops.amax(0)[:, None] - offsets, reach, rows)
+    hits = tops >= (floor + offsets).T
+    # Beyond this share of the patterns, another product for all cues costs less than differences.
+    share, counts = 1 / len(cues) + 1 / 50, hits.sum(0, dtype=torch.int32)
+    crowded = (counts > share * len(tops)) | ~floor[:, 0].isfinite()
+    blocks, owners = (hits & ~crowded).nonzero().T
+    places = blocks[:, None] * BLOCK + torch.arange(BLOCK, device=cues.device)
+    near = places < len(index)
+    for part in chunks(len(owners), 8 * BLOCK * cues.shape[1]):
+        own, listed = owners[part], places[part].clamp(max=len(index) - 1)
+        near[part] &= index.exact(cues[own], _at(known, own), listed) >= floor[own]
+    owners = owners[:, None].expand_as(near)[near]
+    return owners, places[near], crowded, bool((precise[:, 0] | ~crowded).all())
 
 
 def _floor(
@@ -158,7 +153,7 @@ def _among_all(
     cues, known = cues[rows], _at(known, rows)
     probes = cues.to(dtype)
     offsets = index.offsets(probes, known)
-    parts = [index.rough(probes, known, part) - offsets for part in index.parts(probes, known)]
+    parts = [part - offsets for _, part in index.rough(probes, known, False)]
     scores, count = torch.cat(parts, 1).to(index.wide), min(TRACED_EXACT, len(index))
     rough = scores.detach()
     if has_values(cues) and len(cues):

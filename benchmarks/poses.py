@@ -94,9 +94,9 @@ def _growth(rng: np.random.Generator, device: torch.device) -> None:
 
 
 def _vote(rng: np.random.Generator, device: torch.device) -> None:
-    heading("The class of 500 freely turned digits, from 4,500 other digits")
+    heading("The class of 1,000 freely turned digits, from 4,000 other digits")
     images, labels = np.pad(scenes.grey_digits(), [(0, 0), (6, 6), (6, 6)]), scenes.digit_labels()
-    asked, stored = np.split(rng.permutation(5000), [500])
+    asked, stored = np.split(rng.permutation(5000), [1000])
     memory = hop.OrbitMemory((40, 40), hop.Poses(), device=device).store(images[stored])
     cues = np.stack([scenes.warped(images[k], rng.uniform(-180, 180), 1, 0) for k in asked])
     named = torch.tensor(labels[stored])[memory.candidates(cues, 5).index.cpu()]

@@ -4,6 +4,7 @@ import csv
 import importlib
 import inspect
 import io
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ def read_csv(path: Path) -> list[Sentence]:
         content = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:
         raise ValueError(f"it is not in UTF-8 ({error}); save it as CSV UTF-8") from None
-    content = content.lstrip()
+    content = re.sub(r"\Asep=.\s+", "", content.lstrip())
     delimiter = max(",;\t", key=content.partition("\n")[0].count)
     csv.field_size_limit(max(len(content), 1))
     reader = csv.reader(io.StringIO(content, newline=""), delimiter=delimiter, strict=True)
@@ -41,8 +42,8 @@ def read_csv(path: Path) -> list[Sentence]:
         raise ValueError(f"its first line must name the columns text and label, but has {header}")
     found = []
     for number, row in lines[1:]:
-        cells = dict(zip(header, map(str.strip, row), strict=False))
-        if len(row) != len(header) or not (cells["text"] and cells["label"]):
+        cells = dict(zip(header, (" ".join(cell.split()) for cell in row), strict=False))
+        if any(row[len(header) :]) or not (cells.get("text") and cells.get("label")):
             raise ValueError(f"line {number} needs {len(header)} cells, with a text and a label")
         split = cells.get("split", "").lower()
         if split and split not in SPLITS:

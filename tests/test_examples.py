@@ -165,7 +165,7 @@ def test_bags_from_a_file_are_learned_and_training_resumes(run, tmp_path):
 
 
 def shares(output):
-    return [float(share) for share in re.findall(r"([\d.]+)%", output)]
+    return [float(share) for share in re.findall(r"(\d+\.\d)%", output)]
 
 
 def test_intents_are_learned_in_turn_and_strangers_are_turned_away(run):
@@ -195,7 +195,7 @@ def test_a_bad_file_of_intents_is_explained(content, problem, run, tmp_path):
 def test_intents_are_read_as_spreadsheets_save_them(encoding, tmp_path):
     (tmp_path / "a.csv").write_bytes('Label;Text\r\n\r\ncafé;"a;\nb"\r\n'.encode(encoding))
     read = runpy.run_path(str(EXAMPLES / "texts.py"))["read_csv"]
-    assert read(tmp_path / "a.csv") == [("a;\nb", "café", "")]
+    assert read(tmp_path / "a.csv") == [("a; b", "café", "")]
 
 
 def test_a_memory_of_a_text_lowers_a_language_models_perplexity(run):
@@ -206,9 +206,7 @@ def test_a_memory_of_a_text_lowers_a_language_models_perplexity(run):
 
 def test_a_memory_as_a_head_keeps_the_first_classes(run, monkeypatch):
     monkeypatch.setattr("training.split", lambda values: (values[:400], values[-100:]))
-    _, _, memory, linear = shares(
-        "\n".join(re.findall(".*held-out", run("train_head", "--accelerator", "cpu")))
-    )[-4:]
+    _, _, memory, linear = shares(run("train_head", "--accelerator", "cpu"))
     assert memory > 75 and memory > linear + 15
 
 

@@ -37,7 +37,7 @@ class Kernel(NamedTuple):
 
     def of(self, scores: Tensor) -> Tensor:
         """The floor keeps clear of denormal numbers, which are slow."""
-        return (self.beta * scores).clamp_(min=-80 if scores.dtype == torch.float64 else -25).exp_()
+        return (self.beta * scores).clamp(min=-80 if scores.dtype == torch.float64 else -25).exp_()
 
     def gram(self, rows: Tensor) -> Tensor:
         gram = self.of(self.scores(rows, rows))

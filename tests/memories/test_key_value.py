@@ -215,6 +215,9 @@ REFUSED = {
     "cues is empty": lambda memory, keys: memory.calibrate(keys[:0]),
     "not labels": lambda memory, keys: hop.KeyValueMemory(4).store(keys, keys).predict(keys),
     "rule='softmax'": lambda memory, keys: hop.KeyValueMemory(4, similarity="dot"),
+    "so small a ridge": lambda memory, keys: (
+        hop.KeyValueMemory(4, ridge=1e-30).store(keys[[0, 0, 0]], [0, 1, 2]).predict(keys)
+    ),
     "ridge belongs": lambda memory, keys: hop.KeyValueMemory(4, rule="softmax", ridge=1),
     "init_process_group": lambda memory, keys: hop.VectorMemory(4, process_group="world"),
 }

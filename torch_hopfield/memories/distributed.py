@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.ranks import Ranks, checksum, in_job
-from .._support.tensors import first_rows, is_sharded
+from .._support.tensors import first_rows, is_finite, is_sharded
 
 # A share is saved in slots, so that a checkpoint has the same keys for any number of ranks.
 SLOTS = 256
@@ -88,21 +88,37 @@ class Share(NamedTuple):
         places = kept.cpu().cumsum(0)[self.places[own]] - 1
         return Share(self.ranks, places, int(kept.sum())), own.to(kept.device)
 
-    def saved(self, rows: Rows, common: Any) -> dict[str, tuple]:
+    def saved(self, rows: Rows, configuration: str, threshold: float | None) -> dict[str, tuple]:
         """This rank's slots, as tuples, which a distributed checkpoint loads at any size."""
         slots = self.slots()
         parts = zip(*(part.tensor_split(len(slots)) for part in (self.places, *rows)), strict=True)
         return {
-            slot: (self.total, common, *(first_rows(x, len(x)).cpu() for x in part))
-            for slot, part in zip(slots, parts, strict=True)
+            slot: (
+                configuration,
+                self.total,
+                threshold,
+                *(first_rows(x, len(x)).cpu() for x in own),
+            )
+            for slot, own in zip(slots, parts, strict=True)
         }
 
-    def loaded(self, saved: Mapping[str, tuple]) -> tuple["Share", Rows, Any]:
-        """What `saved` has written, on any number of ranks."""
-        totals, commons, *columns = zip(*(saved[slot] for slot in self.slots()), strict=True)
+    def flaw(self, saved: Any, configuration: str, shape: tuple[int, ...]) -> str | None:
+        """What is wrong with these slots, if anything is."""
+        if not (isinstance(saved, Mapping) and saved.keys() >= set(self.slots())):
+            return "holds another rank's share; save it with torch.distributed.checkpoint"
+        for found, _, _, _, *rows in (saved[slot] for slot in self.slots()):
+            if (found, rows[0].shape[1:]) != (configuration, shape):
+                return f"is of {found}, with the shape {tuple(rows[0].shape[1:])}"
+            if not all(map(is_finite, rows)):
+                return "holds NaN or infinity"
+        return None
+
+    def loaded(self, saved: Mapping[str, tuple]) -> tuple["Share", Rows, float | None]:
+        """The share, its rows and the threshold, from what any number of ranks has `saved`."""
+        _, totals, thresholds, *columns = zip(*(saved[slot] for slot in self.slots()), strict=True)
         places, *rows = map(torch.cat, columns)
         places, order = places.cpu().sort()
-        return Share(self.ranks, places, totals[0]), tuple(x[order] for x in rows), commons[0]
+        return Share(self.ranks, places, totals[0]), tuple(x[order] for x in rows), thresholds[0]
 
     def slots(self) -> list[str]:
         return [str(slot) for slot in range(self.ranks.own, SLOTS, self.ranks.count)]

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -13,7 +13,7 @@ from .._support.checkpoint import Saved
 from .._support.holding import Device
 from .._support.precision import full_precision, widest_float
 from .._support.ranks import checksum, in_job
-from .._support.tensors import first_rows, is_finite
+from .._support.tensors import first_rows
 from .._support.tracing import has_values
 from ..retrieval import FEW_PATTERNS, SIMILARITIES, Index, Search, SharedSearch, unit, unit_for
 from .base import Memory
@@ -257,13 +257,11 @@ class SearchedMemory(Memory):
         if cache is None or cache.stamp == stamp:
             return cache
         # `DistributedDataParallel` rewrites every buffer at each step, mostly unchanged.
-        same = cache.stamp[0] == stamp[0] and cache.checksums is not None
-        if same and cache.checksums == [
-            checksum(x[: len(cache.prepared.rows[0])]) for x in cache.held
-        ]:
-            self._cache = cache._replace(stamp=stamp)
-            return self._cache
-        return None
+        if cache.stamp[0] != stamp[0] or cache.checksums is None:
+            return None
+        same = cache.checksums == [checksum(x[: cache.prepared.search.count]) for x in cache.held]
+        self._cache = cache._replace(stamp=stamp) if same else None
+        return self._cache
 
     def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
         if self._share is None:
@@ -327,8 +325,8 @@ class SearchedMemory(Memory):
             super()._save_to_state_dict(destination, prefix, keep_vars)
             if self._share is not None:
                 limit = None if self.threshold is None else float(self.threshold)
-                common = self._configuration(), limit
-                destination[prefix + SHARES] = self._share.saved(self._rows(), common)
+                slots = self._share.saved(self._rows(), self._configuration(), limit)
+                destination[prefix + SHARES] = slots
 
     def _description(self) -> dict[str, Any]:
         calibrated = self.threshold is not None and self._share is None
@@ -344,16 +342,10 @@ class SearchedMemory(Memory):
 
     def _check_values(self, saved: Saved) -> None:
         super()._check_values(saved)
-        if self._share is None or SHARES not in saved:
-            return
-        slots = saved[SHARES] if isinstance(saved[SHARES], Mapping) else {}
-        if not slots.keys() >= set(self._share.slots()):
-            raise self._mismatch("holds another rank's share; use torch.distributed.checkpoint")
-        for slot in self._share.slots():
-            _, (configuration, _), _, patterns, *others = slots[slot]
-            self._check_description({"configuration": configuration}, {})
-            if patterns.shape[1:] != self.shape or not all(map(is_finite, (patterns, *others))):
-                raise self._mismatch(f"holds NaN, or patterns of shape {tuple(patterns.shape[1:])}")
+        if self._share is not None and SHARES in saved:
+            flaw = self._share.flaw(saved[SHARES], self._configuration(), self.shape)
+            if flaw is not None:
+                raise self._mismatch(flaw)
 
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         return super()._resized(saved) | {"threshold": ()} if self._share is None else {}
@@ -362,7 +354,7 @@ class SearchedMemory(Memory):
         device, wide = self.patterns.device, check.working_dtype(self.patterns.dtype)
         self._cache, self._rooms = None, {}
         if self._share is not None and SHARES in saved:
-            self._share, rows, (_, limit) = self._share.loaded(saved.pop(SHARES))
+            self._share, rows, limit = self._share.loaded(saved.pop(SHARES))
             self._set_rows([x.to(self.patterns if x.is_floating_point() else device) for x in rows])
             self.threshold = None if limit is None else torch.tensor(limit, dtype=wide).to(device)
         elif "patterns" in saved:

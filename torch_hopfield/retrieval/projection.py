@@ -84,7 +84,7 @@ class Exact:
 
     def _extend(self, cross: Tensor, gram: Tensor) -> None:
         left = self._forward(cross)
-        band = torch.cat([left, torch.linalg.cholesky(gram - left @ left.T)], 1)
+        band = torch.cat([left, _factor(gram - left @ left.T)], 1)
         if self.bands and len(self.bands[-1]) < BAND:
             band = torch.cat([F.pad(self.bands.pop(), (0, len(band))), band])
         self.bands.append(band)
@@ -106,6 +106,15 @@ class Exact:
         return rows
 
 
+def _factor(gram: Tensor) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    if has_values(failed) and failed.any():
+        raise ValueError(
+            "some keys are too alike for so small a ridge; pass a larger one, or leave it out"
+        )
+    return factor
+
+
 def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
 
@@ -116,7 +125,7 @@ def locally(index: Index, kernel: Kernel, cues: Tensor, readout: Readout, centre
     dtype, found = index.fast if kernel.ridge >= SINGLE_RIDGE else index.wide, []
     for part in chunks(len(cues), 8 * NEIGHBOURS * max(NEIGHBOURS, cues.shape[1])):
         keys = index.placed(index.rows(places[part]), dtype=dtype)
-        factor = torch.linalg.cholesky(kernel.gram(keys - keys[:, :1]))
+        factor = _factor(kernel.gram(keys - keys[:, :1]))
         weights = kernel.of(scores[part, None]).to(dtype)
         weights = _divided(_divided(weights, factor.mT, True), factor, False)[:, 0].to(index.wide)
         if centred:

@@ -105,7 +105,9 @@ def _first_pass(
         own, listed = owners[part], places[part].clamp(max=len(index) - 1)
         near[part] &= index.exact(cues[own], _at(known, own), listed) >= floor[own]
     owners = owners[:, None].expand_as(near)[near]
-    return owners, places[near], crowded, bool((precise[:, 0] | ~crowded).all())
+    # Rounding beyond its bound would leave a cue with no pattern.
+    crowded = owners.bincount(minlength=len(cues)) == 0
+    return owners, places[near], crowded, bool((precise & floor.isfinite())[crowded].all())
 
 
 def _floor(

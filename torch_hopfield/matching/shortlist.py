@@ -22,7 +22,7 @@ from .polar import Polar
 # Rings lie this many pixels apart, as long as that gives between the fewest and the most.
 RING_SPACING, FEWEST_RINGS, MOST_RINGS = 2.6, 6, 10
 # A disc's radius in units of the entries' spread, and the blur in units of the rings' distance.
-REACH, BLUR = 1.6, 0.45
+REACH, BLUR = 1.8, 0.45
 # Views are normalised. This share of the highest variance is added to each one's first, so that a
 # nearly blank view cannot be magnified into a match.
 FAINT = 0.001
@@ -97,8 +97,9 @@ class Shortlist:
     def _views(self, even: Tensor) -> Tensor:
         """`(B, V, C, D)`."""
         planes, side = even.flatten(0, 1)[:, None], 2 * self.rings + 1
-        squares = (F.unfold(blur(planes) * framed, side) for blur, framed in self.grids)
-        codes = torch.cat([each.mT @ self.polar.kernels.T for each in squares], 1)
+        kernels = self.polar.kernels.view(-1, 1, side, side)
+        maps = (F.conv2d(blur(planes) * framed, kernels) for blur, framed in self.grids)
+        codes = torch.cat([each.flatten(2).mT for each in maps], 1)
         codes = codes.unflatten(0, even.shape[:2]).transpose(1, 2)
         energy = torch.linalg.vector_norm(codes, dim=(2, 3), keepdim=True).square()
         return codes * (energy + FAINT * energy.amax(1, keepdim=True) + 1e-6).rsqrt()

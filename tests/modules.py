@@ -120,7 +120,11 @@ MEMORIES = {
     "vector": (new(hop.VectorMemory, (2, 3)), lambda: torch.randn(5, 2, 3), (2, 3)),
     "labels": (new(hop.KeyValueMemory, 6), lambda: (torch.randn(5, 6), [0, 3, 1, 3, 0]), (6,)),
     "values": (new(hop.KeyValueMemory, 6, rule="softmax"), pairs, (6,)),
-    "local_values": (new(hop.KeyValueMemory, 6, similarity="euclidean", max_exact=2), pairs, (6,)),
+    "local_values": (
+        new(hop.KeyValueMemory, 6, similarity="euclidean", ridge=0.1, max_exact=2),
+        pairs,
+        (6,),
+    ),
     "excitatory_inhibitory": (
         new(hop.ExcitatoryInhibitoryMemory, 4, 4),
         lambda: hop.patterns.records(2, 4, 4),

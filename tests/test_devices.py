@@ -217,3 +217,19 @@ def test_euclidean_attention_keeps_a_width_that_cudas_fused_kernel_takes(width, 
     monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", spy)
     hop.retrieve(torch.randn(2, width), torch.randn(5, width), similarity="euclidean")
     assert [width % 8 for width in widths] == [0]
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_attention_splits_a_batch_that_cudas_fused_kernel_cannot_take(masked, monkeypatch):
+    batches, fused = [], torch.nn.functional.scaled_dot_product_attention
+
+    def spy(query, *parts, **options):
+        batches.append(len(query))
+        return fused(query, *parts, **options)
+
+    layer, rows = hop.HopfieldAttention(2, 1, batch_first=True), torch.randn(66_000, 2, 2)
+    masks = {"attn_mask": torch.randn(2, 2)} if masked else {}
+    expected = layer(rows, rows, rows, **masks)[0]
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", spy)
+    assert_close(layer(rows, rows, rows, need_weights=False, **masks)[0], expected)
+    assert batches == [65_535, 465]

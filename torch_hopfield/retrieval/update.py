@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.precision import full_precision
-from .._support.tracing import has_values
+from .._support.tracing import has_values, is_tracing
 from .scores import unit
 from .separation import SEPARATIONS
 from .sparse import shortlisted
+
+# On CUDA the fused kernel takes the batch along an axis of its grid, which ends here.
+MAX_FUSED_BATCH = 65_535
 
 
 def associate(
@@ -115,10 +119,7 @@ def _attend(
         width, padded = values.shape[-1], max(values.shape[-1], keys.shape[-1])
         padded = padded if keys.is_cpu else -(-padded // 8) * 8
         query, keys, values = (_widened(part, padded) for part in (query, keys, values))
-        fused = F.scaled_dot_product_attention(
-            query, keys, values, mask, dropout, is_causal=causal, scale=beta
-        )
-        return fused[..., :width], None
+        return _fused(query, keys, values, mask, dropout, causal, beta)[..., :width], None
     plain = mask is None and not (causal or dropout or need_weights or separation == "softmax")
     if plain and has_values(query) and keys.shape[:2] == (1, 1) and query.numel() > 0:
         rows = (beta * query).reshape(-1, query.shape[-1])
@@ -130,6 +131,25 @@ def _attend(
         mask = causal_mask(query.shape[-2], keys.shape[-2], scores)
     weights = F.dropout(_weigh(scores, separation, mask).to(values.dtype), dropout)
     return weights @ values, weights if need_weights else None
+
+
+def _fused(
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    mask: Tensor | None,
+    dropout: float,
+    causal: bool,
+    beta: float,
+) -> Tensor:
+    attend = partial(
+        F.scaled_dot_product_attention, dropout_p=dropout, is_causal=causal, scale=beta
+    )
+    if query.is_cpu or is_tracing() or len(query) <= MAX_FUSED_BATCH:
+        return attend(query, keys, values, mask)
+    given = (query, keys, values) if mask is None else (query, keys, values, mask)
+    parts = (x.expand(len(query), *(1, 1, *x.shape)[-3:]).split(MAX_FUSED_BATCH) for x in given)
+    return torch.cat([attend(*part) for part in zip(*parts, strict=True)])
 
 
 def _widened(rows: Tensor, width: int) -> Tensor:

@@ -5,7 +5,7 @@ import sys
 from . import errors, losses
 from .groups import discrete
 from .plan import terms
-from .retrieval import functions
+from .retrieval import functions, separation
 
 MOVED = {
     "_orbits": discrete,
@@ -13,6 +13,7 @@ MOVED = {
     "kernels.errors": errors,
     "kernels.terms": terms,
     "layers.retrieval": functions,
+    "layers.separation": separation,
 }
 
 

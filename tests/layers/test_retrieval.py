@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_hopfield as hop
-from torch_hopfield.layers import separation
+from torch_hopfield.retrieval import separation
 
 OPTIONS = [
     {"similarity": similarity, "separation": name}

@@ -140,7 +140,8 @@ def sample(images: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
     Beyond an image, its edge continues.
     """
     height, width = images.shape[-2:]
-    if not (torch.is_grad_enabled() and (images.requires_grad or columns.requires_grad)):
+    differentiated = torch.is_grad_enabled() and (images.requires_grad or columns.requires_grad)
+    if not (differentiated or torch.jit.is_tracing()):
         grid = torch.stack([columns * (2 / width), rows * (2 / height)], -1)
         return F.grid_sample(images, grid, padding_mode="border", align_corners=False)
     # On CUDA, `gather` has a deterministic backward pass, and `grid_sample` has none.

@@ -104,7 +104,8 @@ class Index:
         ready, room = self._is_ready(cues, known), None
         probes = cues if self._is_plain(known) else self._centred(cues, known)
         probes = probes / self.unit if ready else probes
-        width = len(cues) if ready else max(cues.shape)
+        width = len(cues) if ready else int(max(cues.shape))
+        # A power of two, so that every part but the last holds whole blocks.
         for part in chunks(len(self), 4 << min(max(0, width - 1).bit_length(), 14)):
             rows = self.patterns[part].to(cues.dtype)
             rows = rows if ready else self.placed(rows, dtype=cues.dtype)

@@ -89,7 +89,9 @@ def test_a_pose_outside_the_ranges_is_not_accepted(rng, ranges, angle, scale, sh
         assert least or (index == -1).all()
 
 
-@pytest.mark.parametrize(("ends", "angle"), [((0, 90), 70), ((170, 200), -165), ((-90, -60), -60)])
+@pytest.mark.parametrize(
+    ("ends", "angle"), [((0, 90), 70), ((170, 200), -165), (np.array([-90, -60]), -60)]
+)
 def test_a_range_of_angles_need_not_be_symmetric(rng, ends, angle):
     patterns = textures(rng, 3)
     found = stored(patterns, angle=ends).recognize(scenes.warped(patterns[1], angle, 1, 0))
@@ -111,6 +113,8 @@ def test_a_blank_known_part_is_no_match_and_no_nan(rng, group, rows):
 def test_channels_that_come_last_are_refused(group, channels):
     with pytest.raises(ValueError, match="moveaxis"):
         hop.OrbitMemory((200, 200, channels), group)
+    with pytest.raises(ValueError, match="moveaxis"):
+        hop.OrbitMemory((channels, 20, 20), group).store(np.zeros((20, 20, channels)))
 
 
 @pytest.mark.cpu

@@ -216,6 +216,9 @@ def test_what_half_precision_cannot_hold_is_refused(build):
     with pytest.raises(ValueError, match="too large for"):
         memory.store(torch.full((4,), 1e6))
     assert memory(torch.ones(4)).tolist() == [2, 1, 1, 1]
+    with pytest.raises(ValueError, match="too large for"):
+        memory.float().store(torch.full((4,), 1e6)).half()
+    assert memory.patterns.isfinite().all()
 
 
 @pytest.mark.cpu

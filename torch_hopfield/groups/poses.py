@@ -6,7 +6,7 @@ maps x to `turn · x + offset`, where `turn` is the scale times `exp(i · angle)
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -78,7 +78,7 @@ class Poses:
     ) -> None:
         self.angle = _checked_angle(angle)
         self.shift = check.number("shift, as a share of the side,", shift, 0, 0.5)
-        ends = tuple(scale) if isinstance(scale, Sequence) else (scale, scale)
+        ends = _ends(scale) or (scale, scale)
         self.scale = tuple(check.number("scale", end, *SCALE_LIMITS) for end in ends)
         if len(self.scale) != 2 or self.scale[0] > self.scale[1]:
             raise ValueError(
@@ -118,10 +118,16 @@ class Poses:
         return range(first, last + 1)[:count]
 
 
+def _ends(given: Any) -> tuple[Any, ...] | None:
+    """The entries of a sequence or an array, or None for one number."""
+    listed = isinstance(given, Sequence) and not isinstance(given, str)
+    return tuple(given) if listed or getattr(given, "ndim", 0) else None
+
+
 def _checked_angle(angle: float | Sequence[float]) -> float | tuple[float, float]:
-    if not isinstance(angle, Sequence) or isinstance(angle, str):
+    if (given := _ends(angle)) is None:
         return check.number("angle, in degrees either way,", angle, 0, 180)
-    ends = [check.number("each end of angle", end, -360, 360) for end in angle]
+    ends = [check.number("each end of angle", end, -360, 360) for end in given]
     if len(ends) != 2 or not 0 <= ends[1] - ends[0] <= 360:
         raise ValueError(
             "angle must be a number, or a pair (first, last) in rising order and at most 360 "

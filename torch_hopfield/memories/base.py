@@ -245,6 +245,13 @@ class Memory(Checkpointed):
     def _replace(self, patterns: Tensor) -> None:
         self.patterns = patterns
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for name, rows in self.named_buffers(recurse=False):
+            dtype = fn(rows.new_empty(0)).dtype
+            if dtype != rows.dtype and rows.numel() and has_values(rows):
+                check.fits(name, torch.stack(rows.aminmax()), dtype)
+        return super()._apply(fn, recurse)
+
     def _require_patterns(self) -> None:
         if len(self) == 0:
             raise ValueError("the memory is empty; call store(patterns) or load_state_dict first")

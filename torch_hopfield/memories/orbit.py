@@ -194,6 +194,16 @@ class OrbitMemory(Memory):
             return "OrbitMemory(group=poses)"
         return f"OrbitMemory(group={self.group.name}, order={self.group.order})"
 
+    def _as_floats(self, name: str, given: Any, scan: bool = True) -> Tensor:
+        shape = tuple(getattr(given, "shape", ()))
+        last = len(self.shape) > 1 and shape[-3:-1] == self.shape[-2:] and shape[-1] <= 4
+        if last and shape[-len(self.shape) :] != self.shape:
+            raise ValueError(
+                f"{name} has shape {shape}, with the channels last, but this memory takes "
+                f"{self.shape}; move them with np.moveaxis(image, -1, -3), or convert to grey"
+            )
+        return super()._as_floats(name, given, scan)
+
     def _prepare(self, given: Any, known: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         self._require_patterns()
         cue, mask = self._partly_known(given, known)

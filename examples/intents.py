@@ -1,7 +1,7 @@
 """Learn the intents of sentences one class after another, and turn away what is out of scope."""
 
-import random
 import sys
+import zlib
 from collections import Counter
 from pathlib import Path
 
@@ -22,7 +22,7 @@ def read(path: Path | None) -> list[texts.Sentence]:
         sentences = texts.docstrings() if path is None else texts.read_csv(path)
     except (OSError, ValueError) as error:
         sys.exit(f"Cannot read {path}: {error}")
-    random.Random(0).shuffle(sentences)
+    sentences.sort(key=lambda sentence: zlib.crc32(sentence.text.encode()))
     dealt, found = Counter(), []
     for text, label, split in sentences:
         found.append(texts.Sentence(text, label, split or DEAL[dealt[label] % len(DEAL)]))

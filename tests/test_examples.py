@@ -169,10 +169,10 @@ def shares(output):
 
 
 def test_intents_are_learned_in_turn_and_strangers_are_turned_away(run):
-    output = run("intents", "--ask", "Multidimensional median filter", "Book me a flight")
+    output = run("intents", "--ask", "Zeros of a Bessel function", "Book me a flight")
     *right, area, strangers, others = shares(output)
     assert len(right) == 4 and min(right) > 75 and area > 85 and strangers > 50 > 12 > others
-    assert "filter: ndimage" in output and "flight: out of scope" in output
+    assert "function: special" in output and "flight: out of scope" in output
 
 
 @pytest.mark.parametrize(

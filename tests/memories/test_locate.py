@@ -126,7 +126,7 @@ def test_the_matrix_lays_a_masked_colour_part_over_its_instance(rng, mirror):
 @pytest.mark.cpu
 @pytest.mark.slow
 def test_crops_are_located_in_turned_and_noisy_photographs(rng):
-    # The picture of grass has been retouched with copies of its own parts.
+    # The picture of grass holds near copies of its own parts.
     names, near = [name for name in pictures.HELD_OUT if name != "grass"], []
     for _ in range(60):
         part, scene, position, *_ = pictures.search(rng, names=names)

@@ -1,5 +1,7 @@
 """Whole-state steps: every engine against a plain loop, and the compiled ones against torch's."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,8 @@ import torch_hopfield as hop
 from tests import reference
 from tests.kernels.cases import integer_couplings, real_couplings
 from tests.reference import array
+from torch_hopfield.kernels import driver
+from torch_hopfield.kernels.portable.steps import StepEngine
 
 seeds = st.integers(0, 2**31)
 
@@ -54,7 +58,11 @@ def test_synchronous_steps_equal_a_plain_loop(
 
 def beside_torch(couplings, neurons, make, cues, **call):
     networks = (hop.HopfieldNetwork(couplings, neurons, make(backend=b)) for b in ("auto", "torch"))
-    return [network.run(cues, **call) for network in networks]
+    with mock.patch.object(driver, "drive_engine", wraps=driver.drive_engine) as spy:
+        results = [network.run(cues, **call) for network in networks]
+    portable = [isinstance(each.args[0], StepEngine) for each in spy.call_args_list]
+    assert portable == [not cues.is_cpu, True]
+    return results
 
 
 def inputs(size, batch=37):

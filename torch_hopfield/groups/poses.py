@@ -121,7 +121,7 @@ class Poses:
 def _ends(given: Any) -> tuple[Any, ...] | None:
     """The entries of a sequence or an array, or None for one number."""
     listed = isinstance(given, Sequence) and not isinstance(given, str)
-    return tuple(given) if listed or getattr(given, "ndim", 0) else None
+    return tuple(given) if listed or getattr(given, "ndim", 0) > 0 else None
 
 
 def _checked_angle(angle: float | Sequence[float]) -> float | tuple[float, float]:

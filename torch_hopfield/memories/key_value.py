@@ -12,7 +12,7 @@ from .._support.holding import Device
 from .._support.tracing import has_values, outside_graph
 from ..retrieval import ProjectionReader, Reader, Search, SoftmaxReader
 from .base import Recognition
-from .distributed import Rows, own_rows
+from .distributed import Rows
 from .searched import Prepared, SearchedMemory, Work
 
 MAX_LABELS, MAX_EXACT = 1 << 24, 1 << 15
@@ -102,8 +102,7 @@ class KeyValueMemory(SearchedMemory):
 
         New labels may come at any time. `gather` is as in `Memory.store`.
         """
-        local = own_rows if self._share is not None else lambda given: given
-        self._store(lambda: self._admit_pairs(local(keys), local(values)), gather)
+        self._store(lambda: self._admit_pairs(self._own(keys), self._own(values)), gather)
         return self
 
     def forward(self, cue: Any) -> Tensor:
@@ -140,9 +139,11 @@ class KeyValueMemory(SearchedMemory):
         """The nearest key, what the cue reads, and their cosine. A novel cue gets −1."""
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-            index = prepared.search.best(cues, None).index
-            novel = self._unless_novel(index, self._novelty(prepared, cues, None))
-            return [novel, self._cosine(prepared, cues, None, index)]
+            _, index, best, _ = prepared.search.best(cues, None)
+            overlap = self._cosine(prepared, cues, None, index)
+            if self.threshold is not None:
+                index = self._unless_novel(index, self._novelty(prepared, cues, best))
+            return [index, overlap]
 
         checked, (index, overlap) = self._ask(cue, None, work)
         return Recognition(index, self(cue), overlap.to(checked.dtype))
@@ -165,12 +166,12 @@ class KeyValueMemory(SearchedMemory):
                 found.append(self._unless_novel(label, self._distance(prepared, nearest.score)))
         return [torch.cat(found)]
 
-    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
-        reader, best = prepared.model, prepared.search.best
+    def _novelty(self, prepared: Prepared, cues: Tensor, best: Tensor) -> Tensor:
+        reader = prepared.model
         if self.rule == "softmax" or not reader.labelled:
-            return super()._novelty(prepared, cues, known)
-        parts = _batches(prepared, cues)
-        return torch.cat([reader.novelty(reader(part), best(part, None).score) for part in parts])
+            return super()._novelty(prepared, cues, best)
+        parts = zip(_batches(prepared, cues), _batches(prepared, best), strict=True)
+        return torch.cat([reader.novelty(reader(part), own) for part, own in parts])
 
     def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Reader:
         _, labels, values = rows

@@ -17,7 +17,7 @@ from .._support.tensors import first_rows
 from .._support.tracing import has_values
 from ..retrieval import FEW_PATTERNS, SIMILARITIES, Index, Search, SharedSearch, unit, unit_for
 from .base import Memory
-from .distributed import Rows, Share
+from .distributed import Rows, Share, own_rows
 
 # The one entry in the `state_dict` of a memory with a process group. Torch's tools know this name.
 SHARES = "_extra_state"
@@ -94,7 +94,11 @@ class SearchedMemory(Memory):
         It is the distance to the nearest pattern: between unit vectors for "cosine", and the best
         score with its sign changed for "dot".
         """
-        cue, (novelty,) = self._ask(cue, None, lambda *asked: [self._novelty(*asked)])
+
+        def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
+            return [self._novelty(prepared, cues, prepared.search.best(cues, known).score)]
+
+        cue, (novelty,) = self._ask(cue, None, work)
         return novelty.to(check.working_dtype(cue.dtype))
 
     @torch.no_grad()
@@ -143,8 +147,9 @@ class SearchedMemory(Memory):
         """What is derived from the `rows`, with a `beta`. They start with those of `earlier`."""
         raise NotImplementedError
 
-    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
-        return self._distance(prepared, prepared.search.best(cues, known).score)
+    def _novelty(self, prepared: Prepared, cues: Tensor, best: Tensor) -> Tensor:
+        """`best` is the score of each cue's nearest pattern."""
+        return self._distance(prepared, best)
 
     def _distance(self, prepared: Prepared, score: Tensor) -> Tensor:
         length = prepared.search.index.unit
@@ -172,6 +177,9 @@ class SearchedMemory(Memory):
             self._share = Share.of(process_group)
             for name in (*self._growing, "threshold"):
                 self.__dict__[name] = self._buffers.pop(name)
+
+    def _own(self, given: Any) -> Any:
+        return given if self._share is None else own_rows(given)
 
     def _on_all_ranks(self, attempt: Callable[[], Any]) -> Any:
         return attempt() if self._share is None else self._share.ranks.agreed(attempt, type)[0]

@@ -9,7 +9,7 @@ from .._support.holding import Device
 from .._support.tracing import outside_graph
 from ..retrieval import FEW_PATTERNS, SEPARATIONS, Probes, Rule, Search, nothing, rows_of
 from .base import Recognition
-from .distributed import Rows, own_rows
+from .distributed import Rows
 from .searched import Prepared, SearchedMemory, Work
 
 # The default β makes a pattern's log-weight exceed that of a typical nearest neighbour by this.
@@ -64,9 +64,7 @@ class VectorMemory(SearchedMemory):
 
     def store(self, patterns: Any, *, gather: bool = True) -> Self:
         """As `Memory.store`. With a process group, a rank keeps its rows, also of a `DTensor`."""
-        if self._share is None:
-            return super().store(patterns, gather=gather)
-        self._store(lambda: (self._admit(own_rows(patterns)),), gather)
+        self._store(lambda: (self._admit(self._own(patterns)),), gather)
         return self
 
     def forward(self, cue: Any, known: Any = None) -> Tensor:

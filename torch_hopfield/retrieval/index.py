@@ -17,6 +17,7 @@ from .._support import checks as check
 from .._support.chunks import chunks
 from .._support.precision import widest_float
 from .._support.tracing import has_values
+from .scores import unit as unit_vectors
 
 # The origin and the unit are read off about so many patterns.
 SAMPLE = 255
@@ -70,9 +71,7 @@ class Index:
         rows = rows if known is None else rows * known
         if self.similarity != "cosine":
             return rows if self.unit == 1 else rows / self.unit
-        rows = rows / _largest(rows)
-        squares = rows.square().sum(-1, keepdim=True)
-        return rows / torch.where(squares > 0, squares, 1).sqrt()
+        return unit_vectors(rows / _largest(rows))
 
     def exact(self, cues: Tensor, known: Tensor | None, places: Tensor) -> Tensor:
         """The scores `(B, K)` of the patterns at `places` `(B, K)`, in the cues' type."""

@@ -13,8 +13,7 @@ from .scores import free_energy
 from .search import Found, Readout, Rule, Search, below
 from .separation import SEPARATIONS
 from .shortlists import nearest
-
-FIRST_LENGTH = 16
+from .sparse import FIRST_LENGTH
 
 
 class SharedSearch(Search):

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 import torch_hopfield as hop
 from tests import standin
+from torch_hopfield.engines import compiling
 
 settings.register_profile(
     "seeded",
@@ -35,6 +36,13 @@ def pytest_configure(config):
         os.environ["TRITON_INTERPRET"] = "1"
     if os.environ.get("PYTEST_XDIST_WORKER"):
         torch.set_num_threads(1)
+
+
+@pytest.fixture
+def kernels_at_once(monkeypatch):
+    """Make even the smallest run take a kernel, if there is one for it."""
+    monkeypatch.setattr(compiling, "LOADING", 0.0)
+    monkeypatch.setattr(compiling, "COMPILING", 0.0)
 
 
 @pytest.fixture(autouse=True)

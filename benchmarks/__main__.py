@@ -10,10 +10,13 @@ from pathlib import Path
 import torch
 
 import torch_hopfield as hop
+from torch_hopfield.engines import compiling
 
 from .harness import Setting
 
 SUITES = (
+    "first_call",
+    "engines",
     "recall",
     "dynamics",
     "memories",
@@ -44,6 +47,8 @@ def main() -> None:
     os.environ["OMP_NUM_THREADS"] = str(arguments.threads)
     # The recall benchmark loads its memory on purpose to where some patterns are not stable.
     warnings.filterwarnings("ignore", ".*patterns are not stable", hop.HopfieldWarning)
+    # Only `first_call` is about the wait for a kernel, and it starts processes of its own.
+    compiling.LOADING = compiling.COMPILING = 0.0
     on_gpu = arguments.device.type == "cuda"
     hardware = torch.cuda.get_device_name(arguments.device) if on_gpu else platform.machine()
     print(f"torch {torch.__version__} on {hardware}, {arguments.threads} threads")

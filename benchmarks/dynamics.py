@@ -1,5 +1,7 @@
 """Synchronous, continuous and invariant runs, beside the plain torch loops that they replace."""
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -48,7 +50,28 @@ def _continuous(device: torch.device) -> None:
 
     ours, plain = report(side_by_side(11, ours=lambda: network(start), loop=loop))
     at_most("largest difference", float((ours.result - plain.result).abs().max()), 1e-4, "")
-    at_least("speed over the loop", plain.seconds / ours.seconds, 1.3)
+    at_least("speed over the loop", plain.seconds / ours.seconds, 1.5)
+
+
+def _sparse(device: torch.device) -> None:
+    size, links, steps, random = 100_000, 20, 20, np.random.default_rng(0)
+    heading(f"{steps} synchronous steps of one sample, N={size}, {links} random links a neuron")
+    places, values = random.integers(size, size=(2, size * links)), random.normal(size=size * links)
+    weight = scipy.sparse.csr_matrix((values.astype(np.float32), places), (size, size))
+    dynamics, cue = hop.Synchronous(max_steps=steps), hop.patterns.random(1, size)[0]
+    network = hop.HopfieldNetwork(hop.Sparse(weight), None, dynamics).to(device)
+
+    def loop() -> np.ndarray:
+        state = cue.numpy()
+        for _ in range(steps):
+            state = np.sign(weight @ state)
+        return state
+
+    ours, plain = report(side_by_side(11, ours=lambda: network(cue.to(device)), scipy=loop))
+    at_most(
+        "share of differing entries", (ours.result.cpu().numpy() != plain.result).mean(), 0.01, ""
+    )
+    at_least("speed over SciPy's product and sign", plain.seconds / ours.seconds, 1)
 
 
 def _invariant(device: torch.device) -> None:
@@ -75,4 +98,5 @@ def _invariant(device: torch.device) -> None:
 def run(setting: Setting) -> None:
     _synchronous(setting.device)
     _continuous(setting.device)
+    _sparse(setting.device)
     _invariant(setting.device)

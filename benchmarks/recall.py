@@ -71,7 +71,7 @@ def _single(device: torch.device) -> None:
     for name, (seconds, states) in times.items():
         overlap = (torch.stack([torch.as_tensor(s).cpu() for s in states]) * targets.cpu()).mean()
         note(name, f"{seconds / len(cues) * 1e6:.0f} µs a call, mean overlap {overlap:.4f}")
-    at_least("speed over hopfieldkit", times["hopfieldkit"].seconds / times["ours"].seconds, 1)
+    at_least("speed over hopfieldkit", times["hopfieldkit"].seconds / times["ours"].seconds, 2)
 
 
 def run(setting: Setting) -> None:

@@ -77,7 +77,45 @@ def _lattice(chains: int, target: float, device: torch.device) -> None:
     at_least("speed over peapods", theirs.seconds / ours.seconds, target)
 
 
+def _watched_lattice(device: torch.device) -> None:
+    heading(f"The same, one chain, watched after each of {SWEEPS} sweeps")
+    couplings = hop.Local([[0, 1, 0], [1, 0, 1], [0, 1, 0]], (256, 256))
+    network = hop.HopfieldNetwork(couplings, None, hop.Blocks(temperature=3.0, max_steps=SWEEPS))
+    network, start = network.to(device), hop.patterns.random(1, 256**2, device=device)
+    plain, called, recorded = report(
+        side_by_side(
+            9,
+            unwatched=lambda: network(start),
+            callback=lambda: network.run(start, callback=lambda state: None),
+            record=lambda: network.run(start, record=True),
+        )
+    )
+    at_most("time with an empty callback", called.seconds / plain.seconds, 2)
+    at_most("time when recorded", recorded.seconds / plain.seconds, 2)
+
+
+def _boltzmann_machine(device: torch.device) -> None:
+    heading("Gibbs sampling on Layered([784, 256]), 128 chains, 50 steps")
+    layers = hop.Layered([784, 256], device=device).requires_grad_(False)
+    network = hop.HopfieldNetwork(layers, None, hop.Blocks(temperature=1.0, max_steps=50))
+    start, weight = hop.patterns.random(128, layers.size, device=device), layers.links[0].weight
+
+    def loop() -> Tensor:
+        visible = start[:, :784]
+        for _ in range(50):
+            hidden = torch.bernoulli(torch.sigmoid(2 * visible @ weight.T)) * 2 - 1
+            visible = torch.bernoulli(torch.sigmoid(2 * hidden @ weight)) * 2 - 1
+        return torch.cat([visible, hidden], 1)
+
+    ours, plain = report(side_by_side(7, ours=lambda: network(start), loop=loop))
+    energies = [float(network.energy(each.result).mean()) for each in (ours, plain)]
+    at_most("relative difference in energy", abs(energies[0] / energies[1] - 1), 0.05, "")
+    at_least("speed over the loop", plain.seconds / ours.seconds, 1)
+
+
 def run(setting: Setting) -> None:
     _glass(setting)
     _lattice(1, 5, setting.device)
     _lattice(32, 10, setting.device)
+    _watched_lattice(setting.device)
+    _boltzmann_machine(setting.device)

@@ -9,8 +9,8 @@ import torch_hopfield as hop
 PACKAGE = Path(hop.__file__).parent
 FLOORS = [
     {"errors", "_support"},
-    {"plan"},
-    {"kernels"},
+    {"run"},
+    {"engines"},
     {"couplings", "neurons", "groups", "rules", "theory", "patterns", "potentials"},
     {"gradients", "dynamics"},
     {"network", "matching", "retrieval"},

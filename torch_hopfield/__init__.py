@@ -44,6 +44,7 @@ from .memories import (
 )
 from .network import HopfieldNetwork, Result
 from .neurons import Binary, Graded, Mixed, Neurons, Quantized
+from .run.carry import Carry
 
 if typing.TYPE_CHECKING:
     from . import analysis, optimize, plot, theory
@@ -69,6 +70,7 @@ __all__ = [
     "AttractorLayer",
     "Binary",
     "Blocks",
+    "Carry",
     "CheckpointError",
     "Continuous",
     "Couplings",

@@ -1,23 +1,59 @@
 """Import paths of earlier releases, which programs and pickled modules may still name."""
 
 import sys
+from types import ModuleType
+from typing import Any
 
-from . import errors, losses
+from . import engines, errors, losses
+from .couplings import algebra, base
 from .groups import discrete
-from .plan import terms
 from .retrieval import functions, separation
+from .run import (
+    descent,
+    hidden,
+    lattice,
+    loop,
+    responses,
+    rules,
+    schedules,
+    stopping,
+    system,
+    terms,
+)
+
+
+def _merged(*modules: ModuleType, **names: Any) -> ModuleType:
+    merged = ModuleType(__name__)
+    for module in modules:
+        vars(merged).update({k: v for k, v in vars(module).items() if not k.startswith("__")})
+    vars(merged).update(names)
+    return merged
+
 
 MOVED = {
     "_orbits": discrete,
+    "dynamics.descent": descent,
+    "dynamics.system": system,
     "gradients.losses": losses,
+    "kernels": _merged(BACKENDS=engines.BACKENDS),
     "kernels.errors": errors,
     "kernels.terms": terms,
     "layers.retrieval": functions,
     "layers.separation": separation,
+    "plan": _merged(),
+    "plan.hidden": hidden,
+    "plan.lattice": lattice,
+    "plan.responses": responses,
+    "plan.run": _merged(rules, loop),
+    "plan.schedules": schedules,
+    "plan.stopping": stopping,
+    "plan.terms": terms,
 }
 
 
 def keep_old_paths() -> None:
+    for name in ("Rescaled", "Scaled", "Sum"):
+        setattr(base, name, getattr(algebra, name))
     for path, module in MOVED.items():
         sys.modules[f"{__package__}.{path}"] = module
         parent, _, name = f"{__package__}.{path}".rpartition(".")

@@ -13,35 +13,56 @@ from ._support.checkpoint import Checkpointed
 from ._support.holding import Device
 from ._support.precision import full_precision
 from ._support.tensors import is_finite
-from ._support.tracing import COMPILES_RUNS, has_values, is_tracing, outside_graph
+from ._support.tracing import COMPILES_RUNS, has_values, outside_graph
 from .couplings import Couplings
 from .couplings.bounds import bounded_terms
-from .dynamics import Asynchronous, Continuous, Dynamics, System
+from .dynamics import Asynchronous, Continuous, Dynamics, System, timing
 from .errors import diverged
 from .gradients import choice
-from .kernels.loop import never_waits
 from .neurons import Binary, Neurons
-from .plan.run import Callback
-from .plan.terms import total_field
+from .run.carry import Carry, Choice
+from .run.loop import Callback, Outcome, never_waits
+from .run.terms import total_field
 
 
-class Result(NamedTuple):
+class _Fields(NamedTuple):
+    state: Tensor
+    converged: Tensor
+    period: Tensor
+    steps: Tensor
+    trajectory: Tensor | None
+
+
+class Result(_Fields):
     """What a run gives. `converged`, `period` and `steps` have one entry per sample.
+
+    It unpacks into its first five attributes.
 
     Attributes:
         state: The final activities, in the shape of the cue.
         converged: Whether the sample is at a verified fixed point.
         period: 1 at a fixed point, 2 in a two-cycle, 0 if unknown.
         steps: The steps taken, including the one that showed that nothing moves any more.
-        trajectory: With `record=True`, the cue and the state after each step,
-            `(steps.max() + 1, ..., N)`. A sample that has stopped repeats its last state.
+        trajectory: With `record=True`, the cue and the state after each `every` steps,
+            `(steps.max() // every + 1, ..., N)`. A sample that has stopped repeats its last state.
+        carry: What the next run needs to go on from here; see `Carry`.
+        engine: Which engine ran, in `.name`, and in `.declined` why each better one did not.
     """
 
-    state: Tensor
-    converged: Tensor
-    period: Tensor
-    steps: Tensor
-    trajectory: Tensor | None
+    carry: Carry | None = None
+    engine: Choice | None = None
+
+    def _replace(self, **changes: Any) -> "Result":  # type: ignore[override]
+        other = Result(**self._asdict() | changes)
+        other.carry, other.engine = self.carry, self.engine
+        return other
+
+
+class _Watching(NamedTuple):
+    record: bool
+    progress: bool
+    callback: Callable[[Tensor], Any] | None
+    every: int
 
 
 class HopfieldNetwork(Checkpointed):
@@ -96,7 +117,7 @@ class HopfieldNetwork(Checkpointed):
         check.instance("dynamics", dynamics, Dynamics, "hop.Asynchronous()")
         self.couplings, self.neurons, self.dynamics = couplings, neurons, dynamics
         self.gradient = check.choice("gradient", gradient, choice.GRADIENTS)
-        self._check_parts()
+        self._check_parts(dynamics)
         self._place(device, dtype)
         own_device, own_dtype = check.placement(couplings)
         self._register_bias(bias, own_device or check.home(bias, device), dtype or own_dtype)
@@ -129,6 +150,10 @@ class HopfieldNetwork(Checkpointed):
         generator: torch.Generator | None = None,
         progress: bool = False,
         callback: Callable[[Tensor], Any] | None = None,
+        inputs: Any = None,
+        carry: Carry | None = None,
+        temperature: Any = None,
+        every: int = 1,
     ) -> Result:
         """Run the dynamics from `state`, which is left unchanged.
 
@@ -140,11 +165,24 @@ class HopfieldNetwork(Checkpointed):
             generator: The source of all randomness; torch's global one by default.
             progress: Show a progress bar.
             callback: Called with the state after every step, to measure a run too long to record.
+            inputs: `(steps, ..., N)`: step t adds `inputs[t]` to the field. The run then takes
+                exactly these steps.
+            carry: The `carry` of an earlier result. Pass it with that result's state to go on as
+                if the run had not stopped. Without it, `Continuous` loses the potentials, and
+                delayed or filtered couplings start from silence.
+            temperature: One for each sample, broadcast to the batch, in place of the dynamics' own.
+            every: Record, and call back, only after each so many steps.
+
+        Examples:
+            >>> echo = hop.HopfieldNetwork(hop.Dense([[0.5]]), hop.Graded("relu"), hop.Synchronous())
+            >>> echo.run(torch.zeros(1), inputs=[[4], [0], [1]], record=True).trajectory.flatten()
+            tensor([0., 4., 2., 2.])
         """
         traceable = COMPILES_RUNS and self.dynamics.fits_in_graph() and self.gradient != "implicit"
-        plain = not (record or progress or callback or generator)
+        plain = not (record or progress or callback or generator or carry) and temperature is None
         run = self._run if traceable and plain else outside_graph(self._run)
-        return run(state, external, clamp, record, generator, progress, callback)
+        watching = _Watching(record, progress, callback, check.integer("every", every, 1))
+        return run(state, external, clamp, generator, inputs, carry, temperature, watching)
 
     def field(self, state: Tensor, external: Any = None) -> Tensor:
         """`h = W s + bias + external`, `(..., N)`."""
@@ -197,47 +235,78 @@ class HopfieldNetwork(Checkpointed):
         state: Tensor,
         external: Any,
         clamp: Any,
-        record: bool,
         generator: torch.Generator | None,
-        progress: bool,
-        callback: Callable[[Tensor], Any] | None,
+        inputs: Any,
+        carry: Carry | None,
+        temperature: Any,
+        watching: "_Watching",
     ) -> Result:
-        self._check_parts()
         if generator is not None:
             check.instance("generator", generator, torch.Generator, "torch.Generator()")
-        lenient = self._is_lenient(state, external)
+        lenient, dynamics = self._is_lenient(state, external, inputs), self.dynamics
         state, cue, drive = self._prepare(state, external, lenient, running=True)
-        callbacks: list[Callback] = []
-        if callback is not None:
-            callbacks.append(lambda flat: callback(flat.reshape(state.shape).to(state.dtype)))
+        if inputs is not None:
+            scan = not lenient and (cue.is_cpu or self.lenient is False)
+            inputs = check.exact("inputs", inputs, cue.device, cue.dtype, finite=scan)
+            inputs = timing.flat_inputs(inputs, state, dynamics)
+        settings, heat = timing.timed(dynamics, state, inputs, temperature)
+        self._check_parts(settings)
         with full_precision(cue.device):
-            system = self._system(state, cue, drive, clamp, generator, running=True)
-            system.lenient, wanted = lenient, self._wants_gradient(system, cue)
-            method = choice.choose(self.gradient, self.neurons, wanted, record)
-            run = method, self.dynamics, system, cue, record
-            if progress:
-                with _progress_bar(self.dynamics.max_steps) as tick:
-                    outcome, trajectory = choice.run_with(*run, [*callbacks, tick])
-            else:
-                outcome, trajectory = choice.run_with(*run, callbacks)
+            unit = self.temperature_unit if self.temperature_unit != 1 and settings.heated else 1
+            system = self._system(state, cue, drive, clamp, generator, unit)
+            system.heat, system.stop_early, system.lenient = heat, settings.stops_early, lenient
+            system.inputs = inputs if inputs is None or unit == 1 else inputs / unit
+            source = timing.source_of(system, dynamics, state)
+            if carry is not None:
+                cue = timing.resume(system, carry, source, state, cue)
+            outcome, trajectory = self._watch(system, state, cue, watching)
+        if system.report.engine is None and (source[-1] or carry or settings is not dynamics):
+            raise ValueError(
+                f"{type(dynamics).__name__} has a run() of its own, which knows nothing of inputs=, "
+                "carry=, temperature=, delays or filters; implement step() instead"
+            )
         final, batch = _cast(outcome[0], state.shape, state.dtype), state.shape[:-1]
-        if (
-            final.dtype != cue.dtype
-            and not lenient
-            and self._may_scan(cue)
-            and not is_finite(final)
-        ):
+        narrowed = final.dtype != cue.dtype and not lenient and self._may_scan(cue)
+        if narrowed and not is_finite(final):
             raise diverged()
         if trajectory is not None:
             trajectory = trajectory.reshape(trajectory.shape[0], *state.shape).to(state.dtype)
-        period, steps = (_cast(counts, batch, torch.long) for counts in outcome[1:3])
-        return Result(final, period == 1, period, steps, trajectory)
+        period, steps = _cast(outcome[1], batch, torch.long), _cast(outcome[2], batch, torch.long)
+        result = Result(final, period == 1, period, steps, trajectory)
+        result.engine, result.carry = system.report.engine, system.report.carry
+        if result.carry is not None:
+            result.carry.source = source
+        return result
+
+    def _watch(
+        self, system: System, state: Tensor, cue: Tensor, watching: "_Watching"
+    ) -> tuple[Outcome, Tensor | None]:
+        """Run with the gradient that this call needs, and show the steps."""
+        record, progress, callback, system.every = watching
+        method = choice.choose(
+            self.gradient, self.neurons, self._wants_gradient(system, cue), record
+        )
+        callbacks: list[Callback] = []
+        if callback is not None:
+            # Whatever the callback changes in place, the run goes on as it began.
+            own = (
+                None if given is None else given.clone() for given in (system.drive, system.clamp)
+            )
+            (system.drive, system.clamp), cue = own, cue.clone()
+            callbacks.append(
+                lambda flat: callback(flat.reshape(state.shape).to(state.dtype, copy=True))
+            )
+        if not progress:
+            return choice.run_with(method, self.dynamics, system, cue, record, callbacks)
+        with _progress_bar(system.heat.steps, system.every) as tick:
+            return choice.run_with(method, self.dynamics, system, cue, record, [*callbacks, tick])
 
     def _wants_gradient(self, system: System, cue: Tensor) -> bool:
         # A user's own part may close over tensors that no module lists.
         if system.rules.responses is None or self.couplings.opaque:
             return True
-        sources = (cue, system.drive, *check.tensors_of(self))
+        carried = () if system.carry is None else system.carry.tensors.values()
+        sources = (cue, system.drive, system.inputs, *carried, *check.tensors_of(self))
         return any(source is not None and source.requires_grad for source in sources)
 
     def _is_lenient(self, *inputs: Any) -> bool:
@@ -259,8 +328,9 @@ class HopfieldNetwork(Checkpointed):
         lenient = self._is_lenient(state, external) if lenient is None else lenient
         device, own_dtype = check.placement(self)
         state = check.real("state", state, device)
-        read = check.real if lenient or (running and not self._may_scan(state)) else check.tensor
-        state = read("state", state)
+        scans = not lenient and (self._may_scan(state) if running else has_values(state))
+        if scans:
+            check.finite("state", state)
         if state.dtype == torch.bool and len(self.neurons.levels) == 2:
             state = check.unless_boolean("state", state, self.neurons.levels).to(own_dtype)
         if not state.is_floating_point():
@@ -272,7 +342,11 @@ class HopfieldNetwork(Checkpointed):
         if external is not None:
             if not isinstance(external, Tensor):
                 external = check.exact("external", external, state.device, dtype)
-            given = _per_sample("external", read("external", external, state.device), state)
+            given = timing.per_sample(
+                "external",
+                (check.tensor if scans else check.real)("external", external, state.device),
+                state,
+            )
             drive = given.to(dtype) if drive is None else drive + given.to(dtype)
         return state, _cast(state, (samples, size), dtype), drive
 
@@ -283,21 +357,21 @@ class HopfieldNetwork(Checkpointed):
         drive: Tensor | None,
         clamp: Any,
         generator: torch.Generator | None,
-        running: bool = False,
+        unit: float = 1,
     ) -> System:
         if clamp is not None:
-            clamp = _per_sample("clamp", check.mask("clamp", clamp, state.device), state)
+            clamp = timing.per_sample("clamp", check.mask("clamp", clamp, state.device), state)
         terms, dynamics = bounded_terms(self.couplings, flat, self.neurons.discrete), self.dynamics
-        if running and self.temperature_unit != 1 and dynamics.heated:
-            terms = [term.scaled(1 / self.temperature_unit) for term in terms]
-            drive = None if drive is None else drive / self.temperature_unit
+        if unit != 1:
+            terms = [term.scaled(1 / unit) for term in terms]
+            drive = None if drive is None else drive / unit
         system = System(terms, self.neurons, drive, clamp, generator, dynamics.tau, dynamics.tol)
         if not dynamics.simultaneous:
             system.move_singly()
         return system
 
-    def _check_parts(self) -> None:
-        neurons, dynamics, size = self.neurons, self.dynamics, self.size
+    def _check_parts(self, dynamics: Dynamics) -> None:
+        neurons, size = self.neurons, self.size
         neurons.check_size(size)
         dynamics.check_size(size)
         dynamics.check_neurons(neurons)
@@ -328,20 +402,10 @@ def _cast(value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     return value if value.dtype == dtype else value.to(dtype)
 
 
-def _per_sample(name: str, value: Tensor, state: Tensor) -> Tensor:
-    """`value` as `(1, N)` if all samples share it, and otherwise as `(B, N)`."""
-    check.broadcasts(name, value, state.shape)
-    size = state.shape[-1]
-    # A trace with a batch of one must not conclude that all samples share the value.
-    if value.ndim < 2 or (not is_tracing() and math.prod(value.shape[:-1]) == 1):
-        return value.reshape(1, -1).expand(1, size)
-    return value.expand(state.shape).reshape(math.prod(state.shape[:-1]), size)
-
-
 @contextmanager
-def _progress_bar(steps: int) -> Iterator[Callback]:
+def _progress_bar(steps: int, every: int) -> Iterator[Callback]:
     from tqdm.auto import tqdm
 
     with tqdm(total=steps, unit="step") as bar:
-        yield lambda _: bar.update()
+        yield lambda _: bar.update(every)
         bar.total = bar.n

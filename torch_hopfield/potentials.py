@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ._support import checks as check
 from ._support.holding import Device, Holder
-from .plan.hidden import INHIBITION, LOG_SUM_EXP, POWER, Form
+from .run.hidden import INHIBITION, LOG_SUM_EXP, POWER, Form
 
 __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
 

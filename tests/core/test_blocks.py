@@ -5,8 +5,9 @@ from torch.testing import assert_close
 
 import torch_hopfield as hop
 from tests.reference import all_states, array, boltzmann, chi_squared_p_value, histogram
-from torch_hopfield.kernels.colouring import colour_graph
+from torch_hopfield.engines.colouring import colour_graph
 
+pytestmark = pytest.mark.usefixtures("kernels_at_once")
 NEIGHBOURS = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
 
 
@@ -53,6 +54,7 @@ def test_a_step_is_a_sweep_in_the_order_of_the_groups(name, backend, batch):
         hop.HopfieldNetwork(couplings, None, dynamics).run(cues, **call)
         for dynamics in (hop.Blocks(groups, backend=backend), hop.Asynchronous(order))
     )
+    assert (blocks.engine.name != "portable") == (backend == "auto" and cues.is_cpu)
     assert_close(blocks[:4], sweeps[:4], atol=0, rtol=0)
 
 

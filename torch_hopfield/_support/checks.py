@@ -76,9 +76,14 @@ def shape(value: int | Sequence[int]) -> tuple[int, ...]:
 def tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """As `real`, and finite."""
     value = real(name, value, device)
-    if has_values(value) and not is_finite(value):
-        raise ValueError(f"{name} holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
+    if has_values(value):
+        finite(name, value)
     return value
+
+
+def finite(name: str, value: Tensor) -> None:
+    if not is_finite(value):
+        raise ValueError(f"{name} holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
 
 
 def fits(name: str, value: Tensor, dtype: torch.dtype) -> Tensor:
@@ -286,11 +291,12 @@ def ends_with(name: str, value: Tensor, expected: tuple[int, ...]) -> tuple[int,
     return tuple(value.shape[:leading])
 
 
-def broadcasts(name: str, value: Tensor, target: Sequence[int]) -> None:
-    pairs = zip(reversed(value.shape), reversed(target), strict=False)
-    if value.ndim > len(target) or any(own != 1 and own != other for own, other in pairs):
+def broadcasts(name: str, value: Tensor | Sequence[int], target: Sequence[int]) -> None:
+    given = value.shape if isinstance(value, Tensor) else value
+    pairs = zip(reversed(given), reversed(target), strict=False)
+    if len(given) > len(target) or any(own != 1 and own != other for own, other in pairs):
         raise ValueError(
-            f"{name} has shape {tuple(value.shape)}, which does not broadcast to the state's "
+            f"{name} has shape {tuple(given)}, which does not broadcast to the state's "
             f"{tuple(target)}; give one entry per neuron, for all samples or for each"
         )
 

@@ -1,11 +1,14 @@
 """The precision in which dynamics run."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
+from torch import Tensor
 
 # Whether each kind of device has double precision, as far as is known.
 _has_double = {"cpu": True, "cuda": True, "meta": True, "mps": False}
@@ -21,6 +24,14 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64 if _has_double[device.type] else torch.float32
 
 
+def in_double(tensor: Tensor) -> Tensor:
+    """`tensor` in double precision, on the host if its device has none.
+
+    Such a device, as MPS is, also lacks the decompositions for which double precision is wanted.
+    """
+    return (tensor if widest_float(tensor.device) == torch.float64 else tensor.cpu()).double()
+
+
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Switch off autocast and coarse matrix products, such as TF32.
 
@@ -28,9 +39,37 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """
     casts = device.type != "meta" and torch.is_autocast_enabled(device.type)
     context = torch.autocast(device.type, enabled=False) if casts else nullcontext()
-    if torch.compiler.is_compiling() or not _products.need_holding(device):
+    if torch.compiler.is_compiling() or not (_products.runs or _overall() != "highest"):
         return context
     return _products.held(context)
+
+
+def convolve(
+    signal: Tensor,
+    kernel: Tensor,
+    stride: Sequence[int] = (),
+    padding: Sequence[int] = (),
+    dilation: Sequence[int] = (),
+    groups: int = 1,
+    spare: Sequence[int] | None = None,
+) -> Tensor:
+    """A convolution without TF32. With `spare`, its output padding, it is the transposed one.
+
+    cuDNN takes TF32 by default, and its global setting cannot be put back as it was once touched.
+    """
+    rank = kernel.ndim - 2
+    stride, padding, dilation = stride or [1] * rank, padding or [0] * rank, dilation or [1] * rank
+    if signal.is_cuda:
+        cudnn = torch.backends.cudnn
+        repeats = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+        form = stride, padding, dilation, spare is not None, spare or [0] * rank, groups
+        flags = cudnn.benchmark, repeats, cudnn.enabled, False
+        return torch.ops.aten._convolution.default(signal, kernel, None, *form, *flags)
+    if spare is None:
+        forward: Any = (F.conv1d, F.conv2d, F.conv3d)[rank - 1]
+        return forward(signal, kernel, None, stride, padding, dilation, groups)
+    backward: Any = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[rank - 1]
+    return backward(signal, kernel, None, stride, padding, spare, groups, dilation)
 
 
 def _backends() -> list[Any]:
@@ -54,10 +93,6 @@ class _Products:
         self.lock, self.runs = threading.Lock(), 0
         self.undo: list[Callable[[], Any]] = []
 
-    def need_holding(self, device: torch.device) -> bool:
-        # cuDNN's convolutions use TF32 unless told otherwise.
-        return self.runs > 0 or _overall() != "highest" or device.type == "cuda"
-
     @contextmanager
     def held(self, inner: AbstractContextManager[Any]) -> Iterator[None]:
         with self.lock:
@@ -74,21 +109,20 @@ class _Products:
                     self.undo.pop()()
 
     def _sharpen(self) -> None:
-        overall, convolutions = _overall(), getattr(torch.backends.cudnn, "conv", None)
+        overall = _overall()
         for backend in _backends():
-            self._set(backend, "fp32_precision", "ieee")
-        if convolutions is None:
-            self._set(torch.backends.cudnn, "allow_tf32", False)
-        else:
-            self._set(convolutions, "fp32_precision", "ieee")
+            self.undo.append(partial(_restore, backend, backend.fp32_precision))
+            backend.fp32_precision = "ieee"
         if overall not in (None, "highest"):
-            self.undo.append(lambda: torch.set_float32_matmul_precision(str(overall)))
+            self.undo.append(partial(torch.set_float32_matmul_precision, str(overall)))
             torch.set_float32_matmul_precision("highest")
 
-    def _set(self, owner: Any, name: str, value: Any) -> None:
-        before = getattr(owner, name)
-        self.undo.append(lambda: setattr(owner, name, before))
-        setattr(owner, name, value)
+
+def _restore(backend: Any, precision: str) -> None:
+    """A back end that followed the global setting must go on following it."""
+    backend.fp32_precision = "none"
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision
 
 
 _products = _Products()

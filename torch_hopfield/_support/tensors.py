@@ -63,6 +63,8 @@ def is_finite(tensor: Tensor) -> bool:
     """Whether every entry is finite, found without a large temporary."""
     if not tensor.is_floating_point() or tensor.numel() == 0:
         return True
+    if tensor.is_cpu and tensor.numel() < 1 << 12 and math.isfinite(tensor.sum().item()):
+        return True
     if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64) and tensor.is_contiguous():
         # NumPy is serial: torch's idle OpenMP threads would spin on the cores the sweeps need.
         values = as_array(tensor)

@@ -1,6 +1,6 @@
 """Couplings: the map from a state to the field that it causes."""
 
-from .algebra import Rescaled, Scaled, Sum
+from .algebra import Delayed, Filtered, Rescaled, Scaled, Sum
 from .base import Couplings
 from .dense import Dense
 from .fast import FastNeurons
@@ -12,8 +12,10 @@ from .transformation import Transformation
 
 __all__ = [
     "Couplings",
+    "Delayed",
     "Dense",
     "FastNeurons",
+    "Filtered",
     "Hebbian",
     "Layered",
     "Local",

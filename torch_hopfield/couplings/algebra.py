@@ -1,4 +1,4 @@
-"""Sums, multiples and rescalings of couplings, which keep the structure of their parts."""
+"""Sums, multiples, rescalings, delays and filters, which keep the structure of their parts."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.tracing import has_values
-from ..plan.terms import Term
+from ..run.terms import Term
 from .base import Couplings, Structured
 
 
@@ -37,8 +37,12 @@ class Sum(Structured):
         return any(part.opaque for part in self._summands())
 
     @property
+    def instant(self) -> bool:
+        return all(part.instant for part in self._summands())
+
+    @property
     def has_energy(self) -> bool:
-        return self._energies_add() or self.symmetric
+        return self.instant and (self._energies_add() or self.symmetric)
 
     def energy(self, state: Tensor) -> Tensor:
         if has_values(state) and not self._energies_add():
@@ -179,3 +183,79 @@ class Rescaled(_Wrapper):
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         post, pre = (self._read(name).to(dtype).expand(self.size) for name in ("post", "pre"))
         return [term.rescaled(post, pre) for term in self.couplings.terms(dtype)]
+
+
+class _Lagging(_Wrapper):
+    """`field` and `dense` are those of a state that has always been there."""
+
+    @property
+    def instant(self) -> bool:
+        return False
+
+    @property
+    def has_energy(self) -> bool:
+        return False
+
+    def _detect_symmetry(self) -> bool:
+        return self.couplings.symmetric
+
+
+class Delayed(_Lagging):
+    """`couplings.delayed(steps)`: `W s(t − steps)`, with silence before the start.
+
+    Examples:
+        >>> late, steps = hop.Dense([[1.0]]).delayed(1), hop.Synchronous(max_steps=4)
+        >>> echo = hop.HopfieldNetwork(late, hop.Graded("relu"), steps)
+        >>> echo.run(torch.ones(1), record=True).trajectory.flatten()
+        tensor([1., 0., 1., 0., 1.])
+    """
+
+    def __init__(self, couplings: Couplings, steps: int) -> None:
+        super().__init__(couplings)
+        self.steps = check.integer("a delay in steps", steps, 0)
+
+    @property
+    def instant(self) -> bool:
+        return self.steps == 0 and self.couplings.instant
+
+    @property
+    def has_energy(self) -> bool:
+        return self.instant and self.couplings.has_energy
+
+    def energy(self, state: Tensor) -> Tensor:
+        self._require_instant()
+        return self.couplings.energy(state)
+
+    def energy_weights(self) -> Tensor | None:
+        return self.couplings.energy_weights()
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        terms = self.couplings.terms(dtype)
+        return [term.lagging("delayed", self.steps) for term in terms] if self.steps else terms
+
+
+class Filtered(_Lagging):
+    """`couplings.filtered(tau)`: `W a(t)`, where `a(t + 1) = a(t) + (s(t) − a(t)) dt / τ`, from 0.
+
+    Examples:
+        >>> slow, steps = hop.Dense([[-1.0]]).filtered(2), hop.Synchronous(max_steps=3)
+        >>> tiring = hop.HopfieldNetwork(slow, hop.Graded("relu"), steps, bias=1)
+        >>> tiring.run(torch.ones(1), record=True).trajectory.flatten()
+        tensor([1.0000, 1.0000, 0.5000, 0.2500])
+    """
+
+    def __init__(self, couplings: Couplings, tau: float) -> None:
+        super().__init__(couplings)
+        self.tau = check.positive("tau", tau)
+
+    def extra_repr(self) -> str:
+        return f"tau={self.tau:g}"
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        return [term.lagging("filtered", self.tau) for term in self.couplings.terms(dtype)]
+
+
+Couplings._algebra.update({c.__name__: c for c in (Sum, Scaled, Rescaled, Delayed, Filtered)})

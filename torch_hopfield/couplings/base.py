@@ -2,8 +2,7 @@
 
 import math
 import numbers
-from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.precision import full_precision, widest_float
 from .._support.tracing import has_values
-from ..plan.terms import FunctionTerm, Term, total_field
+from ..run.terms import FunctionTerm, Term, total_field
 
 
 class Couplings(Checkpointed):
@@ -32,6 +31,8 @@ class Couplings(Checkpointed):
 
     size: int
     _declared_symmetric: bool | None = None
+    # The results of the operators are couplings themselves. `algebra` enters their classes here.
+    _algebra: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, size: int | None = None) -> None:
         super().__init__()
@@ -67,6 +68,11 @@ class Couplings(Checkpointed):
         return True
 
     @property
+    def instant(self) -> bool:
+        """Whether the field depends on the present state alone, with no delay and no filter."""
+        return all(part.instant for part in self.children() if isinstance(part, Couplings))
+
+    @property
     def symmetric(self) -> bool:
         """Whether `W_ij = W_ji`, up to rounding."""
         declared = self._declared_symmetric
@@ -79,10 +85,11 @@ class Couplings(Checkpointed):
     @property
     def has_energy(self) -> bool:
         """Whether `energy` is defined."""
-        return self.symmetric
+        return self.instant and self.symmetric
 
     def energy(self, state: Tensor) -> Tensor:
         """The couplings' part of the Lyapunov function, `−½ sᵀWs`: `(..., N)` to `(...)`."""
+        self._require_instant()
         if has_values(state) and not self.symmetric:
             raise ValueError(
                 f"these {type(self).__name__} couplings are not symmetric, so they have no energy "
@@ -98,7 +105,15 @@ class Couplings(Checkpointed):
 
     def rescaled(self, post: Any, pre: Any) -> "Couplings":
         """`S_jk = post_j W_jk pre_k` for positive vectors. It keeps a Lyapunov function."""
-        return _algebra().Rescaled(self, post, pre)
+        return self._algebra["Rescaled"](self, post, pre)
+
+    def delayed(self, steps: int) -> "Couplings":
+        """`W s(t − steps)`, with silence before the start. One step is one of the dynamics."""
+        return self._algebra["Delayed"](self, steps)
+
+    def filtered(self, tau: float) -> "Couplings":
+        """`W a(t)`, where `τ da/dt = s − a` from `a = 0`. A discrete step lasts one unit of time."""
+        return self._algebra["Filtered"](self, tau)
 
     def terms(self, dtype: torch.dtype) -> list[Term]:
         """The field as the kernels take it. It is built anew for each run."""
@@ -108,14 +123,14 @@ class Couplings(Checkpointed):
     def __add__(self, other: "Couplings") -> "Couplings":
         if isinstance(other, int) and other == 0:
             return self
-        return _algebra().Sum(self, other) if isinstance(other, Couplings) else NotImplemented
+        return self._algebra["Sum"](self, other) if isinstance(other, Couplings) else NotImplemented
 
     __radd__ = __add__
 
     def __mul__(self, factor: float | Tensor) -> "Couplings":
         if not isinstance(factor, numbers.Real | Tensor):
             return NotImplemented
-        return _algebra().Scaled(self, factor)
+        return self._algebra["Scaled"](self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None
@@ -131,6 +146,13 @@ class Couplings(Checkpointed):
 
     def extra_repr(self) -> str:
         return f"size={self.size}"
+
+    def _require_instant(self) -> None:
+        if not self.instant:
+            raise ValueError(
+                "delayed or filtered couplings have no energy (no Lyapunov function), since their "
+                "field depends on the past. Take the energy of a network of the other terms alone"
+            )
 
     @torch.no_grad()
     def _detect_symmetry(self) -> bool:
@@ -176,17 +198,3 @@ class Structured(Couplings):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         raise NotImplementedError
-
-
-def _algebra() -> ModuleType:
-    """The module `algebra`. It imports this one, so it is imported on first use."""
-    from . import algebra
-
-    return algebra
-
-
-def __getattr__(name: str) -> type:
-    """Modules that were pickled in format 1 look for the algebra here."""
-    if name not in ("Rescaled", "Scaled", "Sum"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_algebra(), name)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.tracing import has_values, is_fake, is_tracing, is_transformed
-from ..plan.terms import Term
+from ..run.terms import Term
 from .base import Couplings
 
 _remembered: WeakKeyDictionary[Couplings, tuple[Any, list[float]]] = WeakKeyDictionary()

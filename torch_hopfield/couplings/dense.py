@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.holding import Device
-from ..plan.terms import DenseTerm, Term
+from ..run.terms import DenseTerm, Term
 from .mirrored import Mirrored
 
 

@@ -6,9 +6,9 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from ..plan.hidden import Form, HiddenTerm
-from ..plan.terms import Term
 from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
+from ..run.hidden import Form, HiddenTerm
+from ..run.terms import Term
 from .base import Structured
 
 
@@ -21,6 +21,8 @@ class FastNeurons(Structured):
     Args:
         weight: A, `(K, N)`.
         potential: F, as a differentiable function of a tensor, or one of `hop.potentials`.
+        tau: A time constant for the units' inputs u, `τ du/dt = AV − u` from `u = 0`. The term is
+            then `.filtered(tau)`, and has no energy. None answers at once.
         trainable: Train A.
 
     Examples:
@@ -30,12 +32,14 @@ class FastNeurons(Structured):
     """
 
     weight: Tensor
+    tau: float | None = None
 
     def __init__(
         self,
         weight: Any,
         potential: Callable[[Tensor], Tensor],
         *,
+        tau: float | None = None,
         trainable: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -49,6 +53,7 @@ class FastNeurons(Structured):
         super().__init__(weight.shape[1])
         self._hold("weight", weight, trainable, device)
         self.potential = potential if isinstance(potential, Potential) else Elementwise(potential)
+        self.tau = None if tau is None else check.positive("tau", tau)
         self._place(device, dtype)
 
     def reset_parameters(self) -> None:
@@ -65,13 +70,19 @@ class FastNeurons(Structured):
     def opaque(self) -> bool:
         return super().opaque or self._form() is None
 
+    @property
+    def instant(self) -> bool:
+        return self.tau is None
+
     def energy(self, state: Tensor) -> Tensor:
+        self._require_instant()
         flat = self._flat(state)
         inputs = flat @ self._read("weight").to(flat.dtype).T
         return -self.potential(inputs).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
-        return f"size={self.size}, units={len(self.weight)}"
+        own = "" if self.tau is None else f", tau={self.tau:g}"
+        return f"size={self.size}, units={len(self.weight)}{own}"
 
     def _detect_symmetry(self) -> bool:
         return True
@@ -82,4 +93,5 @@ class FastNeurons(Structured):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         weight, potential = self._read("weight").to(dtype), self.potential
-        return [HiddenTerm(weight, potential, potential.derivative, self._form())]
+        term = HiddenTerm(weight, potential, potential.derivative, self._form())
+        return [term if self.tau is None else term.lagging("filtered", self.tau)]

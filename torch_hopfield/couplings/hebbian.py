@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
-from ..plan.terms import LowRankTerm, Term
+from ..run.terms import LowRankTerm, Term
 from .base import Couplings
 from .mirrored import Mirrored
 

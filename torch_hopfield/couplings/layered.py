@@ -1,31 +1,20 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device, read
-from ..plan.terms import FunctionTerm, Term
+from .._support.precision import convolve
+from ..run.layered import LayeredTerm
+from ..run.terms import Term
 from .base import Structured
 
 Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
-_FORWARD = F.conv1d, F.conv2d, F.conv3d
-_BACKWARD = F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d
-
-
-class LayeredTerm(FunctionTerm):
-    """A field that couples consecutive layers of `sizes` neurons, and no others."""
-
-    sizes: tuple[int, ...]
-
-    def colours(self) -> np.ndarray:
-        """The odd layers move first, so that they read a cue in the first layer."""
-        return np.repeat(1 - np.arange(len(self.sizes), dtype=np.int32) % 2, self.sizes)
 
 
 class Layered(Structured):
@@ -114,35 +103,24 @@ class Layered(Structured):
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         weights = [read(link, "weight").to(dtype) for link in self.links]
 
-        def field(state: Tensor) -> Tensor:
-            layers = state.split(self.sizes, -1)
-            fields: list[Tensor] = []
-            for place, weight in enumerate(weights):
-                up, down = self._across(place, weight.to(state.dtype), *layers[place : place + 2])
-                fields += [fields.pop() + down if fields else down, up]
-            return torch.cat(fields, -1)
+        def on_layer(place: int, layers: Sequence[Tensor]) -> Tensor:
+            fields = []
+            if place > 0:
+                fields.append(self._across(place - 1, weights[place - 1], layers[place - 1], True))
+            if place < len(weights):
+                fields.append(self._across(place, weights[place], layers[place + 1], False))
+            return sum(fields[1:], fields[0])
 
-        term = LayeredTerm(field)
-        term.sizes = self.sizes
-        return [term]
+        return [LayeredTerm(self.sizes, on_layer)]
 
-    def _across(
-        self, place: int, weight: Tensor, below: Tensor, above: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The fields that one link gives to the layer above it and to the one below."""
+    def _across(self, place: int, weight: Tensor, layer: Tensor, upward: bool) -> Tensor:
+        """The field that a link carries from the layer below it to the one above, or back."""
+        weight, link = weight.to(layer.dtype), cast(Any, self.links[place])
         if (margins := self._margins[place]) is None:
-            return F.linear(below, weight), above @ weight
-        link: Any = self.links[place]
-        (padding, rest), rank = margins, weight.ndim - 3
-        below, above = (
-            below.unflatten(1, self.shapes[place]),
-            above.unflatten(1, self.shapes[place + 1]),
-        )
-        up = _FORWARD[rank](below, weight, None, link.stride, padding, link.dilation, link.groups)
-        down = _BACKWARD[rank](
-            above, weight, None, link.stride, padding, rest, link.groups, link.dilation
-        )
-        return up.flatten(1), down.flatten(1)
+            return F.linear(layer, weight) if upward else layer @ weight
+        (padding, spare), images = margins, layer.unflatten(1, self.shapes[place + (not upward)])
+        form = link.stride, padding, link.dilation, link.groups, None if upward else spare
+        return convolve(images, weight, *form).flatten(1)
 
 
 def _check_link(

@@ -10,8 +10,8 @@ from .._support import checks as check
 from .._support.holding import Device
 from .._support.tensors import integer_reach
 from .._support.tracing import has_values
-from ..plan import lattice
-from ..plan.terms import FunctionTerm, SparseTerm, Term
+from ..run import lattice
+from ..run.terms import FunctionTerm, SparseTerm, Term
 from .base import Couplings
 from .mirrored import Mirrored
 

@@ -8,7 +8,7 @@ from .._support import checks as check
 from .._support.checkpoint import Saved
 from .._support.holding import Device
 from .._support.tracing import has_values
-from ..plan.terms import SparseTerm, Term
+from ..run.terms import SparseTerm, Term
 from .mirrored import Mirrored
 
 

@@ -11,7 +11,7 @@ from .._support.holding import Device
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..groups.cycles import orbit_length
-from ..plan.terms import FunctionTerm, SparseTerm, Term
+from ..run.terms import FunctionTerm, SparseTerm, Term
 from .base import Structured
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from ..kernels import BACKENDS
+from ..engines import BACKENDS
 from ..neurons import Neurons
-from ..plan.schedules import Schedule, Sweep
-from ..plan.terms import Term
+from ..run.schedules import Schedule, Sweep
+from ..run.system import System
+from ..run.terms import Term
 from .base import Dynamics, Temperature
-from .system import System
 
 
 class Asynchronous(Dynamics):
@@ -25,8 +25,7 @@ class Asynchronous(Dynamics):
         temperature: As in `Dynamics`.
         max_steps: As in `Dynamics`.
         tol: As in `Dynamics`.
-        backend: "auto" takes "numba" on the CPU and "triton" on CUDA where they apply, and
-            otherwise "torch", the portable one.
+        backend: As in `Dynamics`, or "triton" to insist on the CUDA kernel.
         shared_order: Whether the whole batch follows one drawn order, which is faster. Its samples
             are then not independent: pass False before you average over them, or put an error bar
             on them, outside equilibrium.

@@ -6,17 +6,19 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._support import checks as check
-from ..kernels import run_plan
+from ..engines import run_system
 from ..neurons import Neurons
-from ..plan.run import Callback, Outcome, Plan
-from ..plan.schedules import Custom, Heat, Schedule
-from ..plan.terms import Term
-from .system import System
+from ..run.carry import Carry, Report
+from ..run.loop import Callback, Outcome
+from ..run.schedules import Custom, Heat, Integrator, Schedule
+from ..run.system import System
+from ..run.terms import Term
 
 __all__ = ["Dynamics", "Outcome", "Temperature", "Watch"]
 
 Temperature = float | Sequence[float] | Tensor
 Watch = Callback
+PER_SAMPLE = "For a temperature for each sample, call network.run(state, temperature=...)"
 
 # `torch.compile` unrolls a loop, and a longer one would take minutes to compile.
 MAX_TRACED_STEPS = 64
@@ -26,7 +28,7 @@ class Dynamics(nn.Module):
     """How a network moves from state to state.
 
     A subclass implements `step`. Clamping, stopping each sample, recording and the detection of
-    two-cycles come from here.
+    two-cycles come from here. To keep more than the state from step to step, implement `start` too.
 
     Args:
         temperature: A number, or a sequence with one entry per step (annealing). A sample can stop
@@ -34,7 +36,8 @@ class Dynamics(nn.Module):
         max_steps: The most steps to take: 100, or the length of a temperature sequence.
         tol: A graded neuron is at rest when an update moves it by at most `tol · max(1, |V|)`.
         stop_early: False takes every step, even at a fixed point or in a two-cycle.
-        backend: "auto" takes a compiled kernel where one applies, and "torch" never does.
+        backend: "auto" takes a compiled kernel where one applies and repays its compile time.
+            "numba" insists on one, and "torch" never takes one. `Result.engine` says what ran.
 
     Examples:
         >>> class Damped(hop.Dynamics):
@@ -50,7 +53,8 @@ class Dynamics(nn.Module):
     default_steps: int = 100
     backend: str = "auto"
     length_given: bool = True
-    _backends: tuple[str, ...] = ("auto", "torch")
+    scheduled_by_array: bool = False
+    _backends: tuple[str, ...] = ("auto", "torch", "numba")
 
     def __init__(
         self,
@@ -80,7 +84,14 @@ class Dynamics(nn.Module):
     def temperature(self, value: Temperature) -> None:
         if isinstance(value, Tensor) and value.requires_grad:
             raise TypeError("temperature cannot be trained; pass plain numbers")
+        self.scheduled_by_array = False
         if isinstance(value, Tensor | np.ndarray):
+            if value.ndim > 1:
+                raise ValueError(
+                    f"temperature has shape {tuple(value.shape)}; give a number, or one for each "
+                    f"step. {PER_SAMPLE}"
+                )
+            self.scheduled_by_array = value.ndim == 1 and len(value) > 1
             value = value.tolist()
         self._temperature: float | tuple[float, ...]
         if isinstance(value, str) or not isinstance(value, Sequence):
@@ -117,9 +128,28 @@ class Dynamics(nn.Module):
         heat = self.heat()
         return self.stop_early and heat.first_cold < heat.steps - 1
 
+    def start(self, system: System, state: Tensor) -> dict[str, Tensor]:
+        """The tensors, each `(B, ...)`, that `step` reads and replaces in `system.carried`.
+
+        A sample stops only once they rest too, and `Result.carry` takes them on to the next run.
+        """
+        return {}
+
     def step(self, system: System, state: Tensor, temperature: float) -> Tensor:
-        """The next state, `(B, N)`."""
-        raise NotImplementedError(f"{type(self).__name__} must implement step()")
+        """The next state, `(B, N)`. If the samples have their own `temperature`, it is `(B, 1)`."""
+        terms, schedule = self._lower(system, state)
+        own, carried = isinstance(temperature, Tensor), system.carried
+        heat = Heat((1.0,), 1, system.heat.samples) if own else Heat((temperature,), 1)
+        once = system.but(terms=terms, schedule=schedule, heat=heat, report=Report(), carried={})
+        once.inputs, once.past, once.carry = None, (), None
+        if "potential" in carried and "activity" in carried:
+            once.carry = Carry(carried["activity"], carried, 0, None, None)
+        new = run_system(once, state, None).state
+        if once.report.carry and once.report.carry.tensors:
+            carried.update(once.report.carry.tensors, activity=once.report.carry.state)
+        return new
+
+    _shipped_step = step
 
     def check_neurons(self, neurons: Neurons) -> None:
         """Raise if these dynamics cannot move `neurons`."""
@@ -133,13 +163,15 @@ class Dynamics(nn.Module):
 
     def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
         """Run from flat states, and show each new state to `watch`."""
-        terms, schedule = self._lower(system, state)
-        plan = Plan(
-            terms, system.rules, system.drive, system.clamp, schedule, self.heat(), system.tol,
-            system.tau, system.neurons, system.generator, self.backend, self.stops_early,
-            system.differentiable, system.lenient, system.decider,
-        )  # fmt: skip
-        return run_plan(plan, state, watch)
+        system = system.in_the_present(state)
+        if system.heat.steps == 0:
+            system.heat, system.stop_early = self.heat(), self.stops_early
+        system.backend, system.carried = self.backend, self._started(system, state)
+        if type(self).step is type(self)._shipped_step and "step" not in vars(self):
+            system.terms, system.schedule = self._lower(system, state)
+        else:
+            system.schedule = Custom(self.step, self._inner_schedule(system, state))
+        return run_system(system, state, watch)
 
     def extra_repr(self) -> str:
         first, *rest = self._given_temperatures()
@@ -148,7 +180,31 @@ class Dynamics(nn.Module):
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         """The terms in the form that these dynamics need, and their schedule."""
-        return system.terms, Custom(lambda state, heat: self.step(system, state, heat))
+        raise NotImplementedError(f"{type(self).__name__} must implement step()")
+
+    def _inner_schedule(self, system: System, state: Tensor) -> Schedule | None:
+        """The schedule behind `super().step`, in a subclass that has a step of its own."""
+        if type(self)._lower is Dynamics._lower or type(self)._shipped_step is not Dynamics.step:
+            return None
+        schedule = self._lower(system, state)[1]
+        if isinstance(schedule, Integrator) and schedule.form == "potential":
+            potential = system.neurons.inverse(state)
+            given = {"potential": potential, "activity": state}
+            for name, value in given.items():
+                system.carried[name] = value if system.carry is None else system.carry.tensors[name]
+        return schedule
+
+    def _started(self, system: System, state: Tensor) -> dict[str, Tensor]:
+        carried = self.start(system, state)
+        for name, value in carried.items():
+            if not isinstance(value, Tensor) or value.shape[:1] != state.shape[:1]:
+                raise ValueError(
+                    f"start() must give tensors with a row for each of the {len(state)} samples, "
+                    f"but {name!r} is {getattr(value, 'shape', value)}; use torch.zeros_like(state)"
+                )
+        given = carried if system.carry is None else system.carry.tensors
+        # Copies, since a step may change them in place.
+        return {name: given[name].clone() for name in carried}
 
     def _given_temperatures(self) -> tuple[float, ...]:
         given = self._temperature
@@ -158,7 +214,7 @@ class Dynamics(nn.Module):
         if isinstance(self._temperature, tuple) and len(self._temperature) != self.max_steps:
             raise ValueError(
                 f"temperature has {len(self._temperature)} entries but max_steps={self.max_steps}; "
-                "give one entry per step, or leave out max_steps"
+                f"give one entry per step, or leave out max_steps. {PER_SAMPLE}"
             )
         return Heat(self._given_temperatures(), self.max_steps)
 

@@ -8,11 +8,11 @@ from .._support import checks as check
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..neurons import Neurons
-from ..plan.schedules import Grouped, Schedule, Sweep
-from ..plan.terms import Term
+from ..run.schedules import Grouped, Schedule, Sweep
+from ..run.system import System
+from ..run.terms import Term
 from .base import Dynamics, Temperature
 from .grouping import find_colours, require_uncoupled
-from .system import System
 
 
 class Blocks(Dynamics):
@@ -83,5 +83,5 @@ class Blocks(Dynamics):
         if system.decider is not None:
             return matrices, Sweep(tuple(np.argsort(colours, kind="stable").tolist()))
         # The CPU kernels follow links; an accelerator is faster with a convolution.
-        compiled = state.is_cpu and self.backend == "auto" and not system.differentiable
+        compiled = state.is_cpu and self.backend != "torch" and not system.differentiable
         return matrices if compiled else system.terms, Grouped(colours)

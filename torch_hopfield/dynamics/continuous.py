@@ -2,10 +2,10 @@ from torch import Tensor
 
 from .._support import checks as check
 from ..neurons import Neurons
-from ..plan.schedules import Integrator, Schedule
-from ..plan.terms import Term
+from ..run.schedules import Integrator, Schedule
+from ..run.system import System
+from ..run.terms import Term
 from .base import Dynamics, Temperature
-from .system import System
 
 
 class Continuous(Dynamics):

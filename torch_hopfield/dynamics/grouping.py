@@ -7,16 +7,15 @@ from torch import Tensor
 from .._support.chunks import chunks
 from .._support.tensors import as_array
 from .._support.tracing import has_values
-from ..couplings.layered import LayeredTerm
-from ..kernels.colouring import colour_graph
-from ..plan.hidden import LOG_SUM_EXP, HiddenTerm
-from ..plan.terms import DenseTerm, SparseTerm, Term
+from ..engines.colouring import colour_graph
+from ..run.hidden import LOG_SUM_EXP, HiddenTerm
+from ..run.layered import colours_of, layers_of
+from ..run.terms import DenseTerm, SparseTerm, Term
 
 
 def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
-    layered = [term for term in terms if isinstance(term, LayeredTerm)]
-    if len(layered) == len(terms) and len({term.sizes for term in layered}) == 1:
-        return layered[0].colours()
+    if sizes := layers_of(terms):
+        return colours_of(sizes)
     if not has_values(state):
         raise ValueError(
             "Blocks() finds its groups in the values of the couplings, which a traced or "

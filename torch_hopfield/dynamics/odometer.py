@@ -3,10 +3,10 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from ..couplings import Transformation
-from ..plan.schedules import Custom, Schedule
-from ..plan.terms import FunctionTerm, Term
+from ..run.schedules import Custom, Schedule
+from ..run.system import System
+from ..run.terms import FunctionTerm, Term
 from .synchronous import Synchronous
-from .system import System
 
 
 class Odometer(Synchronous):
@@ -35,19 +35,19 @@ class Odometer(Synchronous):
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         *others, own = system.terms
         wheels = [wheel.terms(state.dtype)[0] for wheel in self.wheels]  # type: ignore[operator]
+        plain = system.but()
         carries = [
             system.with_terms([*others, _followed(own, wheels[:count])])
             for count in range(1, len(self.lengths))
         ]
-        taken = [0]
 
-        def step(state: Tensor, temperature: float) -> Tensor:
-            taken[0] += 1
-            number, moving = taken[0], system
+        def step(running: System, state: Tensor, temperature: float) -> Tensor:
+            number, moving = running.step_number + 1, plain
             for length, carry in zip(self.lengths, carries, strict=False):
                 if number % length:
                     break
                 number, moving = number // length, carry
+            moving.drive = running.drive
             return moving.respond(state, temperature)
 
         # A state that the first transformation leaves unchanged may still move under the others.

@@ -1,10 +1,10 @@
 from torch import Tensor
 
 from ..neurons import Neurons
-from ..plan.schedules import Schedule, Simultaneous
-from ..plan.terms import Term
+from ..run.schedules import Schedule, Simultaneous
+from ..run.system import System
+from ..run.terms import Term
 from .base import Dynamics
-from .system import System
 
 
 class Synchronous(Dynamics):
@@ -21,10 +21,10 @@ class Synchronous(Dynamics):
     def step(self, system: System, state: Tensor, temperature: float) -> Tensor:
         return system.respond(state, temperature)
 
+    _shipped_step = step
+
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
-        if type(self).step is Synchronous.step and "step" not in vars(self):
-            return system.terms, Simultaneous()
-        return super()._lower(system, state)
+        return system.terms, Simultaneous()

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._support.tracing import is_exporting, is_transformed
 from ..dynamics import Dynamics, System
 from ..neurons import Neurons
-from ..plan.run import Callback, Outcome
+from ..run.loop import Callback, Outcome
 from . import implicit, straight_through
 
 GRADIENTS = ("auto", "unrolled", "implicit", "straight-through")
@@ -55,26 +55,36 @@ def run_with(
     callbacks: list[Callback],
 ) -> tuple[Outcome, Tensor | None]:
     """Run, and give the outcome and any trajectory with the gradient of `method` attached."""
-    states = [cue]
-    callbacks = [states.append, *callbacks] if record else callbacks
+    if method == "implicit" and system.inputs is not None:
+        raise ValueError(
+            "gradient='implicit' needs a fixed point, which a run with inputs= does not seek; use "
+            "gradient='unrolled', or torch.no_grad()"
+        )
+    states, every, seen = [cue], system.every, [0]
+    if method == "straight-through" and record:
+        # The gradient of each recorded state needs the state just before it.
+        system.every = 1
 
-    def call_all(state: Tensor) -> None:
-        for callback in callbacks:
+    def watch(state: Tensor) -> None:
+        seen[0] += system.every
+        if record:
+            states.append(state)
+        for callback in () if seen[0] % every else callbacks:
             callback(state)
 
-    system.differentiable, watch = method == "unrolled", call_all if callbacks else None
+    system.differentiable, shown = method == "unrolled", watch if record or callbacks else None
     if method in (None, "unrolled"):
-        return dynamics.run(system, cue, watch), torch.stack(states) if record else None
+        return dynamics.run(system, cue, shown), torch.stack(states) if record else None
     with torch.no_grad():
-        final, period, steps, cause = dynamics.run(system, cue.detach(), watch)
-    trajectory = None
+        final, period, steps, cause = dynamics.run(system, cue.detach(), shown)
     if method == "implicit":
-        final = implicit.attach(system, cue, final, period == 1)
-    else:
-        # An annealed run ends so cold that the slope of its thermal mean is nearly zero.
-        heat = dynamics.temperature if isinstance(dynamics.temperature, float) else 0.0
-        final = straight_through.attach(system, cue, cause, final, heat)
-        if record:
-            simultaneous = dynamics.simultaneous
-            trajectory = straight_through.attach_trajectory(system, cue, states, simultaneous, heat)
+        return Outcome(implicit.attach(system, cue, final, period == 1), period, steps, cause), None
+    final, trajectory = straight_through.attach(system, cue, cause, final, -1), None
+    if record:
+        before = int(dynamics.simultaneous)
+        attached = (
+            straight_through.attach(system, cue, states[step - before], states[step], step - 1)
+            for step in range(every, len(states), every)
+        )
+        trajectory = torch.stack([cue, *attached])
     return Outcome(final, period, steps, cause), trajectory

@@ -6,26 +6,29 @@ from torch import Tensor
 from ..dynamics import System
 
 
-def attach(
-    system: System, cue: Tensor, cause: Tensor, effect: Tensor, temperature: float
-) -> Tensor:
+def attach(system: System, cue: Tensor, cause: Tensor, effect: Tensor, step: int) -> Tensor:
     """`effect`, unchanged in value, with the mean gradient of smooth first and last updates.
 
-    The last update starts from `cause`, and the steps before it count as the identity: chaining a
-    surrogate through each would make the gradient vanish or explode with their number. The first
-    update is there because the last alone cannot lead a run out of a wrong attractor.
+    The last update is that of `step` and starts from `cause`. The steps before it count as the
+    identity: chaining a surrogate through each would make the gradient vanish or explode with their
+    number. The first is there because the last alone cannot lead a run out of a wrong attractor.
     """
     first, last = (
-        system.neurons.relaxed(system.field(source), temperature)
-        for source in (cue, cause.detach() + (cue - cue.detach()))
+        _relaxed(system, cue, 0),
+        _relaxed(system, cause.detach() + (cue - cue.detach()), step),
     )
     surrogate = system.hold((first + last) / 2, cue)
     return effect.detach() + (surrogate - surrogate.detach())
 
 
-def attach_trajectory(
-    system: System, cue: Tensor, states: list[Tensor], simultaneous: bool, temperature: float
-) -> Tensor:
-    causes = states[:-1] if simultaneous else states[1:]
-    pairs = zip(causes, states[1:], strict=True)
-    return torch.stack([cue, *(attach(system, cue, *pair, temperature) for pair in pairs)])
+def _relaxed(system: System, state: Tensor, step: int) -> Tensor:
+    field, heat = system.field(state), system.heat
+    field = field if system.inputs is None else field + system.inputs[step]
+    if heat.samples is None:
+        # An annealed run ends so cold that the slope of its thermal mean is nearly zero.
+        return system.neurons.relaxed(field, heat.at(0) if len(heat.temperatures) == 1 else 0.0)
+    relaxed = field
+    for each in set(heat.samples.tolist()):
+        chosen = torch.from_numpy(heat.samples[:, None] == each).to(field.device)
+        relaxed = torch.where(chosen, system.neurons.relaxed(field, each), relaxed)
+    return relaxed

@@ -17,6 +17,7 @@ from ..dynamics import Dynamics
 from ..errors import HopfieldWarning
 from ..network import HopfieldNetwork, Result
 from ..neurons import Neurons
+from ..run.carry import Carry
 from .base import Memory, Recognition
 
 
@@ -46,6 +47,10 @@ class AttractorMemory(Memory):
         generator: torch.Generator | None = None,
         progress: bool = False,
         callback: Callable[[Tensor], Any] | None = None,
+        inputs: Any = None,
+        carry: Carry | None = None,
+        temperature: Any = None,
+        every: int = 1,
     ) -> Result:
         """As `HopfieldNetwork.run`."""
         self._require_patterns()
@@ -58,11 +63,15 @@ class AttractorMemory(Memory):
             generator=generator,
             progress=progress,
             callback=None if callback is None else lambda state: callback(self._shaped(state)),
+            inputs=self._beside("inputs", inputs, flat, leading=1),
+            carry=carry,
+            temperature=temperature,
+            every=every,
         )
+        if len(self.shape) == 1:
+            return result
         trajectory = None if result.trajectory is None else self._shaped(result.trajectory)
-        return Result(
-            self._shaped(result.state), result.converged, result.period, result.steps, trajectory
-        )
+        return result._replace(state=self._shaped(result.state), trajectory=trajectory)
 
     def recognize(
         self, cue: Any, *, min_overlap: float = 0.95, generator: torch.Generator | None = None
@@ -154,13 +163,17 @@ class AttractorMemory(Memory):
         flat = self._flat(state, "state")
         return flat, self._beside("external", external, flat)
 
-    def _beside(self, name: str, given: Any, flat: Tensor) -> Tensor | None:
+    def _beside(self, name: str, given: Any, flat: Tensor, leading: int = 0) -> Tensor | None:
         """An input that broadcasts to shaped states, as one that broadcasts to flat ones."""
         if given is None:
             return None
         value, rank = check.tensor(name, given, flat.device), len(self.shape)
-        check.broadcasts(name, value, (*flat.shape[:-1], *self.shape))
-        return value.expand(*value.shape[: max(0, value.ndim - rank)], *self.shape).flatten(-rank)
+        if value.ndim <= leading and leading:
+            return value
+        steps, own = value.shape[:leading], value.shape[leading:]
+        check.broadcasts(name, own, (*flat.shape[:-1], *self.shape))
+        value = value.reshape(*steps, *[1] * (rank - len(own)), *own)
+        return value.expand(*value.shape[:-rank], *self.shape).flatten(-rank)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.holding import Device
-from .._support.precision import widest_float
+from .._support.precision import in_double
 from ..couplings import Couplings, Hebbian
 from ..couplings.sharp import Sharp
 from ..dynamics import Synchronous
@@ -79,9 +79,9 @@ class SequenceMemory(AttractorMemory):
         identity = torch.eye(len(patterns), dtype=patterns.dtype, device=patterns.device)
         mixing = identity[:, self._successors(patterns)]
         if self.rule == "projection" and len(patterns):
-            wide = patterns.to(widest_float(patterns.device))
+            wide = in_double(patterns)
             inverse = torch.linalg.pinv(wide @ wide.T / self.size, hermitian=True)
-            mixing = mixing @ inverse.to(mixing.dtype)
+            mixing = mixing @ inverse.to(mixing.dtype).to(mixing.device)
         return Hebbian(patterns, mixing, self_coupling=self.rule == "projection"), None
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..plan.responses import Response
-from ..plan.run import Rules
+from ..run.responses import Response
+from ..run.rules import Rules
 from . import numerical
 
 
@@ -86,7 +86,9 @@ class Tabulated(Neurons):
         raise NotImplementedError
 
     def forward(self, field: Tensor) -> Tensor:
-        return self._response.update(field, torch.zeros_like(field), 0.0, None)
+        return self._response.update(
+            field, torch.zeros_like(field) if self.discrete else field, 0.0, None
+        )
 
     def update(
         self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from ..plan.responses import Kind, Response, Tie
+from ..run.responses import Kind, Response, Tie
 from .base import Tabulated
 
 

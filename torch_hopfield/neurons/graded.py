@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from ..plan.responses import Kind, Response
+from ..run.responses import Kind, Response
 from .base import Tabulated
 
 _RANGES = {

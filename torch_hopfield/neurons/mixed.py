@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Constant
-from ..plan.run import Rules
+from ..run.rules import Rules
 from .base import Neurons
 
 

@@ -12,7 +12,7 @@ from ..couplings import Local
 from ..dynamics import Asynchronous
 from ..network import HopfieldNetwork
 from ..neurons import Binary
-from ..plan import lattice
+from ..run import lattice
 from .solution import Solution
 
 TILE = 32
@@ -34,8 +34,8 @@ def halftone(
         generator: The source of randomness.
 
     Examples:
-        >>> round(hop.optimize.halftone(torch.full((32, 32), 0.25)).solution.mean().item(), 1)
-        0.2
+        >>> round(hop.optimize.halftone(torch.full((32, 32), 0.3)).solution.mean().item(), 1)
+        0.3
     """
     grey = _as_grey(image)
     spread = check.number("blur", check.positive("blur", blur), most=MAX_BLUR)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.precision import widest_float
+from .._support.precision import in_double, widest_float
 from ._input import as_rows, as_spins
 
 
@@ -86,7 +86,7 @@ def projection(patterns: Any) -> Tensor:
 
 def span(rows: Tensor) -> Tensor:
     """Rows B in the shape of `rows`, in double precision, with `BᵀB = ξ⁺ξ` off the diagonal."""
-    wide = rows.detach().to(widest_float(rows.device))
+    wide = in_double(rows.detach())
     basis = torch.zeros_like(wide)
     if len(rows):
         _, singular, directions = torch.linalg.svd(wide, full_matrices=False)
@@ -94,7 +94,7 @@ def span(rows: Tensor) -> Tensor:
         basis[: len(singular)] = directions * (singular > rounding * singular[0])[:, None]
         # A neuron whose own axis lies in the span has no couplings; rounding would give it some.
         basis *= basis.square().sum(0) < 1 - 100 * rounding
-    return basis
+    return basis.to(widest_float(rows.device)).to(rows.device)
 
 
 def multilevel(patterns: Any) -> Tensor:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from ..plan import lattice
+from ..run import lattice
 from ._numerics import at_least, integrate, like, safe_step, thermal_mean
 from .flow import mean_response, sign_vectors
 

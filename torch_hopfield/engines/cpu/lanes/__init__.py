@@ -1,0 +1,1 @@
+"""Sweeps of two-level neurons, on 32 samples at once."""

@@ -1,0 +1,45 @@
+"""Prepares a batch for the lane kernel."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ....run.loop import Span
+from ....run.system import System
+from ..support.arrays import aligned_zeros
+from ..support.decisions import compiled_rule
+from ..support.host import Steps, clamp_of
+from ..support.pool import spread
+from ..support.sums import Needs
+from ..support.sweeping import HostSweepingEngine
+from ..support.tiles import SamplesInLanes
+from ..support.vectors import WIDTH
+from . import kernel
+from .packing import pack
+
+
+class LaneEngine(HostSweepingEngine):
+    def __init__(self, system: System, cue: Tensor) -> None:
+        self._layout = layout = SamplesInLanes(*cue.shape)
+        super().__init__(system, cue)
+        self._operator = pack(system.terms[0], Needs(system, self.cue))
+        self._rule, self._fresh = compiled_rule(system.rules, self.cue.dtype, self.size), True
+        coolness = system.heat.coolness(len(cue))
+        self._tiles = layout.tiles(clamp_of(system, self.size), self.sample_keys(), coolness)
+        self._batch = kernel.Batch(
+            self.cue, self.values, self._status, self._steps, system.quiet_step_proves
+        )
+
+    def arranged(self, drives: np.ndarray) -> np.ndarray:
+        return self._layout.drives(drives)
+
+    def run(self, steps: Steps, span: Span) -> None:
+        given = self._operator, self._rule, self._batch, self._tiles, steps, self.orders(span)
+        fresh, self._fresh = self._fresh, False
+
+        def task(*control: Any) -> None:
+            room = aligned_zeros((self.size, WIDTH), self.cue.dtype)
+            kernel.advance(*given, room, fresh, *control)
+
+        spread(task, self._layout.count, self.work * max(1, len(steps.betas)))

@@ -1,0 +1,176 @@
+"""How a row of neurons follows its field, for each kind of neurons."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from ....run.schedules import Integrator, Simultaneous
+from ....run.stopping import DIVERGENCE_LIMIT
+from ....run.system import System
+from ..support import vector_math
+from ..support.decisions import bars_of, mix
+from ..support.jit import INLINE, inline
+from ..support.tiles import driven
+from ..support.vector_math import activate, draws_high, guesses_high
+from ..support.vectors import EVERYONE, lane_numbers, like, load, store, to_mask, where
+
+SIMULTANEOUS, GROUPED, POTENTIAL, RATE = range(4)
+
+# Multiplying by this overflows exactly those values that are past the divergence limit.
+_OVERFLOWING = float(np.finfo(np.float32).max) / DIVERGENCE_LIMIT
+
+
+class Ladder(NamedTuple):
+    """Discrete neurons. A *rung* is the gap between two adjacent levels.
+
+    A rung's entries are its upper level, its middle, and what the field must exceed to end above
+    it from below and from above the middle. Those two differ by the rule for ties. `rungs` has all
+    but the first, and `threshold` and `gap` serve the thermal update of two levels.
+    """
+
+    form: int
+    low: np.floating
+    first: tuple[Any, ...]
+    rungs: np.ndarray
+    threshold: np.floating
+    gap: float
+
+
+class Curve(NamedTuple):
+    """Graded neurons. `rate` is dt / τ."""
+
+    form: int
+    kind: int
+    gain: float
+    tau: float
+    rate: float
+
+
+def motion_of(system: System, dtype: np.dtype) -> Ladder | Curve:
+    (response,), schedule = system.rules.responses or (), system.schedule
+    form, rate = SIMULTANEOUS if isinstance(schedule, Simultaneous) else GROUPED, 1.0
+    if isinstance(schedule, Integrator):
+        form, rate = POTENTIAL if schedule.form == "potential" else RATE, schedule.dt / system.tau
+    if not response.levels:
+        return Curve(form, response.kind, float(response.gain), float(system.tau), rate)
+    levels, gap = np.array(response.levels, dtype), response.levels[1] - response.levels[0]
+    rungs = np.stack([levels[1:], (levels[1:] + levels[:-1]) / 2, *bars_of(response, dtype)], 1)
+    threshold = dtype.type(response.thresholds[0])
+    return Ladder(form, levels[0], tuple(rungs[0]), rungs[1:].copy(), threshold, gap)
+
+
+class Tile(NamedTuple):
+    """One tile in one step. `fields` starts at row `first`, and the rows up to `stop` move."""
+
+    state: np.ndarray
+    earlier: np.ndarray
+    free: np.ndarray
+    fields: np.ndarray
+    drive: np.ndarray
+    first: int
+    stop: int
+
+
+@inline
+def field_at(tile: Any, row: int) -> Any:
+    return driven(load(tile.fields, row - tile.first), tile.drive, row, len(tile.free))
+
+
+@inline
+def _keep(tile: Any, row: int, moving: int, new: Any, earlier: Any, remembers: bool) -> None:
+    """Store the row's new state, and perhaps what lies behind it, in the lanes that move."""
+    lanes = moving & np.int64(tile.free[np.uintp(row)])
+    if lanes != EVERYONE:
+        new = where(to_mask(lanes), new, load(tile.state, row))
+        earlier = where(to_mask(lanes), earlier, load(tile.earlier, row))
+    store(tile.state, row, new)
+    if remembers:
+        store(tile.earlier, row, earlier)
+
+
+def respond(motion: Any, field: Any, old: Any) -> Any:
+    """The response at zero temperature."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def move(motion: Any, tile: Any, moving: int) -> Any:
+    """Move these lanes at zero temperature, and give sums that are finite unless they diverged."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+def draw(motion: Any, tile: Any, moving: int, betas: Any, keys: Any, key: Any, visits: Any) -> Any:
+    """As `move`, with heat. `keys` are the lanes' and `key` the step's; see `Batch` for `visits`."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+@overload(respond, jit_options=INLINE, strict=False)
+def _respond(motion: Any, field: Any, old: Any) -> Any:
+    def ladder(motion: Any, field: Any, old: Any) -> Any:
+        high, middle, rising, falling = motion.first
+        new = where(field > where(old >= middle, falling, rising), high, motion.low)
+        for rung in range(len(motion.rungs)):
+            bar = where(old >= motion.rungs[rung, 1], motion.rungs[rung, 3], motion.rungs[rung, 2])
+            new = where(field > bar, motion.rungs[rung, 0], new)
+        return new
+
+    def curve(motion: Any, field: Any, old: Any) -> Any:
+        return activate(motion.kind, field * (motion.tau * motion.gain))
+
+    return ladder if motion.instance_class is Ladder else curve
+
+
+@overload(move, jit_options=INLINE, strict=False)
+def _move(motion: Any, tile: Any, moving: Any) -> Any:
+    def ladder(motion: Any, tile: Any, moving: Any) -> Any:
+        poison = like(tile.state, 0)
+        for row in range(tile.first, tile.stop):
+            field, old = field_at(tile, row), load(tile.state, row)
+            poison = poison + field
+            _keep(tile, row, moving, respond(motion, field, old), old, motion.form == SIMULTANEOUS)
+        return poison
+
+    def curve(motion: Any, tile: Any, moving: Any) -> Any:
+        poison, integrates = like(tile.state, 0), motion.form == POTENTIAL
+        for row in range(tile.first, tile.stop):
+            potential, earlier = field_at(tile, row) * motion.tau, load(tile.state, row)
+            if integrates:
+                earlier = load(tile.earlier, row)
+                earlier = potential = earlier + (potential - earlier) * motion.rate
+            new = activate(motion.kind, potential * motion.gain)
+            if motion.form == RATE:
+                new = earlier + (new - earlier) * motion.rate
+            poison = poison + (
+                potential * _OVERFLOWING * 0 if integrates else new * _OVERFLOWING * 0 + potential
+            )
+            _keep(tile, row, moving, new, earlier, integrates or motion.form == SIMULTANEOUS)
+        return poison
+
+    return ladder if motion.instance_class is Ladder else curve
+
+
+@overload(draw, jit_options=INLINE, strict=False)
+def _draw(motion: Any, tile: Any, moving: Any, betas: Any, keys: Any, key: Any, visits: Any) -> Any:
+    def ladder(
+        motion: Any, tile: Any, moving: Any, betas: Any, keys: Any, key: Any, visits: Any
+    ) -> Any:
+        poison, slopes, low, high = like(tile.state, 0), betas * motion.gap, key[0], key[1]
+        for row in range(tile.first, tile.stop):
+            if len(visits):
+                inner = vector_math.mix(lane_numbers() + (low + visits[np.uintp(row)]))
+            else:
+                inner = like(keys, mix(low + row))
+            excess, bits = (
+                field_at(tile, row) - motion.threshold,
+                vector_math.mix((keys ^ inner) + high),
+            )
+            up, sure = guesses_high(excess, slopes, bits, 0.0)
+            new, poison = where(up, motion.first[0], motion.low), poison + excess
+            if not sure:
+                new = where(draws_high(excess, slopes, bits), motion.first[0], motion.low)
+            _keep(tile, row, moving, new, load(tile.state, row), motion.form == SIMULTANEOUS)
+        return poison
+
+    if motion.instance_class is Ladder:
+        return ladder
+    return lambda motion, tile, moving, betas, keys, key, visits: like(tile.state, 0)

@@ -1,0 +1,1 @@
+"""What the families of CPU kernels share: compiling, threads, vectors and decisions."""

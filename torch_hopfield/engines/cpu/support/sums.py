@@ -1,0 +1,122 @@
+"""The narrowest types that keep a term's sums exact, and its arrays in those types.
+
+What is kept between runs is looked up by the very bytes of the weights, so it cannot go stale.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._support.tensors import as_array
+from ....run.system import System
+from ....run.terms import SINGLE_PRECISION_INTEGERS, LowRankTerm, SparseTerm, Term
+from .arrays import integer_reach, transposed
+from .jit import kernel
+from .simd import LANES, dot_rows
+
+MOST_REMEMBERED = 1 << 14
+
+
+class Needs:
+    """What a run asks of its sums.
+
+    Attributes:
+        reach: A bound on the activities if all are integers, and infinite otherwise.
+        sign_only: Whether nothing but the sign of a single term matters, which saves a division.
+    """
+
+    def __init__(self, system: System, cue: np.ndarray) -> None:
+        self.cue, self.dtype, (self.batch, self.size) = cue, cue.dtype, cue.shape
+        rules, reach = system.rules, system.rules.reach
+        self.reach = max(reach, integer_reach(cue)) if reach < math.inf else reach
+        alone = len(system.terms) == 1 and system.drive is None and not system.driven
+        self.rules = rules
+        signs = rules.levels == 2 and rules.responses and rules.responses[0].thresholds == (0,)
+        self.sign_only = bool(alone and signs and system.heat.first_cold == 0)
+
+    @property
+    def top_level(self) -> float:
+        """The largest magnitude among the neurons' levels."""
+        return max(abs(level) for each in self.rules.responses or () for level in each.levels)
+
+    def float_for(self, bound: float) -> Any:
+        """The float type for sums that are integers up to `bound`, or infinite if they are not."""
+        return np.float64 if bound > SINGLE_PRECISION_INTEGERS else self.dtype
+
+    def ending(self, term: Term) -> tuple[float, np.floating]:
+        """The term's divisor and its scale."""
+        return 1.0 if self.sign_only else float(term.divisor), self.dtype.type(float(term.scale))
+
+
+class Factored(NamedTuple):
+    """Both factors by neuron, the diagonal, the overlaps' type and a bound on integer fields."""
+
+    post: np.ndarray
+    pre: np.ndarray
+    diagonal: np.ndarray
+    summed: Any
+    bound: float
+
+
+def factored(term: LowRankTerm, needs: Needs) -> Factored:
+    pre, form = as_array(term.pre), (needs.reach, term.zero_diagonal)
+    if term.post is not term.pre:
+        return _factored(as_array(term.post), pre, *form)
+    if pre.nbytes > MOST_REMEMBERED:
+        return _factored(pre, pre, *form)
+    return _remembered(pre.tobytes(), pre.dtype, pre.shape, *form)
+
+
+@lru_cache(16)
+def _remembered(content: bytes, dtype: np.dtype, shape: tuple[int, ...], *form: Any) -> Factored:
+    pre = np.frombuffer(bytearray(content), dtype).reshape(shape)
+    return _factored(pre, pre, *form)
+
+
+def _factored(post: np.ndarray, pre: np.ndarray, reach: float, zero_diagonal: bool) -> Factored:
+    shared, pre_reach, size = post is pre, integer_reach(pre), pre.shape[1]
+    post_reach = pre_reach if shared else integer_reach(post)
+    overlap_reach = pre_reach * reach * size
+    bound = overlap_reach * post_reach * max(1, len(pre))
+    stored: Any = np.int8 if max(pre_reach, post_reach) < 1 << 7 else pre.dtype
+    summed: Any = np.float64
+    if stored is np.int8 and bound < 1 << 30:
+        stored, summed = (np.int16, np.int16) if overlap_reach < 1 << 15 else (np.int8, np.int32)
+    width = -(-len(pre) // LANES) * LANES
+    pre_rows = transposed(pre, stored, width)
+    post_rows = pre_rows if shared else transposed(post, stored, width)
+    diagonal = np.zeros((1, size))
+    if zero_diagonal:
+        _row_products(post_rows, pre_rows, diagonal[0])
+    return Factored(post_rows, pre_rows, diagonal, summed, bound)
+
+
+@kernel
+def _row_products(left: np.ndarray, right: np.ndarray, products: np.ndarray) -> None:
+    for row in range(len(left)):
+        products[row] = dot_rows(left, row, right, row)
+
+
+def row_starts(rows: np.ndarray, size: int) -> np.ndarray:
+    """Where each of `size` rows starts in the sorted `rows`, and where the last one ends."""
+    starts = np.zeros(size + 1, np.uint64)
+    _mark_ends(rows, starts)
+    return starts
+
+
+@kernel
+def _mark_ends(rows: np.ndarray, starts: np.ndarray) -> None:
+    for link in range(len(rows)):
+        starts[np.uintp(rows[link] + 1)] = link + 1
+    for row in range(1, len(starts)):
+        starts[row] = max(starts[row], starts[row - 1])
+
+
+def sparse_rows(term: SparseTerm, needs: Needs) -> tuple[Any, Any, Any, bool]:
+    """The rows' starts, the columns, the values, and whether their type sums the run exactly."""
+    starts, values = row_starts(as_array(term.rows), needs.size), as_array(term.values)
+    bound = integer_reach(values) * needs.reach * max(1, int(np.diff(starts).max()))
+    narrow = needs.float_for(bound) == values.dtype
+    return starts, as_array(term.columns).astype(np.uint32), values, narrow

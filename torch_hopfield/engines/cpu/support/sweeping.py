@@ -1,0 +1,34 @@
+"""What the CPU engines for sweeps share."""
+
+import numpy as np
+from torch import Tensor
+
+from ...._support.tensors import as_array
+from ....run.system import System
+from ...orders import SweepingEngine
+from ...table import work_of
+from . import graphs
+from .host import HostEngine
+
+# A visit costs as much as this many multiply-adds, beside those of its field.
+VISIT_COST = 256
+
+
+class HostSweepingEngine(HostEngine, SweepingEngine):
+    """`values` is the state. The kernel fills it from `cue` in its first call."""
+
+    fill_orders = staticmethod(graphs.fill_orders)
+
+    def __init__(self, system: System, cue: Tensor) -> None:
+        super().__init__(system, cue)
+        self.cue = as_array(cue)
+        self.values = np.empty_like(self.cue)
+        self.work = len(self.cue) * (VISIT_COST * self.size + work_of(system, cue))
+        self.start(cue, self.cue.dtype)
+
+    @property
+    def state(self) -> Tensor:  # type: ignore[override]
+        return self.sent(self.values)
+
+    def snapshot(self) -> Tensor:
+        return self.sent(self.values.copy())

@@ -1,0 +1,87 @@
+"""Prepares a batch for the general sweep kernel."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._support.tensors import as_array
+from ....run.hidden import HiddenTerm
+from ....run.loop import Span
+from ....run.system import System
+from ....run.terms import DenseTerm
+from ..support.arrays import aligned_zeros
+from ..support.decisions import compiled_rule
+from ..support.host import Steps, clamp_of
+from ..support.pool import spread
+from ..support.products import ROWS, fill_products
+from ..support.sums import Needs
+from ..support.sweeping import HostSweepingEngine
+from ..support.vectors import WIDTH
+from . import kernel
+from .operators import Columns, Pair, RoughColumns
+from .packing import pack
+
+TILE = 8
+CACHED_BYTES = 20 << 10
+LEAST_FOR_PRODUCTS = 16
+
+
+class VisitEngine(HostSweepingEngine):
+    def __init__(self, system: System, cue: Tensor) -> None:
+        super().__init__(system, cue)
+        needs, rules, samples = Needs(system, self.cue), system.rules, len(self.cue)
+        operators = [pack(term, needs, system) for term in system.terms]
+        self.operator, self.rule = (
+            reduce(Pair, operators),
+            compiled_rule(rules, needs.dtype, self.size),
+        )
+        # The caches of a tile's samples should stay in the processor's nearest one.
+        cached = sum(o.cache[0].nbytes for o in operators if type(o) in (Columns, RoughColumns))
+        tile = 1 if self.order_rows > 1 else min(TILE, max(2, CACHED_BYTES // max(1, cached)))
+        self.batch = kernel.Batch(
+            self.cue, self.values, clamp_of(system, self.size), self.sample_keys(),
+            system.heat.coolness(samples), self._status, self._steps,
+            min(tile, -(-samples // torch.get_num_threads())), float(system.tol), rules.random,
+            system.quiet_step_proves,
+        )  # fmt: skip
+        self._fresh = samples < LEAST_FOR_PRODUCTS or not self._fill_caches(operators)
+
+    def run(self, steps: Steps, span: Span) -> None:
+        given = self.operator, self.rule, self.batch, steps, self.orders(span)
+        fresh, self._fresh = self._fresh, False
+
+        def task(*control: Any) -> None:
+            kernel.advance(*given, np.empty(TILE, np.uint32), fresh, *control)
+
+        spread(task, len(self.cue), self.work * max(1, len(steps.betas)))
+
+    def _fill_caches(self, operators: list[Any]) -> bool:
+        """Fill the caches by matrix products where that is faster, and say whether it was done."""
+        terms = self.system.terms
+        weights = [term.weight for term in terms if isinstance(term, DenseTerm | HiddenTerm)]
+        integers = any(type(o) is Columns and o.cache.dtype.kind == "i" for o in operators)
+        if len(weights) < len(terms) or integers:
+            return False
+        for weight, operator in zip(map(as_array, weights), operators, strict=True):
+            if type(operator) is RoughColumns:
+                products = np.empty(self.cue.shape, self.cue.dtype)
+                _multiply(weight, self.cue, products)
+                np.multiply(
+                    products, operator.fineness, operator.cache[:, : self.size], casting="unsafe"
+                )
+            else:
+                _multiply(weight, self.cue, operator.cache)
+        self.values[:] = self.cue
+        return True
+
+
+def _multiply(weight: np.ndarray, states: np.ndarray, products: np.ndarray) -> None:
+    def task(*control: Any) -> None:
+        heights = weight.shape[1], len(weight) + ROWS
+        room = [aligned_zeros((height, WIDTH), products.dtype) for height in heights]
+        fill_products(weight, states, products, *room, *control)
+
+    spread(task, -(-len(states) // WIDTH), weight.size * len(states))

@@ -1,0 +1,101 @@
+"""Turns terms into operators of the general sweep kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...._support.tensors import as_array
+from ....run.hidden import LOG_SUM_EXP, HiddenTerm
+from ....run.system import System
+from ....run.terms import DenseTerm, SparseTerm
+from ..support.arrays import PAGE, aligned_zeros, integer_reach, is_symmetric, transposed
+from ..support.products import DEPTH
+from ..support.simd import LANES
+from ..support.sums import Needs, factored, row_starts
+from ..support.vectors import WIDTH
+from .hidden import STALE, Units
+from .operators import Columns, Factors, Links, RoughColumns
+
+# Beside the largest term of a sum, one that is this many e-folds smaller is lost in rounding.
+NEGLIGIBLE = 45.0
+
+
+def pack(term: Any, needs: Needs, system: System) -> Any:
+    """An operator with an empty cache."""
+    ending = needs.ending(term)
+    if isinstance(term, DenseTerm):
+        return _dense(as_array(term.weight), needs, len(system.terms) == 1, ending)
+    if isinstance(term, SparseTerm):
+        return Links(*_sparse_columns(term, needs), *ending)
+    if isinstance(term, HiddenTerm):
+        return Units._make((*_units(term, needs), *ending))
+    post, pre, diagonal, summed, _ = factored(term, needs)
+    if needs.batch == 1:
+        return Factors(post, pre, diagonal, np.zeros((1, pre.shape[1]), summed), *ending)
+    # Threads that write to the same page slow each other down, so small batches spread out.
+    apart = PAGE // np.dtype(summed).itemsize // (1 if needs.batch < WIDTH else 8)
+    cache = aligned_zeros((needs.batch, max(pre.shape[1], apart + LANES)), summed)
+    return Factors(post, pre, diagonal, cache, *ending)
+
+
+def _dense(weight: np.ndarray, needs: Needs, alone: bool, ending: Any) -> Any:
+    reach, size = integer_reach(weight) if needs.reach < math.inf else math.inf, needs.size
+    small = reach < 1 << 15 and reach * needs.reach * size < 1 << 30
+    stored = np.dtype(np.int16) if small else weight.dtype
+    columns = (
+        weight.astype(stored, copy=False)
+        if is_symmetric(weight)
+        else transposed(weight, stored, size)
+    )
+    if not small and alone and needs.rules.levels == 2 and weight.dtype == np.float32:
+        activity = max(needs.top_level, float(needs.cue.max()), -float(needs.cue.min()))
+        # No sum exceeds this, by the inequality of Cauchy and Schwarz.
+        most = activity * math.sqrt(size * float(np.einsum("ij,ij->i", weight, weight).max()))
+        if 1e-10 < most < 1e10 and 1e-4 < activity < 1e4:
+            fineness = 2.0 ** (29 - math.ceil(math.log2(most)))
+            # A neuron's share is cut off thrice at most: at the start, in its first move, and in
+            # one flip. A flip back undoes that exactly. The rest is the rounding of the products.
+            slack = 3 * size / fineness + (DEPTH + size / DEPTH + 16) * most * 2.0**-24
+            bar = abs((needs.rules.responses or ())[0].thresholds[0])
+            slack, cache = (
+                slack * abs(float(ending[1])) + bar * 2.0**-21,
+                _field_cache(needs, np.int32),
+            )
+            return RoughColumns(columns, cache, weight, fineness, slack, ending[1])
+    return Columns(columns, _field_cache(needs, np.int32 if small else np.float64), *ending)
+
+
+def _units(term: HiddenTerm, needs: Needs) -> tuple[Any, ...]:
+    weight, (kind, number, threshold) = as_array(term.weight), term.form or (0, 0, None)
+    count, (low, high) = len(weight), map(float, term.levels or (0, 0))
+    width = max(1, -(-count // WIDTH)) * WIDTH
+    cache, thresholds = aligned_zeros((needs.batch, width), np.float64), np.zeros(width)
+    if threshold is not None:
+        thresholds[:count] = as_array(threshold.to(term.weight.dtype))
+    gains = np.ones(needs.size) if term.gain is None else as_array(term.gain).astype(np.float64)
+    margin, leaders = NEGLIGIBLE, np.empty((needs.batch, width * (kind == LOG_SUM_EXP)), np.uint32)
+    if kind == LOG_SUM_EXP:
+        cache[:, count:] = -np.inf
+        if count:
+            # A move to either level can lift one unit and lower another by this much each.
+            move = max(high, needs.cue.max()) - min(low, needs.cue.min())
+            margin += 2 * float(move) * float(max(weight.max(), -weight.min()))
+    # A cache line for each sample keeps the threads apart.
+    counts, peaks = np.full((needs.batch, 8), STALE), np.zeros((needs.batch, 8))
+    limit = float(np.finfo(np.float32).max) ** 0.5 if needs.dtype == np.float32 else math.inf
+    form = transposed(weight, weight.dtype, width), cache, kind, float(number), thresholds
+    return *form, low, high, gains, margin, leaders, counts, peaks, limit
+
+
+def _field_cache(needs: Needs, dtype: Any) -> np.ndarray:
+    # An odd number of cache lines per row keeps the samples of a tile in different cache sets.
+    return aligned_zeros((needs.batch, (-(-needs.size // 16) | 1) * 16), dtype)
+
+
+def _sparse_columns(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndarray, Any, Any]:
+    columns = as_array(term.columns)
+    order = np.argsort(columns, kind="stable")
+    targets = as_array(term.rows)[order].astype(np.uint32)
+    values = as_array(term.values)[order].astype(np.float64)
+    return row_starts(columns[order], needs.size), targets, values, _field_cache(needs, np.float64)

@@ -1,0 +1,194 @@
+"""The GPU engine for asynchronous sweeps. It prepares a batch for the Triton kernel."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._support.chunks import chunks
+from ...run import noise
+from ...run.loop import Span
+from ...run.responses import tabulate
+from ...run.schedules import inverse_temperatures
+from ...run.system import System
+from ...run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from ..orders import SweepingEngine
+from . import fields
+from . import sweeps as kernel
+
+# Within one warp a reduction needs no barrier. Fused multiply-adds would round differently from the
+# other back ends, and so move ties.
+OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
+# Nearly every visit moves a graded neuron, so trying many at once would be wasted on them.
+DISCRETE_BLOCK, GRADED_BLOCK = 32, 2
+_VERIFY = Span(0, (), None, 0, 0)
+
+
+class TritonEngine(SweepingEngine):
+    def __init__(self, system: System, cue: Tensor, build: bool = True) -> None:
+        super().__init__(system, cue)
+        self.arguments = _arguments(system, cue, self.seed)
+        self.state, self.steps = self.arguments["states"], self.arguments["steps"]
+        self.status = self.arguments["statuses"]
+        self._drives = (cue.new_zeros(1, self.size) if system.drive is None else system.drive)[None]
+        if build:
+            # A launch without sweeps builds the kernel now, while the caller can still fall back.
+            self._launch(self.timing(_VERIFY) | {"sweeps": 0})
+
+    def snapshot(self) -> Tensor:
+        return self.state.clone()
+
+    def advance(self, span: Span) -> None:
+        if isinstance(span.drives, Tensor):
+            self._drives = span.drives
+        self._launch(self.timing(span))
+
+    def verify(self) -> None:
+        self._drives = self._drives[-1:]
+        self._launch(self.timing(_VERIFY))
+
+    def timing(self, span: Span) -> dict[str, Any]:
+        """The kernel's arguments that change from launch to launch. No array may be empty."""
+        orders, device, sweeps = self.orders(span), self.state.device, len(span.temperatures)
+        (count, rows, visits), drives = orders.shape, self._drives
+        betas = inverse_temperatures([*span.temperatures, 0]).astype(_precision(self.state))
+        keys = noise.step_keys(self.seed, span.first, sweeps + 1).astype(np.int64)
+        return {
+            "orders": _sent(np.append(orders, 0).astype(np.int32), device),
+            "order_stride": rows * visits * (count > 1),
+            "sample_stride": visits * (rows > 1),
+            "drives": drives.detach().contiguous(),
+            "step_stride": drives[0].numel() * (len(drives) > 1),
+            "drive_stride": self.size * (drives.shape[1] > 1),
+            "betas": _sent(betas, device),
+            "step_keys": _sent(keys, device),
+            "sweeps": max(1, sweeps),
+            "visits": visits,
+            "first_stop": span.first_stop,
+            "verify": int(sweeps == 0),
+        }
+
+    def _launch(self, timing: dict[str, Any]) -> None:
+        with torch.cuda.device(self.state.device) if self.state.is_cuda else nullcontext():
+            kernel.advance[(len(self.state),)](**self.arguments, **timing, **OPTIONS)
+
+
+@torch.no_grad()
+def _arguments(system: System, state: Tensor, seed: int) -> dict[str, Any]:
+    """The kernel's arguments that last for a run."""
+    (batch, size), rules, terms = state.shape, system.rules, system.narrowed_terms(state)
+    clamp = state.new_zeros(1, size) if system.clamp is None else system.clamp
+    coolness = system.heat.coolness(batch).astype(_precision(state))
+    cold = 0 in system.heat.temperatures or not coolness.all()
+    ties_matter = cold and any(response.levels for response in rules.responses or ())
+    wide = ties_matter and not all(term.narrow for term in terms)
+    return {
+        "states": state.clone(memory_format=torch.contiguous_format),
+        "statuses": state.new_zeros(batch, dtype=torch.long),
+        "steps": state.new_zeros(batch, dtype=torch.long),
+        "sample_keys": _sent(noise.sample_keys(seed, batch).astype(np.int64), state.device),
+        "coolness": _sent(coolness, state.device),
+        "clamp": clamp.to(torch.int8).contiguous(),
+        "clamp_stride": size * (len(clamp) > 1),
+        "size": size,
+        "tol": float(system.tol),
+        "QUIET_SWEEP_PROVES": int(system.quiet_step_proves),
+        "TOSSES_COINS": int(rules.random),
+        "BLOCK": DISCRETE_BLOCK if rules.discrete else GRADED_BLOCK,
+        **_neurons(system, state),
+        **_couplings(terms, state, state.double() if wide else state),
+    }
+
+
+def _precision(state: Tensor) -> np.dtype:
+    return np.dtype(np.float64 if state.dtype == torch.float64 else np.float32)
+
+
+def _neurons(system: System, state: Tensor) -> dict[str, Any]:
+    responses, groups = system.rules.responses or (), system.rules.groups
+    table, alike, first = (
+        tabulate(responses, _precision(state)),
+        system.rules.levels == 2,
+        responses[0],
+    )
+    constants = (*first.levels, *first.thresholds, first.tie) if alike else (0, 0, 0, 0)
+    members = np.zeros(state.shape[1], np.int64) if groups is None else groups.numpy()
+    return {
+        "groups": _sent(members, state.device),
+        "codes": _sent(np.stack([table.kinds, table.ties, table.counts], 1), state.device),
+        "numbers": _sent(
+            np.hstack([table.gains[:, None], table.levels, table.thresholds]), state.device
+        ),
+        "WIDTH": 0 if alike else table.levels.shape[1],
+        **dict(zip(("LOW_LEVEL", "HIGH_LEVEL", "THRESHOLD", "TIE"), constants, strict=True)),
+    }
+
+
+class _Pool:
+    """Arrays laid end to end along their last dimension."""
+
+    def __init__(self, empty: Tensor) -> None:
+        self.empty, self.length = empty, 0
+        self.parts: list[Tensor] = []
+
+    def add(self, part: Tensor) -> int:
+        self.parts.append(part)
+        self.length += part.shape[-1]
+        return self.length - part.shape[-1]
+
+    def joined(self) -> Tensor:
+        if self.length == 0:
+            return self.empty
+        return self.parts[0].contiguous() if len(self.parts) == 1 else torch.cat(self.parts, -1)
+
+
+def _couplings(terms: list[Term], state: Tensor, wide: Tensor) -> dict[str, Any]:
+    """`wide` is the state in the type of the sums."""
+    batch, size = state.shape
+    weights, indices = _Pool(state.new_zeros(1)), _Pool(state.new_zeros(1, dtype=torch.long))
+    caches, diagonals = _Pool(wide.new_zeros(batch, 1)), wide.new_zeros(len(terms), size)
+    factors, layout, forms = wide.new_zeros(len(terms), 2), [], 0
+    for index, term in enumerate(terms):
+        factors[index, 0], factors[index, 1] = term.divisor, term.scale
+        if isinstance(term, DenseTerm):
+            sums = [wide @ term.weight[part].to(wide).T for part in chunks(size, size)]
+            row = [0, weights.add(term.weight.T.flatten()), caches.add(torch.cat(sums, 1)), size]
+            form = fields.DENSE
+        elif isinstance(term, LowRankTerm):
+            spare = -len(term.pre) % fields.UNROLL.value
+            overlaps = wide.new_zeros(batch, len(term.pre) + spare)
+            for part in chunks(size, len(term.pre)):
+                pre = term.pre[:, part].to(wide)
+                overlaps[:, : len(pre)] += wide[:, part] @ pre.T
+                diagonals[index, part] = (term.post[:, part] * pre).sum(0) * term.zero_diagonal
+            post = weights.add(F.pad(term.post.T, (0, spare)).flatten())
+            sent = (
+                post
+                if term.post is term.pre
+                else weights.add(F.pad(term.pre.T, (0, spare)).flatten())
+            )
+            form, row = fields.LOW_RANK, [post, sent, caches.add(overlaps), overlaps.shape[1]]
+        elif isinstance(term, SparseTerm):
+            neurons = torch.arange(size + 1, device=state.device)
+            links = torch.cat([torch.searchsorted(term.rows.contiguous(), neurons), term.columns])
+            form, row = fields.SPARSE, [weights.add(term.values), indices.add(links), 0, 0]
+        layout.append(row)
+        forms |= form.value << 2 * index
+    return {
+        "weights": weights.joined(),
+        "indices": indices.joined(),
+        "layout": _sent(np.array(layout, np.int64), state.device),
+        "factors": factors,
+        "diagonals": diagonals,
+        "caches": caches.joined(),
+        "cache_stride": caches.length,
+        "TERMS": len(terms),
+        "FORMS": forms,
+    }
+
+
+def _sent(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(array).to(device, non_blocking=True)

@@ -1,0 +1,178 @@
+"""The sweeps as one opaque operator, so that compiled and exported graphs can hold them.
+
+The seed is a tensor argument: `torch.compile` would merge two calls that differ in nothing else.
+"""
+
+from collections.abc import Iterator
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import is_finite
+from ..run.hidden import Form, HiddenTerm
+from ..run.loop import Outcome
+from ..run.responses import Response
+from ..run.rules import Rules
+from ..run.schedules import Heat, Sweep
+from ..run.system import System
+from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from .choice import choose_and_run
+
+_DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_HOLLOW, _HIDDEN = range(5)
+
+_library = torch.library.Library("torch_hopfield", "DEF")
+_library.define(
+    "sweeps(Tensor state, Tensor seed, Tensor? drive, Tensor? clamp, Tensor? groups, "
+    "Tensor[] tensors, int[] forms, float[] numbers, str order, int[] indices, "
+    "float[] temperatures, float tol, str backend, int steps=0, bool shared=True, "
+    "bool lenient=False) -> (Tensor, Tensor, Tensor)",
+    # It reads values back from the device, which no CUDA graph can hold.
+    tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [],
+)
+
+
+def traced_sweeps(system: System, state: Tensor, seed: Tensor | None) -> Outcome:
+    """A run of built-in parts, through the operator."""
+    tensors, forms, numbers = [], [], []
+    for term in system.terms:
+        form, parts, number = _pack_term(term)
+        scale = term.scale if isinstance(term.scale, Tensor) else state.new_full((), term.scale)
+        tensors += [part.detach() for part in (scale, *parts)]
+        forms.append(form)
+        numbers.append(float(number))
+    for response in system.rules.responses or ():
+        numbers += [float(response.kind), float(response.tie), response.gain]
+        numbers += [float(len(response.levels)), *response.levels, *response.thresholds]
+    given, shared = cast(Sweep, system.schedule)
+    order, indices = (given, []) if isinstance(given, str) else ("", list(given))
+    seed = torch.zeros((), dtype=torch.long, device="cpu") if seed is None else seed
+    drive = None if system.drive is None else system.drive.detach()
+    final, converged, steps = torch.ops.torch_hopfield.sweeps(
+        state.detach(), seed, drive, system.clamp, system.rules.groups, tensors, forms, numbers,
+        order, indices, list(system.heat.temperatures), system.tol, system.backend, system.heat.steps,
+        shared, system.lenient,
+    )  # fmt: skip
+    return Outcome(final, converged.long(), steps, final)
+
+
+def _pack_term(term: Any) -> tuple[int, list[Tensor], float]:
+    if isinstance(term, DenseTerm):
+        return _DENSE, [term.weight], 1
+    if isinstance(term, SparseTerm):
+        return _SPARSE, [term.rows, term.columns, term.values], 1
+    if isinstance(term, LowRankTerm):
+        form = _LOW_RANK_HOLLOW if term.zero_diagonal else _LOW_RANK
+        return form, [term.post, term.pre], term.divisor
+    absent = term.weight.new_empty(0)
+    optional = [absent if part is None else part for part in (term.form.threshold, term.gain)]
+    return _HIDDEN + term.form.kind, [term.weight, *optional], term.form.number
+
+
+def _sweeps(
+    state: Tensor,
+    seed: Tensor,
+    drive: Tensor | None,
+    clamp: Tensor | None,
+    groups: Tensor | None,
+    tensors: list[Tensor],
+    forms: list[int],
+    numbers: list[float],
+    order: str,
+    indices: list[int],
+    temperatures: list[float],
+    tol: float,
+    backend: str,
+    steps: int = 0,
+    shared: bool = True,
+    lenient: bool = False,
+) -> tuple[Tensor, Tensor, Tensor]:
+    if not lenient and not is_finite(state):
+        raise ValueError("state holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
+    parts, responses = iter(tensors), _unpack_responses(numbers[len(forms) :])
+    terms = [_unpack_term(*pair, parts) for pair in zip(forms, numbers, strict=False)]
+    neurons: Any = _Described(responses, None if groups is None else groups.cpu())
+    system = System(terms, neurons, drive, clamp, None, 1.0, tol)
+    system.schedule, system.seed = Sweep(order or tuple(indices), shared), int(seed)
+    system.heat = Heat(tuple(temperatures), steps or len(temperatures))
+    system.backend, system.lenient = backend, lenient
+    final, period, taken, _ = choose_and_run(system, state, None)
+    return final.clone(memory_format=torch.contiguous_format), period == 1, taken
+
+
+class _Described:
+    """As much of `Population` as sweeps need, from the neurons' responses alone."""
+
+    smooth = False
+
+    def __init__(self, responses: tuple[Response, ...], groups: Tensor | None) -> None:
+        self.responses, self.groups = responses, groups
+        self.discrete = all(response.levels for response in responses)
+        alike = all(response.levels == responses[0].levels for response in responses)
+        self.levels = responses[0].levels if alike else ()
+
+    def rules(self) -> Rules:
+        updates = tuple(response.update for response in self.responses)
+        random = any(response.tosses_coins for response in self.responses)
+        return Rules(updates, self.responses, self.groups, self.discrete, random)
+
+    def update(self, field: Tensor, *rest: Any) -> Tensor:
+        new, *others = (response.update(field, *rest) for response in self.responses)
+        for group, moved in enumerate(others, start=1):
+            new = torch.where(cast(Tensor, self.groups).to(field.device) == group, moved, new)
+        return new
+
+
+def _unpack_term(form: int, number: float, parts: Iterator[Tensor]) -> Term:
+    scale = next(parts)
+    if form == _DENSE:
+        return DenseTerm(next(parts)).scaled(scale)
+    if form == _SPARSE:
+        return SparseTerm(next(parts), next(parts), next(parts)).scaled(scale)
+    if form < _HIDDEN:
+        return LowRankTerm(next(parts), next(parts), number, form == _LOW_RANK_HOLLOW).scaled(scale)
+    weight, threshold, gain = next(parts), next(parts), next(parts)
+    potential = Form(form - _HIDDEN, number, threshold if threshold.numel() else None)
+    term = HiddenTerm(weight, potential.total, potential.slope, potential)
+    term.gain = gain if gain.numel() else None
+    return term.scaled(scale)
+
+
+def _unpack_responses(numbers: list[float]) -> tuple[Response, ...]:
+    responses = []
+    stream = iter(numbers)
+    for kind in stream:
+        tie, gain, count = int(next(stream)), next(stream), int(next(stream))
+        levels = tuple(next(stream) for _ in range(count))
+        thresholds = tuple(next(stream) for _ in range(count - 1))
+        responses.append(Response(int(kind), levels, thresholds, tie, gain))
+    return tuple(responses)
+
+
+def _shapes(state: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    batch = state.shape[:1]
+    return (
+        state.new_empty(state.shape),
+        state.new_empty(batch, dtype=torch.bool),
+        state.new_empty(batch, dtype=torch.long),
+    )
+
+
+def _batched(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
+    def pick(argument: Any, dim: Any, index: int) -> Any:
+        if isinstance(dim, list):
+            return [pick(*pair, index) for pair in zip(argument, dim, strict=True)]
+        return argument if dim is None else argument.select(dim, index)
+
+    results = [
+        torch.ops.torch_hopfield.sweeps(
+            *(pick(*pair, index) for pair in zip(arguments, dims, strict=True))
+        )
+        for index in range(info.batch_size)
+    ]
+    return tuple(torch.stack(parts) for parts in zip(*results, strict=True)), (0, 0, 0)
+
+
+_library.impl("sweeps", _sweeps, "CompositeExplicitAutograd")
+_library.impl("sweeps", _shapes, "Meta")
+torch.library.register_vmap("torch_hopfield::sweeps", _batched, lib=_library)

@@ -1,0 +1,77 @@
+"""Visiting orders for all engines. Each depends on the seed, its step and its sample alone."""
+
+from contextlib import suppress
+from importlib import import_module
+
+import numpy as np
+from torch import Tensor
+
+from ..run import noise
+from ..run.loop import Engine, Span
+from ..run.schedules import Grouped, Sweep
+from ..run.system import System
+from .compiling import Declined, if_it_repays
+
+# All orders for one call of a kernel are drawn before it. The first call gets few visits, because
+# recall usually ends within a few sweeps.
+FIRST_VISITS = 1 << 14
+MOST_VISITS = 1 << 18
+MOST_STEPS = 1 << 12
+
+
+class SweepingEngine(Engine):
+    """An engine that visits one neuron at a time. Groups become one order, group after group."""
+
+    def __init__(self, system: System, cue: Tensor) -> None:
+        self.system, self.seed, (samples, self.size) = system, system.seed or 0, cue.shape
+        schedule, self.fixed_order, self.order_rows = system.schedule, None, 1
+        if isinstance(schedule, Grouped):
+            self.fixed_order = np.argsort(schedule.colours, kind="stable").astype(np.uint32)
+        elif isinstance(schedule, Sweep) and schedule.drawn:
+            self.order_rows = 1 if schedule.shared else samples
+            self._replaces = schedule.order == "poisson"
+        elif isinstance(schedule, Sweep):
+            listed = np.arange(self.size) if schedule.order == "sequential" else schedule.order
+            self.fixed_order = np.array(listed, np.uint32)
+
+    def stride(self, unjudged: int) -> int:
+        if self.fixed_order is not None:
+            return MOST_STEPS
+        visits = self.size * max(1, self.order_rows)
+        most = min(MOST_STEPS, max(1, MOST_VISITS // visits))
+        return most if unjudged > 0 else min(most, min(16, FIRST_VISITS // visits or 1) - unjudged)
+
+    def orders(self, span: Span) -> np.ndarray:
+        """`(sweeps, samples, visits)`, with a length of 1 where sweeps or samples share an order."""
+        if self.fixed_order is not None:
+            return self.fixed_order[None, None]
+        orders = np.empty((len(span.temperatures) or 1, self.order_rows, self.size), np.uint32)
+        self.fill_orders(orders, self.seed, span.first, self._replaces)
+        return orders
+
+    @staticmethod
+    def fill_orders(orders: np.ndarray, seed: int, first: int, replaces: bool) -> None:
+        seconds = 2e-8 * orders.size + 3e-6 * orders.shape[2]
+        with suppress(Declined), if_it_repays(lambda: ("orders", seconds)):
+            kernels = import_module(f"{__package__}.cpu.support.graphs")
+            return kernels.fill_orders(orders, seed, first, replaces)
+        return _fill_orders(orders, seed, first, replaces)
+
+
+def _fill_orders(orders: np.ndarray, seed: int, first_step: int, with_replacement: bool) -> None:
+    """The orders of `graphs.fill_orders`, without a compiler."""
+    steps, samples, size = orders.shape
+    stream = noise.order_stream(
+        np.array([seed], np.uint64),
+        np.arange(first_step, first_step + steps, dtype=np.uint64)[:, None, None],
+        np.arange(samples, dtype=np.uint64)[:, None],
+    )
+    places = np.arange(1, size + 1, dtype=np.uint64)
+    picks = noise.pick(stream, places, size if with_replacement else places).astype(np.uint32)
+    if with_replacement:
+        orders[:] = picks
+        return
+    flat, rows = orders.reshape(-1, size), np.arange(steps * samples)
+    for place, pick in enumerate(picks.reshape(-1, size).T):
+        flat[:, place] = flat[rows, pick]
+        flat[rows, pick] = place

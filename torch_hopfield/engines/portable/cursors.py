@@ -1,0 +1,134 @@
+"""Cursors keep one term's field current while neurons change one at a time.
+
+The portable back end opens a block of visits, reads and moves each in turn, and closes the block.
+Matrix terms do their heavy work at the two ends, as matrix products. Nothing reads a value back
+from the device, and every operation can be differentiated.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...run.hidden import HiddenTerm
+from ...run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
+
+
+class Cursor:
+    def open(self, block: Tensor) -> None:
+        """Begin visiting the neurons `block`, `(K,)`."""
+
+    def read(self, position: int, neuron: int) -> Tensor:
+        """The term's product at `neuron`, which is `block[position]`: `(B,)`."""
+        raise NotImplementedError
+
+    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
+        """Note that `neuron` moved by `change` to `value`, both `(B,)`."""
+        raise NotImplementedError
+
+    def close(self, changes: Tensor) -> None:
+        """End the block, whose changes were `(K, B)`."""
+
+
+class BlockCursor(Cursor):
+    """Within a block only the block's own fields, `(K, B)`, follow the changes."""
+
+    fields: Tensor
+    within: Tensor
+
+    def read(self, position: int, neuron: int) -> Tensor:
+        return self.fields[position]
+
+    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
+        self.fields = torch.addr(self.fields, self.within[:, position], change)
+
+
+class DenseCursor(BlockCursor):
+    def __init__(self, weight: Tensor, state: Tensor) -> None:
+        self.weight = weight
+        self.state = state.T
+
+    def open(self, block: Tensor) -> None:
+        rows = self.weight[block].to(self.state.dtype)
+        self.block, self.fields, self.within = block, rows @ self.state, rows[:, block]
+
+    def close(self, changes: Tensor) -> None:
+        self.state = self.state.index_add(0, self.block, changes)
+
+
+class LowRankCursor(BlockCursor):
+    def __init__(self, post: Tensor, pre: Tensor, zero_diagonal: bool, state: Tensor) -> None:
+        self.post, self.pre, self.zero_diagonal = post, pre, zero_diagonal
+        self.state = state.T.clone()
+        parts = zip(pre.split(4096, dim=1), self.state.split(4096), strict=True)
+        self.overlaps = sum(factor.to(part.dtype) @ part.clone() for factor, part in parts)
+
+    def open(self, block: Tensor) -> None:
+        post = self.post[:, block].to(self.state.dtype)
+        self.block, self.block_pre = block, self.pre[:, block].to(self.state.dtype)
+        self.fields, self.within = post.T @ self.overlaps, post.T @ self.block_pre
+        if self.zero_diagonal:
+            self.fields = self.fields - self.within.diagonal()[:, None] * self.state[block]
+            self.within = self.within.masked_fill(block[:, None] == block, 0)
+
+    def close(self, changes: Tensor) -> None:
+        self.overlaps = self.overlaps + self.block_pre @ changes
+        self.state.index_add_(0, self.block, changes)
+
+
+class SparseCursor(Cursor):
+    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, state: Tensor) -> None:
+        self.state = state.T.clone(memory_format=torch.contiguous_format)
+        self.columns, self.values = columns, values.to(self.state.dtype)
+        neurons = torch.arange(len(self.state) + 1, device=rows.device)
+        self.starts = torch.searchsorted(rows.contiguous(), neurons).tolist()
+
+    def read(self, position: int, neuron: int) -> Tensor:
+        row = slice(self.starts[neuron], self.starts[neuron + 1])
+        return self.values[row] @ self.state[self.columns[row]]
+
+    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
+        self.state[neuron] = value
+
+
+class FunctionCursor(Cursor):
+    """Evaluates the whole field for each visit: slow, but right for any function."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], state: Tensor) -> None:
+        self.function, self.state = function, state
+
+    def read(self, position: int, neuron: int) -> Tensor:
+        return self.function(self.state)[:, neuron]
+
+    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
+        self.state = self.state.select_scatter(value, 1, neuron)
+
+
+class HiddenCursor(Cursor):
+    def __init__(self, term: HiddenTerm, state: Tensor) -> None:
+        self.term = term
+        self.state = state.clone()
+        self.weight = term.weight.to(self.state.dtype)
+        self.inputs = state @ self.weight.T
+
+    def read(self, position: int, neuron: int) -> Tensor:
+        one = slice(neuron, neuron + 1)
+        return self.term.field_on(one, self.weight, self.inputs, self.state)[:, 0]
+
+    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
+        self.inputs = torch.addr(self.inputs, change, self.weight[:, neuron])
+        self.state[:, neuron] = value
+
+
+def cursor_for(term: Term, cue: Tensor, dtype: torch.dtype) -> Cursor:
+    """A cursor that sums in `dtype`, unless the term is user code."""
+    state = cue.to(dtype)
+    if isinstance(term, DenseTerm):
+        return DenseCursor(term.weight, state)
+    if isinstance(term, LowRankTerm):
+        return LowRankCursor(term.post, term.pre, term.zero_diagonal, state)
+    if isinstance(term, SparseTerm):
+        return SparseCursor(term.rows, term.columns, term.values, state)
+    if isinstance(term, HiddenTerm):
+        return HiddenCursor(term, state)
+    return FunctionCursor(term.product, cue)

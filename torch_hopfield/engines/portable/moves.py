@@ -1,0 +1,185 @@
+"""One step of each schedule that moves whole states."""
+
+import math
+from itertools import accumulate, pairwise
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.tracing import has_values
+from ...run import noise
+from ...run.layered import LayeredTerm, colours_of, layers_of
+from ...run.schedules import Custom, Grouped, Integrator
+from ...run.system import System
+from ...run.terms import total_field
+
+Temperature = float | Tensor
+
+
+class Point(NamedTuple):
+    """A state, and the variable behind it.
+
+    Attributes:
+        check: `(B, ...)`. It is not finite if the step that led here overflowed.
+        ahead: The field of `state`, where that is known already.
+    """
+
+    state: Tensor
+    variable: Tensor
+    check: Tensor
+    ahead: Tensor | None = None
+
+
+class Mover:
+    """All neurons at once. Subclasses are the other schedules."""
+
+    simultaneous = True
+
+    def __init__(self, system: System, cue: Tensor) -> None:
+        self.system, self.cue, self.neurons = system, cue, system.neurons
+        self.terms, rules = system.prepare(cue), system.rules
+        self._update = self.neurons.update
+        if rules.responses and rules.levels and rules.groups is None:
+            response, constants = rules.responses[0], rules.responses[0].constants(cue)
+            self._update = lambda *given: response.climb(*given, constants)  # type: ignore
+        self._hashed = system.seed is not None and cue.is_cpu and has_values(cue)
+        if self._hashed:
+            self._samples = noise.sample_keys(system.seed or 0, len(cue))[:, None]
+            self._visits = np.arange(cue.shape[1], dtype=np.uint32)
+
+    def start(self) -> Point:
+        return Point(self.cue, self.cue, self.cue)
+
+    def step(self, point: Point, temperature: Temperature) -> Point:
+        field, coins = self.system.field(point.state), self.coins(temperature)
+        state = self.system.hold(self.respond(field, point.state, temperature, coins), point.state)
+        return Point(state, state, field)
+
+    def coins(self, temperature: Temperature) -> Tensor | None:
+        """The noise of a step: on the CPU that of the kernels, and elsewhere torch's own."""
+        system = self.system
+        if not system.draws_at(temperature):
+            return None
+        if not self._hashed:
+            return system.uniform(self.cue)
+        (key,) = noise.step_keys(system.seed or 0, system.step_number, 1)
+        return noise.uniform(self._samples, key, self._visits).to(self.cue.dtype)
+
+    def respond(
+        self, field: Tensor, state: Tensor, temperature: Temperature, coins: Tensor | None
+    ) -> Tensor:
+        system = self.system
+        return system.decide(self._update, system.settled(field), state, temperature, coins)
+
+
+class CustomMover(Mover):
+    def step(self, point: Point, temperature: Temperature) -> Point:
+        step = cast(Custom, self.system.schedule).step
+        state = self.system.hold(step(self.system, point.state, temperature), point.state)
+        return Point(state, state, state)
+
+
+class GroupMover(Mover):
+    simultaneous = False
+
+    def __init__(self, system: System, cue: Tensor) -> None:
+        super().__init__(system, cue)
+        self.colours = colours = cast(Grouped, system.schedule).colours
+        if self._hashed:
+            self._visits[np.argsort(colours, kind="stable")] = np.arange(len(colours))
+        placed, self.groups = torch.as_tensor(colours).to(cue.device, non_blocking=True), []
+        for colour in range(int(colours.max()) + 1):
+            members = placed == colour
+            terms = [term.into(members) for term in self.terms] if has_values(cue) else self.terms
+            self.groups.append(
+                (members if system.clamp is None else members & ~system.clamp, terms)
+            )
+
+    def step(self, point: Point, temperature: Temperature) -> Point:
+        state, coins, sums = point.state, self.coins(temperature), []
+        for free, terms in self.groups:
+            field = total_field(terms, state, self.system.drive, not self.neurons.smooth)
+            state = torch.where(free, self.respond(field, state, temperature, coins), state)
+            sums.append(field.detach().sum(-1))
+        return Point(state, state, torch.stack(sums, -1))
+
+
+class LayerMover(GroupMover):
+    """The odd layers and then the even ones, each with its own part of the field alone."""
+
+    def step(self, point: Point, temperature: Temperature) -> Point:
+        system, terms = self.system, cast(list[LayeredTerm], self.terms)
+        parts = [slice(*ends) for ends in pairwise(accumulate(terms[0].sizes, initial=0))]
+        layers, coins, sums = [point.state[:, part] for part in parts], self.coins(temperature), []
+        for place in (*range(1, len(parts), 2), *range(0, len(parts), 2)):
+            part, old = parts[place], layers[place]
+            first, *others = (t.finish(t.on_layer(place, layers), old.dtype) for t in terms)
+            field = sum(others, first)
+            field = field if system.drive is None else field + system.drive[:, part]
+            new = self.respond(field, old, temperature, None if coins is None else coins[:, part])
+            held = system.clamp
+            layers[place] = new if held is None else torch.where(held[:, part], old, new)
+            sums.append(field.detach().sum(-1))
+        state = torch.cat(layers, -1)
+        return Point(state, state, torch.stack(sums, -1))
+
+
+class Integrating(Mover):
+    simultaneous = False
+
+    def __init__(self, system: System, cue: Tensor) -> None:
+        super().__init__(system, cue)
+        self.dt, form, method = cast(Integrator, system.schedule)
+        self.potential, self.euler = form == "potential", method == "euler"
+
+    def start(self) -> Point:
+        variable = self.system.first_potential(self.cue) if self.potential else self.cue
+        return Point(self._activity(variable), variable, variable)
+
+    def step(self, point: Point, temperature: Temperature) -> Point:
+        system, variable = self.system, point.variable
+        field = system.field(point.state) if point.ahead is None else point.ahead
+        if self.euler:
+            new = torch.lerp(variable, self._target(field), self.dt / system.tau)
+        else:
+            new = variable.add(self._runge_kutta(variable, field), alpha=self.dt)
+        if isinstance(temperature, Tensor):
+            new = new.addcmul(system.normal(new), (2 * self.dt * temperature).sqrt().to(new.dtype))
+        elif temperature > 0:
+            new = new.add(system.normal(new), alpha=math.sqrt(2 * temperature * self.dt))
+        if system.draws_at(temperature) and not self.potential:
+            new = self.neurons.confine(new)
+        new = system.hold(new, variable)
+        return Point(self._activity(new) if self.potential else new, new, field)
+
+    def _activity(self, variable: Tensor) -> Tensor:
+        return self.system.hold(self.neurons(variable), self.cue) if self.potential else variable
+
+    def _target(self, field: Tensor) -> Tensor:
+        """Where the variable is heading: in both forms, `τ dx/dt = target − x`."""
+        settled = self.system.settled(field)
+        return settled if self.potential else self.neurons(settled)
+
+    def _runge_kutta(self, variable: Tensor, field: Tensor) -> Tensor:
+        system = self.system
+        total = slope = (self._target(field) - variable) / system.tau
+        for fraction, weight in ((0.5, 2), (0.5, 2), (1.0, 1)):
+            probe = variable.add(slope, alpha=fraction * self.dt)
+            state = self._activity(probe) if self.potential else system.hold(probe, self.cue)
+            slope = (self._target(system.field(state)) - probe) / system.tau
+            total = total.add(slope, alpha=weight)
+        return total / 6
+
+
+def mover_for(system: System, cue: Tensor) -> Mover:
+    schedule, sizes = system.schedule, layers_of(system.terms)
+    if isinstance(schedule, Integrator):
+        return Integrating(system, cue)
+    if isinstance(schedule, Grouped):
+        alike = sizes and system.rules.groups is None and system.rules.responses
+        if sizes and alike and np.array_equal(schedule.colours, colours_of(sizes)):
+            return LayerMover(system, cue)
+        return GroupMover(system, cue)
+    return CustomMover(system, cue) if isinstance(schedule, Custom) else Mover(system, cue)

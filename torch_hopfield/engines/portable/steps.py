@@ -1,0 +1,162 @@
+"""Whole-state steps in torch operations.
+
+On an accelerator, testing for convergence after each step would mean waiting for the device. So
+several steps (a *window*) run untested, and are then judged together. A sample that stopped within
+the window is put back to the state in which it stopped.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..._support.tracing import has_values
+from ...run.loop import Engine, Span
+from ...run.responses import Kind
+from ...run.schedules import Custom, Simultaneous
+from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, ending
+from ...run.system import System
+from .moves import Point, mover_for
+from .sweeps import own_temperatures
+
+WINDOW = 8
+WINDOW_ENTRIES = 1 << 28
+MOST_UNJUDGED = 64
+
+
+class StepEngine(Engine):
+    def __init__(self, system: System, cue: Tensor) -> None:
+        self.system = system = system.but()
+        self.mover, self._heat = mover_for(system, cue), own_temperatures(system, cue)
+        self.point, self._previous = self.mover.start(), cue
+        self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
+        self.steps = torch.zeros_like(self.status)
+        known = None if isinstance(system.schedule, Custom) else system.rules.responses
+        kinds = [response.kind for response in known or ()]
+        # These activities stay within ±1, so the relative tolerance equals the absolute one.
+        self._unit = len(kinds) > 0 and all(kind not in (Kind.LEVELS, Kind.RELU) for kind in kinds)
+        self._bounded = len(kinds) > 0 and Kind.RELU not in kinds and not system.integrates
+
+    @property
+    def state(self) -> Tensor:  # type: ignore[override]
+        return self.point.state
+
+    @property
+    def cause(self) -> Tensor:
+        return self._previous if self.mover.simultaneous else self.state
+
+    def carried(self) -> dict[str, Tensor]:
+        return {"potential": self.point.variable} if getattr(self.mover, "potential", False) else {}
+
+    def stride(self, unjudged: int) -> int:
+        if unjudged > 0:
+            return min(MOST_UNJUDGED, unjudged)
+        if self.state.is_cpu or not has_values(self.state):
+            return 1
+        return max(1, min(WINDOW, WINDOW_ENTRIES // max(1, self.state.numel())))
+
+    def advance(self, span: Span) -> None:
+        if span.first_stop > 0:
+            sums = []
+            for point in self._points(span):
+                self.point, self._previous = point, self.state
+                sums.append(point.check.detach().sum(-1))
+            broken = self._broken(_stacked(sums).sum(0), self.point.variable.detach())
+            self.status, self.steps = (
+                torch.where(broken, FAILED, self.status),
+                self.steps + len(sums),
+            )
+            return
+        points = [self.point, *self._points(span)]
+        with torch.no_grad():
+            sums = _stacked([point.check for point in points[1:]]).sum(-1)
+            variables = sums if self._bounded else _stacked([p.variable for p in points[1:]])
+            endings = ending(self._broken(sums, variables), *self._judge(points, span.first_cycle))
+            # The steps of this window that each sample takes: up to its first ending, if it ran.
+            alive = torch.cat([self.status[None], endings[:-1]]).cumsum(0) == RUNNING
+            taken = alive.sum(0)
+            self.status, self.steps = self.status + (endings * alive).sum(0), self.steps + taken
+        self._keep(points, taken)
+
+    def verify(self) -> None:
+        rests = self.system.is_fixed_point(self.state, self.point.ahead)
+        if self.system.integrates:
+            # The field of a sample that stopped earlier is out of date, but it was verified then.
+            rests = rests & (self.status == RUNNING) | (self.status == RESTING)
+        otherwise = torch.where(self.status == CYCLING, CYCLING, RUNNING)
+        verdict = torch.where(rests, RESTING, otherwise)
+        self.status = torch.where(self.status == FAILED, FAILED, verdict)
+
+    def _points(self, span: Span) -> Iterator[Point]:
+        system, point = self.system, self.point
+        drives = None if span.drives is None else list(span.drives)
+        for step, temperature in enumerate(span.temperatures):
+            system.step_number = span.first + step
+            if drives is not None:
+                system.drive = drives[step]
+            point = self.mover.step(point, temperature if self._heat is None else self._heat)
+            if system.integrates and span.first_stop == 0:
+                # An integrator rests by the field of its new state, which the next step needs too.
+                field = system.field(point.state)
+                point = Point(point.state, point.variable, field, field)
+            yield point
+
+    def _broken(self, sums: Tensor, variables: Tensor) -> Tensor:
+        broken = sums - sums != 0
+        return broken if self._bounded else broken | ~(variables.abs().amax(-1) < DIVERGENCE_LIMIT)
+
+    def _judge(self, points: list[Point], first_cycle: int) -> tuple[Tensor, Tensor]:
+        """For each step and sample, whether it rests and whether it cycles."""
+        system, states = self.system, [point.state for point in points]
+        new, tol = _stacked(states[1:]), system.tol
+        if system.integrates:
+            if system.rules.responses is None:
+                rests = torch.stack([system.is_fixed_point(p.state, p.ahead) for p in points[1:]])
+            else:
+                rests = system.is_fixed_point(new, _stacked([point.check for point in points[1:]]))
+            return rests, torch.zeros_like(rests)
+        old = _stacked(states[:-1])
+        moved = self._distance(new, old) if tol else None
+        rests = (new == old).all(-1) if moved is None else moved <= tol
+        checked_later = isinstance(system.schedule, Simultaneous) and not system.rules.random
+        if not (checked_later or system.quiet_step_proves):
+            rests = rests & torch.stack([system.is_fixed_point(state) for state in states[1:]])
+        if not system.finds_cycles:
+            return rests, torch.zeros_like(rests)
+        older = _stacked([self._previous, *states[:-2]])
+        if moved is None:
+            cycles = (new == older).all(-1)
+        else:
+            cycles = (self._distance(new, older) <= tol) & (moved > math.sqrt(tol))
+        if first_cycle > 0:
+            cycles = torch.cat([torch.zeros_like(cycles[:1]), cycles[1:]])
+        return rests, cycles
+
+    def _distance(self, new: Tensor, old: Tensor) -> Tensor:
+        """The largest relative change."""
+        change = (new - old).abs_()
+        return (change if self._unit else change / old.abs().clamp(min=1)).amax(-1)
+
+    def _keep(self, points: list[Point], taken: Tensor) -> None:
+        last, states = points[-1], [point.state for point in points]
+        if taken.is_cpu and has_values(taken) and bool((taken == len(points) - 1).all()):
+            self.point, self._previous = last, states[-2]
+            return
+        state = variable = _pick(states, taken)
+        if last.variable is not last.state:
+            variable = _pick([point.variable for point in points], taken)
+        if self.mover.simultaneous:
+            self._previous = _pick([self._previous, *states[:-1]], taken).detach()
+        self.point = Point(state, variable, last.check, last.ahead)
+
+
+def _stacked(tensors: list[Tensor]) -> Tensor:
+    return (tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)).detach()
+
+
+def _pick(options: list[Tensor], index: Tensor) -> Tensor:
+    """Row b of `options[index[b]]`."""
+    if len(options) == 2:
+        return torch.where(index[:, None] > 0, options[1], options[0])
+    return torch.stack(options).gather(0, index[None, :, None].expand(1, *options[0].shape))[0]

@@ -1,0 +1,129 @@
+"""Sweeps in torch operations alone: any device, any term, any neuron, and differentiable."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.precision import widest_float
+from ...run import noise
+from ...run.loop import Span
+from ...run.stopping import RESTING, RUNNING, ending
+from ...run.system import System
+from ..orders import SweepingEngine
+from .cursors import HiddenCursor, cursor_for
+
+BLOCK = 64
+
+
+def own_temperatures(system: System, cue: Tensor) -> Tensor | None:
+    """The temperature of each sample, `(B, 1)`, if they have their own."""
+    if system.heat.samples is None:
+        return None
+    given = torch.from_numpy(system.heat.samples[:, None]).to(widest_float(cue.device))
+    return given.to(cue.device, non_blocking=True)
+
+
+class SweepEngine(SweepingEngine):
+    def __init__(self, system: System, cue: Tensor) -> None:
+        super().__init__(system.but(), cue)
+        self.state, self._heat = cue, own_temperatures(system, cue)
+        self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
+        self.steps = torch.zeros_like(self.status)
+        self._terms = system.narrowed_terms(cue)
+        wide = not (system.neurons.smooth or all(term.narrow for term in self._terms))
+        self._sum_type = widest_float(cue.device) if wide else cue.dtype
+        self._cursors = [cursor_for(term, cue, self._sum_type) for term in self._terms]
+        samples = noise.sample_keys(self.seed, len(cue)).astype(np.int64)
+        self._samples = torch.from_numpy(samples).to(cue.device, non_blocking=True)
+        groups = system.rules.groups
+        self._groups = [0] * self.size if groups is None else groups.tolist()
+
+    def stride(self, unjudged: int) -> int:
+        # A sweep already makes thousands of calls, so waiting for the device after each is cheap.
+        return 1
+
+    def verify(self) -> None:
+        rests = (self.status == RUNNING) & self.system.is_fixed_point(self.state)
+        self.status = torch.where(rests, RESTING, self.status)
+
+    def advance(self, span: Span) -> None:
+        system, before, running = self.system, self.state, self.status == RUNNING
+        if span.drives is not None:
+            system.drive = span.drives[0]
+        self._temperature = span.temperatures[0] if self._heat is None else self._heat
+        (self._key,), (orders,) = noise.step_keys(self.seed, span.first, 1), self.orders(span)
+        held = ~running[:, None] if system.clamp is None else ~running[:, None] | system.clamp
+        visit = self._in_one_order if len(orders) == 1 else self._in_own_orders
+        finite, rests = visit(orders.astype(np.int64), held.expand_as(before)), running & False
+        if span.first_stop == 0:
+            rests = ((self.state - before).abs() <= system.tol * before.abs().clamp(min=1)).all(-1)
+            rests = rests if system.quiet_step_proves else rests & system.is_fixed_point(self.state)
+        self.status = self.status + running * ending(~finite, rests, rests)
+        self.steps = self.steps + running
+
+    def _coins(self, start: int, count: int) -> Tensor | None:
+        """The noise of consecutive visits, `(count, B)`."""
+        if not self.system.draws_at(self._temperature):
+            return None
+        visits = torch.arange(start, start + count, device=self.state.device)
+        return noise.uniform(self._samples, self._key, visits[:, None])
+
+    def _in_one_order(self, orders: np.ndarray, held: Tensor) -> Tensor:
+        dtype, device, neurons = self.state.dtype, self.state.device, orders[0].tolist()
+        order = torch.as_tensor(orders[0], device="cpu").to(device, non_blocking=True)
+        rows, finite = list(self.state.T.unbind()), []
+        for start in range(0, len(neurons), BLOCK):
+            block = order[start : start + BLOCK]
+            coins = self._coins(start, len(block))
+            for cursor in self._cursors:
+                cursor.open(block)
+            fields, changes = [], []
+            for position, neuron in enumerate(neurons[start : start + BLOCK]):
+                field, old = self._field(position, neuron, dtype), rows[neuron]
+                new = self._decide(neuron, field, old, None if coins is None else coins[position])
+                rows[neuron] = new = torch.where(held[:, neuron], old, new)
+                change = new.to(self._sum_type) - old
+                for cursor in self._cursors:
+                    cursor.move(position, neuron, new, change)
+                fields.append(field)
+                changes.append(change)
+            finite.append(torch.stack(fields).isfinite().all(0))
+            stacked = torch.stack(changes)
+            for cursor in self._cursors:
+                cursor.close(stacked)
+        self.state = torch.stack(rows, 1)
+        return torch.stack(finite).all(0)
+
+    def _in_own_orders(self, orders: np.ndarray, held: Tensor) -> Tensor:
+        """Samples that visit different neurons share no work, so each visit takes a whole field."""
+        system, finite = self.system, torch.ones_like(held[:, 0])
+        placed = torch.as_tensor(orders, device="cpu").to(self.state.device, non_blocking=True)
+        update = system.neurons.update if system.decider is None else system.decider.update
+        for visit, neurons in enumerate(placed.split(1, dim=1)):
+            field, coins = system.field(self.state), self._coins(visit, 1)
+            coins = None if coins is None else coins.T.expand_as(field)
+            new = system.decide(update, field, self.state, self._temperature, coins)
+            new = torch.where(held, self.state, new).gather(1, neurons)
+            self.state = self.state.scatter(1, neurons, new)
+            finite = finite & field.gather(1, neurons)[:, 0].isfinite()
+        return finite
+
+    def _decide(self, neuron: int, field: Tensor, old: Tensor, coins: Tensor | None) -> Tensor:
+        system, group, decider = self.system, self._groups[neuron], self.system.decider
+        heat = self._temperature if self._heat is None else self._heat[:, 0]
+        if decider is None:
+            return system.decide(system.rules.updates[group], field, old, heat, coins)
+        inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]
+
+        def visit(field: Tensor, state: Tensor, temperature: float, noise: Tensor | None) -> Tensor:
+            own = field[:, None], state[:, None], temperature
+            column = None if noise is None else noise[:, None]
+            return decider.visit(slice(neuron, neuron + 1), group, inputs, *own, column)[:, 0]
+
+        return system.decide(visit, field, old, heat, coins)
+
+    def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
+        pairs = zip(self._terms, self._cursors, strict=True)
+        first, *others = (term.finish(at.read(position, neuron), dtype) for term, at in pairs)
+        field, drive = sum(others, first), self.system.drive
+        return field if drive is None else field + drive[:, neuron]

@@ -1,0 +1,1 @@
+"""One description of a run, and the one loop that carries it out."""

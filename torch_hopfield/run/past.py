@@ -1,0 +1,158 @@
+"""What a run carries from step to step, beside the state: its past, and the dynamics' own tensors.
+
+Within one step, a term that reads the past is a constant input. So any engine can take that step.
+"""
+
+import torch
+from torch import Tensor
+
+from .._support.tracing import has_values
+from .loop import Engine, Span
+from .schedules import Integrator
+from .stopping import FAILED, RESTING, RUNNING
+from .system import System
+from .terms import Lags, total_field
+
+MAX_DELAYED_ENTRIES = 1 << 30
+
+
+def _near(new: Tensor, old: Tensor, tol: float) -> Tensor:
+    """For each sample, whether no entry differs by more than the relative tolerance."""
+    if not new.is_floating_point():
+        near = new == old
+    else:
+        near = (new - old).abs() <= tol * old.abs().clamp(min=1)
+    return near.unsqueeze(-1).flatten(1).all(1)
+
+
+class _Delay:
+    """The last `steps` signals, oldest first."""
+
+    def __init__(self, steps: int, cue: Tensor, saved: Tensor | None) -> None:
+        if steps * cue.numel() > MAX_DELAYED_ENTRIES:
+            raise ValueError(
+                f"a delay of {steps} steps holds {steps * cue.numel()} activities of this batch, "
+                f"but the limit is {MAX_DELAYED_ENTRIES}; use a smaller batch, or .filtered(tau)"
+            )
+        self.line = [torch.zeros_like(cue)] * steps if saved is None else list(saved.unbind(1))
+
+    def output(self) -> Tensor:
+        return self.line[0]
+
+    def push(self, signal: Tensor) -> None:
+        self.line = [*self.line[1:], signal]
+
+    def saved(self) -> Tensor:
+        return torch.stack(self.line, 1)
+
+    def rests_at(self, state: Tensor, tol: float) -> Tensor:
+        rests = _near(self.line[0], state, tol)
+        return rests if _none(rests) else _near(self.saved(), state[:, None], tol)
+
+
+class _Filter:
+    """A running mean of the signal, which moves by `rate` of the way in each step."""
+
+    def __init__(self, rate: float, cue: Tensor, saved: Tensor | None) -> None:
+        self.rate, self.trace = rate, torch.zeros_like(cue) if saved is None else saved
+
+    def output(self) -> Tensor:
+        return self.trace
+
+    saved = output
+
+    def push(self, signal: Tensor) -> None:
+        self.trace = self.trace.lerp(signal, self.rate)
+
+    def rests_at(self, state: Tensor, tol: float) -> Tensor:
+        # Rounding stops a slow trace short of its goal.
+        return _near(self.trace, state, max(tol, torch.finfo(state.dtype).eps / self.rate))
+
+
+def _none(mask: Tensor) -> bool:
+    """Whether nothing is set, as far as that can be seen without a wait."""
+    return mask.is_cpu and has_values(mask) and not mask.any()
+
+
+class Remembering(Engine):
+    """Feeds `inner` one step at a time, and stops a sample only once all that it carries rests."""
+
+    def __init__(self, inner: Engine, system: System, cue: Tensor) -> None:
+        self.inner, self.system, self.state, self._now = inner, system, cue, cue
+        self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
+        self.steps, self._may_have_stopped = torch.zeros_like(self.status), False
+        self._whole, self._exact = (
+            system.but(terms=[*system.terms, *system.past]),
+            not system.neurons.smooth,
+        )
+        self._terms = {
+            lags: [term.prepared(cue, self._exact) for term in system.past if term.lags == lags]
+            for lags in (term.lags for term in system.past)
+        }
+        # A stage is named by the lags that lead to it, and its signal comes from the one before.
+        chains = {lags[: n + 1]: None for lags in self._terms for n in range(len(lags))}
+        self._stages = {lags: self._stage(lags, cue) for lags in chains}
+
+    def _stage(self, lags: Lags, cue: Tensor) -> _Delay | _Filter:
+        carry, schedule, (kind, amount) = self.system.carry, self.system.schedule, lags[-1]
+        saved = None if carry is None else carry.tensors[_name(lags)]
+        if kind == "delayed":
+            return _Delay(int(amount), cue, saved)
+        schedule = getattr(schedule, "inner", schedule)
+        step = schedule.dt if isinstance(schedule, Integrator) else 1.0
+        if amount < step:
+            raise ValueError(
+                f"a time constant of {amount:g} is below the step of {step:g}, so the filter would "
+                "overshoot; use a larger tau, a smaller dt, or the couplings without a filter"
+            )
+        return _Filter(step / amount, cue, saved)
+
+    @property
+    def cause(self) -> Tensor:
+        return self.inner.cause
+
+    def stride(self, unjudged: int) -> int:
+        return 1
+
+    def carried(self) -> dict[str, Tensor]:
+        past = {_name(lags): stage.saved() for lags, stage in self._stages.items()}
+        return self.inner.carried() | past | self.system.carried
+
+    def verify(self) -> None:
+        """Every step after which a sample may stop has been judged already."""
+
+    def advance(self, span: Span) -> None:
+        system, before, judged = self.system, self._now, span.first_stop == 0
+        drive = self._whole.drive = system.drive if span.drives is None else span.drives[0]
+        signals = {lags: stage.output() for lags, stage in self._stages.items()} | {(): before}
+        for lags, terms in self._terms.items():
+            drive = total_field(terms, signals[lags], drive, self._exact)
+        for lags, stage in self._stages.items():
+            stage.push(signals[lags[:-1]])
+        own = {name: value.detach().clone() for name, value in system.carried.items() if judged}
+        drives = None if drive is None else [drive] if system.differentiable else drive[None]
+        self.inner.advance(Span(span.first, span.temperatures, drives, 1, 1))
+        self._now, running = self.inner.snapshot(), self.status == RUNNING
+        self.state = (
+            self._now.where(running[:, None], self.state) if self._may_have_stopped else self._now
+        )
+        endings = self.inner.status
+        if judged:
+            self._may_have_stopped = True
+            rests = self._rests(before.detach(), own)
+            endings = torch.where(endings == FAILED, FAILED, rests * RESTING)
+        self.status, self.steps = self.status + running * endings, self.steps + running
+
+    @torch.no_grad()
+    def _rests(self, before: Tensor, own: dict[str, Tensor]) -> Tensor:
+        system, now = self.system, self._now.detach()
+        rests = _near(now, before, system.tol)
+        for name, value in own.items():
+            rests = rests & _near(system.carried[name].detach(), value, system.carried_tol)
+        for stage in self._stages.values():
+            rests = rests if _none(rests) else rests & stage.rests_at(now, system.carried_tol)
+        return rests if _none(rests) else rests & self._whole.is_fixed_point(now)
+
+
+def _name(lags: Lags) -> str:
+    return ".".join(f"{kind}({amount!r})" for kind, amount in lags)

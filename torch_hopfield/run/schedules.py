@@ -1,0 +1,86 @@
+"""Which neurons move when, and at what temperature."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .responses import MAX_BETA
+
+
+class Sweep(NamedTuple):
+    """One neuron at a time, in a named or listed order. Unless `shared`, each sample draws one."""
+
+    order: str | tuple[int, ...]
+    shared: bool = True
+
+    @property
+    def drawn(self) -> bool:
+        return self.order in ("random", "poisson")
+
+
+class Grouped(NamedTuple):
+    """Group after group, each all at once. Neuron i is in group `colours[i]`, counted from 0."""
+
+    colours: np.ndarray
+
+
+class Simultaneous:
+    """All neurons at once."""
+
+
+class Integrator(NamedTuple):
+    """Steps of `dt` in the "potential" or the "rate" form, by "euler" or "rk4"."""
+
+    dt: float
+    form: str
+    method: str
+
+
+class Custom(NamedTuple):
+    """User code that maps a `System`, a state and a temperature to the next state.
+
+    `inner` is the schedule of the built-in step that it overrides, and may call.
+    """
+
+    step: Callable[[Any, Tensor, Any], Tensor]
+    inner: Any = None
+
+
+Schedule = Sweep | Grouped | Simultaneous | Integrator | Custom
+
+
+class Heat:
+    """One temperature for all `steps`, or one for each. Its size does not grow with unused steps.
+
+    Attributes:
+        first_cold: The step from which on the temperature stays zero; `steps` if there is none.
+        samples: A temperature for each sample, `(B,)` on the host. `temperatures` is then (1,).
+    """
+
+    def __init__(
+        self, temperatures: tuple[float, ...], steps: int, samples: np.ndarray | None = None
+    ) -> None:
+        self.temperatures, self.steps, self.samples = temperatures, steps, samples
+        hot = len(temperatures)
+        while hot > 0 and temperatures[hot - 1] == 0:
+            hot -= 1
+        self.first_cold = steps if hot == len(temperatures) else hot
+
+    def at(self, step: int) -> float:
+        return self.temperatures[step if len(self.temperatures) > 1 else 0]
+
+    def span(self, first: int, count: int) -> tuple[float, ...]:
+        given = self.temperatures
+        return given[first : first + count] if len(given) > 1 else given * count
+
+    def coolness(self, samples: int) -> np.ndarray:
+        """Each sample's factor on the inverse temperature of a step, `(samples,)`."""
+        return np.ones(samples) if self.samples is None else inverse_temperatures(self.samples)
+
+
+def inverse_temperatures(temperatures: Any) -> np.ndarray:
+    """1 / T, but 0 at T = 0, which the kernels take for the deterministic update."""
+    given = np.array(temperatures, np.float64)
+    return (given > 0) / np.maximum(given, 1 / MAX_BETA)

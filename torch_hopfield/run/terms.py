@@ -1,0 +1,320 @@
+"""A field is a sum of terms. Each knows its product with a state.
+
+Every term sums first, divides last, and rounds to the state's precision before it is scaled and
+added to the others. All back ends keep that order, so a field that is zero on paper is a tie.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._support.chunks import chunks
+from .._support.precision import widest_float
+from .._support.tensors import integer_reach
+
+SINGLE_PRECISION_INTEGERS = 1 << 24
+# These multiply without rounding, so one fused operation may scale and add.
+_EXACT_FACTORS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+
+# What a state passes through before it reaches a term: ("delayed", steps) or ("filtered", tau).
+Lags = tuple[tuple[str, float], ...]
+
+
+class Term:
+    """One summand of the field of states `(B, N)`.
+
+    Attributes:
+        bound: `integer_bound()`, where that is known already.
+        narrow: Whether single precision sums this run's states exactly.
+        lags: If there are any, a run feeds the term the past in place of the state.
+    """
+
+    scale: float | Tensor = 1.0
+    divisor: float = 1.0
+    bound: float | None = None
+    narrow: bool = False
+    lags: Lags = ()
+    _placed_divisor: Tensor | None = None
+
+    def product(self, state: Tensor) -> Tensor:
+        """The field before `divisor` and `scale`, in the precision of `state`."""
+        raise NotImplementedError
+
+    def rescaled(self, post: Tensor, pre: Tensor) -> "Term":
+        """The term of `post * field(pre * state)`."""
+        raise NotImplementedError
+
+    def lowered(self) -> "Term":
+        """The same field in the form that suits single updates best."""
+        return self
+
+    def between(self, low: float, high: float) -> "Term":
+        """The term as neurons with these two levels feel it. Only a nonlinear term changes."""
+        return self
+
+    def summable(self, reach: float) -> "Term":
+        """The term with double-precision weights rounded so that sums in any order are exact.
+
+        That holds for integer activities up to `reach`. Single-precision weights need no rounding.
+        """
+        return self
+
+    def self_couplings(self, size: int) -> Tensor | None:
+        """The diagonal of the term's matrix, `(N,)`, or None if it has none that is known."""
+        return None
+
+    def integer_bound(self) -> float:
+        """A bound on all sums in `product` for activities up to 1, if the weights are integers."""
+        return math.inf
+
+    def narrowed(self, reach: float) -> Self:
+        """The term for a run whose activities are integers up to `reach`, which may be infinite."""
+        if reach == math.inf:
+            return self
+        bound = self.integer_bound() if self.bound is None else self.bound
+        return self._with(narrow=True) if bound * reach <= SINGLE_PRECISION_INTEGERS else self
+
+    def prepared(self, like: Tensor, exact: bool) -> Self:
+        """A copy with the conversions done once that every step would otherwise repeat."""
+        dtype = self.sum_type(like, exact)
+        divisor = None if self.divisor == 1 else like.new_full((), self.divisor, dtype=dtype)
+        return self._with(_placed_divisor=divisor, **self._converted(dtype))
+
+    def sum_type(self, state: Tensor, exact: bool) -> torch.dtype:
+        """Exact sums take double precision, unless they are small integers."""
+        return widest_float(state.device) if exact and not self.narrow else state.dtype
+
+    def field(self, state: Tensor, exact: bool = False) -> Tensor:
+        return self.finish(self.product(state.to(self.sum_type(state, exact))), state.dtype)
+
+    def finish(self, product: Tensor, dtype: torch.dtype) -> Tensor:
+        if self.divisor != 1:
+            # CUDA would multiply by the inverse of a number from the host, which moves ties.
+            placed = self._placed_divisor
+            product = product / (product.new_full((), self.divisor) if placed is None else placed)
+        field = product.to(dtype)
+        return field if self.unscaled else field * self.scale
+
+    @property
+    def unscaled(self) -> bool:
+        return isinstance(self.scale, float) and self.scale == 1
+
+    def scaled(self, factor: float | Tensor) -> Self:
+        return self._with(scale=self.scale * factor)
+
+    def lagging(self, kind: str, amount: float) -> Self:
+        return self._with(lags=(*self.lags, (kind, amount)))
+
+    def entries_for(self, size: int) -> int:
+        """The multiply-adds in the product with one state."""
+        return size * size
+
+    def into(self, neurons: Tensor) -> "Term":
+        """A term that may be cheaper, and is right for the neurons of a mask `(N,)`."""
+        return self
+
+    def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
+        return {}
+
+    def _with(self, **changes: object) -> Self:
+        term = copy(self)
+        for name, value in changes.items():
+            setattr(term, name, value)
+        return term
+
+
+def total_field(terms: Sequence[Term], state: Tensor, drive: Tensor | None, exact: bool) -> Tensor:
+    first = terms[0]
+    if (
+        len(terms) == 1
+        and type(first) is DenseTerm
+        and first.unscaled
+        and not exact
+        and drive is not None
+    ):
+        return torch.addmm(drive, state, first.weight.to(state.dtype).T)
+    field = first.field(state, exact)
+    for term in terms[1:]:
+        if isinstance(term.scale, float) and abs(term.scale) in _EXACT_FACTORS:
+            field = field.add(term._with(scale=1.0).field(state, exact), alpha=term.scale)
+        else:
+            field = field + term.field(state, exact)
+    return field if drive is None else field + drive
+
+
+def _on_grid(weights: Tensor, largest_sums: Tensor) -> Tensor:
+    spacing = (largest_sums.detach().clamp(min=1e-280).log2().ceil() - 52).exp2()
+    return weights + ((weights / spacing).round() * spacing - weights).detach()
+
+
+class DenseTerm(Term):
+    """`weight`, `(N, N)`."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self.weight = weight
+
+    def product(self, state: Tensor) -> Tensor:
+        return state @ self.weight.to(state.dtype).T
+
+    def rescaled(self, post: Tensor, pre: Tensor) -> Term:
+        return self._with(weight=post[:, None] * self.weight * pre)
+
+    def summable(self, reach: float) -> Term:
+        if self.weight.dtype != torch.float64:
+            return self
+        return self._with(weight=_on_grid(self.weight, reach * self.weight.abs().sum(1, True)))
+
+    def self_couplings(self, size: int) -> Tensor:
+        return self.weight.diagonal() * self.scale
+
+    def integer_bound(self) -> float:
+        return integer_reach(self.weight) * len(self.weight)
+
+    def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
+        return {"weight": self.weight.to(dtype)}
+
+
+class SparseTerm(Term):
+    """`values` at `(rows, columns)`, sorted by row. Repeated positions add up."""
+
+    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor) -> None:
+        self.rows, self.columns, self.values = rows, columns, values
+
+    def product(self, state: Tensor) -> Tensor:
+        by_neuron = state.T.contiguous()
+        field = torch.zeros_like(by_neuron)
+        for part in chunks(len(self.values), state.shape[0]):
+            sent = self.values[part, None].to(state.dtype) * by_neuron[self.columns[part]]
+            field = field.index_add(0, self.rows[part], sent)
+        return field.T
+
+    def rescaled(self, post: Tensor, pre: Tensor) -> Term:
+        return self._with(values=post[self.rows] * self.values * pre[self.columns])
+
+    def summable(self, reach: float) -> Term:
+        if self.values.dtype != torch.float64:
+            return self
+        totals = torch.nn.functional.pad(self.values.detach().abs().cumsum(0), (1, 0))
+        starts, stops = (torch.searchsorted(self.rows, self.rows, right=r) for r in (False, True))
+        sums = torch.maximum(totals[stops] - totals[starts], self.values.abs())
+        return self._with(values=_on_grid(self.values, reach * sums))
+
+    def integer_bound(self) -> float:
+        if integer_reach(self.values) == math.inf or len(self.values) == 0:
+            return integer_reach(self.values)
+        return integer_reach(self.values) * int(self.rows.bincount().max())
+
+    def self_couplings(self, size: int) -> Tensor:
+        own = self.values * (self.rows == self.columns) * self.scale
+        return own.new_zeros(size).index_add(0, self.rows, own)
+
+    def entries_for(self, size: int) -> int:
+        return len(self.values)
+
+    def into(self, neurons: Tensor) -> Term:
+        kept = neurons[self.rows].nonzero()[:, 0]
+        return self._with(
+            rows=self.rows[kept], columns=self.columns[kept], values=self.values[kept]
+        )
+
+    def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
+        return {"values": self.values.to(dtype)}
+
+
+class LowRankTerm(Term):
+    """`post.T @ pre / divisor` with factors `(p, N)`, and its diagonal removed on request."""
+
+    _diagonal: Tensor | None = None
+
+    def __init__(self, post: Tensor, pre: Tensor, divisor: float, zero_diagonal: bool) -> None:
+        self.post, self.pre, self.divisor, self.zero_diagonal = post, pre, divisor, zero_diagonal
+
+    def product(self, state: Tensor) -> Tensor:
+        parts = list(chunks(state.shape[-1], len(self.pre)))
+        shares = [state[:, part] @ self.pre[:, part].to(state.dtype).T for part in parts]
+        overlaps = sum(shares[1:], shares[0])
+        pieces = [overlaps @ self.post[:, part].to(state.dtype) for part in parts]
+        product = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+        if not self.zero_diagonal:
+            return product
+        diagonal = self.diagonal(state.dtype) if self._diagonal is None else self._diagonal
+        return torch.addcmul(product, diagonal, state, value=-1)
+
+    def entries_for(self, size: int) -> int:
+        return 2 * self.pre.numel()
+
+    def diagonal(self, dtype: torch.dtype) -> Tensor:
+        parts = chunks(self.pre.shape[1], len(self.pre))
+        return torch.cat([(self.post[:, k].to(dtype) * self.pre[:, k]).sum(0) for k in parts])
+
+    def rescaled(self, post: Tensor, pre: Tensor) -> Term:
+        return self._with(post=self.post * post, pre=self.pre * pre)
+
+    def self_couplings(self, size: int) -> Tensor | None:
+        return (
+            None
+            if self.zero_diagonal
+            else self.finish(self.diagonal(self.pre.dtype), self.pre.dtype)
+        )
+
+    def integer_bound(self) -> float:
+        pre = integer_reach(self.pre)
+        post = pre if self.post is self.pre else integer_reach(self.post)
+        return pre * post * max(1, len(self.pre)) * (self.pre.shape[1] + 1)
+
+    def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
+        changes = {"_diagonal": self.diagonal(dtype)} if self.zero_diagonal else {}
+        # Large factors are converted piece by piece in each step, which saves a copy of them.
+        if len(list(chunks(self.pre.shape[1], len(self.pre)))) == 1:
+            changes["pre"] = self.pre.to(dtype)
+            changes["post"] = changes["pre"] if self.post is self.pre else self.post.to(dtype)
+        return changes
+
+
+class FunctionTerm(Term):
+    """Any map from states to fields. `lower` builds a matrix form of `entries`, if there is one.
+
+    A function with a matrix form takes any precision; any other sees the state's own. `measure`
+    gives the `integer_bound`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        lower: Callable[[], Term] | None = None,
+        entries: int = 0,
+        measure: Callable[[], float] | None = None,
+    ) -> None:
+        self.function, self.lower, self.entries, self.measure = function, lower, entries, measure
+
+    def product(self, state: Tensor) -> Tensor:
+        return self.function(state)
+
+    def entries_for(self, size: int) -> int:
+        return self.entries
+
+    def sum_type(self, state: Tensor, exact: bool) -> torch.dtype:
+        return super().sum_type(state, exact and self.lower is not None)
+
+    def self_couplings(self, size: int) -> Tensor | None:
+        return None if self.lower is None else self.lowered().self_couplings(size)
+
+    def integer_bound(self) -> float:
+        return math.inf if self.measure is None else self.measure()
+
+    def lowered(self) -> Term:
+        if self.lower is None:
+            return self
+        return self.lower()._with(scale=self.scale, bound=self.bound, narrow=self.narrow)
+
+    def rescaled(self, post: Tensor, pre: Tensor) -> Term:
+        function, lower = self.function, self.lower
+        return self._with(
+            function=lambda state: post * function(pre * state),
+            lower=None if lower is None else lambda: lower().rescaled(post, pre),
+            measure=None,
+        )

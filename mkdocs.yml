@@ -11,8 +11,10 @@ nav:
       - tutorials/labels.md
       - tutorials/lightning.md
       - tutorials/experiment.md
+      - tutorials/time.md
   - Guides:
       - models.md
+      - time.md
       - pictures.md
       - vectors.md
       - training.md

@@ -19,6 +19,7 @@ SUITES = (
     "engines",
     "recall",
     "dynamics",
+    "driven",
     "memories",
     "poses",
     "pictures",

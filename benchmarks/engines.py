@@ -13,8 +13,8 @@ from .harness import Setting, at_least, heading, side_by_side
 from .recall import noisy_cues
 
 
-def _without(name: str, work: Callable[[], hop.Result]) -> hop.Result:
-    with mock.patch.object(table, "ENGINES", [e for e in table.ENGINES if e.name != name]):
+def _without(names: set[str], work: Callable[[], hop.Result]) -> hop.Result:
+    with mock.patch.object(table, "ENGINES", [e for e in table.ENGINES if e.name not in names]):
         return work()
 
 
@@ -23,13 +23,17 @@ def _gain(label: str, network: hop.HopfieldNetwork, cues: Tensor) -> None:
         return network.run(cues)
 
     name = str(work().engine).splitlines()[0]
-    times = side_by_side(3, on=work, off=lambda: _without(name, work))
-    other = times["off"].result.engine.name
-    at_least(f"{label}: {name} over {other}", times["off"].seconds / times["on"].seconds, 1.5)
+    compiled = {engine.name for engine in table.ENGINES if engine.backend != "torch"}
+    times = side_by_side(
+        3, on=work, next=lambda: _without({name}, work), portable=lambda: _without(compiled, work)
+    )
+    other = min(times["next"], times["portable"], key=lambda timing: timing.seconds)
+    gain = other.seconds / times["on"].seconds
+    at_least(f"{label}: {name} over {other.result.engine.name}", gain, 1.5)
 
 
 def run(setting: Setting) -> None:
-    heading("What each engine gains over the next that accepts the run")
+    heading("What each engine gains over the best other that accepts the run")
     patterns, _, cues = noisy_cues(1024, 100, setting.device)
     hebbian, graded = hop.Hebbian(patterns), hop.Graded(gain=4)
     lattice = hop.Local([[0, 1, 0], [1, 0, 1], [0, 1, 0]], (256, 256), device=setting.device)

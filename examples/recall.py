@@ -59,7 +59,7 @@ def main() -> None:
         f"{NOISE:.0%} noise": hop.patterns.corrupt(images, NOISE),
         f"{HIDDEN:.0%} hidden": hop.patterns.occlude(images, HIDDEN),
     }
-    memory(images)  # The very first call compiles the kernel, which is then cached on disk.
+    memory(images)  # The first call loads code, which the times below should not count.
     rows = {"stored": images}
     for name, cue in cues.items():
         start = time.perf_counter()

@@ -92,6 +92,12 @@ def layered_network(**where):
     return hop.HopfieldNetwork(couplings, hop.Graded(), hop.Blocks(max_steps=2), bias=True, **where)
 
 
+def lagging_network(**where):
+    couplings = hop.Dense(small(), trainable=True).delayed(1) - hop.Hebbian(spins()).filtered(2.5)
+    couplings = couplings + hop.FastNeurons(small()[:2], hop.potentials.Power(2), tau=2)
+    return hop.HopfieldNetwork(couplings, hop.Graded(), hop.Synchronous(max_steps=4), **where)
+
+
 def encoder(**where):
     with torch.random.fork_rng(devices=[]):  # the block draws its own weights
         inner = hflayers.Hopfield(4, num_heads=2, update_steps_max=1)
@@ -107,6 +113,7 @@ MEMORIES = {
     "storkey": (new(hop.AssociativeMemory, N, "storkey", dynamics=ordered()), spins, (N,)),
     "projection": (new(hop.AssociativeMemory, N, "projection", **BITS), lambda: spins() > 0, (N,)),
     "sequence": (new(hop.SequenceMemory, N), lambda: spins(3), (N,)),
+    "dwelling": (new(hop.SequenceMemory, N, dwell=2, dynamics=ordered()), lambda: spins(3), (N,)),
     "invariant": (invariant, spins, (N,)),
     "orbit": (new(hop.OrbitMemory, (4, 4)), lambda: torch.randn(3, 4, 4), (4, 4)),
     "poses": (
@@ -137,6 +144,7 @@ NETWORKS = {
     "continuous_network": (continuous_network, None, (N,)),
     "layered_network": (layered_network, None, (N,)),
     "detected_network": (detected_network, None, (N,)),
+    "lagging_network": (lagging_network, None, (N,)),
 }
 LAYERS = {
     "attractor_layer": (

@@ -152,6 +152,15 @@ def costs(name, steps, **options):
     return np.array([launches.count, waits, launches.doubles])
 
 
+def test_without_triton_an_asynchronous_run_takes_the_cpu_kernel_on_a_copy():
+    patterns = hop.patterns.random(3, 200)
+    network, cues = hop.HopfieldNetwork(hop.Hebbian(patterns)), hop.patterns.corrupt(patterns, 0.1)
+    with Launches() as launches:
+        result = network.run(cues)
+    assert result.engine.name == "visits" and launches.count < 200
+    assert result.state.device == cues.device and torch.equal(result.state, patterns)
+
+
 @pytest.mark.parametrize("name", RESTLESS)
 def test_a_step_takes_14_launches_at_most_and_one_wait_in_8_and_no_float64(name):
     short, long = costs(name, 16), costs(name, 48)

@@ -53,8 +53,10 @@ def test_an_example_reports_its_result_and_saves_a_picture(name, expected, run, 
 
 
 def test_a_boltzmann_machine_fills_in_pixels_better_than_their_usual_values(run):
-    sampled, usual = map(float, re.findall(r"([\d.]+)%", run("boltzmann", "--epochs", 3)))
-    assert sampled < usual
+    output = run("boltzmann", "--epochs", 2)
+    sampled, usual = map(float, re.findall(r"([\d.]+)% by", output))
+    likelihood, low, high, independent = map(float, re.findall(r"-\d+\.\d", output))
+    assert sampled < usual and independent < low <= likelihood <= high
 
 
 def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp_path):
@@ -141,6 +143,7 @@ def few_digits(run, monkeypatch):
         ("layered", 1),
         ("patches", 2),
         ("occluded", 4),
+        ("rows", 3),
     ],
 )
 def test_a_training_reports_held_out_scores(name, scores, run):

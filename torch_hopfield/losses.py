@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ._support import checks as check
-from ._support.tracing import has_values
-from .dynamics import Continuous, Synchronous
+from .dynamics.sampling import require_boltzmann
 from .network import HopfieldNetwork
 
 
@@ -105,7 +104,7 @@ def contrastive_divergence(
             "contrastive divergence needs samples, but the dynamics end at zero temperature; use "
             "e.g. hop.Asynchronous(temperature=1.0, max_steps=1)"
         )
-    _require_boltzmann(network)
+    require_boltzmann(network.couplings, network.dynamics)
     data = check.floats("data", data)
 
     @torch.no_grad()
@@ -118,27 +117,3 @@ def contrastive_divergence(
     samples = sample(data if start is None else start)
     difference = network.energy(data, external).mean() - network.energy(samples, external).mean()
     return difference / (temperature * network.temperature_unit)
-
-
-@torch.no_grad()
-def _require_boltzmann(network: HopfieldNetwork) -> None:
-    dynamics, couplings = network.dynamics, network.couplings
-    if isinstance(dynamics, Continuous) or type(dynamics).step is Synchronous.step:
-        raise ValueError(
-            f"{type(dynamics).__name__} dynamics do not sample exp(−E/T), so the gradient would be "
-            "wrong; use hop.Asynchronous or hop.Blocks at a positive temperature"
-        )
-    weights, dtype = couplings.energy_weights(), check.working_dtype(check.placement(network)[1])
-    if weights is not None and has_values(weights) and not torch.allclose(weights, weights**0):
-        raise ValueError(
-            "rescaled couplings give each neuron its own temperature, so they do not sample "
-            "exp(−E/T); use symmetric couplings"
-        )
-    diagonals = [
-        x for term in couplings.terms(dtype) if (x := term.self_couplings(network.size)) is not None
-    ]
-    if diagonals and has_values(diagonals[0]) and torch.stack(diagonals).sum(0).any():
-        raise ValueError(
-            "a neuron that is coupled to itself does not sample exp(−E/T); build the couplings "
-            "with self_coupling=False"
-        )

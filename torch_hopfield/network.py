@@ -52,7 +52,7 @@ class Result(_Fields):
     carry: Carry | None = None
     engine: Choice | None = None
 
-    def _replace(self, **changes: Any) -> "Result":  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "Result":
         other = Result(**self._asdict() | changes)
         other.carry, other.engine = self.carry, self.engine
         return other
@@ -136,9 +136,12 @@ class HopfieldNetwork(Checkpointed):
         """The number of neurons, N."""
         return self.couplings.size
 
-    def forward(self, state: Tensor, *, external: Any = None, clamp: Any = None) -> Tensor:
+    def forward(
+        self, state: Tensor, *, external: Any = None, clamp: Any = None, inputs: Any = None
+    ) -> Tensor:
         """The final state of `run`."""
-        return self.run(state, external=external, clamp=clamp).state
+        driven = {} if inputs is None else {"inputs": inputs}  # a subclass's `run` may lack it
+        return self.run(state, external=external, clamp=clamp, **driven).state
 
     def run(
         self,
@@ -174,7 +177,8 @@ class HopfieldNetwork(Checkpointed):
             every: Record, and call back, only after each so many steps.
 
         Examples:
-            >>> echo = hop.HopfieldNetwork(hop.Dense([[0.5]]), hop.Graded("relu"), hop.Synchronous())
+            >>> halving = hop.Dense([[0.5]])
+            >>> echo = hop.HopfieldNetwork(halving, hop.Graded("relu"), hop.Synchronous())
             >>> echo.run(torch.zeros(1), inputs=[[4], [0], [1]], record=True).trajectory.flatten()
             tensor([0., 4., 2., 2.])
         """
@@ -204,7 +208,9 @@ class HopfieldNetwork(Checkpointed):
     def energy(self, state: Tensor, external: Any = None) -> Tensor:
         """`E = −½ sᵀWs − Iᵀs + (1/τ) Σ G(s_i)` with I = bias + external: `(..., N)` to `(...)`.
 
-        It is given in single precision at least.
+        It is given in single precision at least. A run at temperature T samples
+        `exp(−E / (T · temperature_unit))`. That unit is 1, except in a memory whose two levels are
+        not 2 apart: for 0 and 1 it is ¼.
 
         Raises:
             ValueError: If the couplings have no Lyapunov function.
@@ -262,7 +268,7 @@ class HopfieldNetwork(Checkpointed):
             outcome, trajectory = self._watch(system, state, cue, watching)
         if system.report.engine is None and (source[-1] or carry or settings is not dynamics):
             raise ValueError(
-                f"{type(dynamics).__name__} has a run() of its own, which knows nothing of inputs=, "
+                f"{type(dynamics).__name__} has its own run(), which knows nothing of inputs=, "
                 "carry=, temperature=, delays or filters; implement step() instead"
             )
         final, batch = _cast(outcome[0], state.shape, state.dtype), state.shape[:-1]

@@ -1,4 +1,4 @@
-"""Moss's and Seung's lecture notes, and Fleisher's multi-level networks (1988)."""
+"""Hopfield's claim on damage, Moss's and Seung's notes, and Fleisher's multi-level networks."""
 
 from functools import partial
 
@@ -12,6 +12,66 @@ from torch_hopfield import analysis, plot, theory
 
 def interval(estimate: analysis.Estimate, digits: int = 3) -> str:
     return "{:.{d}f} ({:.{d}f} to {:.{d}f})".format(*estimate, d=digits)
+
+
+def damage(figure: Figure) -> list[Row]:
+    """Hopfield: recall fails softly as couplings are removed.
+
+    Each coupling of a Hebbian memory of 1,000 neurons is cut at random, its mirror image or not.
+    The cues have 10% noise. Recall hardly suffers until the remaining couplings are too few for the
+    load, so a lighter load bears more damage.
+    """
+    figure.set_size_inches(7, 3.6)
+    ax, cuts, limits = (
+        figure.subplots(),
+        torch.tensor([*range(0, 80, 10), *range(80, 100, 2), 99]),
+        [],
+    )
+    for count in (10, 30, 60):
+        patterns = hop.patterns.random(count, 1000)
+        targets, weight, overlaps = patterns.repeat(60 // count, 1), hop.rules.hebb(patterns), []
+        for cut in cuts:
+            network = hop.HopfieldNetwork(hop.Dense(weight * (100 * torch.rand(1000, 1000) >= cut)))
+            overlaps.append((network(hop.patterns.corrupt(targets, 0.1)) * targets).mean())
+        ax.plot(cuts, overlaps, ".-", label=f"{count} patterns")
+        limits.append(f"{cuts[torch.stack(overlaps) >= 0.95].max()}%")
+    ax.set(xlabel="couplings removed (%)", ylabel="mean overlap after recall")
+    ax.legend()
+    method = "the most at which the overlap is 0.95; N=1000 and p=10, 30, 60"
+    return [Row("Couplings that can be removed", "fail-soft", "", ", ".join(limits), method)]
+
+
+def parallel_updates(figure: Figure) -> list[Row]:
+    """Moss: parallel updates can cycle where sequential ones settle.
+
+    Moss's four neurons start at −−++. All at once, they swing between that state and −−−− for
+    ever. One after another, they descend to a minimum of the energy. On the right, a larger
+    network starts from random states, and parallel updates end in a two-cycle more often the more
+    it holds.
+    """
+    patterns = [[-1, 1, -1, 1], [1, 1, -1, 1], [-1, -1, -1, 1]]
+    couplings, start = 4 * hop.Hebbian(patterns), torch.tensor([-1.0, -1, 1, 1])
+    *axes, right = figure.subplots(1, 3)
+    counts, periods = range(2, 41, 2), []
+    kinds = {"parallel": hop.Synchronous(), "sequential": hop.Asynchronous("sequential")}
+    for ax, (name, dynamics) in zip(axes, kinds.items(), strict=True):
+        network = hop.HopfieldNetwork(couplings, None, dynamics)
+        path = network.run(start, inputs=torch.zeros(7, 4), record=True).trajectory
+        ax.imshow(path.T, cmap="gray_r", vmin=-1.3, vmax=1.3, aspect="auto")
+        ax.set(title=f"{name} (dark is +1)", xlabel="step", ylabel="neuron")
+        ax.set_yticks(range(4), "1234")
+        periods.append(str(int(network.run(start).period)))
+        shares = []
+        for count in counts:
+            larger = hop.HopfieldNetwork(
+                hop.Hebbian(hop.patterns.random(count, 201)), None, dynamics
+            )
+            shares.append((larger.run(hop.patterns.random(500, 201)).period == 2).float().mean())
+        right.plot(counts, shares, ".-", label=name)
+    right.set(xlabel="patterns in 201 neurons", ylabel="share of runs in a two-cycle")
+    right.legend()
+    method = "parallel and sequential, from −−++"
+    return [Row("Periods of Moss's network", "2, 1", "", ", ".join(periods), method)]
 
 
 def state_space(figure: Figure) -> list[Row]:

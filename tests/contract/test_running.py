@@ -187,6 +187,25 @@ def test_a_memory_refuses_a_cue_that_is_not_finite(name):
         filled(name)((example(name) / 0).requires_grad_())
 
 
+def precision_settings():
+    torch_2_9 = getattr(torch.backends.cuda.matmul, "fp32_precision", None)
+    return torch_2_9, torch.backends.cudnn.allow_tf32, torch.get_float32_matmul_precision()
+
+
+@pytest.mark.parametrize("precision", ["highest", "high"])
+def test_a_run_leaves_the_precision_settings_as_they_were(precision):
+    lattice = hop.Local(torch.randn(3, 3) / 9, (8, 8), trainable=True)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        before = precision_settings()
+        hop.HopfieldNetwork(lattice, hop.Graded())(torch.randn(2, 64)).sum().backward()
+        assert precision_settings() == before
+        with torch.backends.cudnn.flags(enabled=False):
+            assert not torch.backends.cudnn.enabled
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 class CoarseProducts(TorchDispatchMode):
     """Rounds the factors of matrix products as hardware with bfloat16 does when it is allowed."""
 

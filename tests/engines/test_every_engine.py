@@ -156,7 +156,7 @@ def test_a_seed_gives_one_result_on_every_engine_over_millions_of_draws(name):
 @pytest.mark.parametrize("dynamics", [hop.Asynchronous, hop.Synchronous])
 @pytest.mark.parametrize("kind", [hop.Dense, hop.Sparse])
 def test_a_field_on_the_very_edge_of_its_noise_falls_as_in_exact_arithmetic(kind, dynamics, batch):
-    """Neurons 1 to 40 feel only neuron 0, and an input that leaves them within rounding of a flip."""
+    """Neurons 1 to 40 feel only neuron 0, and an input that puts them on the verge of a flip."""
     weight, generator = torch.zeros(41, 41), torch.Generator()
     weight[1:, 0] = torch.randn(40)
     settings = {"order": "sequential"} if dynamics is hop.Asynchronous else {}

@@ -64,7 +64,8 @@ def with_variables(**variables):
 FIRST_CALLS = """
 import sys, torch, torch_hopfield as hop
 torch.manual_seed(0)
-network, cue = hop.HopfieldNetwork(hop.Hebbian(hop.patterns.random(5, 100))), torch.randn(100).sign()
+network = hop.HopfieldNetwork(hop.Hebbian(hop.patterns.random(5, 100)))
+cue = torch.randn(100).sign()
 def run():
     return network.run(cue, generator=torch.Generator().manual_seed(0))
 results = [run()]
@@ -121,7 +122,8 @@ def test_an_install_without_any_writable_cache_folder_works(tmp_path):
     environment.pop("NUMBA_CACHE_DIR", None)
     code = (
         "import torch_hopfield as hop; kernels = hop.Asynchronous(backend='numba'); "
-        "print(hop.AssociativeMemory(3, dynamics=kernels).store([1, 1, -1])([1, 1, 0]), hop.__file__)"
+        "memory = hop.AssociativeMemory(3, dynamics=kernels).store([1, 1, -1])\n"
+        "print(memory([1, 1, 0]), hop.__file__)"
     )
     output = python(code, cwd=tmp_path, env=environment)
     assert output == f"tensor([ 1.,  1., -1.]) {package / '__init__.py'}"
@@ -223,7 +225,8 @@ import os, threading, torch, torch_hopfield as hop
 torch.set_num_threads(3)
 def recall():
     patterns = hop.patterns.random(10, 512).repeat(10, 1)
-    network = hop.HopfieldNetwork(hop.Hebbian(patterns[:10]), None, hop.Asynchronous(backend="numba"))
+    kernels = hop.Asynchronous(backend="numba")
+    network = hop.HopfieldNetwork(hop.Hebbian(patterns[:10]), None, kernels)
     print(torch.equal(network(patterns), patterns))
 """
 

@@ -1,6 +1,7 @@
 """What any release saved must load; what does not fit must change nothing."""
 
 import copy
+import importlib
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,22 @@ every_module = pytest.mark.parametrize("name", MODULES)
 
 
 FOLDER = Path(__file__).parent
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "couplings.base.Sum",
+        "dynamics.system.System",
+        "gradients.losses.contrastive_divergence",
+        "kernels.BACKENDS",
+        "plan.schedules.Sweep",
+        "plan.terms.DenseTerm",
+    ],
+)
+def test_a_name_is_still_found_where_an_earlier_release_had_it(path):
+    module, _, name = f"torch_hopfield.{path}".rpartition(".")
+    assert hasattr(importlib.import_module(module), name)
 
 
 @every_module

@@ -73,7 +73,7 @@ def capacity_curve(
 ) -> Curve:
     """Store `load · N` random patterns, start at them, and count those that stay near.
 
-    A `SequenceMemory` must instead be at the right frame after 50 steps.
+    A `SequenceMemory` must instead be at the right frame 50 frames later.
 
     The interval is Wilson's, widened where the trials differ more than independent cues would.
     `torch.manual_seed` makes the curve repeatable. A memory may hold 2³⁰ entries at most.
@@ -156,7 +156,8 @@ def _final_overlaps(memory: Memory, picks: Tensor, noise: float) -> Tensor:
     targets = memory.patterns[picks]
     cues = corrupt(targets, noise, values=memory.alphabet or (-1, 1))
     if isinstance(memory, SequenceMemory):
-        recalled, later = memory.replay(cues, REPLAYED_STEPS)[-1], picks + REPLAYED_STEPS
+        steps = REPLAYED_STEPS * memory.dwell + memory.dwell // 2
+        recalled, later = memory.replay(cues, steps)[-1], picks + REPLAYED_STEPS
         targets = memory.patterns[
             later % len(memory) if memory.cyclic else later.clamp(max=len(memory) - 1)
         ]

@@ -49,6 +49,11 @@ class StateSpace:
                 f"a state space needs neurons with one set of levels, got {self.network.neurons}; "
                 "use hop.Binary() or hop.Quantized(levels)"
             )
+        if not self.network.couplings.instant:
+            raise ValueError(
+                "a state space needs moves that depend on the state alone, but these couplings are "
+                "delayed or filtered; follow runs with record=True"
+            )
         if len(levels) > 2 and not self.network.couplings.linear:
             raise ValueError(
                 "a state space takes each move from one field, which FastNeurons give for two "
@@ -110,7 +115,7 @@ class StateSpace:
         return ((states[..., None] < self._levels).sum(-1) * self._strides).sum(-1)
 
     def boltzmann(self, temperature: float) -> Tensor:
-        """The distribution `exp(−E/T) / Z`."""
+        """The distribution `exp(−E/T) / Z`, with T in the network's `temperature_unit`."""
         heat = check.positive("temperature", temperature) * self.network.temperature_unit
         return ((self.energies.min() - self.energies.double()) / heat).softmax(0)
 

@@ -112,11 +112,16 @@ class Couplings(Checkpointed):
         return self._algebra["Delayed"](self, steps)
 
     def filtered(self, tau: float) -> "Couplings":
-        """`W a(t)`, where `τ da/dt = s − a` from `a = 0`. A discrete step lasts one unit of time."""
+        """`W a(t)`, where `τ da/dt = s − a` from `a = 0`. A discrete step lasts one time unit."""
         return self._algebra["Filtered"](self, tau)
 
     def terms(self, dtype: torch.dtype) -> list[Term]:
         """The field as the kernels take it. It is built anew for each run."""
+        if not self.instant:
+            raise ValueError(
+                f"{type(self).__name__} has a field() of its own, so a run cannot delay or filter "
+                "its parts; call .delayed() or .filtered() on the whole, or add the parts with +"
+            )
         own = check.placement(self)[1]
         return [FunctionTerm(lambda state: self.field(state.to(own or dtype)))]
 

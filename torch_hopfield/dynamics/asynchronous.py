@@ -89,4 +89,6 @@ class Asynchronous(Dynamics):
         return f"order={order}, {super().extra_repr()}{own}"
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+        if system.rules.responses is None:
+            self._require_elementwise(system.neurons, state)
         return system.lowered_terms(), Sweep(self.order, self.shared_order)

@@ -1,6 +1,7 @@
 """The contract of dynamics."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from ..engines import run_system
 from ..neurons import Neurons
+from ..neurons.numerical import responds_in_groups
 from ..run.carry import Carry, Report
 from ..run.loop import Callback, Outcome
 from ..run.schedules import Custom, Heat, Integrator, Schedule
@@ -218,16 +220,27 @@ class Dynamics(nn.Module):
             )
         return Heat(self._given_temperatures(), self.max_steps)
 
-    def _require_elementwise(self, neurons: Neurons) -> None:
-        if not neurons.elementwise:
+    def _require_elementwise(self, neurons: Any, like: Tensor | None = None) -> None:
+        """With a state `like`, it also tries out neurons that are user code."""
+        if not neurons.elementwise or (like is not None and responds_in_groups(neurons, like)):
             raise ValueError(
                 f"{type(neurons).__name__} neurons move in groups, so they cannot be updated one "
                 "at a time; use Synchronous or Continuous(form='rate')"
             )
 
+    def _refuse_heated_mixture(self, neurons: Neurons) -> None:
+        if not (neurons.discrete or neurons.smooth or neurons.thermal) and self.heated:
+            raise ValueError(
+                "no built-in dynamics heat both discrete and graded neurons in one network. Run "
+                "them at zero temperature under Asynchronous or Synchronous, or replace the graded "
+                "ones by hop.Quantized(levels) with many levels"
+            )
+
     def _require_thermal(self, neurons: Neurons) -> None:
         if self.heated and not neurons.thermal:
+            self._refuse_heated_mixture(neurons)
+            remedy = "implement update()" if neurons.discrete else "use Continuous(temperature=...)"
             raise ValueError(
                 f"{type(self).__name__} at a positive temperature needs discrete neurons with a "
-                f"thermal update, got {neurons}; for graded ones use Continuous(temperature=...)"
+                f"thermal update, got {neurons}; {remedy}"
             )

@@ -75,6 +75,8 @@ class Blocks(Dynamics):
         return f"groups={groups}, {super().extra_repr()}"
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+        if system.rules.responses is None:
+            self._require_elementwise(system.neurons, state)
         colours, matrices = self._colours, system.lowered_terms()
         if colours is None:
             colours = find_colours(matrices, state)

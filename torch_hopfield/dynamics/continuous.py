@@ -16,6 +16,9 @@ class Continuous(Dynamics):
     temperature each step adds Langevin noise of variance `2 T dt` to x or to V, and V is kept in
     the range of g.
 
+    A state does not always tell its potential: a silent ReLU neuron hides how far below zero it is.
+    So to go on from an earlier run, pass its `carry` along with its state.
+
     Args:
         tau: The time constant τ.
         dt: The step length.
@@ -55,6 +58,7 @@ class Continuous(Dynamics):
         self.method = check.choice("method", method, ("euler", "rk4"))
 
     def check_neurons(self, neurons: Neurons) -> None:
+        self._refuse_heated_mixture(neurons)
         if not neurons.smooth:
             raise ValueError(
                 f"Continuous dynamics need graded neurons, got discrete ones: {neurons}. Use "

@@ -14,6 +14,7 @@ from ..run.carry import Choice
 from ..run.loop import Callback, Engine, Outcome, run_engine
 from ..run.past import Remembering
 from ..run.schedules import Sweep
+from ..run.swaps import Swapping
 from ..run.system import System
 from ..run.terms import SparseTerm
 from . import table
@@ -25,7 +26,8 @@ _triton_failures: list[str] = []
 
 def choose_and_run(system: System, cue: Tensor, callback: Callback | None) -> Outcome:
     *compiled, last = table.ENGINES
-    backend, declined = system.backend, {}
+    backend = system.backend
+    declined: dict[str, str] = {}
     unfit = table.needs_python(system)
     absent = None if has_values(cue) and cue.shape[0] > 0 else "there are no values to work on"
     for entry in compiled:
@@ -55,6 +57,8 @@ def choose_and_run(system: System, cue: Tensor, callback: Callback | None) -> Ou
 
 
 def _run(engine: Engine, system: System, cue: Tensor, callback: Callback | None) -> Outcome:
+    if system.swaps and not engine.swaps_itself:
+        engine = Swapping(engine, system, cue)
     if system.past or system.carried:
         engine = Remembering(engine, system, cue)
     return run_engine(engine, system, cue, callback)
@@ -75,7 +79,7 @@ def _load(path: str) -> Callable[[System, Tensor], Engine]:
 
 
 def _rent(entry: table.Entry, system: System, cue: Tensor) -> tuple[Hashable, float]:
-    kind = entry.name, cue.dtype, system.rules.levels, *map(type, system.terms)
+    kind = entry.name, bool(system.swaps), cue.dtype, system.rules.levels, *map(type, system.terms)
     return kind, _portable_seconds(system, cue) if system.backend == "auto" else math.inf
 
 
@@ -86,7 +90,7 @@ def _portable_seconds(system: System, cue: Tensor) -> float:
     # Most runs settle within a few steps. One that was given very many probably needs them.
     steps = max(min(total, certain + 4), total - 100)
     work = table.work_of(system, cue) * (50 if isinstance(system.terms[0], SparseTerm) else 1)
-    whole = 1e-4 + samples * (1e-8 * size + 2e-11 * work)
+    whole = (5e-4 if system.swaps else 1e-4) + samples * (1e-8 * size + 2e-11 * work)
     if not isinstance(system.schedule, Sweep):
         return steps * whole
     return steps * (whole + 5e-5 * size if system.schedule.shared else whole * size)

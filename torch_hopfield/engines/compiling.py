@@ -69,8 +69,8 @@ def before_compiling() -> None:
 @cache
 def _announce() -> None:
     logging.getLogger("torch_hopfield").warning(
-        "torch_hopfield is compiling a CPU kernel, which takes a few seconds. Each kind of run does "
-        "so once, and keeps its kernel on disk."
+        "torch_hopfield is compiling a CPU kernel, which takes a few seconds. Each kind of run "
+        "does so once, and keeps its kernel on disk."
     )
 
 

@@ -18,7 +18,7 @@ def run_system(system: System, cue: Tensor, callback: Callback | None) -> Outcom
     if not isinstance(schedule, Sweep):
         own = getattr(schedule, "inner", schedule)
         hashed = system.noisy and cue.is_cpu and isinstance(own, Simultaneous | Grouped)
-        seeded = (hashed or isinstance(own, Sweep)) and has_values(cue)
+        seeded = (hashed or isinstance(own, Sweep) or system.swaps) and has_values(cue)
         return _seeded(system, cue, _seed(system) if seeded else None, callback)
     seed = _seed(system) if system.noisy or schedule.drawn else None
     timeless = not system.driven and system.carry is None and system.heat.samples is None

@@ -50,7 +50,8 @@ def traced_sweeps(system: System, state: Tensor, seed: Tensor | None) -> Outcome
     drive = None if system.drive is None else system.drive.detach()
     final, converged, steps = torch.ops.torch_hopfield.sweeps(
         state.detach(), seed, drive, system.clamp, system.rules.groups, tensors, forms, numbers,
-        order, indices, list(system.heat.temperatures), system.tol, system.backend, system.heat.steps,
+        order, indices, list(system.heat.temperatures), system.tol, system.backend,
+        system.heat.steps,
         shared, system.lenient,
     )  # fmt: skip
     return Outcome(final, converged.long(), steps, final)

@@ -42,7 +42,7 @@ class SweepingEngine(Engine):
         return most if unjudged > 0 else min(most, min(16, FIRST_VISITS // visits or 1) - unjudged)
 
     def orders(self, span: Span) -> np.ndarray:
-        """`(sweeps, samples, visits)`, with a length of 1 where sweeps or samples share an order."""
+        """`(sweeps, samples, visits)`, of length 1 where sweeps or samples share an order."""
         if self.fixed_order is not None:
             return self.fixed_order[None, None]
         orders = np.empty((len(span.temperatures) or 1, self.order_rows, self.size), np.uint32)

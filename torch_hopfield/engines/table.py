@@ -87,6 +87,8 @@ def _lanes(system: System, cue: Tensor) -> str | None:
         return f"it needs {LEAST_FOR_LANES} samples or more"
     if reason := _visits(system, cue):
         return reason
+    if system.swaps:
+        return "it does not swap temperatures"
     # Dense couplings gain more from cached fields, which only a flip has to update.
     if len(system.terms) > 1 or not isinstance(system.terms[0], LowRankTerm | SparseTerm):
         return "it needs a single Hebbian or sparse term"
@@ -103,6 +105,8 @@ def _steps(system: System, cue: Tensor) -> str | None:
         return "it runs Synchronous, Blocks and Euler steps only"
     if not cue.is_cpu:
         return "it needs CPU tensors"
+    if system.swaps:
+        return "it does not swap temperatures"
     if (levels := system.rules.levels) is None or system.rules.random or _has_fast_neurons(system):
         return "it runs neither Mixed neurons, random ties nor FastNeurons"
     if levels != 2 and (system.heat.first_cold > 0 or cue.dtype != torch.float32):

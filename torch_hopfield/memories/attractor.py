@@ -55,6 +55,11 @@ class AttractorMemory(Memory):
         """As `HopfieldNetwork.run`."""
         self._require_patterns()
         flat = self._flat(cue, scan=False)
+        timing: dict[str, Any] = {}
+        # These are passed only where needed, since a subclass's `run` may lack them.
+        if inputs is not None or carry is not None or temperature is not None or every != 1:
+            inputs = self._beside("inputs", inputs, flat, leading=1)
+            timing = {"inputs": inputs, "carry": carry, "temperature": temperature, "every": every}
         result = self.network.run(
             flat,
             external=self._beside("external", external, flat),
@@ -63,10 +68,7 @@ class AttractorMemory(Memory):
             generator=generator,
             progress=progress,
             callback=None if callback is None else lambda state: callback(self._shaped(state)),
-            inputs=self._beside("inputs", inputs, flat, leading=1),
-            carry=carry,
-            temperature=temperature,
-            every=every,
+            **timing,
         )
         if len(self.shape) == 1:
             return result
@@ -88,7 +90,7 @@ class AttractorMemory(Memory):
         return self._shaped(self.network.field(*self._flat_pair(state, external)))
 
     def energy(self, state: Any, external: Any = None) -> Tensor:
-        """As `HopfieldNetwork.energy`."""
+        """As `HopfieldNetwork.energy`. For 0/1 neurons a run samples `exp(−4E/T)`, as it says."""
         return self.network.energy(*self._flat_pair(state, external))
 
     def is_fixed_point(self, state: Any, external: Any = None) -> Tensor:

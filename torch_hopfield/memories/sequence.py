@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from copy import copy, deepcopy
 from typing import Any
 
 import torch
@@ -9,9 +10,12 @@ from .._support.holding import Device
 from .._support.precision import in_double
 from ..couplings import Couplings, Hebbian
 from ..couplings.sharp import Sharp
-from ..dynamics import Synchronous
+from ..dynamics import Dynamics, Synchronous
 from ..network import HopfieldNetwork
 from .attractor import AttractorMemory
+
+# How much harder the delayed frame pushes towards its successor than the present one holds.
+PUSH = 1.5
 
 
 class SequenceMemory(AttractorMemory):
@@ -25,6 +29,10 @@ class SequenceMemory(AttractorMemory):
         rule: "hebb" replays up to 0.269 N random frames. "projection" replays any linearly
             independent ones, such as images. "sharp" follows the nearest frame alone, and replays
             any number of frames that differ.
+        dwell: How many steps each frame lasts. From 2 on, each frame is an attractor, and the term
+            above, delayed by `dwell − 1` steps, pushes it on. That halves the capacity of "hebb" at
+            least.
+        dynamics: `Synchronous()` by default. With a `dwell`, `Asynchronous` works too.
 
     Examples:
         >>> frames = torch.tensor([[1.0, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1]])
@@ -33,12 +41,16 @@ class SequenceMemory(AttractorMemory):
         True
     """
 
+    dwell: int = 1
+
     def __init__(
         self,
         shape: int | Sequence[int],
         *,
         cyclic: bool = True,
         rule: str = "hebb",
+        dwell: int = 1,
+        dynamics: Dynamics | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -47,44 +59,72 @@ class SequenceMemory(AttractorMemory):
             bool(cyclic),
             check.choice("rule", rule, ("hebb", "projection", "sharp")),
         )
-        self._connect(None, Synchronous(max_steps=1))
+        self.dwell = check.integer("dwell", dwell, 1)
+        dynamics = Synchronous() if dynamics is None else deepcopy(dynamics)
+        check.instance("dynamics", dynamics, Dynamics, "hop.Asynchronous()")
+        if self.dwell == 1 and not isinstance(dynamics, Synchronous):
+            raise ValueError(
+                f"under {type(dynamics).__name__} the first neurons to move would lead the rest "
+                "astray; pass dwell=2 or more, or use hop.Synchronous"
+            )
+        if dynamics.length_given:
+            raise ValueError(
+                "a SequenceMemory sets the length of a run itself; leave out max_steps, give one "
+                "temperature for all steps, and use replay(cue, steps) for longer runs"
+            )
+        # A noisy cue first takes a step to become a frame that pushes hard enough.
+        dynamics.max_steps = self.dwell + (self.dwell > 1)
+        self._connect(None, dynamics)
 
     def replay(self, cue: Any, steps: int) -> Tensor:
-        """The cue and the `steps` frames after it: `(steps + 1, ..., *shape)`."""
+        """The cue and the state after each of `steps` steps: `(steps + 1, ..., *shape)`."""
         self._require_patterns()
         flat = self._flat(cue)
         if check.integer("steps", steps, 0) == 0:
             return self._shaped(flat[None].clone())
-        player = HopfieldNetwork(
-            self.couplings, None, Synchronous(max_steps=steps, stop_early=False)
-        )
-        frames = player.run(flat, record=True).trajectory
+        player = copy(self.network.dynamics)
+        player.max_steps, player.stop_early = steps, False
+        frames = HopfieldNetwork(self.couplings, None, player).run(flat, record=True).trajectory
         if frames is None or flat.numel() == 0:
             frames = flat.expand(steps + 1, *flat.shape)
         return self._shaped(frames)
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, cyclic={self.cyclic}, rule={self.rule!r}"
+        return f"{super().extra_repr()}, cyclic={self.cyclic}, rule={self.rule!r}{self._dwelling()}"
 
     def _configuration(self) -> str:
-        return f"SequenceMemory(cyclic={self.cyclic}, rule={self.rule})"
+        return f"SequenceMemory(cyclic={self.cyclic}, rule={self.rule}{self._dwelling()})"
+
+    def _dwelling(self) -> str:
+        return "" if self.dwell == 1 else f", dwell={self.dwell}"
 
     def _successors(self, patterns: Tensor) -> Tensor:
         following = torch.arange(1, len(patterns) + 1, device=patterns.device)
         return following % len(patterns) if self.cyclic else following.clamp(max=len(patterns) - 1)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
+        onward = self._leading(patterns, self._successors(patterns))
+        if self.dwell == 1:
+            return onward, None
+        holding = self._leading(patterns, torch.arange(len(patterns), device=patterns.device))
+        return holding + PUSH * onward.delayed(self.dwell - 1), None
+
+    def _leading(self, patterns: Tensor, goals: Tensor) -> Couplings:
+        """Couplings under which frame μ calls up frame `goals[μ]`."""
         if self.rule == "sharp":
-            return Sharp(patterns, patterns[self._successors(patterns)]), None
-        identity = torch.eye(len(patterns), dtype=patterns.dtype, device=patterns.device)
-        mixing = identity[:, self._successors(patterns)]
+            # With a threshold, the silence before the start calls up nothing.
+            return Sharp(patterns, patterns[goals], None if self.dwell == 1 else 1e-6)
+        mixing = torch.eye(len(patterns), dtype=patterns.dtype, device=patterns.device)[:, goals]
         if self.rule == "projection" and len(patterns):
             wide = in_double(patterns)
             inverse = torch.linalg.pinv(wide @ wide.T / self.size, hermitian=True)
             mixing = mixing @ inverse.to(mixing.dtype).to(mixing.device)
-        return Hebbian(patterns, mixing, self_coupling=self.rule == "projection"), None
+        return Hebbian(patterns, mixing, self_coupling=self.rule == "projection")
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
+        if self.dwell > 1 or network.dynamics.heated:
+            cold = Synchronous(max_steps=network.dynamics.max_steps)
+            network = HopfieldNetwork(network.couplings, None, cold)
         return (network(patterns) == patterns[self._successors(patterns)]).all(-1)
 
     def _advice(self, patterns: Tensor) -> str:

@@ -42,6 +42,7 @@ class Neurons(nn.Module):
 
     def inverse(self, state: Tensor) -> Tensor:
         """The field `g⁻¹(V)` that causes an activity."""
+        self._require_alone(state)
         return numerical.inverse(self, state)
 
     def energy(self, state: Tensor) -> Tensor:
@@ -50,6 +51,7 @@ class Neurons(nn.Module):
             raise NotImplementedError(
                 f"{type(self).__name__} has no energy; implement energy(state) = ∫ g⁻¹"
             )
+        self._require_alone(state)
         return numerical.integral_of_inverse(self, state)
 
     def confine(self, state: Tensor) -> Tensor:
@@ -76,6 +78,14 @@ class Neurons(nn.Module):
     def rules(self) -> Rules:
         """The neurons as the kernels take them."""
         return Rules((self.update,), None, None, self.discrete, False)
+
+    def _require_alone(self, like: Tensor) -> None:
+        if not self.elementwise or numerical.responds_in_groups(self, like):
+            raise ValueError(
+                f"{type(self).__name__} neurons respond in groups, so they have no numerical "
+                "inverse or energy; implement inverse() and energy(), or run them under "
+                "Synchronous or Continuous(form='rate')"
+            )
 
 
 class Tabulated(Neurons):

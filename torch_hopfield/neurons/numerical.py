@@ -6,10 +6,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.tracing import has_values
+
 Function = Callable[[Tensor], Tensor]
 
 # Fields are searched on a sinh scale, which resolves small ones and reaches ±4e6.
 _REACH = 16.0
+
+
+@torch.no_grad()
+def responds_in_groups(function: Function, like: Tensor) -> bool:
+    """Whether changing some fields moves other neurons, for states in the shape of `like`."""
+    if not has_values(like) or like.ndim == 0 or like.shape[-1] < 2:
+        return False
+    places = torch.arange(like.shape[-1], device=like.device)
+    changed = torch.stack([places % 2 == 0, places < len(places) // 2])
+    field = places.to(like.dtype).cos().expand(2, -1)
+    with torch.random.fork_rng(devices=[]):
+        first, again, other = (
+            function(field.clone()),
+            function(field.clone()),
+            function(field + 2 * changed),
+        )
+    # Neurons that draw noise of their own cannot be told apart this way.
+    return torch.equal(first, again) and not bool(
+        (torch.isclose(first, other, equal_nan=True) | changed).all()
+    )
 
 
 @torch.no_grad()

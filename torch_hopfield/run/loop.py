@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,6 +54,7 @@ class Engine:
     state: Tensor
     status: Tensor
     steps: Tensor
+    swaps_itself = False
 
     @property
     def cause(self) -> Tensor:
@@ -70,7 +72,11 @@ class Engine:
         raise NotImplementedError
 
     def verify(self) -> None:
-        """Mark as resting the samples that the last drive leaves at a fixed point, and no others."""
+        """Mark as resting just those samples that the last drive leaves at a fixed point."""
+        raise NotImplementedError
+
+    def reheat(self, temperatures: np.ndarray) -> None:
+        """Give the samples other temperatures of their own, `(B,)`."""
         raise NotImplementedError
 
     def survey(self) -> tuple[bool, bool]:

@@ -15,7 +15,7 @@ from .hidden import HiddenTerm
 from .responses import Update
 from .rules import Population
 from .schedules import Grouped, Heat, Integrator, Schedule, Simultaneous, Sweep
-from .terms import LowRankTerm, Term, total_field
+from .terms import SparseTerm, Term, total_field
 
 
 class System:
@@ -38,6 +38,7 @@ class System:
     inputs: Tensor | None = None
     past: Sequence[Term] = ()
     carry: Carry | None = None
+    swaps: Any = None
     every: int = 1
     seed: int | None = None
     step_number: int = 0
@@ -123,8 +124,8 @@ class System:
         """A copy in which the terms that read the past have moved from `terms` to `past`."""
         past, terms = [t for t in self.terms if t.lags], [t for t in self.terms if not t.lags]
         if not terms:
-            nothing = cue.new_zeros(0, cue.shape[1])
-            terms = [LowRankTerm(nothing, nothing, 1.0, False)]
+            nowhere = cue.new_zeros(0, dtype=torch.long)
+            terms = [SparseTerm(nowhere, nowhere, cue.new_zeros(0))]
         return self.but(terms=terms, past=past)
 
     def lowered_terms(self) -> list[Term]:

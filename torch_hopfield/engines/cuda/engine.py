@@ -46,6 +46,10 @@ class TritonEngine(SweepingEngine):
             self._drives = span.drives
         self._launch(self.timing(span))
 
+    def reheat(self, temperatures: np.ndarray) -> None:
+        coolness = inverse_temperatures(temperatures).astype(_precision(self.state))
+        self.arguments["coolness"] = _sent(coolness, self.state.device)
+
     def verify(self) -> None:
         self._drives = self._drives[-1:]
         self._launch(self.timing(_VERIFY))

@@ -1,6 +1,7 @@
 """One step of each schedule that moves whole states."""
 
 import math
+from collections.abc import Callable
 from itertools import accumulate, pairwise
 from typing import NamedTuple, cast
 
@@ -133,6 +134,10 @@ class Integrating(Mover):
         super().__init__(system, cue)
         self.dt, form, method = cast(Integrator, system.schedule)
         self.potential, self.euler = form == "potential", method == "euler"
+        self._activate: Callable[[Tensor], Tensor] = self.neurons
+        if system.rules.levels == 0:
+            (response,) = system.rules.responses or ()
+            self._activate = lambda field: response.update(field, field, 0.0, None)
 
     def start(self) -> Point:
         variable = self.system.first_potential(self.cue) if self.potential else self.cue
@@ -155,12 +160,12 @@ class Integrating(Mover):
         return Point(self._activity(new) if self.potential else new, new, field)
 
     def _activity(self, variable: Tensor) -> Tensor:
-        return self.system.hold(self.neurons(variable), self.cue) if self.potential else variable
+        return self.system.hold(self._activate(variable), self.cue) if self.potential else variable
 
     def _target(self, field: Tensor) -> Tensor:
         """Where the variable is heading: in both forms, `τ dx/dt = target − x`."""
         settled = self.system.settled(field)
-        return settled if self.potential else self.neurons(settled)
+        return settled if self.potential else self._activate(settled)
 
     def _runge_kutta(self, variable: Tensor, field: Tensor) -> Tensor:
         system = self.system

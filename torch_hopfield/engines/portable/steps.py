@@ -12,24 +12,25 @@ import torch
 from torch import Tensor
 
 from ..._support.tracing import has_values
-from ...run.loop import Engine, Span
+from ...run.loop import Span
 from ...run.responses import Kind
 from ...run.schedules import Custom, Simultaneous
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, ending
 from ...run.system import System
+from .heat import HeatedEngine
 from .moves import Point, mover_for
-from .sweeps import own_temperatures
 
 WINDOW = 8
 WINDOW_ENTRIES = 1 << 28
 MOST_UNJUDGED = 64
 
 
-class StepEngine(Engine):
+class StepEngine(HeatedEngine):
     def __init__(self, system: System, cue: Tensor) -> None:
         self.system = system = system.but()
-        self.mover, self._heat = mover_for(system, cue), own_temperatures(system, cue)
+        self.mover = mover_for(system, cue)
         self.point, self._previous = self.mover.start(), cue
+        self.reheat(system.heat.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
         known = None if isinstance(system.schedule, Custom) else system.rules.responses
@@ -70,9 +71,11 @@ class StepEngine(Engine):
             return
         points = [self.point, *self._points(span)]
         with torch.no_grad():
-            sums = _stacked([point.check for point in points[1:]]).sum(-1)
-            variables = sums if self._bounded else _stacked([p.variable for p in points[1:]])
-            endings = ending(self._broken(sums, variables), *self._judge(points, span.first_cycle))
+            checks = _stacked([point.check for point in points[1:]]).sum(-1)
+            variables = checks if self._bounded else _stacked([p.variable for p in points[1:]])
+            endings = ending(
+                self._broken(checks, variables), *self._judge(points, span.first_cycle)
+            )
             # The steps of this window that each sample takes: up to its first ending, if it ran.
             alive = torch.cat([self.status[None], endings[:-1]]).cumsum(0) == RUNNING
             taken = alive.sum(0)
@@ -80,10 +83,9 @@ class StepEngine(Engine):
         self._keep(points, taken)
 
     def verify(self) -> None:
-        rests = self.system.is_fixed_point(self.state, self.point.ahead)
-        if self.system.integrates:
-            # The field of a sample that stopped earlier is out of date, but it was verified then.
-            rests = rests & (self.status == RUNNING) | (self.status == RESTING)
+        if self.system.integrates:  # every state that may stop has been judged by its own field
+            return
+        rests = self.system.is_fixed_point(self.state)
         otherwise = torch.where(self.status == CYCLING, CYCLING, RUNNING)
         verdict = torch.where(rests, RESTING, otherwise)
         self.status = torch.where(self.status == FAILED, FAILED, verdict)
@@ -95,7 +97,7 @@ class StepEngine(Engine):
             system.step_number = span.first + step
             if drives is not None:
                 system.drive = drives[step]
-            point = self.mover.step(point, temperature if self._heat is None else self._heat)
+            point = self.mover.step(point, temperature if self.own_heat is None else self.own_heat)
             if system.integrates and span.first_stop == 0:
                 # An integrator rests by the field of its new state, which the next step needs too.
                 field = system.field(point.state)

@@ -11,22 +11,16 @@ from ...run.stopping import RESTING, RUNNING, ending
 from ...run.system import System
 from ..orders import SweepingEngine
 from .cursors import HiddenCursor, cursor_for
+from .heat import HeatedEngine
 
 BLOCK = 64
 
 
-def own_temperatures(system: System, cue: Tensor) -> Tensor | None:
-    """The temperature of each sample, `(B, 1)`, if they have their own."""
-    if system.heat.samples is None:
-        return None
-    given = torch.from_numpy(system.heat.samples[:, None]).to(widest_float(cue.device))
-    return given.to(cue.device, non_blocking=True)
-
-
-class SweepEngine(SweepingEngine):
+class SweepEngine(HeatedEngine, SweepingEngine):
     def __init__(self, system: System, cue: Tensor) -> None:
         super().__init__(system.but(), cue)
-        self.state, self._heat = cue, own_temperatures(system, cue)
+        self.state = cue
+        self.reheat(system.heat.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
         self._terms = system.narrowed_terms(cue)
@@ -50,11 +44,12 @@ class SweepEngine(SweepingEngine):
         system, before, running = self.system, self.state, self.status == RUNNING
         if span.drives is not None:
             system.drive = span.drives[0]
-        self._temperature = span.temperatures[0] if self._heat is None else self._heat
+        self._temperature = span.temperatures[0] if self.own_heat is None else self.own_heat
         (self._key,), (orders,) = noise.step_keys(self.seed, span.first, 1), self.orders(span)
         held = ~running[:, None] if system.clamp is None else ~running[:, None] | system.clamp
         visit = self._in_one_order if len(orders) == 1 else self._in_own_orders
-        finite, rests = visit(orders.astype(np.int64), held.expand_as(before)), running & False
+        finite = visit(orders.astype(np.int64), held.expand_as(before))
+        rests = torch.zeros_like(running)
         if span.first_stop == 0:
             rests = ((self.state - before).abs() <= system.tol * before.abs().clamp(min=1)).all(-1)
             rests = rests if system.quiet_step_proves else rests & system.is_fixed_point(self.state)
@@ -110,7 +105,7 @@ class SweepEngine(SweepingEngine):
 
     def _decide(self, neuron: int, field: Tensor, old: Tensor, coins: Tensor | None) -> Tensor:
         system, group, decider = self.system, self._groups[neuron], self.system.decider
-        heat = self._temperature if self._heat is None else self._heat[:, 0]
+        heat = self._temperature if self.own_heat is None else self.own_heat[:, 0]
         if decider is None:
             return system.decide(system.rules.updates[group], field, old, heat, coins)
         inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]

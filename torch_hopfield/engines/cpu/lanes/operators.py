@@ -76,7 +76,7 @@ class LaneLinks(NamedTuple):
     scale: np.floating
 
 
-def read(operator: Any, tile: int, state: np.ndarray, neuron: int, rough: bool) -> Any:
+def read(operator: Any, tile: int, state: np.ndarray, neuron: Any, rough: bool) -> Any:
     """The field on `neuron` in every lane. A `rough` one may be off by `doubt(operator)`."""
     raise NotImplementedError("only compiled code can call this")
 
@@ -92,7 +92,7 @@ def _doubt(operator: Any) -> Any:
     return lambda operator: 0.0
 
 
-def push(operator: Any, tile: int, neuron: int, old: Any, new: Any) -> None:
+def push(operator: Any, tile: int, neuron: Any, old: Any, new: Any) -> None:
     raise NotImplementedError("only compiled code can call this")
 
 

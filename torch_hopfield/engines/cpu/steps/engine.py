@@ -35,7 +35,8 @@ class _StepEngine(HostEngine):
     ) -> None:
         system, values = self.system, as_array(cue)
         self._layout, self._operators, self._rooms = layout, operators, list[Any]()
-        self._motion, self._state = motion_of(system, values.dtype), None
+        self._motion = motion_of(system, values.dtype)
+        self._state: Tensor | None = None
         self.start(cue, values.dtype)
         if self._motion.form == POTENTIAL:
             potential = system.first_potential(cue)
@@ -84,6 +85,8 @@ class _StepEngine(HostEngine):
         return max(1, min(MOST_STEPS, (LONG - 1) // self._work))
 
     def verify(self) -> None:
+        if self.system.integrates:  # every state that may stop has been judged by its own field
+            return
         if self._motion.form == SIMULTANEOUS and not self.system.rules.discrete:
             self._status[self._status == RESTING] = RUNNING
         super().verify()

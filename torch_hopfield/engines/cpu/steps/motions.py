@@ -19,6 +19,8 @@ SIMULTANEOUS, GROUPED, POTENTIAL, RATE = range(4)
 
 # Multiplying by this overflows exactly those values that are past the divergence limit.
 _OVERFLOWING = float(np.finfo(np.float32).max) / DIVERGENCE_LIMIT
+# A silent neuron's rate decays into the subnormal numbers, where it sticks and slows each product.
+_VANISHING = float(np.finfo(np.float32).tiny) * 2**24
 
 
 class Ladder(NamedTuple):
@@ -100,7 +102,7 @@ def move(motion: Any, tile: Any, moving: int) -> Any:
 
 
 def draw(motion: Any, tile: Any, moving: int, betas: Any, keys: Any, key: Any, visits: Any) -> Any:
-    """As `move`, with heat. `keys` are the lanes' and `key` the step's; see `Batch` for `visits`."""
+    """As `move`, with heat. `keys` are the lanes', `key` the step's; `Batch` tells of `visits`."""
     raise NotImplementedError("only compiled code can call this")
 
 
@@ -140,6 +142,7 @@ def _move(motion: Any, tile: Any, moving: Any) -> Any:
             new = activate(motion.kind, potential * motion.gain)
             if motion.form == RATE:
                 new = earlier + (new - earlier) * motion.rate
+                new = where((new < _VANISHING) & (new > -_VANISHING), like(new, 0), new)
             poison = poison + (
                 potential * _OVERFLOWING * 0 if integrates else new * _OVERFLOWING * 0 + potential
             )

@@ -42,7 +42,7 @@ class Columns(NamedTuple):
     pre: np.ndarray
     diagonal: np.ndarray
     ending: Ending
-    room: tuple[np.ndarray]
+    room: tuple[np.ndarray, np.ndarray]
 
 
 class Integers(NamedTuple):
@@ -126,15 +126,16 @@ def _links(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, 
 def _columns(
     op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, adds: Any
 ) -> None:
-    (sums,) = op.room
-    for row in range(stop):
-        store(sums, row, like(sums, 0))
+    (factors, chosen), count = op.room, 0
     for column in range(len(op.columns)):
         factor = dot_rows(op.pre, column, state[None], 0) if len(op.pre) else state[column]
-        if factor != 0:
-            add_row(sums, 0, op.columns, column, factor)
+        factors[np.uintp(count)], chosen[np.uintp(count)] = factor, column * stop
+        count += factor != 0
     for row in range(stop):
-        total = load(sums, row) - like(sums, load(state, row)) * load(op.diagonal, row)
+        total = like(factors, 0)
+        for place in range(count):
+            total = total + like(factors, load(op.columns, chosen[place] + row)) * factors[place]
+        total = total - like(factors, load(state, row)) * load(op.diagonal, row)
         _put(fields, row, _finished(total, op.ending), adds)
 
 

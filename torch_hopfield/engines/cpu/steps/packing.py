@@ -47,8 +47,9 @@ def for_strips(term: Any, needs: Needs, exact: bool, layout: NeuronsInLanes, few
             )
         else:
             post = layout.placed(post)
-        ending, room = _ending(term, needs, exact, summed), aligned_zeros((1, layout.width), summed)
-        return Columns(post, layout.placed(pre), layout.placed(diagonal), ending, (room,))
+        ending = _ending(term, needs, exact, summed)
+        room = np.empty(len(post) + 1, summed), np.empty(len(post) + 1, np.int64)
+        return Columns(post, layout.placed(pre), layout.placed(diagonal), ending, room)
     term = term.lowered()
     bands = bands_of(term, layout, needs, exact)
     if bands and (few or 2 * (bands.source_rows == REGULAR).sum() > len(bands.firsts)):

@@ -83,11 +83,11 @@ def mix(key: Any) -> Any:
 
 
 @inline
-def _uniform(bits: Any) -> float:
+def uniform(bits: Any) -> float:
     return ((bits >> np.uint32(32 - UNIFORM_BITS)) + 0.5) / (1 << UNIFORM_BITS)
 
 
-def decide(rule: Any, neuron: int, field: Any, doubt: Any, old: Any, beta: float, bits: int) -> Any:
+def decide(rule: Any, neuron: Any, field: Any, doubt: Any, old: Any, beta: float, bits: Any) -> Any:
     """The new activity, with 32 random `bits`. A `beta` of 0 stands for zero temperature.
 
     Two-level neurons give NaN if an error of `doubt` in the field could matter.
@@ -111,7 +111,7 @@ def _between_two(
         if up != (gain > _LOG_ODDS[place] - margin):
             if doubt > 0:
                 return type(rule.low)(math.nan)
-            noise = _uniform(bits)
+            noise = uniform(bits)
             up = gain > math.log(noise / (1 - noise))
     elif abs(field - rule.threshold) < doubt:
         return type(rule.low)(math.nan)
@@ -145,7 +145,7 @@ def _by_table(
         gain += (field - thresholds[rung]) * gaps[rung]
         total += math.exp((gain - peak) * beta)
     # Small noise means a high level, as in `Response.climb`.
-    remaining, gain = (1 - _uniform(bits)) * total - math.exp(-peak * beta), 0.0
+    remaining, gain = (1 - uniform(bits)) * total - math.exp(-peak * beta), 0.0
     while remaining > 0 and level < rungs:
         gain += (field - thresholds[level]) * gaps[level]
         remaining, level = remaining - math.exp((gain - peak) * beta), level + 1

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from .arrays import transpose_into
 from .jit import inline, kernel
 from .simd import claim, convert, splat
-from .vectors import WIDTH
+from .vectors import EVERYONE, WIDTH, load, to_bits
 
 _REGISTERS, _REGISTER_BYTES = (
     (32, 64) if "+avx512f" in binding.get_host_cpu_features().flatten() else (16, 32)
@@ -25,11 +25,11 @@ DEPTH = 128
 
 @intrinsic
 def _multiply_rows(
-    typing: Any, left: Any, top: Any, tile: Any, out: Any, at: Any, first: Any
+    typing: Any, left: Any, top: Any, tile: Any, out: Any, at: Any, columns: Any
 ) -> Any:
-    """The share of `DEPTH` columns from `first` on in `left[top : top + ROWS] @ tile`.
+    """The share of some columns in `left[top : top + ROWS] @ tile`. The last row repeats.
 
-    It is added to `out[at : at + ROWS]`, or replaces that if `first` is 0. The last row repeats.
+    `columns` has their start, their stop, and 0 to replace `out[at:][:ROWS]` or more to add to it.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -46,9 +46,7 @@ def _multiply_rows(
             held = ir.VectorType(context.get_data_type(kind.dtype), lanes)
             return builder.bitcast(builder.gep(array.data, [offset]), held.as_pointer())
 
-        start, starts = arguments[5], []
-        stop = builder.add(start, index(DEPTH))
-        stop = builder.select(builder.icmp_signed("<", stop, depth), stop, depth)
+        (start, stop, adds), starts = cgutils.unpack_tuple(builder, arguments[5]), []
         for row in (builder.add(arguments[1], index(k)) for k in range(ROWS)):
             row = builder.select(builder.icmp_signed("<", row, last), row, last)
             starts.append(builder.gep(matrix.data, [builder.mul(row, depth)]))
@@ -75,19 +73,25 @@ def _multiply_rows(
                     into = place(target, out, builder.add(arguments[4], index(row)), part)
                     share = builder.load(total)
                     grown = builder.fadd(builder.load(into, align=1), share)
-                    later = builder.icmp_signed(">", start, index(0))
+                    later = builder.icmp_signed(">", adds, index(0))
                     builder.store(builder.select(later, grown, share), into, align=1)
         return context.get_dummy_value()
 
-    return types.none(left, types.intp, tile, out, types.intp, types.intp), generate
+    return types.none(left, types.intp, tile, out, types.intp, columns), generate
 
 
 @inline
 def multiply(left: np.ndarray, top: int, count: int, tile: np.ndarray, out: np.ndarray) -> None:
     """`out[:count] = left[top : top + count] @ tile`. `out` needs `ROWS` rows to spare."""
-    for first in range(0, max(1, left.shape[1]), DEPTH):
+    for part in range(0, max(1, left.shape[1]), DEPTH):
+        first, stop = part, min(part + DEPTH, left.shape[1])
+        # Neurons that are silent in all lanes add nothing, and they often lie side by side.
+        while first < stop and to_bits(load(tile, first) == 0) == EVERYONE:
+            first += 1
+        while first < stop and to_bits(load(tile, stop - 1) == 0) == EVERYONE:
+            stop -= 1
         for row in range(0, count, ROWS):
-            _multiply_rows(left, top + row, tile, out, row, first)
+            _multiply_rows(left, top + row, tile, out, row, (first, stop, part))
 
 
 @kernel

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...._support.tensors import as_array
 from ....run.hidden import HiddenTerm
 from ....run.loop import Span
+from ....run.schedules import inverse_temperatures
 from ....run.system import System
 from ....run.terms import DenseTerm
 from ..support.arrays import aligned_zeros
@@ -20,7 +21,7 @@ from ..support.products import ROWS, fill_products
 from ..support.sums import Needs
 from ..support.sweeping import HostSweepingEngine
 from ..support.vectors import WIDTH
-from . import kernel
+from . import kernel, tempering
 from .operators import Columns, Pair, RoughColumns
 from .packing import pack
 
@@ -47,16 +48,24 @@ class VisitEngine(HostSweepingEngine):
             min(tile, -(-samples // torch.get_num_threads())), float(system.tol), rules.random,
             system.quiet_step_proves,
         )  # fmt: skip
+        self.swaps_itself = bool(system.swaps and not system.swaps.energy and rules.levels == 2)
         self._fresh = samples < LEAST_FOR_PRODUCTS or not self._fill_caches(operators)
 
+    def reheat(self, temperatures: np.ndarray) -> None:
+        self.batch.coolness[:] = inverse_temperatures(temperatures)
+
     def run(self, steps: Steps, span: Span) -> None:
-        given = self.operator, self.rule, self.batch, steps, self.orders(span)
-        fresh, self._fresh = self._fresh, False
+        given: Any = self.operator, self.rule, self.batch, steps, self.orders(span)
+        fresh, self._fresh, advance, parts = self._fresh, False, kernel.advance, len(self.cue)
+        if self.swaps_itself:
+            ladder = self.system.swaps.ladder
+            given = *given, ladder._replace(energies=ladder.energies[span.first :])
+            advance, parts = tempering.advance, len(ladder.holders)
 
         def task(*control: Any) -> None:
-            kernel.advance(*given, np.empty(TILE, np.uint32), fresh, *control)
+            advance(*given, np.empty(TILE, np.uint32), fresh, *control)
 
-        spread(task, len(self.cue), self.work * max(1, len(steps.betas)))
+        spread(task, parts, self.work * max(1, len(steps.betas)))
 
     def _fill_caches(self, operators: list[Any]) -> bool:
         """Fill the caches by matrix products where that is faster, and say whether it was done."""

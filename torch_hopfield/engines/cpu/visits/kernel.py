@@ -142,7 +142,7 @@ def advance(
             )
             quiet = 0
             for slot in range(count):
-                sample = np.int64(room[slot])
+                sample = int(room[slot])
                 batch.steps[sample] += passes == 0
                 if step >= steps.first_stop and not moved >> slot & 1 and not batch.status[sample]:
                     if passes or batch.quiet_sweep_proves:

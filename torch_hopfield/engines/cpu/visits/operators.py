@@ -60,12 +60,12 @@ class Pair(NamedTuple):
     rest: Any
 
 
-def read(operator: Any, sample: int, neuron: int, activity: float) -> Any:
+def read(operator: Any, sample: Any, neuron: Any, activity: float) -> Any:
     """The field on `neuron`, whose own activity is given, in the precision of `scale`."""
     raise NotImplementedError("only compiled code can call this")
 
 
-def push(operator: Any, sample: int, neuron: int, change: float) -> None:
+def push(operator: Any, sample: Any, neuron: Any, change: float) -> None:
     raise NotImplementedError("only compiled code can call this")
 
 
@@ -74,7 +74,7 @@ def doubt(operator: Any) -> Any:
     raise NotImplementedError("only compiled code can call this")
 
 
-def reread(operator: Any, states: np.ndarray, sample: int, neuron: int) -> Any:
+def reread(operator: Any, states: np.ndarray, sample: Any, neuron: Any) -> Any:
     """The exact field, for an operator that leaves a doubt."""
     raise NotImplementedError("only compiled code can call this")
 

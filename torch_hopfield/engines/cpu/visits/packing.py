@@ -25,7 +25,9 @@ def pack(term: Any, needs: Needs, system: System) -> Any:
     """An operator with an empty cache."""
     ending = needs.ending(term)
     if isinstance(term, DenseTerm):
-        return _dense(as_array(term.weight), needs, len(system.terms) == 1, ending)
+        # Tempering needs exact fields for its energies too.
+        may_round = len(system.terms) == 1 and not system.swaps
+        return _dense(as_array(term.weight), needs, may_round, ending)
     if isinstance(term, SparseTerm):
         return Links(*_sparse_columns(term, needs), *ending)
     if isinstance(term, HiddenTerm):
@@ -39,7 +41,7 @@ def pack(term: Any, needs: Needs, system: System) -> Any:
     return Factors(post, pre, diagonal, cache, *ending)
 
 
-def _dense(weight: np.ndarray, needs: Needs, alone: bool, ending: Any) -> Any:
+def _dense(weight: np.ndarray, needs: Needs, may_round: bool, ending: Any) -> Any:
     reach, size = integer_reach(weight) if needs.reach < math.inf else math.inf, needs.size
     small = reach < 1 << 15 and reach * needs.reach * size < 1 << 30
     stored = np.dtype(np.int16) if small else weight.dtype
@@ -48,7 +50,7 @@ def _dense(weight: np.ndarray, needs: Needs, alone: bool, ending: Any) -> Any:
         if is_symmetric(weight)
         else transposed(weight, stored, size)
     )
-    if not small and alone and needs.rules.levels == 2 and weight.dtype == np.float32:
+    if not small and may_round and needs.rules.levels == 2 and weight.dtype == np.float32:
         activity = max(needs.top_level, float(needs.cue.max()), -float(needs.cue.min()))
         # No sum exceeds this, by the inequality of Cauchy and Schwarz.
         most = activity * math.sqrt(size * float(np.einsum("ij,ij->i", weight, weight).max()))

@@ -1,0 +1,59 @@
+"""What `temper` and `log_partition` share."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support import checks as check
+from ..dynamics import Dynamics
+from ..network import HopfieldNetwork
+from ..neurons import Mixed
+
+# At this temperature all levels are equally likely.
+UNBOUNDED = 1e30
+
+
+def under(network: HopfieldNetwork, dynamics: Dynamics) -> HopfieldNetwork:
+    """The same couplings, neurons and bias under other dynamics."""
+    bias = None if network.bias is None else network.bias.detach()
+    other = HopfieldNetwork(network.couplings, network.neurons, dynamics, bias=bias)
+    other.temperature_unit, other.lenient = network.temperature_unit, False
+    return other
+
+
+def log_states(network: HopfieldNetwork) -> float:
+    """The logarithm of the number of states."""
+    neurons = network.neurons
+    groups: Any = [(neurons, network.size)]
+    if isinstance(neurons, Mixed):
+        groups = list(zip(neurons.members(), neurons.counts, strict=True))
+    if not all(kind.levels and kind.thermal for kind, _ in groups):
+        raise ValueError(
+            f"this needs discrete neurons with known levels and a thermal update, got {neurons}; "
+            "use hop.Binary() or hop.Quantized(levels)"
+        )
+    return sum(count * math.log(len(kind.levels)) for kind, count in groups)
+
+
+def uniform_states(network: HopfieldNetwork, count: int, generator: Any) -> Tensor:
+    """`(count, N)`, with every state as likely as any other."""
+    device, dtype = check.placement(network)
+    zeros = torch.zeros(count, network.size, device=device, dtype=check.working_dtype(dtype))
+    source = zeros.device if generator is None else generator.device
+    noise = torch.rand(zeros.shape, generator=generator, device=source).to(zeros)
+    return network.neurons.update(zeros, zeros, UNBOUNDED, noise)
+
+
+def path_lengths(betas: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """`∫ σ_E dβ` up to each β. Two distributions a length of 1 apart still overlap well."""
+    return np.append(0, np.cumsum(np.diff(betas) * (spreads[1:] + spreads[:-1]) / 2))
+
+
+def evenly_along(betas: np.ndarray, lengths: np.ndarray, count: int) -> np.ndarray:
+    """`count` values of β at nearly equal lengths. A tenth stays where the given ones were."""
+    even = np.linspace(0, 1, len(betas))
+    shares = even if lengths[-1] == 0 else 0.9 * lengths / lengths[-1] + 0.1 * even
+    return np.interp(np.linspace(0, 1, count), shares, betas)

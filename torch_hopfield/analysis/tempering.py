@@ -1,0 +1,153 @@
+"""Sampling at many temperatures at once."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support import checks as check
+from .._support.tensors import as_array
+from ..dynamics.sampling import Tempered, require_boltzmann
+from ..memories.attractor import AttractorMemory
+from ..network import HopfieldNetwork
+from ..run.swaps import Ladder, Swaps
+from .equilibrium import evenly_along, log_states, path_lengths, under
+from .states import network_of
+
+MAX_ENTRIES = 1 << 28
+MOST_RUNGS = 256
+PILOT_RUNGS, PILOT_STEPS, PILOT_CHAINS = 16, 200, 4
+# In units of the typical field in a local minimum. Ordered states melt below the first.
+HOT, COLD = 1.5, 0.1
+
+
+class Tempering(NamedTuple):
+    """What `temper` gives for R temperatures, in their order.
+
+    Attributes:
+        states: The last state at each temperature, `(R, ..., N)`.
+        energies: The energy at each after each step, `(steps, R, ...)`.
+        swap_rate: The share of swaps between neighbours that succeeded, `(R − 1,)`. One near zero
+            cuts the ladder in two: add temperatures there.
+        temperatures: `(R,)`.
+    """
+
+    states: Tensor
+    energies: Tensor
+    swap_rate: Tensor
+    temperatures: Tensor
+
+
+@torch.no_grad()
+def temper(
+    network: HopfieldNetwork | AttractorMemory,
+    state: Any,
+    temperatures: Any = None,
+    *,
+    steps: int,
+    generator: torch.Generator | None = None,
+) -> Tempering:
+    """Parallel tempering: sample `exp(−E/T)` at many temperatures, with swaps between neighbours.
+
+    After each step of the network's dynamics, neighbours swap their states with the chance
+    `min(1, exp((1/T_a − 1/T_b)(E_a − E_b)))`. So a cold state can leave a valley that would hold it
+    for ever. T counts in the network's `temperature_unit`, as it does in a run.
+
+    Args:
+        network: A network or a memory with discrete neurons and an energy, with no neuron coupled
+            to itself, under `Asynchronous` or `Blocks`.
+        state: Where all temperatures start, `(..., N)`. Each sample is a chain of its own. An
+            earlier result goes on from its states, by default at its temperatures.
+        temperatures: Positive, and best in order. None chooses them in a short trial, so that about
+            half of all swaps succeed. They then rise from that of the dynamics, or from a frozen
+            one if that is zero, to where ordered states melt.
+        steps: The number of steps. Discard the first, in which the chains still forget `state`.
+        generator: As in `HopfieldNetwork.run`.
+
+    Examples:
+        >>> pair = hop.HopfieldNetwork(hop.Dense([[0, 1], [1, 0]]))
+        >>> found = hop.analysis.temper(pair, torch.ones(100, 2), [0.5, 2.0], steps=500)
+        >>> found.energies.mean((0, 2)).round(decimals=1)  # −tanh(1/T)
+        tensor([-1.0000, -0.5000])
+    """
+    model, network, steps = network, network_of(network), check.integer("steps", steps, 1)
+    log_states(network)
+    require_boltzmann(network.couplings, network.dynamics)
+    resumed = isinstance(state, Tempering)
+    if resumed:
+        state, temperatures = (
+            state.states,
+            state.temperatures if temperatures is None else temperatures,
+        )
+    device, dtype = check.placement(network)
+    if isinstance(model, AttractorMemory):
+        state = model.as_states(state)
+    state = check.floats("state", state, device)
+    check.ends_with("state", state, (network.size,))
+    network.energy(state.reshape(-1, network.size)[:1])
+    ladder = (
+        _own_ladder(network, state, generator) if temperatures is None else _checked(temperatures)
+    )
+    if resumed and len(ladder) != len(state):
+        raise ValueError(f"the earlier result has {len(state)} temperatures, but got {len(ladder)}")
+    replicas = state if resumed else state.expand(len(ladder), *state.shape)
+    states, energies, rate = _climb(network, replicas, ladder, steps, generator)
+    if isinstance(model, AttractorMemory):
+        states = states.unflatten(-1, model.shape)
+    working = check.working_dtype(state.dtype, dtype)
+    numbers = (torch.from_numpy(x).to(working).to(state.device) for x in (energies, rate, ladder))
+    return Tempering(states, *numbers)
+
+
+def _checked(temperatures: Any) -> np.ndarray:
+    ladder = as_array(check.doubles("temperatures", temperatures).detach()).copy()
+    if ladder.ndim != 1 or len(ladder) == 0 or ladder.min() <= 0:
+        raise ValueError(
+            f"temperatures must be a flat sequence of positive numbers, got {ladder}; use e.g. "
+            "torch.linspace(0.3, 2, 8), or None to have them chosen"
+        )
+    return ladder
+
+
+def _climb(
+    network: HopfieldNetwork, replicas: Tensor, temperatures: np.ndarray, steps: int, generator: Any
+) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """The states, the energies and the swap rates, from states `(R, ..., N)`."""
+    (rungs, *batch, size), unit = replicas.shape, network.temperature_unit
+    chains = math.prod(batch)
+    if chains * rungs * max(steps, size) > MAX_ENTRIES:
+        raise ValueError(
+            f"{chains} chains at {rungs} temperatures, of {size} neurons and {steps} steps, exceed "
+            f"the limit of {MAX_ENTRIES} entries or energies; use fewer, and go on from the "
+            "result in a second call"
+        )
+    holders = np.arange(chains * rungs).reshape(chains, rungs)
+    betas = 1 / temperatures.clip(min=1e-30)
+    ladder = Ladder(betas, holders, np.empty((steps, chains, rungs)), np.zeros_like(holders))
+    energy = None if network.couplings.linear else lambda state: network.energy(state) / unit
+    sampler = under(network, Tempered(network.dynamics, Swaps(ladder, energy)))
+    ends = sampler.run(replicas.movedim(0, -2).reshape(-1, size), generator=generator).state
+    states = ends[torch.from_numpy(holders.T).to(ends.device)].reshape(replicas.shape)
+    energies = (ladder.energies * unit).swapaxes(1, 2).reshape(steps, rungs, *batch)
+    return states, energies, ladder.swaps.sum(0)[:-1] / max(1, steps * chains)
+
+
+def _own_ladder(network: HopfieldNetwork, state: Tensor, generator: Any) -> np.ndarray:
+    starts = state.reshape(-1, network.size)[:PILOT_CHAINS]
+    starts = starts if len(starts) else state.new_zeros(1, network.size)
+    coldest = np.array([1e-30])
+    minima = _climb(network, starts[None], coldest, 20, generator)[0][0]
+    levels = [level for kind in network.neurons.modules() for level in getattr(kind, "levels", ())]
+    width = (max(levels) - min(levels)) / 2 / network.temperature_unit
+    typical = float(network.deciding_field(minima).square().mean().sqrt()) * width or 1.0
+    cold = network.dynamics.final_temperature or COLD * typical
+    betas = 1 / np.geomspace(max(HOT * typical, 2 * cold), cold, PILOT_RUNGS)
+    replicas = starts.expand(PILOT_RUNGS, *starts.shape)
+    energies = _climb(network, replicas, 1 / betas, PILOT_STEPS, generator)[1]
+    spreads = energies[PILOT_STEPS // 2 :].std(0).mean(-1) / network.temperature_unit
+    lengths = path_lengths(betas, spreads)
+    return (
+        1 / evenly_along(betas, lengths, min(MOST_RUNGS, max(4, math.ceil(lengths[-1]) + 2)))[::-1]
+    )

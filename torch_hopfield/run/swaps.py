@@ -1,0 +1,81 @@
+"""Parallel tempering: after each step, the replicas of a chain may exchange their temperatures.
+
+Sample `c · R + r` is replica r of chain c. A *rung* is a place on the ladder of R temperatures.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.precision import widest_float
+from .._support.tensors import as_array
+from . import noise
+from .loop import Engine, Span
+from .system import System
+from .terms import total_field
+
+# A swap draws its noise as if it were a visit with this number plus its rung.
+FIRST_SWAP = 1 << 31
+
+
+class Ladder(NamedTuple):
+    """The engines fill these in.
+
+    Attributes:
+        betas: The inverse temperature of each rung, `(R,)`.
+        holders: The sample on each rung of each chain, `(chains, R)`.
+        energies: Theirs after each step and its swaps, `(steps, chains, R)`.
+        swaps: How often each rung has swapped with the next, `(chains, R)`.
+    """
+
+    betas: np.ndarray
+    holders: np.ndarray
+    energies: np.ndarray
+    swaps: np.ndarray
+
+
+class Swaps(NamedTuple):
+    """`energy` serves couplings that are not linear. The field gives that of all others."""
+
+    ladder: Ladder
+    energy: Callable[[Tensor], Tensor] | None
+
+
+class Swapping(Engine):
+    """Feeds `inner` one step at a time, and swaps the even and then the odd pairs of rungs."""
+
+    def __init__(self, inner: Engine, system: System, cue: Tensor) -> None:
+        self.inner, self.system, self.status, self.steps = inner, system, inner.status, inner.steps
+        self.ladder, self._energy = system.swaps
+        self._terms = system.but().prepare(cue)
+        self._keys = noise.sample_keys(system.seed or 0, len(cue))[:: len(self.ladder.betas), None]
+
+    def stride(self, unjudged: int) -> int:
+        return 1
+
+    def advance(self, span: Span) -> None:
+        self.inner.advance(span)
+        self.state, self.status, self.steps = self.inner.state, self.inner.status, self.inner.steps
+        (betas, holders, energies, swaps), rungs = self.ladder, len(self.ladder.betas)
+        own = as_array((self._energy or self._quadratic)(self.state)).astype(np.float64)
+        (key,) = noise.step_keys(self.system.seed or 0, span.first, 1)
+        coins = noise.uniform(self._keys, key, np.arange(rungs, dtype=np.uint32) + FIRST_SWAP)
+        for low, high in ((slice(k, rungs - 1, 2), slice(k + 1, rungs, 2)) for k in (0, 1)):
+            below, above = holders[:, low].copy(), holders[:, high].copy()
+            gain = (betas[low] - betas[high]) * (own[below] - own[above])
+            swapped = coins.numpy()[:, low] < np.exp(np.minimum(gain, 0))
+            holders[:, low], holders[:, high] = np.where(swapped, (above, below), (below, above))
+            swaps[:, low] += swapped
+        energies[span.first] = own[holders]
+        temperatures = np.empty(holders.size)
+        temperatures[holders] = 1 / betas
+        self.inner.reheat(temperatures)
+
+    def _quadratic(self, state: Tensor) -> Tensor:
+        wide, drive = widest_float(state.device), self.system.drive
+        field = total_field(self._terms, state, None, exact=True).to(wide) / 2
+        field = field if drive is None else field + drive
+        return torch.sum(self.system.neurons.energy(state) - field * state, -1)

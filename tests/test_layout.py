@@ -8,7 +8,7 @@ import torch_hopfield as hop
 
 PACKAGE = Path(hop.__file__).parent
 FLOORS = [
-    {"errors", "_support"},
+    {"errors", "hints", "_support"},
     {"run"},
     {"engines"},
     {"couplings", "neurons", "groups", "rules", "theory", "patterns", "potentials"},

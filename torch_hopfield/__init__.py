@@ -3,7 +3,7 @@
 import importlib
 import typing
 
-from . import patterns, potentials, rules
+from . import hints, patterns, potentials, rules
 from ._moved import keep_old_paths
 from .couplings import (
     Couplings,
@@ -111,6 +111,7 @@ __all__ = [
     "analysis",
     "contrastive_divergence",
     "equilibrium_propagation",
+    "hints",
     "optimize",
     "patterns",
     "plot",

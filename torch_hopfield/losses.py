@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ._support import checks as check
+from ._support.steady import steady
 from .dynamics.sampling import require_boltzmann
 from .network import HopfieldNetwork
 
@@ -49,23 +50,40 @@ def equilibrium_propagation(
             "equilibrium propagation needs graded neurons at zero temperature; for discrete or "
             "stochastic ones use contrastive_divergence or gradient='straight-through'"
         )
-    with torch.no_grad():
-        free = network(state, external=external, clamp=clamp)
-    loss = cost(free).mean()
-    if not torch.is_grad_enabled():
-        return loss
-    samples = max(1, free[..., 0].numel())
-    nudge = beta * samples * torch.func.grad(lambda settled: cost(settled).mean())(free).detach()
-    weights = network.couplings.energy_weights()
-    nudge = nudge if weights is None else nudge / weights.detach()
-    base = 0 if external is None else external
-    with torch.no_grad():
-        towards = network(free, external=base - nudge, clamp=clamp)
-        away = network(free, external=base + nudge, clamp=clamp)
-    if clamp is not None:
-        towards, away = torch.where(clamp, state, towards), torch.where(clamp, state, away)
-    contrast = (network.energy(towards, external) - network.energy(away, external)).mean()
+    with steady(network):
+        with torch.no_grad():
+            free = network(state, external=external, clamp=clamp)
+        loss = cost(free).mean()
+        if not torch.is_grad_enabled():
+            return loss
+        slope = torch.func.grad(lambda settled: cost(settled).mean())(free).detach()
+        nudge = beta * max(1, free[..., 0].numel()) * slope
+        weights = network.couplings.energy_weights()
+        nudge = nudge if weights is None else nudge / weights.detach()
+        towards, away = (
+            _nudged_energy(network, state, free, external, clamp, push) for push in (-nudge, nudge)
+        )
+    contrast = (towards - away).mean()
     return loss + (contrast - contrast.detach()) / (2 * beta)
+
+
+def _nudged_energy(
+    network: HopfieldNetwork,
+    state: Tensor,
+    free: Tensor,
+    external: Tensor | None,
+    clamp: Tensor | None,
+    push: Tensor,
+) -> Tensor:
+    with torch.no_grad():
+        pushed = network(free, external=push if external is None else external + push, clamp=clamp)
+        pushed = network.neurons.confine(pushed)
+    if clamp is None:
+        return network.energy(pushed, external)
+    pushed = torch.where(check.mask("clamp", clamp, pushed.device), state, pushed)
+    if type(network).energy is not HopfieldNetwork.energy:  # a subclass's may not take `clamp`
+        return network.energy(pushed, external)
+    return network.energy(pushed, external, clamp)
 
 
 def contrastive_divergence(
@@ -104,16 +122,17 @@ def contrastive_divergence(
             "contrastive divergence needs samples, but the dynamics end at zero temperature; use "
             "e.g. hop.Asynchronous(temperature=1.0, max_steps=1)"
         )
-    require_boltzmann(network.couplings, network.dynamics)
     data = check.floats("data", data)
 
     @torch.no_grad()
     def sample(state: Tensor, clamp: Tensor | None = None) -> Tensor:
         return network.run(state, external=external, clamp=clamp, generator=generator).state
 
-    if hidden is not None:
-        hidden = check.mask("hidden", hidden, data.device)
-        data = torch.where(hidden, sample(data, ~hidden), data)
-    samples = sample(data if start is None else start)
-    difference = network.energy(data, external).mean() - network.energy(samples, external).mean()
-    return difference / (temperature * network.temperature_unit)
+    with steady(network):
+        require_boltzmann(network.couplings, network.dynamics)
+        if hidden is not None:
+            hidden = check.mask("hidden", hidden, data.device)
+            data = torch.where(hidden, sample(data, ~hidden), data)
+        samples = sample(data if start is None else start)
+        of_data, of_samples = (network.energy(x, external).mean() for x in (data, samples))
+    return (of_data - of_samples) / (temperature * network.temperature_unit)

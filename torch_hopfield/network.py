@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ._support import checks as check
 from ._support.checkpoint import Checkpointed
+from ._support.describing import described
 from ._support.holding import Device
 from ._support.precision import full_precision
 from ._support.tensors import is_finite
@@ -19,6 +20,7 @@ from .couplings.bounds import bounded_terms
 from .dynamics import Asynchronous, Continuous, Dynamics, System, timing
 from .errors import diverged
 from .gradients import choice
+from .hints import ArrayLike, Gradient, TensorOrNone
 from .neurons import Binary, Neurons
 from .run.carry import Carry, Choice
 from .run.loop import Callback, Outcome, never_waits
@@ -30,7 +32,7 @@ class _Fields(NamedTuple):
     converged: Tensor
     period: Tensor
     steps: Tensor
-    trajectory: Tensor | None
+    trajectory: TensorOrNone
 
 
 class Result(_Fields):
@@ -78,13 +80,13 @@ class HopfieldNetwork(Checkpointed):
             "straight-through" leaves a discrete run exact and differentiates smooth stand-ins for
             its first and last update. "auto" is "unrolled" for graded neurons, and otherwise
             "straight-through".
+        lenient: True lets NaN and infinity in the input pass, in their own sample, as `nn.Linear`
+            does. False refuses them. None lets them pass in training: if the couplings have
+            parameters, or the input requires a gradient.
         device: Where to move the parts; by default they stay where the couplings are.
         dtype: The floating type to give them.
 
     Attributes:
-        lenient: Whether NaN and infinity in the input pass through, in their own sample, as they
-            do in `nn.Linear`. Otherwise they are refused. The default, None, lets them pass in
-            training: if the network has parameters, or the input requires a gradient.
         temperature_unit: The energy that a temperature of 1 stands for.
 
     Examples:
@@ -103,8 +105,9 @@ class HopfieldNetwork(Checkpointed):
         neurons: Neurons | None = None,
         dynamics: Dynamics | None = None,
         *,
-        bias: Any = None,
-        gradient: str = "auto",
+        bias: ArrayLike | None = None,
+        gradient: Gradient = "auto",
+        lenient: bool | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -117,6 +120,9 @@ class HopfieldNetwork(Checkpointed):
         check.instance("dynamics", dynamics, Dynamics, "hop.Asynchronous()")
         self.couplings, self.neurons, self.dynamics = couplings, neurons, dynamics
         self.gradient = check.choice("gradient", gradient, choice.GRADIENTS)
+        if lenient is not None:
+            check.instance("lenient", lenient, bool, "True")
+            self.lenient = lenient
         self._check_parts(dynamics)
         self._place(device, dtype)
         own_device, own_dtype = check.placement(couplings)
@@ -137,25 +143,34 @@ class HopfieldNetwork(Checkpointed):
         return self.couplings.size
 
     def forward(
-        self, state: Tensor, *, external: Any = None, clamp: Any = None, inputs: Any = None
+        self,
+        state: ArrayLike,
+        *,
+        external: ArrayLike | None = None,
+        clamp: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
     ) -> Tensor:
         """The final state of `run`."""
-        driven = {} if inputs is None else {"inputs": inputs}  # a subclass's `run` may lack it
+        # A subclass's `run` may lack this argument.
+        driven: dict[str, Any] = {} if inputs is None else {"inputs": inputs}
         return self.run(state, external=external, clamp=clamp, **driven).state
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
     def run(
         self,
-        state: Tensor,
+        state: ArrayLike,
         *,
-        external: Any = None,
-        clamp: Any = None,
+        external: ArrayLike | None = None,
+        clamp: ArrayLike | None = None,
         record: bool = False,
         generator: torch.Generator | None = None,
         progress: bool = False,
         callback: Callable[[Tensor], Any] | None = None,
-        inputs: Any = None,
+        inputs: ArrayLike | None = None,
         carry: Carry | None = None,
-        temperature: Any = None,
+        temperature: ArrayLike | None = None,
         every: int = 1,
     ) -> Result:
         """Run the dynamics from `state`, which is left unchanged.
@@ -188,7 +203,7 @@ class HopfieldNetwork(Checkpointed):
         watching = _Watching(record, progress, callback, check.integer("every", every, 1))
         return run(state, external, clamp, generator, inputs, carry, temperature, watching)
 
-    def field(self, state: Tensor, external: Any = None) -> Tensor:
+    def field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """`h = W s + bias + external`, `(..., N)`."""
         state, flat, drive = self._prepare(state, external)
         with full_precision(flat.device):
@@ -196,7 +211,7 @@ class HopfieldNetwork(Checkpointed):
             field = total_field(terms, flat, drive, exact=not self.neurons.smooth)
         return field.reshape(state.shape).to(state.dtype)
 
-    def deciding_field(self, state: Tensor, external: Any = None) -> Tensor:
+    def deciding_field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """The field that an update follows, `(..., N)`, in single precision at least.
 
         It is `field`, except that two-level neurons feel `FastNeurons` as an energy difference.
@@ -205,12 +220,17 @@ class HopfieldNetwork(Checkpointed):
         with full_precision(flat.device):
             return self._system(state, flat, drive, None, None).field(flat).reshape(state.shape)
 
-    def energy(self, state: Tensor, external: Any = None) -> Tensor:
+    def energy(
+        self, state: ArrayLike, external: ArrayLike | None = None, clamp: ArrayLike | None = None
+    ) -> Tensor:
         """`E = −½ sᵀWs − Iᵀs + (1/τ) Σ G(s_i)` with I = bias + external: `(..., N)` to `(...)`.
 
         It is given in single precision at least. A run at temperature T samples
         `exp(−E / (T · temperature_unit))`. That unit is 1, except in a memory whose two levels are
         not 2 apart: for 0 and 1 it is ¼.
+
+        G is infinite outside the neurons' range. `clamp` leaves it out for the neurons that a run
+        holds, where it is a constant.
 
         Raises:
             ValueError: If the couplings have no Lyapunov function.
@@ -218,13 +238,15 @@ class HopfieldNetwork(Checkpointed):
         state, flat, drive = self._prepare(state, external)
         with full_precision(flat.device):
             energy = self.couplings.energy(flat)
-            own = self.neurons.energy(flat) / self.dynamics.tau
+            own = self._own_energy(state, flat, clamp) / self.dynamics.tau
             own = own if drive is None else own - drive * flat
             weights = self.couplings.energy_weights()
             energy = energy + (own if weights is None else own * weights).sum(-1)
         return energy.reshape(state.shape[:-1])
 
-    def is_fixed_point(self, state: Tensor, external: Any = None, clamp: Any = None) -> Tensor:
+    def is_fixed_point(
+        self, state: ArrayLike, external: ArrayLike | None = None, clamp: ArrayLike | None = None
+    ) -> Tensor:
         """Whether no free neuron would move at zero temperature: `(..., N)` to `(...)`."""
         state, flat, drive = self._prepare(state, external)
         with torch.no_grad(), full_precision(flat.device):
@@ -234,11 +256,11 @@ class HopfieldNetwork(Checkpointed):
             return system.is_fixed_point(flat).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
-        return f"bias={self.bias is not None}, gradient={self.gradient!r}"
+        return described(self, bias=self.bias is not None or None)
 
     def _run(
         self,
-        state: Tensor,
+        state: Any,
         external: Any,
         clamp: Any,
         generator: torch.Generator | None,
@@ -307,6 +329,13 @@ class HopfieldNetwork(Checkpointed):
         with _progress_bar(system.heat.steps, system.every) as tick:
             return choice.run_with(method, self.dynamics, system, cue, record, [*callbacks, tick])
 
+    def _own_energy(self, state: Tensor, flat: Tensor, clamp: Any) -> Tensor:
+        if clamp is None:
+            return self.neurons.energy(flat)
+        held = timing.per_sample("clamp", check.mask("clamp", clamp, state.device), state)
+        resting = self.neurons(torch.zeros_like(flat)).detach()
+        return torch.where(held, 0, self.neurons.energy(torch.where(held, resting, flat)))
+
     def _wants_gradient(self, system: System, cue: Tensor) -> bool:
         # A user's own part may close over tensors that no module lists.
         if system.rules.responses is None or self.couplings.opaque:
@@ -320,7 +349,7 @@ class HopfieldNetwork(Checkpointed):
             return self.lenient
         if any(isinstance(given, Tensor) and given.requires_grad for given in inputs):
             return True
-        return any(isinstance(own, nn.Parameter) for own in check.tensors_of(self))
+        return any(isinstance(own, nn.Parameter) for own in check.tensors_of(self.couplings))
 
     def _may_scan(self, state: Tensor) -> bool:
         if self.lenient is False or state.is_cpu:

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch import Tensor
 from ._support import checks as check
 from ._support.precision import widest_float
 from .errors import HopfieldWarning
+from .hints import ArrayLike
 
 __all__ = ["binarize", "corrupt", "occlude", "quantize", "random", "records"]
 
@@ -77,7 +77,7 @@ def records(
 
 
 def corrupt(
-    patterns: Any,
+    patterns: ArrayLike,
     fraction: float,
     *,
     values: Sequence[float] = (-1, 1),
@@ -116,7 +116,7 @@ def corrupt(
 
 
 def occlude(
-    patterns: Any, fraction: float = 0.5, *, dim: int | None = None, fill: float = 0.0
+    patterns: ArrayLike, fraction: float = 0.5, *, dim: int | None = None, fill: float = 0.0
 ) -> Tensor:
     """Replace the last `fraction` along `dim` by `fill`; 0 is "unknown" to ±1 neurons.
 
@@ -135,7 +135,7 @@ def occlude(
 
 
 def binarize(
-    images: Any, threshold: float | None = None, *, values: Sequence[float] = (-1, 1)
+    images: ArrayLike, threshold: float | None = None, *, values: Sequence[float] = (-1, 1)
 ) -> Tensor:
     """The high value above `threshold`, the low one elsewhere.
 
@@ -154,7 +154,7 @@ def binarize(
     return levels.to(images)[(images > check.number("threshold", threshold)).long()]
 
 
-def quantize(images: Any, values: Sequence[float]) -> Tensor:
+def quantize(images: ArrayLike, values: Sequence[float]) -> Tensor:
     """Cut the range of `images` into equal bands, one for each of `values`.
 
     Examples:

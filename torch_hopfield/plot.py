@@ -15,6 +15,7 @@ import torch
 from . import theory
 from ._support import checks as check
 from .analysis import Curve, StateSpace
+from .hints import ArrayLike
 from .matching import Matches
 from .network import HopfieldNetwork, Result
 
@@ -41,7 +42,7 @@ MAX_GRAPH_STATES = 256
 
 
 def patterns(
-    images: Any,
+    images: ArrayLike,
     *,
     columns: int | None = None,
     row_labels: Sequence[str] = (),
@@ -73,7 +74,7 @@ def patterns(
     return ax
 
 
-def matches(scene: Any, found: Matches, *, ax: Axes | None = None) -> Axes:
+def matches(scene: ArrayLike, found: Matches, *, ax: Axes | None = None) -> Axes:
     """What `locate` has found in a scene `(H, W)` or `(C, H, W)`.
 
     Each match gets the frame of its pattern, a line from its centre to the pattern's top, and its
@@ -103,7 +104,7 @@ def matches(scene: Any, found: Matches, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def recall(trajectory: Result | Any, *, frames: int = 8, ax: Axes | None = None) -> Axes:
+def recall(trajectory: Result | ArrayLike, *, frames: int = 8, ax: Axes | None = None) -> Axes:
     """One recorded run, `(steps + 1, H, W)`, as a strip of at most `frames` evenly spaced steps."""
     states = _images(_recorded(trajectory))
     count = min(len(states), check.integer("frames", frames, 1))
@@ -115,7 +116,7 @@ def recall(trajectory: Result | Any, *, frames: int = 8, ax: Axes | None = None)
 
 
 def animate(
-    trajectory: Result | Any, *, interval: float = 200, ax: Axes | None = None
+    trajectory: Result | ArrayLike, *, interval: float = 200, ax: Axes | None = None
 ) -> FuncAnimation:
     """One recorded run as an animation on `ax`, with `interval` milliseconds to a step."""
     states, axes = _images(_recorded(trajectory)), _axes(ax)
@@ -132,7 +133,9 @@ def animate(
     return FuncAnimation(figure, show, len(states), interval=interval)
 
 
-def overlaps(measured: Any, predicted: Any = None, *, ax: Axes | None = None) -> Axes:
+def overlaps(
+    measured: ArrayLike, predicted: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Overlaps `(steps + 1, p)` over time; as dots, if `predicted` gives lines for them."""
     ax, values = _axes(ax), _series("measured", measured)
     for index, line in enumerate(values.T):
@@ -147,7 +150,7 @@ def overlaps(measured: Any, predicted: Any = None, *, ax: Axes | None = None) ->
     return ax
 
 
-def energy(energies: Any, *, ax: Axes | None = None) -> Axes:
+def energy(energies: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Energies `(steps + 1, ...)` over time, one line for each sample."""
     ax = _axes(ax)
     ax.plot(_series("energies", energies))
@@ -156,7 +159,11 @@ def energy(energies: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def flow(
-    mixing: Any = None, *, temperature: float, runs: Any = None, ax: Axes | None = None
+    mixing: ArrayLike | None = None,
+    *,
+    temperature: float,
+    runs: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The flow of two overlaps, with measured `runs` `(steps + 1, ..., 2)` as dots on it."""
     points = _plane(-1, 1, 41)
@@ -168,7 +175,7 @@ def flow(
     u, v = np.where(abs(x) + abs(y) <= 1.051, np.moveaxis(velocity, -1, 0), np.nan)
     ax.streamplot(x, y, u, v, color="0.6", linewidth=0.6, density=0.9, arrowsize=0.7)
     if runs is not None:
-        for run in _series("runs", runs).reshape(len(runs), -1, 2).swapaxes(0, 1):
+        for run in _paths(runs):
             ax.plot(*run.T, ".", markersize=4)
     ax.set(xlabel="$q_1$", ylabel="$q_2$", xlim=(-1.05, 1.05), ylim=(-1.05, 1.05), aspect=1)
     return ax
@@ -178,7 +185,7 @@ def landscape(
     network: HopfieldNetwork,
     *,
     limits: tuple[float, float] | None = None,
-    runs: Any = None,
+    runs: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The energy of two graded neurons, with trajectories `runs` `(steps + 1, ..., 2)` on it."""
@@ -193,7 +200,7 @@ def landscape(
     contours = ax.contourf(points[..., 0], points[..., 1], heights, levels=24)
     ax.figure.colorbar(contours, ax=ax, label="energy")
     if runs is not None:
-        for run in _series("runs", runs).reshape(len(runs), -1, 2).swapaxes(0, 1):
+        for run in _paths(runs):
             ax.plot(*run.T, "w", lw=1, marker="o", markevery=[-1])
     ax.set(xlabel="$V_1$", ylabel="$V_2$", aspect=1)
     return ax
@@ -232,7 +239,7 @@ def state_space(space: StateSpace, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def field(z: Any, *, ax: Axes | None = None) -> Axes:
+def field(z: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """A spatial field: a line in one dimension, an image in two, and its middle slice in three."""
     ax, values = _axes(ax), _array("z", z)
     if not 1 <= values.ndim <= 3:
@@ -291,6 +298,12 @@ def _array(name: str, value: Any) -> np.ndarray:
     if values.size == 0:
         raise ValueError(f"{name} is empty, so there is nothing to draw")
     return values
+
+
+def _paths(runs: ArrayLike) -> np.ndarray:
+    """From `(steps, ..., 2)` to one `(steps, 2)` for each run."""
+    points = _series("runs", runs)
+    return points.reshape(len(points), -1, 2).swapaxes(0, 1)
 
 
 def _series(name: str, value: Any) -> np.ndarray:

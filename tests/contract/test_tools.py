@@ -54,6 +54,56 @@ def test_from_pretrained(name, tmp_path):
     assert torch.equal(Model.from_pretrained(tmp_path).part(inputs), source.part(inputs))
 
 
+@pytest.mark.parametrize("name", [*LAYERS, "binary_network", "layered_network"])
+def test_a_part_that_a_pretrained_model_lacks_is_initialised(name, tmp_path, monkeypatch):
+    transformers = pytest.importorskip("transformers")
+
+    class Model(transformers.PreTrainedModel):
+        config_class = transformers.PretrainedConfig
+
+        def __init__(self, config, extended=True):
+            super().__init__(config)
+            self.body, self.part = nn.Linear(2, 2), empty(name) if extended else None
+            self.post_init()
+
+    source, empty_like = Model(transformers.PretrainedConfig(), False), torch.empty_like
+    source.save_pretrained(tmp_path)
+
+    def poisoned(*arguments, **options):
+        blank = empty_like(*arguments, **options)
+        return torch.full_like(blank, torch.nan if blank.is_floating_point() else 1 << 30)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "empty_like", poisoned)
+        model = Model.from_pretrained(tmp_path)
+    assert torch.equal(model.body.weight, source.body.weight)
+    assert all(value.abs().max() < 1000 for value in model.part.state_dict().values())
+    assert model.part(example(name)).std() > 0
+
+
+def test_from_pretrained_keeps_what_was_loaded_and_what_the_model_initialises(tmp_path):
+    transformers = pytest.importorskip("transformers")
+
+    class Model(transformers.PreTrainedModel):
+        config_class = transformers.PretrainedConfig
+
+        def __init__(self, config, learned=True):
+            super().__init__(config)
+            self.pool = hop.HopfieldPooling(4, beta=3.0, learn_beta=learned)
+            self.added = hop.HopfieldPooling(4) if learned else None
+            self.post_init()
+
+        def _init_weights(self, module):
+            if module is self.added:
+                nn.init.zeros_(module.value_weight)
+
+    source = Model(transformers.PretrainedConfig(), False)
+    source.save_pretrained(tmp_path)
+    model, bag = Model.from_pretrained(tmp_path), torch.randn(5, 4)
+    assert torch.allclose(model.pool(bag), source.pool(bag), atol=1e-6)
+    assert not model.added.value_weight.any() and 0.1 < model.added.key_weight.std() < 2
+
+
 @pytest.mark.parametrize("steps", [1, 3])
 def test_lora_adapts_attention_as_it_does_torchs(steps):
     peft = pytest.importorskip("peft")

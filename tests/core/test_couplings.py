@@ -194,3 +194,23 @@ def test_the_length_of_an_orbit_is_found_by_following_it(size):
         while length < size and not torch.equal(power, torch.arange(size)):
             power, length = power[index], length + 1
         assert T(index).orbit_length() == length
+
+
+@pytest.mark.parametrize("factor", [1, 0.3])
+@pytest.mark.parametrize("counts", [(1, 1, 1), (1, 3, -2)])
+@pytest.mark.parametrize("kind", ["hebbian", "dense", "sparse"])
+def test_a_sum_of_like_parts_keeps_the_ties_of_the_whole(kind, counts, factor):
+    groups, states = hop.patterns.random(6, 101).split(2), hop.patterns.random(300, 101)
+    matrices = [(group.T @ group).fill_diagonal_(0) for group in groups]
+    parts = {
+        "hebbian": map(hop.Hebbian, groups),
+        "dense": (hop.Dense(matrix) / 101 for matrix in matrices),
+        "sparse": (hop.Sparse(matrix) / 101 for matrix in matrices),
+    }[kind]
+    couplings = factor * sum(count * part for count, part in zip(counts, parts, strict=True))
+    whole = sum(count * matrix for count, matrix in zip(counts, matrices, strict=True))
+    order = hop.Asynchronous("sequential")
+    network, exact = (hop.HopfieldNetwork(c, None, order) for c in (couplings, hop.Dense(whole)))
+    assert (states @ whole == 0).sum() > 100
+    assert torch.equal(network.field(states).sign(), (states @ whole).sign())
+    assert torch.equal(network(states), exact(states))

@@ -147,3 +147,21 @@ def test_a_setting_assigned_later_acts_as_the_argument_does(change):
     assert not torch.equal(layer(rows), expected(rows))
     setattr(layer, *next(iter(change.items())))
     assert torch.equal(layer(rows), expected(rows))
+
+
+@pytest.mark.parametrize("heads", [1, 2])
+def test_static_and_connected_values_pass_through_the_key_projection(heads):
+    flags = {"pattern_projection_as_static": True, "pattern_projection_as_connected": True}
+    layer = hflayers.Hopfield(8, num_heads=heads, **flags)
+    core, rows = layer.association_core, torch.randn(2, 5, 8)
+    nn.init.normal_(core.in_proj_bias)
+    keys = layer.norm_pattern_projection(rows) @ core.k_proj_weight.T + core.in_proj_bias[8:16]
+    expected = keys.unflatten(-1, (heads, -1)).transpose(1, 2)
+    assert_close(layer.get_projected_pattern_matrix(rows), expected)
+    assert layer(rows).shape == (2, 5, 8)
+
+
+@pytest.mark.cpu
+def test_updates_without_a_limit_compile():
+    layer, rows = hflayers.Hopfield(8, update_steps_max=None), torch.randn(2, 5, 8)
+    assert_close(torch.compile(layer, backend="aot_eager")(rows), layer(rows))

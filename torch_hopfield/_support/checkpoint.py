@@ -59,6 +59,7 @@ class Checkpointed(Holder):
         )
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
         self._waiting = {k: v for k, v in (self._waiting or {}).items() if getattr(self, k).is_meta}
+        self._unfilled = self._unfilled and not saved
         self._guard_indices()
 
     def _parts(self, saved: Saved) -> Iterator[tuple[str, "Checkpointed", dict[str, Any]]]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .tensors import whole
+from .tensors import default_device, whole
 from .tracing import has_values
 
 Device = torch.device | str | int | None
@@ -86,6 +86,25 @@ class Holder(nn.Module):
     _index_names: tuple[str, ...] = ()
     # The values of buffers on the meta device, kept until those buffers get real memory.
     _waiting: dict[str, Tensor] | None = None
+    # Whether it was built on the meta device, and torch has neither moved nor loaded it since.
+    _unfilled = False
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if default_device().type == "meta":
+            self._unfilled = True
+
+    @property
+    def _is_hf_initialized(self) -> bool:
+        return vars(self).get("_is_hf_initialized", False)
+
+    @_is_hf_initialized.setter
+    def _is_hf_initialized(self, done: bool) -> None:
+        """`from_pretrained` sets this last. It leaves missing tensors of unknown modules empty."""
+        vars(self)["_is_hf_initialized"] = done
+        if done and self._unfilled and not self._is_on_meta():
+            self._unfilled = False
+            self._fill_missing()
 
     def reset_parameters(self) -> None:
         """Draw all trained tensors anew. Fixed data and stored patterns stay."""
@@ -134,11 +153,30 @@ class Holder(nn.Module):
         bare = [name for name, value in self.named_buffers(recurse=False) if value.is_meta]
         super()._apply(fn, recurse)
         for name in bare:
-            if has_values(buffer := getattr(self, name)):
-                given = (self._waiting or {}).pop(name, None)
-                buffer.detach().copy_(torch.zeros_like(buffer) if given is None else given)
+            self._restore(name)
+        self._unfilled = self._unfilled and self._is_on_meta()
         self._guard_indices()
         return self
+
+    def _is_on_meta(self) -> bool:
+        return any(value.is_meta for value in (*self.parameters(), *self.buffers()))
+
+    def _restore(self, name: str) -> None:
+        if has_values(buffer := getattr(self, name)):
+            given = (self._waiting or {}).pop(name, None)
+            buffer.detach().copy_(torch.zeros_like(buffer) if given is None else given)
+
+    @torch.no_grad()
+    def _fill_missing(self) -> None:
+        for name, buffer in list(self.named_buffers(recurse=False)):
+            if _is_untouched(buffer):
+                self._restore(name)
+        self._guard_indices()
+        if any(map(_is_untouched, self.parameters())):
+            kept = [(own, own.clone()) for own in self.parameters() if not _is_untouched(own)]
+            self.reset_parameters()
+            for own, value in kept:
+                own.copy_(value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -158,6 +196,12 @@ def read(module: nn.Module, name: str) -> Tensor:
             hook(module, ())
     value = getattr(module, name)
     return value.plain if type(value) is Indices else whole(value)
+
+
+def _is_untouched(value: Tensor) -> bool:
+    """Whether `from_pretrained` has not loaded it, and no `_init_weights` has written to it."""
+    loaded = getattr(value, "_is_hf_initialized", False)
+    return not loaded and (value.is_inference() or value._version == 0)
 
 
 def _reset_children(module: nn.Module) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._support import checks as check
 from ..dynamics import Asynchronous
 from ..errors import HopfieldWarning
+from ..hints import ArrayLike
 from ..memories import AssociativeMemory, Memory, SequenceMemory
 from ..patterns import corrupt, random
 from .states import require_patterns
@@ -60,7 +61,7 @@ class Curve(NamedTuple):
 
 def capacity_curve(
     size: int,
-    loads: Any,
+    loads: ArrayLike,
     *,
     memory: Callable[[int], Memory] = AssociativeMemory,
     trials: int = 4,
@@ -122,7 +123,7 @@ def capacity_curve(
 
 def basin_curve(
     memory: Memory,
-    noises: Any,
+    noises: ArrayLike,
     *,
     cues: int = 200,
     min_overlap: float = 0.9,

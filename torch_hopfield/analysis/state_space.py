@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from ..dynamics import Asynchronous, Synchronous
+from ..hints import ArrayLike
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
 from ..theory._numerics import ordered_times
@@ -107,7 +108,7 @@ class StateSpace:
         parts = [self.network.is_fixed_point(part) for part in self.states.split(1 << 14)]
         return torch.cat(parts).nonzero()[:, 0]
 
-    def index(self, states: Any) -> Tensor:
+    def index(self, states: ArrayLike) -> Tensor:
         """The number of each state, from `(..., N)` to `(...)`."""
         states = check.floats("states", states, self._levels.device).to(self._levels.dtype)
         check.ends_with("states", states, (self.network.size,))
@@ -137,7 +138,7 @@ class StateSpace:
             (heads[..., None] == self._levels).double() + (tails[..., None] == self._levels)
         ) / 2
 
-    def evolve(self, start: Any) -> Tensor:
+    def evolve(self, start: ArrayLike) -> Tensor:
         """The exact distribution before and after each step of the network's own dynamics.
 
         `start` is a state `(N,)` or a distribution `(S,)`; the result is `(max_steps + 1, S)`.
@@ -151,7 +152,7 @@ class StateSpace:
         return torch.stack(found)[..., 0]
 
     def master_equation(
-        self, start: Any, times: Any, *, temperature: float | None = None
+        self, start: ArrayLike, times: ArrayLike, *, temperature: float | None = None
     ) -> Tensor:
         """Solve `dP/dt = gain − loss`, with each neuron updated at Poisson times of unit rate.
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from ..couplings import Hebbian
+from ..hints import ArrayLike
 from ..memories import Memory
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
@@ -46,7 +47,9 @@ class Classification(NamedTuple):
 
 
 @torch.no_grad()
-def classify(states: Any, patterns: Any, *, min_overlap: float = 0.95) -> Classification:
+def classify(
+    states: ArrayLike, patterns: ArrayLike, *, min_overlap: float = 0.95
+) -> Classification:
     """Sort states into patterns, reversed patterns, mixtures `sgn(±ξ¹ ± ξ² ± ξ³ …)` and the rest.
 
     Args:
@@ -84,7 +87,7 @@ def classify(states: Any, patterns: Any, *, min_overlap: float = 0.95) -> Classi
     return Classification(kind, members.long(), overlaps)
 
 
-def crosstalk(patterns: Any) -> Tensor:
+def crosstalk(patterns: ArrayLike) -> Tensor:
     """`C_i^ν = (1/N) Σ_{j≠i} Σ_{μ≠ν} ξ_i^ν ξ_i^μ ξ_j^μ ξ_j^ν` for ±1 patterns, in their shape.
 
     The Hebb rule keeps an entry if C is above `−(N − 1)/N`. For random patterns its variance is
@@ -100,7 +103,9 @@ def crosstalk(patterns: Any) -> Tensor:
     return (rows * Hebbian(rows).field(rows) - (1 - 1 / rows.shape[1])).reshape(spins.shape)
 
 
-def stability_margins(model: HopfieldNetwork | AttractorMemory, states: Any = None) -> Tensor:
+def stability_margins(
+    model: HopfieldNetwork | AttractorMemory, states: ArrayLike | None = None
+) -> Tensor:
     """How far each neuron's field is from moving it, in the shape of `states`; `s_i h_i` for ±1.
 
     Args:

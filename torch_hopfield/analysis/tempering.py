@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.tensors import as_array
 from ..dynamics.sampling import Tempered, require_boltzmann
+from ..hints import ArrayLike
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
 from ..run.swaps import Ladder, Swaps
@@ -43,8 +44,8 @@ class Tempering(NamedTuple):
 @torch.no_grad()
 def temper(
     network: HopfieldNetwork | AttractorMemory,
-    state: Any,
-    temperatures: Any = None,
+    state: ArrayLike | Tempering,
+    temperatures: ArrayLike | None = None,
     *,
     steps: int,
     generator: torch.Generator | None = None,
@@ -76,11 +77,9 @@ def temper(
     log_states(network)
     require_boltzmann(network.couplings, network.dynamics)
     resumed = isinstance(state, Tempering)
-    if resumed:
-        state, temperatures = (
-            state.states,
-            state.temperatures if temperatures is None else temperatures,
-        )
+    if isinstance(state, Tempering):
+        temperatures = state.temperatures if temperatures is None else temperatures
+        state = state.states
     device, dtype = check.placement(network)
     if isinstance(model, AttractorMemory):
         state = model.as_states(state)

@@ -1,12 +1,12 @@
 """Sums, multiples, rescalings, delays and filters, which keep the structure of their parts."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.tracing import has_values
+from ..hints import ArrayLike
+from ..run.merging import merged
 from ..run.terms import Term
 from .base import Couplings, Structured
 
@@ -70,7 +70,7 @@ class Sum(Structured):
         return [part for part in self.parts if isinstance(part, Couplings)]
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [term for part in self._summands() for term in part.terms(dtype)]
+        return merged([term for part in self._summands() for term in part.terms(dtype)])
 
 
 class _Wrapper(Structured):
@@ -136,7 +136,7 @@ class Scaled(_Wrapper):
         return self._read("factor").reshape(()).to(dtype)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [term.scaled(self._factor(dtype)) for term in self.couplings.terms(dtype)]
+        return merged([term.scaled(self._factor(dtype)) for term in self.couplings.terms(dtype)])
 
 
 class Rescaled(_Wrapper):
@@ -149,7 +149,7 @@ class Rescaled(_Wrapper):
     post: Tensor
     pre: Tensor
 
-    def __init__(self, couplings: Couplings, post: Any, pre: Any) -> None:
+    def __init__(self, couplings: Couplings, post: ArrayLike, pre: ArrayLike) -> None:
         super().__init__(couplings)
         device, dtype = check.placement(couplings)
         for name, value in (("post", post), ("pre", pre)):

@@ -2,15 +2,18 @@
 
 import math
 import numbers
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
+from .._support.describing import described
 from .._support.precision import full_precision, widest_float
+from .._support.steady import advance, held
 from .._support.tracing import has_values
+from ..hints import ArrayLike
 from ..run.terms import FunctionTerm, Term, total_field
 
 
@@ -45,6 +48,9 @@ class Couplings(Checkpointed):
 
     def forward(self, state: Tensor) -> Tensor:
         return self.field(state)
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
     def dense(self) -> Tensor:
         """W as a matrix `(N, N)`, whose entry `[i, j]` acts from neuron j on neuron i."""
@@ -103,7 +109,7 @@ class Couplings(Checkpointed):
         """The factors m, `(N,)`, in `m_i h_i = −∂E/∂s_i`. None stands for all ones."""
         return None
 
-    def rescaled(self, post: Any, pre: Any) -> "Couplings":
+    def rescaled(self, post: ArrayLike, pre: ArrayLike) -> "Couplings":
         """`S_jk = post_j W_jk pre_k` for positive vectors. It keeps a Lyapunov function."""
         return self._algebra["Rescaled"](self, post, pre)
 
@@ -122,8 +128,13 @@ class Couplings(Checkpointed):
                 f"{type(self).__name__} has a field() of its own, so a run cannot delay or filter "
                 "its parts; call .delayed() or .filtered() on the whole, or add the parts with +"
             )
-        own = check.placement(self)[1]
-        return [FunctionTerm(lambda state: self.field(state.to(own or dtype)))]
+        own, movers = check.placement(self)[1], advance(self)
+
+        def field(state: Tensor) -> Tensor:
+            with held(movers):
+                return self.field(state.to(own or dtype))
+
+        return [FunctionTerm(field)]
 
     def __add__(self, other: "Couplings") -> "Couplings":
         if isinstance(other, int) and other == 0:
@@ -150,7 +161,7 @@ class Couplings(Checkpointed):
         return self + -other if isinstance(other, Couplings) else NotImplemented
 
     def extra_repr(self) -> str:
-        return f"size={self.size}"
+        return described(self, size=self.size)
 
     def _require_instant(self) -> None:
         if not self.instant:

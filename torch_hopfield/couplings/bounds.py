@@ -29,7 +29,7 @@ def bounded_terms(couplings: Couplings, state: Tensor, discrete: bool) -> list[T
     if not (any(own.requires_grad for own in tensors) or is_transformed() or is_fake(state)):
         version = [(id(own), own.data_ptr(), own.is_inference() or own._version) for own in tensors]
         known, remembered = _remembered.get(couplings, (None, bounds))
-        if known == version:
+        if known == version and len(remembered) == len(terms):
             bounds = remembered
         elif has_values(state):
             bounds = [term.integer_bound() for term in terms]

@@ -1,10 +1,9 @@
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .._support import checks as check
 from .._support.holding import Device
+from ..hints import ArrayLike
 from ..run.terms import DenseTerm, Term
 from .mirrored import Mirrored
 
@@ -34,7 +33,7 @@ class Dense(Mirrored):
 
     def __init__(
         self,
-        weight: Any,
+        weight: ArrayLike,
         *,
         symmetric: bool | None = None,
         trainable: bool = False,

@@ -5,7 +5,9 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.describing import described
 from .._support.holding import Device
+from ..hints import ArrayLike
 from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
 from ..run.hidden import Form, HiddenTerm
 from ..run.terms import Term
@@ -36,7 +38,7 @@ class FastNeurons(Structured):
 
     def __init__(
         self,
-        weight: Any,
+        weight: ArrayLike,
         potential: Callable[[Tensor], Tensor],
         *,
         tau: float | None = None,
@@ -81,8 +83,8 @@ class FastNeurons(Structured):
         return -self.potential(inputs).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
-        own = "" if self.tau is None else f", tau={self.tau:g}"
-        return f"size={self.size}, units={len(self.weight)}{own}"
+        trainable = self._is_trained("weight")
+        return described(self, size=self.size, units=len(self.weight), trainable=trainable)
 
     def _detect_symmetry(self) -> bool:
         return True

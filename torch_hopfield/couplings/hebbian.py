@@ -1,10 +1,10 @@
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.describing import described
 from .._support.holding import Device
+from ..hints import ArrayLike
 from ..run.terms import LowRankTerm, Term
 from .base import Couplings
 from .mirrored import Mirrored
@@ -33,8 +33,8 @@ class Hebbian(Mirrored):
 
     def __init__(
         self,
-        patterns: Any,
-        mixing: Any = None,
+        patterns: ArrayLike,
+        mixing: ArrayLike | None = None,
         *,
         self_coupling: bool = False,
         trainable: bool = False,
@@ -72,7 +72,8 @@ class Hebbian(Mirrored):
         super().reset_parameters()
 
     def extra_repr(self) -> str:
-        return f"size={self.size}, patterns={len(self.patterns)}, mixing={self.mixing is not None}"
+        mixing = None if self.mixing is None else "<matrix>"
+        return described(self, **self._shown(), patterns=len(self.patterns), mixing=mixing)
 
     def _spread(self) -> float:
         return max(1, len(self.patterns)) ** -0.5

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.holding import Device, read
 from .._support.precision import convolve
+from ..hints import ArrayLike
 from ..run.layered import LayeredTerm
 from ..run.terms import Term
 from .base import Structured
@@ -62,14 +63,14 @@ class Layered(Structured):
         ]
         self._place(device, dtype)
 
-    def split(self, state: Any) -> tuple[Tensor, ...]:
+    def split(self, state: ArrayLike) -> tuple[Tensor, ...]:
         """From `(..., N)` to one view `(..., *shape)` for each layer."""
         state = check.real("state", state, check.placement(self)[0])
         check.ends_with("state", state, (self.size,))
         parts = zip(state.split(self.sizes, -1), self.shapes, strict=True)
         return tuple(part.unflatten(-1, shape) for part, shape in parts)
 
-    def join(self, *layers: Any) -> Tensor:
+    def join(self, *layers: ArrayLike | None) -> Tensor:
         """The inverse of `split`. Batches broadcast, and None stands for zeros (or False).
 
         The layers may also come as one list.

@@ -1,15 +1,16 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.describing import described
 from .._support.holding import Device
 from .._support.tensors import integer_reach
 from .._support.tracing import has_values
+from ..hints import ArrayLike, Boundary
 from ..run import lattice
 from ..run.terms import FunctionTerm, SparseTerm, Term
 from .base import Couplings
@@ -44,11 +45,11 @@ class Local(Mirrored):
 
     def __init__(
         self,
-        kernel: Any,
+        kernel: ArrayLike,
         shape: int | Sequence[int],
-        patterns: Any = None,
+        patterns: ArrayLike | None = None,
         *,
-        boundary: str = "periodic",
+        boundary: Boundary = "periodic",
         trainable: bool = False,
         symmetric: bool | None = None,
         self_coupling: bool | None = None,
@@ -82,7 +83,9 @@ class Local(Mirrored):
         super().reset_parameters()
 
     def extra_repr(self) -> str:
-        return f"shape={self.shape}, kernel={tuple(self.kernel.shape)}, boundary={self.boundary!r}"
+        count = None if self.patterns is None else len(self.patterns)
+        sizes = {"shape": self.shape, "kernel": tuple(self.kernel.shape), "patterns": count}
+        return described(self, **sizes | self._shown() | {"size": None})
 
     def _spread(self) -> float:
         return self.kernel.numel() ** -0.5 / 4

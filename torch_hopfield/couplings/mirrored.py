@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._support import checks as check
 from .._support.checkpoint import Saved
+from .._support.describing import described
 from .._support.tensors import is_sharded, whole
 from .._support.tracing import has_values
 from .base import Structured
@@ -48,6 +50,18 @@ class Mirrored(Structured):
             value = getattr(self, self._mirrored_name).normal_(std=self._spread())
             if not is_sharded(value):
                 value.copy_(self._constrained(value))
+
+    def extra_repr(self) -> str:
+        return described(self, **self._shown())
+
+    def _shown(self) -> dict[str, Any]:
+        trainable = any(isinstance(own, nn.Parameter) for own in check.tensors_of(self))
+        hollow = {"self_coupling": False} if self._keeps_zero_diagonal else {}
+        return {
+            "size": self.size,
+            "trainable": trainable,
+            "symmetric": self._declared_symmetric,
+        } | hollow
 
     def _spread(self) -> float:
         """The standard deviation of fresh entries."""

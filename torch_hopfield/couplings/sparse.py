@@ -6,8 +6,10 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Saved
+from .._support.describing import described
 from .._support.holding import Device
 from .._support.tracing import has_values
+from ..hints import ArrayLike
 from ..run.terms import SparseTerm, Term
 from .mirrored import Mirrored
 
@@ -54,7 +56,7 @@ class Sparse(Mirrored):
 
     def __init__(
         self,
-        weight: Any,
+        weight: ArrayLike,
         *,
         trainable: bool = False,
         symmetric: bool | None = None,
@@ -83,7 +85,7 @@ class Sparse(Mirrored):
             self._hold(name, vars(self).pop(name), device=device)
 
     def extra_repr(self) -> str:
-        return f"size={self.size}, entries={len(self.values)}"
+        return described(self, **self._shown(), entries=len(self.values))
 
     def _partners(self) -> tuple[Tensor, Tensor]:
         """Where each entry's mirror entry is, and whether it exists."""

@@ -1,6 +1,5 @@
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from .._support.holding import Device
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..groups.cycles import orbit_length
+from ..hints import ArrayLike
 from ..run.terms import FunctionTerm, SparseTerm, Term
 from .base import Structured
 
@@ -31,7 +31,7 @@ class Transformation(Structured):
     index: Tensor
     _index_names = ("index",)
 
-    def __init__(self, index: Any, *, device: Device = None) -> None:
+    def __init__(self, index: ArrayLike, *, device: Device = None) -> None:
         flat = check.indices("index", index, None)
         if len(flat) == 0:
             raise ValueError("index is empty; give the source neuron of every neuron")
@@ -82,7 +82,7 @@ class Transformation(Structured):
         return cls(grid.flip(dim), device=check.home(None, device))
 
     @classmethod
-    def nearest(cls, weight: Any) -> "Transformation":
+    def nearest(cls, weight: ArrayLike) -> "Transformation":
         """The index map closest to a matrix, such as one from `rules.transformation`."""
         weight = check.floats("weight", weight)
         check.square("weight", weight.shape)

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.describing import described
 from ..engines import BACKENDS
+from ..hints import Backend, Order
 from ..neurons import Neurons
 from ..run.schedules import Schedule, Sweep
 from ..run.system import System
@@ -42,12 +44,12 @@ class Asynchronous(Dynamics):
 
     def __init__(
         self,
-        order: str | Sequence[int] | Tensor = "random",
+        order: Order | Sequence[int] | Tensor = "random",
         *,
         temperature: Temperature = 0.0,
         max_steps: int | None = None,
         tol: float = 1e-5,
-        backend: str = "auto",
+        backend: Backend = "auto",
         shared_order: bool = True,
     ) -> None:
         super().__init__(temperature=temperature, max_steps=max_steps, tol=tol, backend=backend)
@@ -84,9 +86,8 @@ class Asynchronous(Dynamics):
         return True
 
     def extra_repr(self) -> str:
-        order = repr(self.order) if isinstance(self.order, str) else f"<{len(self.order)} indices>"
-        own = "" if self.shared_order else ", shared_order=False"
-        return f"order={order}, {super().extra_repr()}{own}"
+        order = self.order if isinstance(self.order, str) else f"<{len(self.order)} indices>"
+        return described(self, order=order, **self._shown())
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         if system.rules.responses is None:

@@ -7,7 +7,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.describing import described, unless
 from ..engines import run_system
+from ..hints import Backend
 from ..neurons import Neurons
 from ..neurons.numerical import responds_in_groups
 from ..run.carry import Carry, Report
@@ -53,7 +55,7 @@ class Dynamics(nn.Module):
     tau: float = 1.0
     simultaneous: bool = True
     default_steps: int = 100
-    backend: str = "auto"
+    backend: Backend = "auto"
     length_given: bool = True
     scheduled_by_array: bool = False
     _backends: tuple[str, ...] = ("auto", "torch", "numba")
@@ -65,7 +67,7 @@ class Dynamics(nn.Module):
         max_steps: int | None = None,
         tol: float = 1e-5,
         stop_early: bool = True,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> None:
         super().__init__()
         self.temperature = temperature
@@ -176,9 +178,14 @@ class Dynamics(nn.Module):
         return run_system(system, state, watch)
 
     def extra_repr(self) -> str:
+        return described(self, **self._shown())
+
+    def _shown(self) -> dict[str, Any]:
         first, *rest = self._given_temperatures()
-        temperature = f"{first:g}...{rest[-1]:g}" if rest else f"{first:g}"
-        return f"temperature={temperature}, max_steps={self.max_steps}"
+        return {
+            "temperature": f"<{first:g} to {rest[-1]:g}>" if rest else first,
+            "max_steps": unless(self.max_steps, self.default_steps),
+        }
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         """The terms in the form that these dynamics need, and their schedule."""

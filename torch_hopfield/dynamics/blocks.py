@@ -5,8 +5,10 @@ import numpy as np
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.describing import described
 from .._support.tensors import as_array
 from .._support.tracing import has_values
+from ..hints import Backend
 from ..neurons import Neurons
 from ..run.schedules import Grouped, Schedule, Sweep
 from ..run.system import System
@@ -46,7 +48,7 @@ class Blocks(Dynamics):
         temperature: Temperature = 0.0,
         max_steps: int | None = None,
         tol: float = 1e-5,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> None:
         super().__init__(temperature=temperature, max_steps=max_steps, tol=tol, backend=backend)
         self._colours: np.ndarray | None = None
@@ -71,8 +73,8 @@ class Blocks(Dynamics):
         return False
 
     def extra_repr(self) -> str:
-        groups = "None" if self._colours is None else f"<{self._colours.max() + 1}>"
-        return f"groups={groups}, {super().extra_repr()}"
+        groups = None if self._colours is None else f"<{self._colours.max() + 1}>"
+        return described(self, groups=groups, **self._shown())
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         if system.rules.responses is None:

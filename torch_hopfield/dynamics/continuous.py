@@ -1,6 +1,7 @@
 from torch import Tensor
 
 from .._support import checks as check
+from ..hints import Backend, Form, Method
 from ..neurons import Neurons
 from ..run.schedules import Integrator, Schedule
 from ..run.system import System
@@ -45,12 +46,12 @@ class Continuous(Dynamics):
         *,
         tau: float = 1.0,
         dt: float = 0.1,
-        form: str = "potential",
-        method: str = "euler",
+        form: Form = "potential",
+        method: Method = "euler",
         temperature: Temperature = 0.0,
         tol: float = 1e-5,
         max_steps: int | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> None:
         super().__init__(temperature=temperature, max_steps=max_steps, tol=tol, backend=backend)
         self.tau, self.dt = check.positive("tau", tau), check.positive("dt", dt)
@@ -68,10 +69,6 @@ class Continuous(Dynamics):
     @property
     def stops_early(self) -> bool:
         return self.tol > 0 and super().stops_early
-
-    def extra_repr(self) -> str:
-        settings = f"tau={self.tau:g}, dt={self.dt:g}, form={self.form!r}, method={self.method!r}"
-        return f"{settings}, {super().extra_repr()}"
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         return system.terms, Integrator(self.dt, self.form, self.method)

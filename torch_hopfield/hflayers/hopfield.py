@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
+from .._support.describing import described
 from .._support.holding import Device
+from .._support.tracing import outside_graph
 from ..errors import HopfieldWarning
 from ..layers.association import head_width
-from ..layers.masks import joint_mask
+from ..layers.masks import joint_mask, without_junk
 from ..retrieval import associate, tainted
 from .core import Projections
 from .updates import fixed_updates, settle
@@ -150,7 +152,7 @@ class Hopfield(Checkpointed):
         )
         beta, updates = self._beta(query), fixed_updates(self._limits, self._tolerances)
         if updates is None:
-            query = settle(query, keys, beta, mask, self._limits, self._tolerances)[0]
+            query = self._settle(query, keys, mask)[0]
         found, _ = associate(
             query, keys, values, beta=beta, steps=1 + (updates or 0), similarity="dot",
             separation="softmax", mask=mask, dropout=self.dropout if self.training else 0.0,
@@ -171,7 +173,7 @@ class Hopfield(Checkpointed):
     ) -> Tensor:
         """The weights of the last update, `(B, heads, L, S)`."""
         query, keys, _, mask = self._in_heads(input, stored_pattern_padding_mask, association_mask)
-        return settle(query, keys, self._beta(query), mask, self._limits, self._tolerances)[1]
+        return self._settle(query, keys, mask)[1]
 
     @torch.no_grad()
     def get_projected_pattern_matrix(
@@ -182,6 +184,17 @@ class Hopfield(Checkpointed):
     ) -> Tensor:
         """The values, `(B, heads, S, pattern_size)`."""
         return self._in_heads(input, stored_pattern_padding_mask, association_mask)[2].contiguous()
+
+    def extra_repr(self) -> str:
+        each = {
+            name: getattr(self, name)
+            for name in ("scaling", "update_steps_max", "update_steps_eps")
+        }
+        shown = {name: x.tolist() if isinstance(x, Tensor) else x for name, x in each.items()}
+        return described(
+            self,
+            **shown | ({"update_steps_max": "<no limit>"} if self._limits == [math.inf] else {}),
+        )
 
     def _each_head(self, name: str, value: Any) -> list[Any]:
         each = value.flatten().tolist() if isinstance(value, Tensor) else [value]
@@ -248,6 +261,10 @@ class Hopfield(Checkpointed):
         beta = self.__scaling
         return beta.to(like.device).reshape(-1, 1, 1) if isinstance(beta, Tensor) else beta
 
+    def _settle(self, query: Tensor, keys: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        run = outside_graph(settle) if math.inf in self._limits else settle
+        return run(query, keys, self._beta(query), mask, self._limits, self._tolerances)
+
     def _in_heads(
         self, given: Input, padding: Tensor | None, pairs: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
@@ -260,14 +277,15 @@ class Hopfield(Checkpointed):
                 "the inputs need one batch size, and as many stored patterns as projections; got "
                 f"{', '.join(str(tuple(part.shape)) for part in parts)}. Check batch_first"
             )
-        core = self.association_core
-        if self.pattern_projection_as_connected and "k" in core.rows and "v" in core.rows:
-            projection = core(projection, "k")
-        query, keys, values = (
-            self._split(state, "q"),
-            self._split(stored, "k"),
-            self._split(projection, "v"),
+        # A trace of this sum broadcasts as the inputs do, whatever the batch of its example.
+        batch = (stored[:, :0, :0] + state[:, :0, :0] + projection[:, :0, :0]).shape[0]
+        sizes = batch, self.num_heads, state.shape[1], stored.shape[1]
+        mask = mask_of(pairs, padding, sizes, state)
+        stored, projection = without_junk(stored, mask), without_junk(projection, mask)
+        query, keys, values = self._projected(
+            stored, stored if parts[1] is parts[0] else state, projection
         )
+        core, mask = self.association_core, None if mask is None else mask.to(query.dtype)
         if query.shape[-1] != keys.shape[-1] or (
             core.out_proj is not None and values.shape[-1] != self.pattern_size
         ):
@@ -279,11 +297,6 @@ class Hopfield(Checkpointed):
         if self.normalize_hopfield_space:
             affine, eps = (core.p_norm_weight, core.p_norm_bias), self.normalize_hopfield_space_eps
             query, keys = (F.layer_norm(x, x.shape[-1:], *affine, eps) for x in (query, keys))
-        # A trace of this sum broadcasts as the inputs do, whatever the batch of its example.
-        batch = (stored[:, :0, :0] + state[:, :0, :0] + projection[:, :0, :0]).shape[0]
-        sizes = batch, self.num_heads, query.shape[2], keys.shape[2]
-        names = "association_mask", "stored_pattern_padding_mask"
-        mask = joint_mask(_as_boolean(pairs), _as_boolean(padding), sizes, query, names)
         if self.add_zero_association:
             keys, values = F.pad(keys, (0, 0, 0, 1)), F.pad(values, (0, 0, 0, 1))
             mask = None if mask is None else F.pad(mask, (0, 1))
@@ -300,8 +313,20 @@ class Hopfield(Checkpointed):
         norm = getattr(self, f"norm_{name}")
         if norm is not None or not getattr(self, f"{name}_as_static"):
             check.ends_with(name, rows, (getattr(self, f"{name}_dim"),))
-        rows = rows if self.batch_first else rows.transpose(0, 1)
-        return rows if norm is None else norm(rows)
+        return rows if self.batch_first else rows.transpose(0, 1)
+
+    def _projected(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        norms = (getattr(self, f"norm_{name}") for name in INPUTS)
+        stored, state, projection = (
+            rows if norm is None else norm(rows) for norm, rows in zip(norms, inputs, strict=True)
+        )
+        core, last = self.association_core, "v"
+        if self.pattern_projection_as_connected and "k" in core.rows:
+            check.ends_with("a connected pattern_projection", projection, (stored.shape[-1],))
+            projection, last = (
+                (core(projection, "k"), "v") if "v" in core.rows else (projection, "k")
+            )
+        return self._split(state, "q"), self._split(stored, "k"), self._split(projection, last)
 
     def _split(self, rows: Tensor, part: str) -> Tensor:
         if part not in self.association_core.rows:
@@ -324,5 +349,13 @@ def torch_function(argument: str, name: str | None) -> Callable[[Tensor], Tensor
     return function
 
 
-def _as_boolean(mask: Tensor | None) -> Tensor | None:
-    return mask.bool() if isinstance(mask, Tensor) and mask.dtype == torch.uint8 else mask
+def mask_of(
+    pairs: Tensor | None, padding: Tensor | None, sizes: tuple[int, int, int, int], like: Tensor
+) -> Tensor | None:
+    """As `joint_mask`. The original also takes bytes for booleans."""
+    pairs, padding = (
+        mask.bool() if isinstance(mask, Tensor) and mask.dtype == torch.uint8 else mask
+        for mask in (pairs, padding)
+    )
+    names = "association_mask", "stored_pattern_padding_mask"
+    return joint_mask(pairs, padding, sizes, like, names)

@@ -55,6 +55,12 @@ class _Learned(Checkpointed):
     ) -> Tensor:
         return self.hopfield(self._completed(input), stored_pattern_padding_mask, association_mask)
 
+    def extra_repr(self) -> str:
+        own = (x for x in self.__signature__.parameters.values() if x.name in vars(self))
+        return ", ".join(
+            f"{x.name}={vars(self)[x.name]}" for x in own if vars(self)[x.name] != x.default
+        )
+
     def _completed(self, given: Input) -> Input:
         raise NotImplementedError
 

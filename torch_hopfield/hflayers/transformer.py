@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.holding import Device
+from ..layers.masks import without_junk
 from ..retrieval import causal_mask
-from .hopfield import Hopfield, Input, torch_function
+from .hopfield import Hopfield, Input, mask_of, torch_function
 
 
 class _Block(Checkpointed):
@@ -47,6 +48,15 @@ class _Block(Checkpointed):
         hidden = self.linear_residual(rows)
         hidden = hidden if self.activation is None else self.activation(hidden)
         return self._added("norm_output", rows, self.linear_output(self.dropout(hidden)))
+
+    def _self_association(
+        self, norm: str, rows: Tensor, pairs: Tensor | None, padding: Tensor | None, causal: bool
+    ) -> Tensor:
+        pairs = self._mask(pairs, causal, rows, rows)
+        found = self.self_attn(rows, padding, pairs)
+        batch, length = rows.shape[:2] if self.batch_first else (rows.shape[1], rows.shape[0])
+        mask = mask_of(pairs, padding, (batch, self.self_attn.num_heads, length, length), rows)
+        return self._added(norm, without_junk(rows, mask, self.batch_first), found)
 
     def _mask(
         self, mask: Tensor | None, causal: bool, query: Tensor, keys: Tensor
@@ -97,9 +107,8 @@ class HopfieldEncoderLayer(_Block):
         is_causal: bool = False,
     ) -> Tensor:
         """As in torch's layer."""
-        mask = self._mask(src_mask, is_causal, src, src)
-        found = self.hopfield_association(src, src_key_padding_mask, mask)
-        return self._feed_forward(self._added("norm_residual", src, found))
+        masks = src_mask, src_key_padding_mask, is_causal
+        return self._feed_forward(self._self_association("norm_residual", src, *masks))
 
     def get_association_matrix(self, input: Input) -> Tensor:
         """As in `Hopfield`."""
@@ -158,9 +167,8 @@ class HopfieldDecoderLayer(_Block):
         memory_is_causal: bool = False,
     ) -> Tensor:
         """As in torch's layer."""
-        mask = self._mask(tgt_mask, tgt_is_causal, tgt, tgt)
-        found = self.hopfield_association_self(tgt, tgt_key_padding_mask, mask)
-        rows = self._added("norm_residual_self", tgt, found)
+        masks = tgt_mask, tgt_key_padding_mask, tgt_is_causal
+        rows = self._self_association("norm_residual_self", tgt, *masks)
         mask = self._mask(memory_mask, memory_is_causal, tgt, memory)
         found = self.hopfield_association_cross(
             (memory, rows, memory), memory_key_padding_mask, mask

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
+from .._support.describing import described, unless
 from .._support.holding import Constant
 from .._support.tensors import fill
 from ..retrieval import SEPARATIONS, SIMILARITIES, associate
@@ -18,7 +19,9 @@ Beta = float | Sequence[float] | Tensor
 class Associating(Checkpointed):
     """The settings of `associate`, as a module holds them."""
 
+    embed_dim: int
     num_heads: int
+    out_proj: Any
     log_beta: Tensor | None
 
     @property
@@ -34,10 +37,18 @@ class Associating(Checkpointed):
         return None if self.log_beta is not None or self._shared_beta else self.beta
 
     def extra_repr(self) -> str:
-        return (
-            f"num_heads={self.num_heads}, steps={self.steps}, similarity={self.similarity!r}, "
-            f"separation={self.separation!r}, learn_beta={self.log_beta is not None}"
-        )
+        return described(self, embed_dim=self.embed_dim, **self._shown())
+
+    def _shown(self) -> dict[str, Any]:
+        head_dim = self.out_proj.in_features // self.num_heads
+        beta = self._shared_beta or self._given_beta.value.tolist()
+        return {
+            "num_heads": self.num_heads,
+            "head_dim": unless(head_dim, self.embed_dim / self.num_heads),
+            "out_features": unless(self.out_proj.out_features, self.embed_dim),
+            "beta": unless(beta, _default_beta(head_dim, self.similarity)),
+            "learn_beta": self.log_beta is not None,
+        }
 
     def _configure(
         self,
@@ -54,7 +65,7 @@ class Associating(Checkpointed):
         self.similarity = check.choice("similarity", similarity, SIMILARITIES)
         self.separation = check.choice("separation", separation, SEPARATIONS)
         if beta is None:
-            beta = head_dim ** (0.5 if similarity == "cosine" else -0.5)
+            beta = _default_beta(head_dim, similarity)
         if isinstance(beta, Tensor) and beta.requires_grad:
             raise TypeError("beta must not require a gradient; pass learn_beta=True to train it")
         given = beta.tolist() if hasattr(beta, "tolist") else beta
@@ -122,6 +133,10 @@ class Associating(Checkpointed):
         """From `(B, L, H·D)` to `(B, H, L, D)`."""
         # The method of this name does not compile while a default device is set.
         return torch.unflatten(rows, -1, (self.num_heads, -1)).transpose(1, 2)
+
+
+def _default_beta(head_dim: int, similarity: str) -> float:
+    return head_dim ** (0.5 if similarity == "cosine" else -0.5)
 
 
 def head_width(embed_dim: int, num_heads: int, head_dim: int | None = None) -> int:

@@ -1,4 +1,4 @@
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -6,10 +6,12 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Saved
+from .._support.describing import unless
 from .._support.tracing import has_values
+from ..hints import Separation, Similarity
 from ..retrieval import causal_mask
 from .association import Associating, Beta, head_width, output_width
-from .masks import joint_mask
+from .masks import joint_mask, without_junk
 
 
 class HopfieldAttention(Associating, nn.MultiheadAttention):
@@ -21,7 +23,8 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
     `(S, E)`, or a batch of one, are a memory that all samples share.
 
     Args:
-        steps: The number of updates.
+        steps: The number of updates. Weights that were trained for one step do not suit more: train
+            them again, or keep 1.
         beta: The inverse temperature, one number or one per head. By default `1/√head_dim`, and
             `√head_dim` for cosine similarity.
         learn_beta: Train β, starting from `beta`.
@@ -54,8 +57,8 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         steps: int = 1,
         beta: Beta | None = None,
         learn_beta: bool = False,
-        similarity: str = "dot",
-        separation: str = "softmax",
+        similarity: Similarity = "dot",
+        separation: Separation = "softmax",
         head_dim: int | None = None,
         out_features: int | None = None,
     ) -> None:
@@ -99,9 +102,14 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
                 raise ValueError("nested tensors work in self-attention without masks; pad them")
             return self._nested(query, need_weights, average_attn_weights, is_causal)
         self._check_inputs(query, key, value)
-        queries, keys, values = map(self._by_head, self._project(query, key, value))
-        sizes = queries.shape[0], self.num_heads, queries.shape[2], keys.shape[2]
-        mask = joint_mask(attn_mask, key_padding_mask, sizes, queries)
+        (batch, length), count = self._by_sample(query).shape[:2], self._by_sample(key).shape[1]
+        sizes = batch, self.num_heads, length, count
+        mask = joint_mask(attn_mask, key_padding_mask, sizes, query)
+        clean = without_junk(key, mask, self.batch_first)
+        value = clean if value is key else without_junk(value, mask, self.batch_first)
+        projected = self._project(clean if query is key else query, clean, value)
+        queries, keys, values = (self._heads(self._by_sample(rows)) for rows in projected)
+        mask = None if mask is None else mask.to(queries.dtype)
         extended = self.bias_k is not None or self.add_zero_attn
         causal = is_causal and key_padding_mask is None and not extended and _spares_the_past(mask)
         if causal:
@@ -123,6 +131,17 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
                 0 if self.batch_first else 1
             ), None if weights is None else weights[0]
         return output, weights
+
+    if TYPE_CHECKING:
+        __call__ = forward
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {
+            "bias": self.in_proj_bias is not None,
+            "add_bias_kv": self.bias_k is not None,
+            "kdim": unless(self.kdim, self.embed_dim),
+            "vdim": unless(self.vdim, self.embed_dim),
+        }
 
     def _widen(
         self, width: int, device: torch.device | str | None, dtype: torch.dtype | None
@@ -182,10 +201,10 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             F.linear(*parts) for parts in zip((query, key, value), weights, biases, strict=True)
         )
 
-    def _by_head(self, rows: Tensor) -> Tensor:
+    def _by_sample(self, rows: Tensor) -> Tensor:
         if rows.ndim == 2:
-            return self._heads(rows[None])
-        return self._heads(rows if self.batch_first else rows.transpose(0, 1))
+            return rows[None]
+        return rows if self.batch_first else rows.transpose(0, 1)
 
     def _extend(self, rows: Tensor, learned: Tensor | None) -> Tensor:
         if learned is not None:

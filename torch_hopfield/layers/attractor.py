@@ -1,13 +1,15 @@
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
+from .._support.describing import described
 from .._support.holding import Device
 from ..couplings import Couplings, Dense
 from ..dynamics import Dynamics, Synchronous
+from ..hints import Gradient
 from ..network import HopfieldNetwork, Result
 from ..neurons import Graded, Neurons
 
@@ -29,6 +31,7 @@ class AttractorLayer(Checkpointed):
         dynamics: With couplings or neurons of your own, the default of `HopfieldNetwork`.
         gradient: As in `HopfieldNetwork`.
         bias: Whether to learn b.
+        lenient: As in `HopfieldNetwork`.
 
     Attributes:
         network: The `HopfieldNetwork` inside.
@@ -46,8 +49,9 @@ class AttractorLayer(Checkpointed):
         couplings: Couplings | None = None,
         neurons: Neurons | None = None,
         dynamics: Dynamics | None = None,
-        gradient: str = "auto",
+        gradient: Gradient = "auto",
         bias: bool = True,
+        lenient: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -64,10 +68,10 @@ class AttractorLayer(Checkpointed):
             dynamics,
             bias=bool(bias),
             gradient=gradient,
+            lenient=lenient,
             device=device,
             dtype=dtype,
         )
-        self.network.lenient = True
         if couplings.size != self.features:
             raise ValueError(
                 f"features={features} but the couplings have {couplings.size} neurons; match them"
@@ -76,6 +80,9 @@ class AttractorLayer(Checkpointed):
     def forward(self, input: Tensor) -> Tensor:
         """The state that `input` drives the network to, starting from zero."""
         return self.run(input).state
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
     def run(
         self,
@@ -92,7 +99,8 @@ class AttractorLayer(Checkpointed):
         return self.network.run(start, external=input, record=record, generator=generator)
 
     def extra_repr(self) -> str:
-        return f"features={self.features}"
+        bias, lenient = self.network.bias is not None, self.network.lenient
+        return described(self, features=self.features, bias=bias, lenient=lenient)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -1,5 +1,5 @@
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
+from .._support.describing import described, unless
 from .._support.holding import Device
 from .association import head_width
-from .masks import padding_of
+from .masks import HIDING, padding_of
 
 
 class _Pairs(NamedTuple):
@@ -85,6 +86,7 @@ class EnergyTransformer(Checkpointed):
         """Descend, from `(..., L, E)` to the same.
 
         `key_padding_mask` `(..., L)` is True for padding, which has no effect and is not changed.
+        Floats are added to a token's scores as a key, and from −9,000 down they mean padding.
         """
         tokens, rows, pairs = self._admit(tokens, key_padding_mask)
         energy, slope = self._evaluate(rows, pairs)
@@ -98,16 +100,18 @@ class EnergyTransformer(Checkpointed):
             size = torch.where(rises, size / 4, size)
         return torch.where(pairs.present, rows, tokens.reshape(rows.shape)).reshape(tokens.shape)
 
+    if TYPE_CHECKING:
+        __call__ = forward
+
     def energy(self, tokens: Tensor, key_padding_mask: Tensor | None = None) -> Tensor:
         """E, from `(..., L, E)` to `(...)`."""
         tokens, rows, pairs = self._admit(tokens, key_padding_mask)
         return self._evaluate(rows, pairs)[0].reshape(tokens.shape[:-2])
 
     def extra_repr(self) -> str:
-        return (
-            f"{self.embed_dim}, num_heads={self.num_heads}, num_patterns={len(self.patterns)}, "
-            f"steps={self.steps}, step_size={self.step_size:g}"
-        )
+        sizes = {"num_heads": self.num_heads, "num_patterns": len(self.patterns)}
+        head_dim = unless(self.head_dim, self.embed_dim / self.num_heads)
+        return described(self, embed_dim=self.embed_dim, **sizes, head_dim=head_dim)
 
     def _admit(self, tokens: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor, _Pairs]:
         tokens = check.real("tokens", tokens, self.patterns.device)
@@ -116,14 +120,15 @@ class EnergyTransformer(Checkpointed):
                 f"tokens must have shape (..., L, {self.embed_dim}); pass tokens[None]"
             )
         rows = tokens.reshape(math.prod(tokens.shape[:-2]), *tokens.shape[-2:])
-        present = torch.ones_like(rows[..., 0], dtype=torch.bool)
+        shifts = torch.zeros_like(rows[..., 0])
         if padding is not None:
-            present = padding_of(tokens, padding, "token").reshape(present.shape) == 0
+            shifts = padding_of(tokens, padding, "token").reshape(shifts.shape)
+        present = ~(shifts <= HIDING)
         places = torch.arange(rows.shape[1], device=rows.device)
         allowed = present[:, :, None] & present[:, None] & (places[:, None] != places)
         partnered = allowed.any(-1)
         hidden = ~allowed & partnered[..., None]
-        mask = torch.zeros_like(hidden, dtype=rows.dtype).masked_fill(hidden, -math.inf)
+        mask = torch.where(hidden, -math.inf, torch.where(present, shifts, 0)[:, None])
         pairs = _Pairs(present[..., None], partnered[:, None], mask[:, None])
         return tokens, torch.where(pairs.present, rows, 0), pairs
 

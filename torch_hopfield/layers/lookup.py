@@ -1,4 +1,5 @@
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -6,6 +7,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.holding import Device
 from .._support.tensors import fill
+from ..hints import Separation, Similarity
 from ..retrieval import tainted
 from .association import Associating, Beta, head_width, output_width
 
@@ -49,8 +51,8 @@ class HopfieldLookup(Associating):
         beta: Beta | None = None,
         learn_beta: bool = False,
         dropout: float = 0.0,
-        similarity: str = "dot",
-        separation: str = "softmax",
+        similarity: Similarity = "dot",
+        separation: Separation = "softmax",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -89,8 +91,8 @@ class HopfieldLookup(Associating):
             return output
         return output, weights[0].transpose(0, 1).reshape(*batch, self.num_heads, len(self.keys))
 
-    def extra_repr(self) -> str:
-        return f"{self.embed_dim}, num_patterns={len(self.keys)}, {super().extra_repr()}"
+    def _shown(self) -> dict[str, Any]:
+        return {"num_patterns": len(self.keys), "tied": self.values is None} | super()._shown()
 
     def _draw_patterns(self) -> None:
         """Draw keys and values so that the first outputs have about unit size.

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from .._support import checks as check
 
+# Models that cannot use −∞ hide a row with −10,000 or less, which half precision rounds a little.
+HIDING = -9000.0
+
 
 def additive_mask(name: str, mask: Tensor, like: Tensor) -> Tensor:
     """Torch's two kinds of mask as one: True, for "hidden", becomes −∞."""
@@ -48,6 +51,29 @@ def joint_mask(
     _check_shape(names[1], padding, (batch, keys), (1, keys), (keys,))
     padding = torch.atleast_2d(padding)[:, None, None]
     return padding if pairs is None else pairs + padding
+
+
+def without_junk(rows: Tensor, mask: Tensor | None, batch_first: bool = True) -> Tensor:
+    """`rows` with zeros for NaN and huge entries, in those that `mask` hides from every query.
+
+    A weight of zero does not cancel NaN, in the output or in a gradient. Ordinary entries stay,
+    since in self-attention a padded row is a query too, and torch's layers answer it.
+
+    Args:
+        rows: `(B, S, E)`, `(S, B, E)` without `batch_first`, or `(S, E)`.
+        mask: As `joint_mask` gives it.
+    """
+    if mask is None or not rows.is_floating_point():
+        return rows
+    hidden = (mask <= HIDING).all(-2)
+    hidden = hidden[None] if hidden.ndim == 1 else hidden.all(1)
+    if rows.ndim == 2:
+        hidden = hidden.all(0)
+    else:
+        hidden = hidden.all(0, True) if rows.shape[0 if batch_first else 1] == 1 else hidden
+        hidden = hidden if batch_first else hidden.T
+    ordinary = rows.detach().abs() < torch.finfo(rows.dtype).max ** 0.4
+    return torch.where(ordinary | ~hidden[..., None], rows, 0)
 
 
 def _check_shape(name: str, mask: Tensor, *allowed: tuple[int, ...]) -> None:

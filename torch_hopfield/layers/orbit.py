@@ -1,6 +1,6 @@
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.chunks import chunks
+from .._support.describing import described
 from .._support.holding import Device
 from .._support.precision import full_precision
 from ..groups import Poses, group_for
+from ..hints import GroupName
 
 
 class OrbitLookup(Checkpointed):
@@ -38,7 +40,7 @@ class OrbitLookup(Checkpointed):
         shape: int | Sequence[int],
         num_patterns: int,
         *,
-        group: str | Sequence[Any] | Poses = "shifts",
+        group: GroupName | Sequence[Any] | Poses = "shifts",
         spatial_dims: int | None = None,
         beta: float = 1.0,
         device: Device = None,
@@ -71,5 +73,8 @@ class OrbitLookup(Checkpointed):
         matches = (torch.cat(sums) - math.log(self.group.order)) / self.beta
         return matches.reshape(*batch, len(patterns)).to(input.dtype)
 
+    if TYPE_CHECKING:
+        __call__ = forward
+
     def extra_repr(self) -> str:
-        return f"shape={self.shape}, num_patterns={len(self.patterns)}, beta={self.beta:g}"
+        return described(self, shape=self.shape, num_patterns=len(self.patterns))

@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.holding import Device
+from ..hints import Separation
 from .association import Associating, Beta, head_width, output_width
-from .masks import padding_of
+from .masks import padding_of, without_junk
 from .ragged import Bags, as_rows
 
 
@@ -47,7 +48,7 @@ class HopfieldPooling(Associating):
         beta: Beta | None = None,
         learn_beta: bool = False,
         dropout: float = 0.0,
-        separation: str = "softmax",
+        separation: Separation = "softmax",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -101,10 +102,11 @@ class HopfieldPooling(Associating):
         if len(check.ends_with("bag", bag, (self.embed_dim,))) == 0:
             raise ValueError(f"bag must have shape (..., S, {self.embed_dim}); pass bag[None]")
         batch, length = bag.shape[:-2], bag.shape[-2]
-        instances, mask = bag.reshape(math.prod(batch), 1, length, self.embed_dim), None
+        instances, mask = bag.reshape(math.prod(batch), length, self.embed_dim), None
         if key_padding_mask is not None:
             mask = padding_of(bag, key_padding_mask, "instance")
             mask = mask.reshape(instances.shape[0], 1, 1, length)
+        instances = without_junk(instances, mask)[:, None]
         queries = (
             (self.queries @ self.key_weight).flatten(0, 1).expand(instances.shape[0], 1, -1, -1)
         )
@@ -115,9 +117,6 @@ class HopfieldPooling(Associating):
         if weights is None:
             return output
         return output, weights.reshape(*batch, self.num_heads, *self._query_axis(), length)
-
-    def extra_repr(self) -> str:
-        return f"{self.embed_dim}, num_queries={self.num_queries}, {super().extra_repr()}"
 
     def _pool_rows(self, rows: Tensor, bags: Bags) -> tuple[Tensor, Tensor]:
         beta = self._beta(rows.device, rows.dtype)

@@ -1,12 +1,12 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
 
-from .. import rules
+from .. import hints, rules
 from .._support import checks as check
 from .._support.holding import Device
 from ..couplings import Couplings, Dense, Hebbian
@@ -18,16 +18,7 @@ from ..rules.one_shot import span, standard_deviations
 from .attractor import AttractorMemory
 from .storkey import StorkeyProgress
 
-RULES = (
-    "hebb",
-    "storkey",
-    "projection",
-    "perceptron",
-    "mpf",
-    "multilevel",
-    "clipped",
-    "covariance",
-)
+RULES = get_args(hints.Rule)
 SPARSE_RULES = ("clipped", "covariance")
 
 # With graded neurons, `store` tests at most this many patterns by letting them settle. One that
@@ -38,7 +29,7 @@ MOST_SETTLED, FAINTEST = 64, 0.1
 # because safetensors refuses entries that share memory.
 MOST_COPIED = 1 << 23
 
-Rule = str | Callable[[Tensor], Tensor]
+Rule = hints.Rule | Callable[[Tensor], Tensor]
 
 
 class AssociativeMemory(AttractorMemory):
@@ -90,8 +81,8 @@ class AssociativeMemory(AttractorMemory):
         self._connect(neurons, dynamics)
         self._set_temperature_unit()
 
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, rule={getattr(self.rule, '__name__', self.rule)!r}"
+    def _shown(self) -> dict[str, Any]:
+        return {"rule": getattr(self.rule, "__name__", self.rule)}
 
     def _configuration(self) -> str:
         rule = self.rule if isinstance(self.rule, str) else "custom"
@@ -166,6 +157,9 @@ class AssociativeMemory(AttractorMemory):
             return torch.zeros_like(sample[:, 0], dtype=torch.bool)
         agreement = self._as_spins(settled) * self._as_spins(sample)
         return (agreement > 0).all(-1) & (agreement.mean(-1) > FAINTEST)
+
+    def _neutral(self) -> float:
+        return self.alphabet[0] if self.rule in SPARSE_RULES else super()._neutral()
 
     def _least_bias(self) -> float:
         return 0.0 if self.rule in SPARSE_RULES else super()._least_bias()

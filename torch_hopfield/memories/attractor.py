@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -15,6 +15,7 @@ from .._support.tracing import has_values
 from ..couplings import Couplings
 from ..dynamics import Dynamics
 from ..errors import HopfieldWarning
+from ..hints import ArrayLike
 from ..network import HopfieldNetwork, Result
 from ..neurons import Neurons
 from ..run.carry import Carry
@@ -33,23 +34,37 @@ class AttractorMemory(Memory):
     def couplings(self) -> Couplings:
         return self.network.couplings
 
-    def forward(self, cue: Any, *, external: Any = None, clamp: Any = None) -> Tensor:
-        """The state that each cue `(..., *shape)` settles in."""
-        return self.run(cue, external=external, clamp=clamp).state
+    def forward(
+        self,
+        cue: ArrayLike,
+        known: ArrayLike | None = None,
+        *,
+        external: ArrayLike | None = None,
+        clamp: ArrayLike | None = None,
+    ) -> Tensor:
+        """The state that each cue `(..., *shape)` settles in.
+
+        Entries that are not `known` start neutral. The known ones may still be corrected, unless
+        they are given as `clamp` too.
+        """
+        return self.run(self._blanked(cue, known), external=external, clamp=clamp).state
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
     def run(
         self,
-        cue: Any,
+        cue: ArrayLike,
         *,
-        external: Any = None,
-        clamp: Any = None,
+        external: ArrayLike | None = None,
+        clamp: ArrayLike | None = None,
         record: bool = False,
         generator: torch.Generator | None = None,
         progress: bool = False,
         callback: Callable[[Tensor], Any] | None = None,
-        inputs: Any = None,
+        inputs: ArrayLike | None = None,
         carry: Carry | None = None,
-        temperature: Any = None,
+        temperature: ArrayLike | None = None,
         every: int = 1,
     ) -> Result:
         """As `HopfieldNetwork.run`."""
@@ -76,24 +91,47 @@ class AttractorMemory(Memory):
         return result._replace(state=self._shaped(result.state), trajectory=trajectory)
 
     def recognize(
-        self, cue: Any, *, min_overlap: float = 0.95, generator: torch.Generator | None = None
+        self,
+        cue: ArrayLike,
+        known: ArrayLike | None = None,
+        *,
+        min_overlap: float = 0.95,
+        generator: torch.Generator | None = None,
     ) -> Recognition:
         """Recall, and name the stored pattern whose cosine with the result reaches `min_overlap`.
 
         A reversed pattern, a mixture or any other spurious state gives the index −1.
         """
         min_overlap = check.number("min_overlap", min_overlap, -1, 1)
-        return self._identify(self._recall(cue, generator), min_overlap)
+        return self._identify(
+            self._recall(self._blanked(cue, known), generator), min_overlap, known
+        )
 
-    def field(self, state: Any, external: Any = None) -> Tensor:
+    def field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """As `HopfieldNetwork.field`."""
         return self._shaped(self.network.field(*self._flat_pair(state, external)))
 
-    def energy(self, state: Any, external: Any = None) -> Tensor:
-        """As `HopfieldNetwork.energy`. For 0/1 neurons a run samples `exp(−4E/T)`, as it says."""
-        return self.network.energy(*self._flat_pair(state, external))
+    def energy(
+        self,
+        state: ArrayLike,
+        second: ArrayLike | None = None,
+        *,
+        known: ArrayLike | None = None,
+        external: ArrayLike | None = None,
+    ) -> Tensor:
+        """As `HopfieldNetwork.energy`, with the entries that are not `known` neutral.
 
-    def is_fixed_point(self, state: Any, external: Any = None) -> Tensor:
+        A `second` argument is `known` if it is boolean, and otherwise `external`. For 0/1 neurons a
+        run samples `exp(−4E/T)`.
+        """
+        if second is not None:
+            is_mask = check.real("known", second, self.patterns.device).dtype == torch.bool
+            if (known if is_mask else external) is not None:
+                raise TypeError("energy got one argument twice; name both known= and external=")
+            known, external = (second, external) if is_mask else (known, second)
+        return self.network.energy(*self._flat_pair(self._blanked(state, known), external))
+
+    def is_fixed_point(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """As `HopfieldNetwork.is_fixed_point`."""
         return self.network.is_fixed_point(*self._flat_pair(state, external))
 
@@ -110,13 +148,22 @@ class AttractorMemory(Memory):
         parts = chunks(len(patterns), self.size // 2)
         return torch.cat([network.is_fixed_point(patterns[part]) for part in parts])
 
+    def _neutral(self) -> float:
+        """The activity that says nothing about a pattern."""
+        return (self.alphabet[0] + self.alphabet[-1]) / 2
+
+    def _blanked(self, given: Any, known: Any) -> Any:
+        if known is None:
+            return given
+        cue, mask = self._partly_known(given, known)
+        return cue if mask is None else torch.where(mask, cue, self._neutral())
+
     def _recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
         return self.run(cue, generator=generator).state
 
     def _connect(self, neurons: Neurons | None, dynamics: Dynamics | None) -> None:
         couplings, bias = self._learn(self.patterns.flatten(1))
-        self.network = HopfieldNetwork(couplings, neurons, dynamics, bias=bias)
-        self.network.lenient = False
+        self.network = HopfieldNetwork(couplings, neurons, dynamics, bias=bias, lenient=False)
         buffers = self.named_buffers(remove_duplicate=False)
         self._growing = {key: tuple(value.shape) for key, value in buffers if 0 in value.shape}
 
@@ -143,7 +190,7 @@ class AttractorMemory(Memory):
                 stacklevel=4,
             )
 
-    def _identify(self, state: Tensor, min_overlap: float) -> Recognition:
+    def _identify(self, state: Tensor, min_overlap: float, known: Any = None) -> Recognition:
         flat = self._nearest_values(self._flat(state).detach().float())
         flat, patterns = self.centred(flat), self.centred(self.patterns.flatten(1).float())
         with full_precision(flat.device):
@@ -151,7 +198,11 @@ class AttractorMemory(Memory):
             near = patterns - origin
             index = ((flat - origin) @ near.T - near.square().sum(-1) / 2).argmax(-1)
         overlap = F.cosine_similarity(flat, patterns[index], dim=-1)
-        return Recognition(torch.where(overlap >= min_overlap - 1e-6, index, -1), state, overlap)
+        accepted = overlap >= min_overlap - 1e-6
+        if known is not None:
+            mask = check.region("known", known, flat.device).expand(state.shape)
+            accepted = accepted & mask.flatten(-len(self.shape)).any(-1)
+        return Recognition(torch.where(accepted, index, -1), state, overlap)
 
     def _nearest_values(self, flat: Tensor) -> Tensor:
         if len(self.alphabet) == 2:

@@ -3,20 +3,23 @@
 import math
 import re
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Checkpointed, Saved
+from .._support.describing import described
 from .._support.holding import Device
 from .._support.precision import full_precision
 from .._support.ranks import Ranks, in_job
 from .._support.tracing import has_values
 from ..errors import HopfieldWarning
 from ..groups.poses import Pose
+from ..hints import ArrayLike, TensorOrNone
 from .distributed import Rows, gathered
 
 HOST = torch.device("cpu")
@@ -40,29 +43,29 @@ class Recognition(NamedTuple):
     index: Tensor  # type: ignore[assignment]
     state: Tensor
     overlap: Tensor
-    steps: Tensor | None = None
-    element: Tensor | None = None
-    shift: Tensor | None = None
-    posed: Tensor | None = None
+    steps: TensorOrNone = None
+    element: TensorOrNone = None
+    shift: TensorOrNone = None
+    posed: TensorOrNone = None
 
     @property
-    def angle(self) -> Tensor | None:
+    def angle(self) -> TensorOrNone:
         """For `Poses`: the pattern's turn in degrees, anticlockwise as `torch.rot90` turns."""
         return self._of_pose(0)
 
     @property
-    def scale(self) -> Tensor | None:
+    def scale(self) -> TensorOrNone:
         """For `Poses`: the pattern's magnification."""
         return self._of_pose(1)
 
     @property
-    def mirrored(self) -> Tensor | None:
+    def mirrored(self) -> TensorOrNone:
         """For `Poses`: whether the pattern's left and right are exchanged first."""
         number = self._of_pose(4)
         return None if number is None else number != 0
 
     @property
-    def matrix(self) -> Tensor | None:
+    def matrix(self) -> TensorOrNone:
         """For `Poses`: `(..., 2, 3)`, from the pattern to the cue, as `cv2.warpAffine` takes it."""
         if self.element is None or not self.element.is_floating_point():
             return None
@@ -108,8 +111,8 @@ class Memory(Checkpointed):
     def __len__(self) -> int:
         return self.patterns.shape[0]
 
-    def store(self, patterns: Any, *, gather: bool = True) -> Self:
-        """Add patterns `(..., *shape)`. The result is the same as if all had been stored at once.
+    def store(self, patterns: ArrayLike, *, gather: bool = True) -> Self:
+        """Add patterns `(..., *shape)`. The result is as if all had come at once, in this order.
 
         Args:
             patterns: A tensor, an array or a list. Booleans stand for the low and the high value.
@@ -121,15 +124,39 @@ class Memory(Checkpointed):
         self._store(lambda: (self._admit(patterns),), gather)
         return self
 
-    def forget(self, indices: int | Sequence[int] | Tensor) -> Self:
+    def forget(self, indices: ArrayLike | set[int]) -> Self:
         """Drop patterns, as if they had never been stored. Later ones move up.
 
         `indices` are their numbers, or a boolean mask `(P,)` that is True for them.
         """
-        self._keep(self._kept(indices))
+        kept = self._kept(indices)
+        with self._all_or_nothing():
+            self._keep(kept)
         return self
 
-    def overlaps(self, state: Any) -> Tensor:
+    def forward(self, cue: ArrayLike, /, known: ArrayLike | None = None) -> Tensor:
+        """What each cue `(..., *shape)` recalls.
+
+        `known` is a mask, broadcast to the cue, of the entries that count. The others may hold
+        anything, also NaN.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement forward(cue, known)")
+
+    if TYPE_CHECKING:
+        __call__ = forward
+
+    def recognize(self, cue: ArrayLike, /, known: ArrayLike | None = None) -> Recognition:
+        """Which stored pattern each cue is, or −1 for none; the manual has each memory's rule."""
+        raise NotImplementedError(f"{type(self).__name__} must implement recognize(cue, known)")
+
+    def energy(self, state: ArrayLike, /, *, known: ArrayLike | None = None) -> Tensor:
+        """What recall descends, from `(..., *shape)` to `(...)`, if this memory has an energy."""
+        raise NotImplementedError(
+            f"{type(self).__name__} answers in one step, and descends no energy; to score a cue, "
+            "use recognize(cue).overlap"
+        )
+
+    def overlaps(self, state: ArrayLike) -> Tensor:
         """`q_μ = ξ^μ·s / ξ^μ·ξ^μ`, from `(..., *shape)` to `(..., P)`.
 
         Both are `centred` first. This is `(1/N) Σ_i ξ_i^μ s_i` for ±1 patterns, and about
@@ -142,12 +169,12 @@ class Memory(Checkpointed):
         with full_precision(state.device):
             return (self.centred(state.to(wide)) @ patterns.T / lengths).to(state.dtype)
 
-    def as_states(self, given: Any) -> Tensor:
+    def as_states(self, given: ArrayLike) -> Tensor:
         """Anything that could be a cue, `(..., *shape)`, as floats `(..., N)`."""
         return self._flat(given, "states")
 
     def extra_repr(self) -> str:
-        return f"shape={self.shape}, patterns={len(self)}"
+        return described(self, shape=self.shape, patterns=len(self), **self._shown())
 
     def centred(self, values: Tensor) -> Tensor:
         """Activities as overlaps see them.
@@ -160,6 +187,10 @@ class Memory(Checkpointed):
         mean = self._as_spins(self.patterns.mean(dtype=check.working_dtype(self.patterns.dtype)))
         biased = mean.abs() > self._least_bias()
         return self._as_spins(values) - torch.where(biased & (mean.abs() < 1), mean, 0)
+
+    def _shown(self) -> dict[str, Any]:
+        """The arguments that `repr` does not find as plain attributes of their names."""
+        return {}
 
     def _least_bias(self) -> float:
         return max(0.5, 5 / self.patterns.numel() ** 0.5)
@@ -218,8 +249,27 @@ class Memory(Checkpointed):
     def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
         new = gathered(admit) if gather else admit()
         if len(new[0]):
-            self._append(*new)
-            self._private = self._private or (not gather and in_job() and Ranks().count > 1)
+            with self._all_or_nothing():
+                self._append(*new)
+                self._private = self._private or (not gather and in_job() and Ranks().count > 1)
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Undo a change that is cut short, as by Ctrl-C. Changes replace tensors; none writes."""
+        tables: list[dict[str, Any]] = [
+            table
+            for part in self.modules()
+            for table in (vars(part), part._buffers, part._parameters, part._modules)
+        ]
+        before = [dict(table) for table in tables]
+        try:
+            yield
+        except BaseException:
+            for table, entries in zip(tables, before, strict=True):
+                table.update(entries)
+                for name in table.keys() - entries.keys():
+                    del table[name]
+            raise
 
     def _kept(self, indices: Any) -> Tensor:
         self._require_patterns()

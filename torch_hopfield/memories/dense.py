@@ -1,5 +1,6 @@
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ class DenseMemory(AttractorMemory):
         self,
         shape: int | Sequence[int],
         *,
-        degree: int | str = 3,
+        degree: int | Literal["exp"] = 3,
         dynamics: Dynamics | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -53,9 +54,6 @@ class DenseMemory(AttractorMemory):
             )
         self.degree = degree if isinstance(degree, str) else int(degree)
         self._connect(None, dynamics)
-
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, degree={self.degree!r}"
 
     def _configuration(self) -> str:
         return f"DenseMemory(degree={self.degree})"

@@ -9,6 +9,7 @@ from .._support.holding import Device
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, FastNeurons
 from ..dynamics import Continuous, Dynamics
+from ..hints import ArrayLike
 from ..network import HopfieldNetwork
 from ..neurons import Graded
 from ..potentials import Inhibition
@@ -58,18 +59,28 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
             dynamics = Continuous(dt=dt, tol=1e-3, max_steps=round(DURATION / dt))
         self._connect(Graded("relu"), dynamics)
 
-    def forward(self, cue: Any, *, external: Any = None, clamp: Any = None) -> Tensor:
+    def forward(
+        self,
+        cue: ArrayLike,
+        known: ArrayLike | None = None,
+        *,
+        external: ArrayLike | None = None,
+        clamp: ArrayLike | None = None,
+    ) -> Tensor:
         """The record that each clue `(..., categories * values)` completes to."""
-        return self._read_out(super().forward(cue, external=external, clamp=clamp))
+        return self._read_out(super().forward(cue, known, external=external, clamp=clamp))
 
-    def extra_repr(self) -> str:
-        return f"categories={self.categories}, values={self.values}, patterns={len(self)}"
+    def _shown(self) -> dict[str, Any]:
+        return {"categories": self.categories, "values": self.values}
 
     def _configuration(self) -> str:
         return f"ExcitatoryInhibitoryMemory({self.categories}, {self.values})"
 
     def _recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
         return self._read_out(super()._recall(cue, generator))
+
+    def _neutral(self) -> float:
+        return 0.0
 
     def _read_out(self, activity: Tensor) -> Tensor:
         table = activity.detach().unflatten(-1, (self.categories, self.values))

@@ -2,7 +2,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..couplings.sharp import Sharp
 from ..dynamics import Dynamics, Synchronous
 from ..dynamics.odometer import Odometer
 from ..errors import HopfieldWarning
+from ..hints import ArrayLike
 from ..network import HopfieldNetwork
 from .attractor import AttractorMemory
 from .base import Recognition
@@ -62,7 +63,7 @@ class InvariantMemory(AttractorMemory):
         *,
         strength: float = 0.5,
         max_steps: int | None = None,
-        rule: str = "hebb",
+        rule: Literal["hebb", "sharp"] = "hebb",
         threshold: float = 0.9,
         dynamics: Dynamics | None = None,
         device: Device = None,
@@ -97,7 +98,12 @@ class InvariantMemory(AttractorMemory):
         return [self.transformation, *getattr(self.network.dynamics, "wheels", ())]
 
     def recognize(
-        self, cue: Any, *, min_overlap: float = 0.95, generator: torch.Generator | None = None
+        self,
+        cue: ArrayLike,
+        known: ArrayLike | None = None,
+        *,
+        min_overlap: float = 0.95,
+        generator: torch.Generator | None = None,
     ) -> Recognition:
         """The pattern that each cue locks on, and how far along its path the cue matches it best.
 
@@ -105,8 +111,9 @@ class InvariantMemory(AttractorMemory):
         common path, and `shift` has each one's share: `… T₂^shift[1]`, and then `T₁^shift[0]`.
         """
         min_overlap = check.number("min_overlap", min_overlap, -1, 1)
+        cue = self._blanked(cue, known)
         result = self.run(cue, generator=generator)
-        found = self._identify(result.state, min_overlap)
+        found = self._identify(result.state, min_overlap, known)
         index, patterns = found.index.flatten(), self.patterns.flatten(1).float()
         moved, target = (
             self._flat(cue).detach().float().reshape(-1, self.size).sign(),
@@ -133,9 +140,6 @@ class InvariantMemory(AttractorMemory):
             .masked_fill(missed[:, None], -1)
             .reshape(*batch, len(shares)),
         )
-
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, rule={self.rule!r}"
 
     def _configuration(self) -> str:
         rule = "" if self.rule == "hebb" else f", rule={self.rule}"

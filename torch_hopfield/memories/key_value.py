@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from .._support.checkpoint import Saved
 from .._support.chunks import chunks
 from .._support.holding import Device
 from .._support.tracing import has_values, outside_graph
+from ..hints import ArrayLike, Similarity
 from ..retrieval import ProjectionReader, Reader, Search, SoftmaxReader
 from .base import Recognition
 from .distributed import Rows
@@ -63,9 +64,9 @@ class KeyValueMemory(SearchedMemory):
         self,
         shape: int | Sequence[int],
         *,
-        rule: str = "projection",
+        rule: Literal["projection", "softmax"] = "projection",
         beta: float | None = None,
-        similarity: str = "cosine",
+        similarity: Similarity = "cosine",
         ridge: float | None = None,
         max_exact: int = 1 << 14,
         process_group: Any = None,
@@ -97,7 +98,7 @@ class KeyValueMemory(SearchedMemory):
             return self._given_ridge
         return self._prepared().model.kernel.ridge
 
-    def store(self, keys: Any, values: Any, *, gather: bool = True) -> Self:  # type: ignore[override]
+    def store(self, keys: ArrayLike, values: ArrayLike, *, gather: bool = True) -> Self:  # type: ignore[override]
         """Add keys `(..., *shape)` with integer labels `(...)`, or floats `(..., *value_shape)`.
 
         New labels may come at any time. `gather` is as in `Memory.store`.
@@ -105,72 +106,76 @@ class KeyValueMemory(SearchedMemory):
         self._store(lambda: self._admit_pairs(self._own(keys), self._own(values)), gather)
         return self
 
-    def forward(self, cue: Any) -> Tensor:
-        """From `(..., *shape)` to a score for each label up to the highest, or to the value."""
+    def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
+        """From `(..., *shape)` to a score for each label up to the highest, or to the value.
+
+        `known` is True where the cue counts. Here and below, only the softmax rule takes it.
+        """
         double = (
             getattr(cue, "dtype", None) == torch.float64 or self.patterns.dtype == torch.float64
         )
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-            parts = (prepared.model(part) for part in _batches(prepared, cues))
+            parts = (_read(prepared, *part) for part in _batches(prepared, cues, known))
             read = torch.cat([part if double else part.float() for part in parts])
             return [read if prepared.model.labelled else self._as_values(prepared, read)]
 
-        cue, (read,) = self._ask(cue, None, work)
+        cue, (read,) = self._ask(cue, known, work)
         return read.to(cue.dtype)
 
+    if TYPE_CHECKING:
+        __call__ = forward
+
     @torch.no_grad()
-    def predict(self, cue: Any) -> Tensor:
+    def predict(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """The label of each cue, `(..., *shape)` to `(...)`; −1 if it is novel, once calibrated."""
         self._require_patterns()
         if self.labels.ndim > 1:
             raise ValueError("this memory holds values, not labels; call it to read them")
-        return self._ask(cue, None, self._predict)[1][0]
+        return self._ask(cue, known, self._predict)[1][0]
 
-    def novelty(self, cue: Any) -> Tensor:
+    def novelty(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """How unlike the stored keys each cue is, from `(..., *shape)` to `(...)`.
 
         For labels under the projection rule, it is one minus the best score, plus a term that grows
         with the squared distance to the nearest key. Otherwise it is as in `VectorMemory`.
         """
-        return super().novelty(cue)
+        return super().novelty(cue, known)
 
-    def recognize(self, cue: Any) -> Recognition:
+    def recognize(self, cue: ArrayLike, known: ArrayLike | None = None) -> Recognition:
         """The nearest key, what the cue reads, and their cosine. A novel cue gets −1."""
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-            _, index, best, _ = prepared.search.best(cues, None)
-            overlap = self._cosine(prepared, cues, None, index)
-            if self.threshold is not None:
-                index = self._unless_novel(index, self._novelty(prepared, cues, best))
-            return [index, overlap]
+            _, index, best, _ = prepared.search.best(cues, known)
+            overlap = self._cosine(prepared, cues, known, index)
+            novelty = best if self.threshold is None else self._novelty(prepared, cues, best)
+            return [self._unless_novel(index, novelty, known), overlap]
 
-        checked, (index, overlap) = self._ask(cue, None, work)
-        return Recognition(index, self(cue), overlap.to(checked.dtype))
+        checked, (index, overlap) = self._ask(cue, known, work)
+        return Recognition(index, self(cue, known), overlap.to(checked.dtype))
 
     def _as_values(self, prepared: Prepared, read: Tensor) -> Tensor:
         return read.reshape(read.shape[0], *prepared.rows[2].shape[1:])
 
     def _predict(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
         found = []
-        for part in _batches(prepared, cues):
-            scores, nearest = prepared.model(part), prepared.search.best(part, None)
+        for part, mask in _batches(prepared, cues, known):
+            scores, nearest = _read(prepared, part, mask), prepared.search.best(part, mask)
             top, label = scores.max(1)
             own = prepared.search.taken(prepared.model.values, nearest.index)
             label = torch.where(top > LEAST_SCORE, label, own)
             if self.rule == "projection":
-                found.append(
-                    self._unless_novel(label, prepared.model.novelty(scores, nearest.score))
-                )
+                novelty = prepared.model.novelty(scores, nearest.score)
             else:
-                found.append(self._unless_novel(label, self._distance(prepared, nearest.score)))
+                novelty = self._distance(prepared, nearest.score)
+            found.append(self._unless_novel(label, novelty, mask))
         return [torch.cat(found)]
 
     def _novelty(self, prepared: Prepared, cues: Tensor, best: Tensor) -> Tensor:
         reader = prepared.model
         if self.rule == "softmax" or not reader.labelled:
             return super()._novelty(prepared, cues, best)
-        parts = zip(_batches(prepared, cues), _batches(prepared, best), strict=True)
+        parts = _batches(prepared, cues, best)
         return torch.cat([reader.novelty(reader(part), own) for part, own in parts])
 
     def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Reader:
@@ -192,6 +197,11 @@ class KeyValueMemory(SearchedMemory):
             return pool.submit(super()._prepared).result()
 
     def _ask(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
+        if known is not None and self.rule == "projection":
+            raise ValueError(
+                "the projection rule was solved for whole keys, so it cannot take known=; use "
+                "rule='softmax', or complete the cue with a VectorMemory first"
+            )
         return outside_graph(super()._ask)(given, known, work)
 
     def _admit_pairs(self, keys: Any, given: Any) -> Rows:
@@ -235,9 +245,11 @@ class KeyValueMemory(SearchedMemory):
             )
 
     def _append(self, *new: Tensor) -> None:
-        with self._lock:
-            self._check_kind(new)
-            super()._append(*new)
+        self._check_kind(new)
+        super()._append(*new)
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"ridge": self._given_ridge}
 
     def _settings(self) -> str:
         return (
@@ -264,6 +276,11 @@ class KeyValueMemory(SearchedMemory):
             raise self._mismatch("holds labels that are negative or too large")
 
 
-def _batches(prepared: Prepared, cues: Tensor) -> list[Tensor]:
+def _read(prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
+    return prepared.model(cues) if known is None else prepared.model(cues, known)
+
+
+def _batches(prepared: Prepared, cues: Tensor, beside: Tensor | None) -> list[tuple[Tensor, Any]]:
     """So few cues at a time that their scores for all labels stay small."""
-    return [cues[part] for part in chunks(len(cues), prepared.model.width)]
+    parts = chunks(len(cues), prepared.model.width)
+    return [(cues[part], None if beside is None else beside[part]) for part in parts]

@@ -1,6 +1,6 @@
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from .._support.holding import Device
 from .._support.precision import full_precision
 from .._support.tracing import Function, has_values, outside_graph
 from ..groups import Group, PoseGroup, Poses, group_for
+from ..hints import ArrayLike, GroupName, Similarity
 from ..matching import ExhaustiveSearch, Found, Matches, PoseMatcher
 from .base import Memory, Recognition
 
@@ -53,10 +54,10 @@ class OrbitMemory(Memory):
     def __init__(
         self,
         shape: int | Sequence[int],
-        group: str | Sequence[Any] | Poses = "shifts",
+        group: GroupName | Sequence[Any] | Poses = "shifts",
         *,
         spatial_dims: int | None = None,
-        similarity: str = "cosine",
+        similarity: Similarity = "cosine",
         beta: float | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -72,7 +73,9 @@ class OrbitMemory(Memory):
                 "leave it out"
             )
 
-    def store(self, patterns: Any, mask: Any = None, *, gather: bool = True) -> Self:
+    def store(
+        self, patterns: ArrayLike, mask: ArrayLike | None = None, *, gather: bool = True
+    ) -> Self:
         """Add patterns `(..., *shape)`, as `Memory.store` does.
 
         `mask` is True, or not 0, where a pattern counts. It is broadcast to the patterns, and
@@ -82,7 +85,7 @@ class OrbitMemory(Memory):
         self._store(lambda: self._with_mask(patterns, mask), gather)
         return self
 
-    def forward(self, cue: Any, *, known: Any = None) -> Tensor:
+    def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """The pattern behind each cue `(..., *shape)`, in the pose in which it was stored.
 
         `known` is a mask, broadcast to the cue, of the entries that count.
@@ -90,8 +93,11 @@ class OrbitMemory(Memory):
         cue, flat, mask = self._prepare(cue, known)
         return self._eager(self._recall)(flat, mask).reshape(cue.shape).to(cue.dtype)
 
+    if TYPE_CHECKING:
+        __call__ = forward
+
     def recognize(
-        self, cue: Any, *, min_overlap: float | None = None, known: Any = None
+        self, cue: ArrayLike, known: ArrayLike | None = None, *, min_overlap: float | None = None
     ) -> Recognition:
         """The best pattern, the group element that poses it like the cue, and the posed pattern.
 
@@ -108,7 +114,7 @@ class OrbitMemory(Memory):
         """
         return self._recognition(cue, known, None, min_overlap)
 
-    def candidates(self, cue: Any, k: int, *, known: Any = None) -> Recognition:
+    def candidates(self, cue: ArrayLike, k: int, *, known: ArrayLike | None = None) -> Recognition:
         """The `k` best patterns, each in its best pose, and the very best first.
 
         Every field has one more dimension than those of `recognize`, as in `(..., k, *shape)`.
@@ -126,7 +132,7 @@ class OrbitMemory(Memory):
             raise ValueError(f"k is {k}, but only {len(self)} patterns are stored; ask for fewer")
         return self._recognition(cue, known, k, None)
 
-    def overlaps(self, state: Any) -> Tensor:
+    def overlaps(self, state: ArrayLike) -> Tensor:
         """The `overlap` of each pattern in its best pose, from `(..., *shape)` to `(..., P)`."""
         if len(self) == 0:
             return super().overlaps(state)
@@ -137,11 +143,11 @@ class OrbitMemory(Memory):
 
     def locate(
         self,
-        scene: Any,
+        scene: ArrayLike,
         *,
         min_overlap: float | None = None,
         max_count: int | None = None,
-        known: Any = None,
+        known: ArrayLike | None = None,
     ) -> Matches:
         """Every instance of every pattern in a scene, the best first. It needs `Poses`.
 
@@ -173,7 +179,7 @@ class OrbitMemory(Memory):
         with full_precision(self.patterns.device):
             return self._pose_matcher(self.group).locate(scene, known, least, most)
 
-    def transform(self, patterns: Any, element: Any) -> Tensor:
+    def transform(self, patterns: ArrayLike, element: ArrayLike) -> Tensor:
         """Apply group elements, as `recognize` gives them, to patterns `(..., *shape)`."""
         flat = self._flat(patterns, "patterns")
         elements, batch = check.tensor("element", element, flat.device), flat.shape[:-1]

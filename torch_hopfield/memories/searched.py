@@ -15,6 +15,7 @@ from .._support.precision import full_precision, widest_float
 from .._support.ranks import checksum, in_job
 from .._support.tensors import first_rows
 from .._support.tracing import has_values
+from ..hints import ArrayLike, Similarity
 from ..retrieval import FEW_PATTERNS, SIMILARITIES, Index, Search, SharedSearch, unit, unit_for
 from .base import Memory
 from .distributed import Rows, Share, own_rows
@@ -61,7 +62,7 @@ class SearchedMemory(Memory):
         self,
         shape: int | Sequence[int],
         beta: float | None,
-        similarity: str,
+        similarity: Similarity,
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
@@ -88,7 +89,7 @@ class SearchedMemory(Memory):
     def beta(self, beta: float | None) -> None:
         self._given_beta = None if beta is None else check.positive("beta", beta)
 
-    def novelty(self, cue: Any) -> Tensor:
+    def novelty(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """How unlike all stored patterns each cue is, from `(..., *shape)` to `(...)`.
 
         It is the distance to the nearest pattern: between unit vectors for "cosine", and the best
@@ -98,11 +99,11 @@ class SearchedMemory(Memory):
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
             return [self._novelty(prepared, cues, prepared.search.best(cues, known).score)]
 
-        cue, (novelty,) = self._ask(cue, None, work)
+        cue, (novelty,) = self._ask(cue, known, work)
         return novelty.to(check.working_dtype(cue.dtype))
 
     @torch.no_grad()
-    def calibrate(self, cues: Any, keep: float = 0.95) -> Self:
+    def calibrate(self, cues: ArrayLike, keep: float = 0.95) -> Self:
         """From now on, give −1 for a cue that is more novel than the share `keep` of these.
 
         The `cues` should be familiar but not stored. Calibrate again once much has been stored.
@@ -118,7 +119,7 @@ class SearchedMemory(Memory):
             self.threshold = last + 1e-5 * last.abs()
         return self
 
-    def forget(self, indices: Any) -> Self:
+    def forget(self, indices: ArrayLike | set[int]) -> Self:
         if self._share is not None:
             _, told = self._share.ranks.agreed(lambda: self._kept(indices), checksum)
             if len(set(told)) > 1:
@@ -126,7 +127,7 @@ class SearchedMemory(Memory):
         with self._lock:
             return super().forget(indices)
 
-    def overlaps(self, state: Any) -> Tensor:
+    def overlaps(self, state: ArrayLike) -> Tensor:
         if (share := self._share) is None:
             return super().overlaps(state)
         flat = self._on_all_ranks(lambda: self._flat(state, "state"))
@@ -137,8 +138,8 @@ class SearchedMemory(Memory):
         own = share.ranks.summed(found).split(counts)[share.ranks.own]
         return own.reshape(*flat.shape[:-1], len(self)).to(flat.dtype)
 
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, {self._settings()}"
+    def _shown(self) -> dict[str, Any]:
+        return {"beta": self._given_beta}
 
     def _settings(self) -> str:
         raise NotImplementedError
@@ -164,8 +165,8 @@ class SearchedMemory(Memory):
         best = search.index.placed(search.taken(search.index.patterns, index), known)
         return (unit(best) * unit(cues)).sum(1).clamp(-1, 1)
 
-    def _unless_novel(self, answer: Tensor, novelty: Tensor) -> Tensor:
-        limit = self.threshold
+    def _unless_novel(self, answer: Tensor, novelty: Tensor, known: Tensor | None) -> Tensor:
+        limit, answer = self.threshold, answer if known is None else answer.where(known.any(1), -1)
         return answer if limit is None else torch.where(novelty <= limit, answer, -1)
 
     def _configuration(self) -> str:
@@ -272,17 +273,18 @@ class SearchedMemory(Memory):
         return self._cache
 
     def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
-        if self._share is None:
-            super()._store(admit, gather)
-            return
         with self._lock:
+            if self._share is None:
+                super()._store(admit, gather)
+                return
             share, new = self._share.extended(admit, gather)
             if share.total > len(self):
-                self._append(*new)
-                self._share = share
+                with self._all_or_nothing():
+                    self._append(*new)
+                    self._share = share
 
     def _append(self, *new: Tensor) -> None:
-        with self._lock, torch.inference_mode(False):
+        with torch.inference_mode(False):
             cache = self._valid_cache() if has_values(new[0]) else None
             pairs = zip(self._growing, new, strict=True)
             self._set_rows([self._extended(name, rows) for name, rows in pairs])

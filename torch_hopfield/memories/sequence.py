@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 from copy import copy, deepcopy
-from typing import Any
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from .._support.precision import in_double
 from ..couplings import Couplings, Hebbian
 from ..couplings.sharp import Sharp
 from ..dynamics import Dynamics, Synchronous
+from ..hints import ArrayLike
 from ..network import HopfieldNetwork
 from .attractor import AttractorMemory
 
@@ -48,7 +49,7 @@ class SequenceMemory(AttractorMemory):
         shape: int | Sequence[int],
         *,
         cyclic: bool = True,
-        rule: str = "hebb",
+        rule: Literal["hebb", "projection", "sharp"] = "hebb",
         dwell: int = 1,
         dynamics: Dynamics | None = None,
         device: Device = None,
@@ -76,7 +77,7 @@ class SequenceMemory(AttractorMemory):
         dynamics.max_steps = self.dwell + (self.dwell > 1)
         self._connect(None, dynamics)
 
-    def replay(self, cue: Any, steps: int) -> Tensor:
+    def replay(self, cue: ArrayLike, steps: int) -> Tensor:
         """The cue and the state after each of `steps` steps: `(steps + 1, ..., *shape)`."""
         self._require_patterns()
         flat = self._flat(cue)
@@ -89,14 +90,9 @@ class SequenceMemory(AttractorMemory):
             frames = flat.expand(steps + 1, *flat.shape)
         return self._shaped(frames)
 
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, cyclic={self.cyclic}, rule={self.rule!r}{self._dwelling()}"
-
     def _configuration(self) -> str:
-        return f"SequenceMemory(cyclic={self.cyclic}, rule={self.rule}{self._dwelling()})"
-
-    def _dwelling(self) -> str:
-        return "" if self.dwell == 1 else f", dwell={self.dwell}"
+        dwell = "" if self.dwell == 1 else f", dwell={self.dwell}"
+        return f"SequenceMemory(cyclic={self.cyclic}, rule={self.rule}{dwell})"
 
     def _successors(self, patterns: Tensor) -> Tensor:
         following = torch.arange(1, len(patterns) + 1, device=patterns.device)

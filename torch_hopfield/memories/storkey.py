@@ -19,11 +19,11 @@ class StorkeyProgress:
     def learn(self, patterns: Tensor) -> Tensor:
         """The weights for ±1 `patterns`, `(P, N)`."""
         rows, done = patterns.to(widest_float(patterns.device), copy=True), self.patterns
+        # An interruption must not leave weights that belong to other patterns.
+        self.patterns = rows[:0]
         if done.device != rows.device or not torch.equal(done, rows[: len(done)]) or not len(done):
             self.weight, self.fields, done = rows.new_zeros(2 * rows.shape[1:]), rows[:0], rows[:0]
         weight, fields = self.weight, self.fields
-        # An interruption must not leave weights that belong to other patterns.
-        self.patterns = rows[:0]
         for count in range(len(done) + 1, len(rows) + 1):
             field, left, right, growth = add_by_storkey(weight, rows[count - 1])
             if len(done):
@@ -31,7 +31,7 @@ class StorkeyProgress:
                 fields.addmm_(learned @ left, right, beta=growth)
                 fields.addcmul_(learned, 2 * right[0] * right[1], value=-1)
         # With no fields to carry on, one product gives them all sooner.
-        self.patterns, self.fields = rows, fields if len(done) else rows @ weight
+        self.fields, self.patterns = fields if len(done) else rows @ weight, rows
         return weight
 
     def holds_clearly(self) -> bool:

@@ -1,5 +1,5 @@
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -7,6 +7,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.holding import Device
 from .._support.tracing import outside_graph
+from ..hints import ArrayLike, Separation, Similarity
 from ..retrieval import FEW_PATTERNS, SEPARATIONS, Probes, Rule, Search, nothing, rows_of
 from .base import Recognition
 from .distributed import Rows
@@ -52,8 +53,8 @@ class VectorMemory(SearchedMemory):
         shape: int | Sequence[int],
         *,
         beta: float | None = None,
-        similarity: str = "euclidean",
-        separation: str = "softmax",
+        similarity: Similarity = "euclidean",
+        separation: Separation = "softmax",
         process_group: Any = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -62,17 +63,22 @@ class VectorMemory(SearchedMemory):
         self.separation = check.choice("separation", separation, SEPARATIONS)
         self._spread_over(process_group)
 
-    def store(self, patterns: Any, *, gather: bool = True) -> Self:
+    def store(self, patterns: ArrayLike, *, gather: bool = True) -> Self:
         """As `Memory.store`. With a process group, a rank keeps its rows, also of a `DTensor`."""
         self._store(lambda: (self._admit(self._own(patterns)),), gather)
         return self
 
-    def forward(self, cue: Any, known: Any = None) -> Tensor:
+    def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """Recall, from `(..., *shape)` to the same. `known` is True where the cue counts."""
         cue, (state,) = self._ask(cue, known, lambda *asked: self._recall(*asked)[:1])
         return state.to(cue.dtype).reshape(cue.shape)
 
-    def recognize(self, cue: Any, known: Any = None, *, min_overlap: float = -1.0) -> Recognition:
+    if TYPE_CHECKING:
+        __call__ = forward
+
+    def recognize(
+        self, cue: ArrayLike, known: ArrayLike | None = None, *, min_overlap: float = -1.0
+    ) -> Recognition:
         """The best pattern for each cue. `overlap` is their cosine on the known entries.
 
         The index is −1 where the overlap is below `min_overlap`, where nothing is known, and for a
@@ -83,15 +89,14 @@ class VectorMemory(SearchedMemory):
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
             state, index, score, _ = self._recall(prepared, cues, known)
             overlap = self._cosine(prepared, cues, known, index)
-            index = self._unless_novel(index, self._distance(prepared, score))
-            index = index if known is None else torch.where(known.any(1), index, -1)
+            index = self._unless_novel(index, self._distance(prepared, score), known)
             return [state, index, overlap]
 
         cue, (state, index, overlap) = self._ask(cue, known, work)
         index = torch.where(overlap >= least, index, -1)
         return Recognition(index, state.to(cue.dtype).reshape(cue.shape), overlap.to(cue.dtype))
 
-    def energy(self, cue: Any, known: Any = None) -> Tensor:
+    def energy(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """`retrieval_energy` at `beta`, `(..., *shape)` to `(...)`. It is high for a novel cue.
 
         For Euclidean similarity and a large β it is half the squared distance to the nearest

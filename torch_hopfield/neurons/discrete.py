@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from ..hints import TieRule
 from ..run.responses import Kind, Response, Tie
 from .base import Tabulated
 
@@ -85,7 +86,7 @@ class Binary(Quantized):
         tensor([0., 0., 1.])
     """
 
-    def __init__(self, values: Sequence[float] = (-1, 1), tie: str = "keep") -> None:
+    def __init__(self, values: Sequence[float] = (-1, 1), tie: TieRule = "keep") -> None:
         levels = _increasing("values", values)
         if len(levels) != 2:
             raise ValueError(f"values must be a pair (low, high), got {levels}; or use Quantized")

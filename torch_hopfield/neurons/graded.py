@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from ..hints import Activation
 from ..run.responses import Kind, Response
 from .base import Tabulated
 
@@ -32,7 +33,7 @@ class Graded(Tabulated):
         tensor([0.5000, 1.0000])
     """
 
-    def __init__(self, activation: str = "tanh", gain: float = 1.0) -> None:
+    def __init__(self, activation: Activation = "tanh", gain: float = 1.0) -> None:
         super().__init__()
         self.activation = check.choice("activation", activation, _RANGES)
         self.gain = check.positive("gain", gain)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from ..hints import ArrayLike
 from .convex import descend
 from .energy import Energy
 from .program import Program
@@ -17,11 +18,11 @@ MAX_REFINEMENTS = 50
 
 
 def linear_program(
-    c: Any,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
+    c: ArrayLike,
+    A_ub: ArrayLike | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: ArrayLike | None = None,
+    b_eq: ArrayLike | None = None,
     bounds: Any = (0, None),
     *,
     max_steps: int = 100_000,
@@ -38,15 +39,15 @@ def linear_program(
     for kind, matrix, values in (("ub", A_ub, b_ub), ("eq", A_eq, b_eq)):
         if (matrix is None) != (values is None):
             raise ValueError(f"A_{kind} and b_{kind} go together; pass both or neither")
-        if matrix is not None:
+        if matrix is not None and values is not None:
             energy = (energy.at_most if kind == "ub" else energy.equal)(matrix, values)
     found = energy.descend((0, None) if bounds is None else bounds, max_steps=max_steps)
     return found._replace(solution=floating_like(found.solution, c))
 
 
 def decompose(
-    signal: Any,
-    basis: Any,
+    signal: ArrayLike,
+    basis: ArrayLike,
     *,
     nonnegative: bool = False,
     sparsity: float = 0.0,
@@ -96,7 +97,7 @@ def decompose(
     return Solution(floating_like(x, signal), float(objective), optimal)
 
 
-def assignment(cost: Any, *, maximize: bool = False) -> Solution:
+def assignment(cost: ArrayLike, *, maximize: bool = False) -> Solution:
     """Give each row of `cost` a column of its own at the least total cost.
 
     The solution holds each row's column. With more rows than columns, those left over get −1. The

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.tensors import as_array
 from ..couplings import Couplings, FastNeurons
+from ..hints import ArrayLike
 from ..potentials import Inhibition
 from .annealing import anneal, as_couplings, off_diagonal, schedule
 from .convex import descend
@@ -38,7 +39,7 @@ class Energy:
         Solution(solution=tensor([0., 1., 0., 1.]), objective=3.0, valid=True)
     """
 
-    def __init__(self, quadratic: Any = None, linear: Any = None) -> None:
+    def __init__(self, quadratic: ArrayLike | None = None, linear: ArrayLike | None = None) -> None:
         if quadratic is None and linear is None:
             raise ValueError("give quadratic, linear or both; zeros ask for any feasible point")
         self.quadratic: Tensor | None = None
@@ -59,24 +60,24 @@ class Energy:
         self.rows = self.linear.new_zeros(0, len(self.linear))
         self.lower = self.upper = self.rounding = self.linear.new_zeros(0)
 
-    def equal(self, matrix: Any, values: Any) -> "Energy":
+    def equal(self, matrix: ArrayLike, values: ArrayLike) -> "Energy":
         """A new energy that also demands `matrix @ x == values`, for `(K, N)` or one row."""
         rows, limits, rounding = self._checked(matrix, values)
         return self._with(rows, limits, limits, rounding)
 
-    def at_most(self, matrix: Any, values: Any) -> "Energy":
+    def at_most(self, matrix: ArrayLike, values: ArrayLike) -> "Energy":
         """A new energy that also demands `matrix @ x <= values`."""
         rows, limits, rounding = self._checked(matrix, values)
         return self._with(rows, torch.full_like(limits, -math.inf), limits, rounding)
 
-    def objective(self, x: Any) -> Tensor:
+    def objective(self, x: ArrayLike) -> Tensor:
         """From `(..., N)` to `(...)`, without penalties."""
         x = self._point(x)
         return x @ self.linear + (
             0 if self.quadratic is None else (x @ self.quadratic * x).sum(-1) / 2
         )
 
-    def is_feasible(self, x: Any) -> Tensor:
+    def is_feasible(self, x: ArrayLike) -> Tensor:
         """Whether all constraints hold: `(..., N)` to `(...)`.
 
         Integers are compared exactly, and other numbers up to the rounding that they came with.

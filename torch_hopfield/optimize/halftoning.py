@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support import checks as check
 from ..couplings import Local
 from ..dynamics import Asynchronous
+from ..hints import ArrayLike
 from ..network import HopfieldNetwork
 from ..neurons import Binary
 from ..run import lattice
@@ -21,7 +22,11 @@ HOT, COLD = 0.08, 0.005
 
 
 def halftone(
-    image: Any, *, blur: float = 1.2, sweeps: int = 100, generator: torch.Generator | None = None
+    image: ArrayLike,
+    *,
+    blur: float = 1.2,
+    sweeps: int = 100,
+    generator: torch.Generator | None = None,
 ) -> Solution:
     """Black and white dots, 0 and 1, that look like `image` to an eye that blurs.
 

@@ -1,7 +1,6 @@
 """Puzzles as packings: one neuron for each placement, which inhibits those that it rules out."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from ..couplings import Sparse
+from ..hints import ArrayLike
 from .annealing import anneal, off_diagonal
 from .solution import Solution
 
@@ -48,7 +48,7 @@ def n_queens(
 
 
 def sudoku(
-    grid: Any,
+    grid: ArrayLike,
     *,
     restarts: int = 64,
     max_sweeps: int = 128_000,

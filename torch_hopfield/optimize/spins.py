@@ -8,14 +8,15 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.precision import widest_float
 from ..couplings.sparse import as_coo
+from ..hints import ArrayLike
 from .annealing import anneal, as_couplings, off_diagonal, schedule
 from .scale import largest
 from .solution import Solution, best_of
 
 
 def ising(
-    couplings: Any,
-    field: Any = None,
+    couplings: ArrayLike,
+    field: ArrayLike | None = None,
     *,
     restarts: int = 64,
     sweeps: int = 1000,
@@ -49,7 +50,7 @@ def ising(
 
 
 def qubo(
-    matrix: Any,
+    matrix: ArrayLike,
     *,
     restarts: int = 64,
     sweeps: int = 1000,
@@ -71,7 +72,7 @@ def qubo(
 
 
 def max_cut(
-    adjacency: Any,
+    adjacency: ArrayLike,
     *,
     restarts: int = 64,
     sweeps: int = 1000,

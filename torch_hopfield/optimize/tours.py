@@ -1,7 +1,6 @@
 """The travelling salesman, with a neuron for each pair of a stop and a city."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from .._support import checks as check
 from .._support.tensors import as_array
 from ..couplings import Couplings
 from ..dynamics import Synchronous
+from ..hints import ArrayLike
 from ..network import HopfieldNetwork
 from ..neurons import Neurons
 from .annealing import require_room
@@ -74,7 +74,7 @@ class DoublyNormalised(Neurons):
 
 @torch.no_grad()
 def traveling_salesman(
-    distances: Any,
+    distances: ArrayLike,
     *,
     restarts: int = 32,
     steps: int = 1000,

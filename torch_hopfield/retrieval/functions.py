@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.precision import full_precision, widest_float
 from .._support.tracing import has_values
+from ..hints import ArrayLike, Separation, Similarity
 from .scores import SIMILARITIES, free_energy, similarities
 from .separation import SEPARATIONS
 from .update import associate, tainted
@@ -18,14 +19,14 @@ LARGEST_SINGLE_SCORE = 1e4
 
 
 def retrieve(
-    query: Any,
-    patterns: Any,
+    query: ArrayLike,
+    patterns: ArrayLike,
     *,
     beta: float | Tensor = 1.0,
     steps: int = 1,
-    similarity: str = "dot",
-    separation: str = "softmax",
-    known: Any = None,
+    similarity: Similarity = "dot",
+    separation: Separation = "softmax",
+    known: ArrayLike | None = None,
 ) -> Tensor:
     """Repeat `s ← Xᵀ separation(β · similarity(X, s))`.
 
@@ -77,12 +78,12 @@ def retrieve(
 
 
 def retrieval_energy(
-    query: Any,
-    patterns: Any,
+    query: ArrayLike,
+    patterns: ArrayLike,
     *,
     beta: float | Tensor = 1.0,
-    similarity: str = "dot",
-    separation: str = "softmax",
+    similarity: Similarity = "dot",
+    separation: Separation = "softmax",
 ) -> Tensor:
     """The energy that `retrieve` descends, from `(..., D)` to `(...)`. It is never negative.
 

@@ -48,8 +48,8 @@ class SoftmaxReader(Reader):
             beta = earlier.beta if same and earlier is not None else self._suited(probes)
         self.beta = beta
 
-    def __call__(self, cues: Tensor) -> Tensor:
-        return self.search.read(cues, None, Rule(self.beta), self.readout).value
+    def __call__(self, cues: Tensor, known: Tensor | None = None) -> Tensor:
+        return self.search.read(cues, known, Rule(self.beta), self.readout).value
 
     def _suited(self, probes: Probes) -> float:
         halves, order = probes.halves(self.search)

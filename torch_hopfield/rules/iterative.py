@@ -4,19 +4,19 @@ Both start from zero and draw nothing at random, so the weights depend on the pa
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
 from .._support.precision import widest_float
+from ..hints import ArrayLike
 from ._input import as_spins
 
 Penalty = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def perceptron(patterns: Any, *, margin: float = 1.0, max_steps: int = 1000) -> Tensor:
+def perceptron(patterns: ArrayLike, *, margin: float = 1.0, max_steps: int = 1000) -> Tensor:
     """Symmetric weights with `ξ_i h_i ≥ margin` for every pattern and neuron, if there are any.
 
     Each entry that falls short adds `ξ_i ξ_j` to the weights, in proportion to its shortfall. This
@@ -36,7 +36,7 @@ def perceptron(patterns: Any, *, margin: float = 1.0, max_steps: int = 1000) -> 
     return margin * _train(as_spins(patterns, square=True), shortfall, 1.001, max_steps)
 
 
-def mpf(patterns: Any, *, max_steps: int = 1000) -> Tensor:
+def mpf(patterns: ArrayLike, *, max_steps: int = 1000) -> Tensor:
     """Minimum probability flow: minimise `Σ_ξ Σ_i exp((E(ξ) − E(ξ with bit i flipped)) / 2)`.
 
     It stops once every flow is below e⁻³, and stores at least N random patterns.

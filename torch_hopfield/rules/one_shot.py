@@ -1,16 +1,15 @@
 """Rules with a closed form."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .._support import checks as check
 from .._support.precision import in_double, widest_float
+from ..hints import ArrayLike
 from ._input import as_rows, as_spins
 
 
-def hebb(patterns: Any, *, self_coupling: bool = False) -> Tensor:
+def hebb(patterns: ArrayLike, *, self_coupling: bool = False) -> Tensor:
     """`W = (1/N) Σ ξξᵀ`. It holds about 0.14 N random patterns, and few correlated ones.
 
     Examples:
@@ -23,7 +22,7 @@ def hebb(patterns: Any, *, self_coupling: bool = False) -> Tensor:
     return weight if self_coupling else weight.fill_diagonal_(0)
 
 
-def covariance(patterns: Any) -> Tensor:
+def covariance(patterns: ArrayLike) -> Tensor:
     """`W = Σ (ξ − a)(ξ − a)ᵀ / (N a (1 − a))` for 0/1 patterns of mean activity a.
 
     With a threshold of ½ − a it holds far more sparse patterns than Hebb's rule does.
@@ -43,7 +42,7 @@ def standard_deviations(rows: Tensor) -> tuple[Tensor, Tensor]:
     return (rows - activity) / (activity * (1 - activity)).clamp(min=1e-12).sqrt(), activity
 
 
-def storkey(patterns: Any) -> Tensor:
+def storkey(patterns: ArrayLike) -> Tensor:
     """`W_ij += (ξ_i ξ_j − ξ_i h_ji − h_ij ξ_j) / N`, with `h_ij = Σ_{k≠i,j} W_ik ξ_k`, for each ξ.
 
     Examples:
@@ -69,7 +68,7 @@ def add_by_storkey(weight: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor, Ten
     return field, left, right, growth
 
 
-def projection(patterns: Any) -> Tensor:
+def projection(patterns: ArrayLike) -> Tensor:
     """`W = ξ⁺ξ`, the projector onto the patterns. Up to N of them are stable, however correlated.
 
     Examples:
@@ -97,7 +96,7 @@ def span(rows: Tensor) -> Tensor:
     return basis.to(widest_float(rows.device)).to(rows.device)
 
 
-def multilevel(patterns: Any) -> Tensor:
+def multilevel(patterns: ArrayLike) -> Tensor:
     """Fleisher's `W_ij = (1/N) Σ X_i / X_j`, for nonzero levels that are symmetric about 0.
 
     W is not symmetric, so the network has no energy.
@@ -113,7 +112,7 @@ def multilevel(patterns: Any) -> Tensor:
     return (rows.T @ rows.reciprocal() / rows.shape[1]).fill_diagonal_(0)
 
 
-def clipped(patterns: Any) -> Tensor:
+def clipped(patterns: ArrayLike) -> Tensor:
     """`W_ij = 1` if neurons i and j are active together in some 0/1 pattern, and 0 otherwise.
 
     Examples:
@@ -125,7 +124,7 @@ def clipped(patterns: Any) -> Tensor:
     return (rows.T @ rows).clamp(max=1).fill_diagonal_(0)
 
 
-def transformation(before: Any, after: Any) -> Tensor:
+def transformation(before: ArrayLike, after: ArrayLike) -> Tensor:
     """`W_ij = ⟨after_i before_j⟩` over M pairs of random states and their images.
 
     It learns any map of the form `sgn(Gs)`; the field then carries noise of about `√(N/M)`. For an

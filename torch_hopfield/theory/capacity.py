@@ -3,18 +3,19 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
 from .._support import checks as check
+from ..hints import ArrayLike
 from ..neurons import Quantized
 from ._numerics import at_least, like
 
 MAX_COUNTED_BITS = 1 << 20
 
 
-def bit_error(size: Any, count: Any) -> Any:
+def bit_error(size: ArrayLike, count: ArrayLike) -> Any:
     """The chance that one update flips an entry of a Hebbian pattern, for Gaussian crosstalk.
 
     It is `½ erfc √((N − 1) / 2(p − 1))`.
@@ -27,7 +28,7 @@ def bit_error(size: Any, count: Any) -> Any:
     return like(torch.erfc(ratio.sqrt()) / 2, size, count)
 
 
-def bit_error_bound(size: Any, count: Any) -> Any:
+def bit_error_bound(size: ArrayLike, count: ArrayLike) -> Any:
     """Hoeffding's bound on `bit_error`: `exp(−N / 2p)`.
 
     Examples:
@@ -37,7 +38,7 @@ def bit_error_bound(size: Any, count: Any) -> Any:
     return like((-at_least("size", size, 2) / (2 * at_least("count", count, 1))).exp(), size, count)
 
 
-def hoeffding_capacity(size: Any, error: float = 0.01) -> Any:
+def hoeffding_capacity(size: ArrayLike, error: float = 0.01) -> Any:
     """`N / (2 ln(1/error))`: the p at which `bit_error_bound` reaches `error`.
 
     Examples:
@@ -49,7 +50,7 @@ def hoeffding_capacity(size: Any, error: float = 0.01) -> Any:
     return like(at_least("size", size, 2) / (-2 * math.log(error)), size)
 
 
-def exact_capacity(size: Any, patterns: str = "most") -> Any:
+def exact_capacity(size: ArrayLike, patterns: Literal["most", "all"] = "most") -> Any:
     """`N / (2 ln N)` for "most" Hebbian patterns to be fixed points, `N / (4 ln N)` for "all".
 
     Examples:
@@ -60,7 +61,7 @@ def exact_capacity(size: Any, patterns: str = "most") -> Any:
     return dense_capacity(size, 2) / (2 if strict else 1)
 
 
-def cover_capacity(size: Any) -> Any:
+def cover_capacity(size: ArrayLike) -> Any:
     """`2N`: Cover's limit for any pairwise rule.
 
     Examples:
@@ -70,7 +71,7 @@ def cover_capacity(size: Any) -> Any:
     return like(2 * at_least("size", size, 1), size)
 
 
-def dense_capacity(size: Any, degree: int = 3) -> Any:
+def dense_capacity(size: ArrayLike, degree: int = 3) -> Any:
     """`N^(n−1) / (2 (2n−3)!! ln N)` exact patterns in a dense memory of degree n.
 
     Examples:
@@ -84,7 +85,7 @@ def dense_capacity(size: Any, degree: int = 3) -> Any:
     )
 
 
-def multilevel_capacity(size: Any, levels: Sequence[float]) -> Any:
+def multilevel_capacity(size: ArrayLike, levels: Sequence[float]) -> Any:
     """Fleisher's `N ΔY² / (16 A² ln N)`, with the smallest gap ΔY and `A = max Y_i² / |Y_j|`.
 
     Examples:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.chunks import chunks
+from ..hints import ArrayLike
 from ._numerics import at_least, integrate, like, safe_step, thermal_mean
 
 EXACT_PATTERNS = 16
@@ -15,11 +16,11 @@ SAMPLES = 1 << 15
 
 
 def overlap_flow(
-    q0: Any,
-    times: Any,
+    q0: ArrayLike,
+    times: ArrayLike,
     *,
-    mixing: Any = None,
-    temperature: Any,
+    mixing: ArrayLike | None = None,
+    temperature: ArrayLike,
     dt: float | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
@@ -49,7 +50,9 @@ def overlap_flow(
     return like(integrate(_velocity(matrix, heat, generator), start, times, step), q0)
 
 
-def overlap_velocity(q: Any, *, mixing: Any = None, temperature: Any) -> Tensor:
+def overlap_velocity(
+    q: ArrayLike, *, mixing: ArrayLike | None = None, temperature: ArrayLike
+) -> Tensor:
     """`dq/dt` of `overlap_flow` at the overlaps `q`, `(..., p)`.
 
     Examples:

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from ..hints import ArrayLike
 from ._numerics import at_least, largest_root, like
 
 # Cold enough to be zero to double precision, and it keeps the formulas free of special cases.
 COLDEST = 1e-9
 
 
-def mixture_overlap(count: int, temperature: Any = 0.0) -> Any:
+def mixture_overlap(count: int, temperature: ArrayLike = 0.0) -> Any:
     """The overlap with each of n patterns: `m = ⟨z tanh(mz / T)⟩ / n`, where z sums n signs.
 
     Examples:
@@ -22,7 +23,7 @@ def mixture_overlap(count: int, temperature: Any = 0.0) -> Any:
     return like(_mixture(count, at_least("temperature", temperature))[0], temperature)
 
 
-def mixture_stability(count: int, temperature: Any = 0.0) -> Any:
+def mixture_stability(count: int, temperature: ArrayLike = 0.0) -> Any:
     """The slowest rate at which a disturbance of the mixture decays. It is stable if this is > 0.
 
     The rate is `1 − (1 − q + Q) / T`, with `q = ⟨tanh²⟩` and `Q = ⟨η₁η₂ tanh²⟩`.

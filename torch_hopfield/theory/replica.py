@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..hints import ArrayLike
 from ._numerics import at_least, largest_root, like
 
 LEAST_VARIANCE = 1e-14
@@ -21,7 +22,7 @@ MOST_VARIANCE = 2 / math.pi
 Load = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-def critical_load(temperature: Any = 0.0) -> Any:
+def critical_load(temperature: ArrayLike = 0.0) -> Any:
     """The highest load α at which a retrieval state exists. It is zero from T = 1 on.
 
     Examples:
@@ -31,7 +32,7 @@ def critical_load(temperature: Any = 0.0) -> Any:
     return like(_peak(_static_load, at_least("temperature", temperature))[1], temperature)
 
 
-def critical_sequence_load(temperature: Any = 0.0) -> Any:
+def critical_sequence_load(temperature: ArrayLike = 0.0) -> Any:
     """The highest load for a sequence, from `α = σ² (1 − C²)` (Düring, Coolen, Sherrington).
 
     Examples:
@@ -41,7 +42,7 @@ def critical_sequence_load(temperature: Any = 0.0) -> Any:
     return like(_peak(_sequence_load, at_least("temperature", temperature))[1], temperature)
 
 
-def retrieval_overlap(load: Any, temperature: Any = 0.0) -> Any:
+def retrieval_overlap(load: ArrayLike, temperature: ArrayLike = 0.0) -> Any:
     """The overlap m of the retrieval state, or 0 where there is none. The arguments broadcast.
 
     At zero load it solves `m = tanh(m / T)`.
@@ -75,7 +76,7 @@ def retrieval_overlap(load: Any, temperature: Any = 0.0) -> Any:
     return like(torch.where(exists, overlap, 0), load, temperature)
 
 
-def spin_glass_temperature(load: Any) -> Any:
+def spin_glass_temperature(load: ArrayLike) -> Any:
     """`T = 1 + √α`, above which no state is frozen.
 
     Examples:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from ..hints import ArrayLike, FieldBoundary
 from ..run import lattice
 from ._numerics import at_least, integrate, like, safe_step, thermal_mean
 from .flow import mean_response, sign_vectors
@@ -45,13 +46,13 @@ def gaussian_kernel(radius: float, dims: int = 1) -> Tensor:
 
 
 def field_flow(
-    z0: Any,
-    times: Any,
+    z0: ArrayLike,
+    times: ArrayLike,
     *,
-    kernel: Any,
+    kernel: ArrayLike,
     temperature: float | Tensor,
-    patterns: Any = None,
-    boundary: str = "periodic",
+    patterns: ArrayLike | None = None,
+    boundary: FieldBoundary = "periodic",
     dt: float | None = None,
 ) -> Tensor:
     """Solve the scalar equation `∂z/∂t = −z + tanh(∫ n̂(x, y) z(y) dy / T)`.
@@ -81,13 +82,13 @@ def field_flow(
 
 
 def local_overlap_flow(
-    q0: Any,
-    times: Any,
+    q0: ArrayLike,
+    times: ArrayLike,
     *,
-    kernel: Any,
+    kernel: ArrayLike,
     temperature: float | Tensor,
-    patterns: Any = None,
-    boundary: str = "periodic",
+    patterns: ArrayLike | None = None,
+    boundary: FieldBoundary = "periodic",
     dt: float | None = None,
 ) -> Tensor:
     """Solve the vector equation `∂q/∂t = −q + ξ(x) tanh(ξ(x)·∫ n(x, y) q(y) dy / T)`.
@@ -123,12 +124,12 @@ def local_overlap_flow(
 
 
 def free_energy(
-    z: Any,
+    z: ArrayLike,
     *,
-    kernel: Any,
+    kernel: ArrayLike,
     temperature: float | Tensor,
-    patterns: Any = None,
-    boundary: str = "periodic",
+    patterns: ArrayLike | None = None,
+    boundary: FieldBoundary = "periodic",
 ) -> Tensor:
     """`F = −½ Σ n̂ z z + T Σ S(z)`, which `field_flow` descends: `(..., *lattice)` to `(...)`.
 
@@ -151,11 +152,11 @@ def free_energy(
 
 
 def critical_temperature(
-    kernel: Any,
+    kernel: ArrayLike,
     shape: int | Sequence[int] | None = None,
     *,
-    patterns: Any = None,
-    boundary: str = "periodic",
+    patterns: ArrayLike | None = None,
+    boundary: FieldBoundary = "periodic",
 ) -> Any:
     """The temperature below which z = 0 is unstable: the largest real part of an eigenvalue of n̂.
 
@@ -191,7 +192,9 @@ def critical_temperature(
     return like(values.max(), kernel)
 
 
-def shortest_unstable_wavelength(temperature: Any, radius: Any = 1.0, dims: int = 3) -> Any:
+def shortest_unstable_wavelength(
+    temperature: ArrayLike, radius: ArrayLike = 1.0, dims: int = 3
+) -> Any:
     """`Λ = 2πσ / √(2d ln(1/T))` for a Gaussian kernel of rms radius σ in d dimensions.
 
     Shorter waves around z = 0 decay. From T = 1 on all do, and Λ is infinite.

@@ -30,6 +30,7 @@ nav:
       - performance.md
       - gallery.md
       - architecture.md
+      - bibliography.md
 extra_css:
   - tables.css
 plugins:

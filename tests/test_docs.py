@@ -1,6 +1,8 @@
 """Every Python block of the README and the manual runs. Blocks of one page share their names."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,6 +25,18 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.cpu
+@pytest.mark.slow
+def test_the_readme_passes_mypy_and_misuse_does_not(tmp_path):
+    misuse = ['hop.Graded("tan")', "memory(object())", "memory(images).indexx", "found.angel"]
+    lines = "".join(blocks(ROOT / "README.md", "python")).splitlines()
+    (tmp_path / "readme.py").write_text("\n".join(lines + misuse), "utf-8")
+    command = [sys.executable, "-m", "mypy", tmp_path / "readme.py"]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    refused = {int(line) - len(lines) for line in re.findall(r":(\d+): error", report)}
+    assert refused == {1, 2, 3, 4}, report
 
 
 def test_commands_name_scripts_and_targets_that_exist():

@@ -128,26 +128,35 @@ def test_a_wide_picture_is_kept_whole(run, tmp_path):
 
 @pytest.fixture
 def few_digits(run, monkeypatch):
-    monkeypatch.setattr("training.split", lambda values: (values[:320], values[-50:]))
+    monkeypatch.setattr("training.split", lambda values: (values[:320], values[-150:]))
 
 
+def scores(output):
+    lines = [line for line in output.splitlines() if "held-out" in line]
+    return np.array([float(re.search(r"\d+\.\d+", line)[0]) for line in lines])
+
+
+# `learners` picks the reported scores that must improve; the others are baselines.
 @pytest.mark.usefixtures("few_digits")
 @pytest.mark.parametrize(
-    ("name", "scores"),
+    ("name", "epochs", "measure", "learners"),
     [
-        ("classifier", 4),
-        ("denoiser", 4),
-        ("shifted", 2),
-        ("poses", 3),
-        ("next_frame", 3),
-        ("layered", 1),
-        ("patches", 2),
-        ("occluded", 4),
-        ("rows", 3),
+        ("classifier", 2, "right", [0, 1, 2, 3]),
+        ("denoiser", 2, "error", [3]),
+        ("shifted", 3, "right", [0]),
+        ("poses", 6, "right", [0, 1]),
+        ("next_frame", 12, "error", [0, 1]),
+        ("layered", 2, "right", [0]),
+        ("patches", 2, "error", [0, 1]),
+        ("occluded", 2, "error", [0, 1, 2, 3]),
+        ("rows", 6, "right", [0, 1, 2]),
     ],
 )
-def test_a_training_reports_held_out_scores(name, scores, run):
-    assert run(f"train_{name}", "--accelerator", "cpu", "--epochs", 1).count("held-out") == scores
+def test_a_training_improves_its_held_out_scores(name, epochs, measure, learners, run, monkeypatch):
+    trained = scores(run(f"train_{name}", "--accelerator", "cpu", "--epochs", epochs))[learners]
+    monkeypatch.setattr("training.fit", lambda name, model, *_, **__: model.eval())
+    untrained = scores(run(f"train_{name}"))[learners]
+    assert (trained > untrained + 10 if measure == "right" else trained < 0.9 * untrained).all()
 
 
 def test_bags_from_a_file_are_learned_and_training_resumes(run, tmp_path):

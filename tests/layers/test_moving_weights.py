@@ -24,7 +24,7 @@ class Linked(hop.Couplings):
 
 
 def moved_pair(norm, own, **options):
-    """A network in training whose weight has just changed, and its twin, one reading on, at rest."""
+    """A network in training whose weight has changed, and its twin, one reading on, at rest."""
     link = norm(nn.Linear(5, 4, bias=False, dtype=torch.float64))
     with torch.no_grad():
         next(link.parameters()).normal_()

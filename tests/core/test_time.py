@@ -431,7 +431,7 @@ REFUSALS = {
     "state alone": lambda: hop.analysis.StateSpace(
         hop.HopfieldNetwork(hop.Dense([[1]]).delayed(1))
     ),
-    r"run\(\) of its own": lambda: run(None, None, OwnLoop(), inputs=torch.ones(5, 2)),
+    r"its own run\(\)": lambda: run(None, None, OwnLoop(), inputs=torch.ones(5, 2)),
     "dwell=2 or more": lambda: hop.SequenceMemory(4, dynamics=hop.Asynchronous()),
     "no numerical inverse": lambda: run(None, Softmax()),
     "Softmax neurons respond in groups": lambda: Softmax().energy(torch.ones(3) / 3),

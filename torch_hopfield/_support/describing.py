@@ -16,7 +16,8 @@ def described(module: nn.Module, **values: Any) -> str:
     for kind in type(module).__mro__:
         if inspect.isfunction(constructor := vars(kind).get("__init__")):
             for name, argument in inspect.signature(constructor).parameters.items():
-                if argument.default is not argument.empty and name not in ("device", "dtype"):
+                plain = isinstance(argument.default, int | float | str | None)
+                if plain and name not in ("device", "dtype"):
                     defaults.setdefault(name, argument.default)
     for name in defaults:
         if name not in values and isinstance(own := vars(module).get(name), int | float | str):

@@ -53,13 +53,15 @@ def main() -> None:
     own = options.folder is not None
     images = read_folder(options.folder, options.side) if own else common.binary_digits(100)
 
-    memory = hop.AssociativeMemory(images.shape[1:], rule="projection").store(images)
+    # A job this small would not repay compiling a kernel, but the times are those of larger ones.
+    compiled = hop.Asynchronous(backend="numba")
+    memory = hop.AssociativeMemory(images.shape[1:], "projection", dynamics=compiled).store(images)
     print(f"Stored {len(memory)} images in {memory.size} neurons")
     cues = {
         f"{NOISE:.0%} noise": hop.patterns.corrupt(images, NOISE),
         f"{HIDDEN:.0%} hidden": hop.patterns.occlude(images, HIDDEN),
     }
-    memory(images)  # The first call loads code, which the times below should not count.
+    memory(images)  # The first call compiles the kernel, or loads it from disk.
     rows = {"stored": images}
     for name, cue in cues.items():
         start = time.perf_counter()

@@ -19,8 +19,8 @@ UNBOUNDED = 1e30
 def under(network: HopfieldNetwork, dynamics: Dynamics) -> HopfieldNetwork:
     """The same couplings, neurons and bias under other dynamics."""
     bias = None if network.bias is None else network.bias.detach()
-    other = HopfieldNetwork(network.couplings, network.neurons, dynamics, bias=bias)
-    other.temperature_unit, other.lenient = network.temperature_unit, False
+    other = HopfieldNetwork(network.couplings, network.neurons, dynamics, bias=bias, lenient=False)
+    other.temperature_unit = network.temperature_unit
     return other
 
 

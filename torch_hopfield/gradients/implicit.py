@@ -33,8 +33,7 @@ def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tens
         )
 
     def update(state: Tensor) -> Tensor:
-        field = system.field(state)
-        new = system.neurons(field if system.tau == 1 else system.tau * field)
+        new = system.neurons(system.settled(system.field(state)))
         return system.hold(new + 0 * cue if cue.requires_grad else new, cue)
 
     rest = rest.detach()

@@ -191,10 +191,9 @@ class Hopfield(Checkpointed):
             for name in ("scaling", "update_steps_max", "update_steps_eps")
         }
         shown = {name: x.tolist() if isinstance(x, Tensor) else x for name, x in each.items()}
-        return described(
-            self,
-            **shown | ({"update_steps_max": "<no limit>"} if self._limits == [math.inf] else {}),
-        )
+        if self._limits == [math.inf]:
+            shown["update_steps_max"] = "<no limit>"
+        return described(self, **shown)
 
     def _each_head(self, name: str, value: Any) -> list[Any]:
         each = value.flatten().tolist() if isinstance(value, Tensor) else [value]
@@ -281,7 +280,8 @@ class Hopfield(Checkpointed):
         batch = (stored[:, :0, :0] + state[:, :0, :0] + projection[:, :0, :0]).shape[0]
         sizes = batch, self.num_heads, state.shape[1], stored.shape[1]
         mask = mask_of(pairs, padding, sizes, state)
-        stored, projection = without_junk(stored, mask), without_junk(projection, mask)
+        stored = without_junk(stored, mask)
+        projection = stored if parts[2] is parts[0] else without_junk(projection, mask)
         query, keys, values = self._projected(
             stored, stored if parts[1] is parts[0] else state, projection
         )

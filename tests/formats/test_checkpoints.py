@@ -41,7 +41,7 @@ def test_every_module_has_a_file_in_the_current_format(name):
 
 @pytest.mark.parametrize(
     "file",
-    [f"{p.parent.name}/{p.stem}" for p in sorted(FOLDER.glob("*/*.pt")) if p.stem in MODULES],
+    [f"{p.parent.name}/{p.stem}" for p in sorted(FOLDER.glob("*/*.pt")) if "whole_" not in p.stem],
 )
 @pytest.mark.parametrize("route", ["plain", "without metadata", "from meta"])
 def test_a_saved_file_loads_and_gives_its_output(file, route):
@@ -111,7 +111,25 @@ def test_a_memory_inside_a_model_grows_to_its_checkpoint():
 
 
 def whole_modules(version):
-    return torch.load(FOLDER / f"version_{version}" / "whole_modules.pt", "cpu", weights_only=False)
+    files = sorted((FOLDER / f"version_{version}").glob("*whole_modules.pt"))
+    return {k: v for file in files for k, v in torch.load(file, "cpu", weights_only=False).items()}
+
+
+@pytest.mark.cpu
+def test_a_saved_result_goes_on_from_its_carry():
+    saved = torch.load(FOLDER / "version_2" / "whole_result.pt", weights_only=False)
+    result = saved["result"]
+    assert_close(saved["network"].run(result.state, carry=result.carry).state, saved["next"])
+
+
+@pytest.mark.cpu
+def test_a_result_loads_once_its_class_is_allowed(tmp_path):
+    result = hop.HopfieldNetwork(hop.Dense([[0.0]]), hop.Graded()).run(torch.ones(1))
+    torch.save(result, tmp_path / "result.pt")
+    with torch.serialization.safe_globals([hop.Result]):
+        loaded = torch.load(tmp_path / "result.pt", weights_only=True)
+    assert (loaded.state, loaded.engine) == (result.state, result.engine)
+    assert loaded.carry.tensors == result.carry.tensors
 
 
 @pytest.mark.cpu

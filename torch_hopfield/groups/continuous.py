@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support.holding import Constant
-from .poses import Pose, Poses, centred_axis, posed, sample
+from .poses import Pose, Poses, angle_range, centred_axis, posed, sample
 
 # The layer's grid of poses: turns in a full circle, the factor between scales, and shifts per side.
 GRID_TURNS, GRID_SCALE_RATIO, GRID_SHIFTS = 24, 1.2, 14
@@ -77,7 +77,8 @@ class PoseGroup(nn.Module):
 def _inverse_turns(poses: Poses) -> list[tuple[float, float, int]]:
     """For each pose of the grid, the two parts of `1 / turn`, and −1 if it mirrors."""
     angles = [360 * turn / GRID_TURNS for turn in poses.turns(GRID_TURNS)]
-    angles = [math.radians(max(poses.angles[0], min(angle, poses.angles[1]))) for angle in angles]
+    first, last = angle_range(poses)
+    angles = [math.radians(max(first, min(angle, last))) for angle in angles]
     return [
         (math.cos(angle) / scale, -math.sin(angle) / scale, side)
         for side in ((1, -1) if poses.mirror else (1,))

@@ -104,7 +104,17 @@ class Poses:
     @property
     def angles(self) -> tuple[float, float]:
         """The ends of the range of angles."""
-        return self.angle if isinstance(self.angle, tuple) else (-self.angle, self.angle)
+        return angle_range(self)
+
+    def confined(self, pose: Pose, frame: Sequence[int]) -> Pose:
+        """The nearest pose within the ranges, for images of the shape `frame`."""
+        first, last = map(math.radians, angle_range(self))
+        middle, (rows, columns) = (first + last) / 2, (self.shift * side for side in frame)
+        away = (pose.turn * complex(math.cos(middle), -math.sin(middle))).angle()
+        angle = middle + away.clamp(first - middle, last - middle)
+        across, up = pose.offset.real.clamp(-columns, columns), pose.offset.imag.clamp(-rows, rows)
+        turn = torch.polar(pose.turn.abs().clamp(*self.scale), angle)
+        return Pose(turn, torch.complex(across, up), pose.mirrored)
 
     def scales(self, ratio: float) -> list[float]:
         """The middles of bands that cover the range, each spanning a factor of at most `ratio`."""
@@ -114,8 +124,12 @@ class Poses:
 
     def turns(self, count: int) -> range:
         """The multiples of a full turn over `count` that are nearest to some allowed angle."""
-        first, last = (round(end * count / 360) for end in self.angles)
+        first, last = (round(end * count / 360) for end in angle_range(self))
         return range(first, last + 1)[:count]
+
+
+def angle_range(poses: Poses) -> tuple[float, float]:
+    return poses.angle if isinstance(poses.angle, tuple) else (-poses.angle, poses.angle)
 
 
 def _ends(given: Any) -> tuple[Any, ...] | None:

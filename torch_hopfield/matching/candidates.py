@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..groups.poses import Poses
+from ..groups.poses import Poses, angle_range
 
 # How far outside its ranges a pose may lie and still count as on their edge: in degrees, as a
 # factor of scale, and in working pixels.
@@ -101,7 +101,7 @@ class Ranges(NamedTuple):
 
     def confined(self, found: Candidates, pivot: Tensor, tolerances: float = 0) -> Candidates:
         """The nearest poses within so many `tolerances`. Turning holds the `pivot` in place."""
-        (first, last), (low, high) = self.poses.angles, self.poses.scale
+        (first, last), (low, high) = angle_range(self.poses), self.poses.scale
         middle = math.radians(first + last) / 2
         swing = math.radians((last - first) / 2 + tolerances * ANGLE_TOLERANCE)
         angle = (found.turn.angle() - middle + math.pi) % (2 * math.pi) - math.pi

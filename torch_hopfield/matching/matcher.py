@@ -11,6 +11,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.tracing import has_values
 from ..groups import PoseGroup
+from ..groups.poses import angle_range
 from .candidates import Found
 from .catalogue import Catalogue, boxes
 from .pictures import Pictures
@@ -106,7 +107,7 @@ class PoseMatcher:
             )
         masks = self._pictures(self.patterns, self.masks).weights
         sizes = np.array([self.group.image[1:]]) if masks is None else boxes(masks)[1].numpy()
-        angles = np.radians(np.linspace(*poses.angles, 361))[:, None, None]
+        angles = np.radians(np.linspace(*angle_range(poses), 361))[:, None, None]
         turned = poses.scale[0] * (
             abs(np.cos(angles)) * sizes + abs(np.sin(angles)) * sizes[:, ::-1]
         )

@@ -53,9 +53,6 @@ class Carry:
         return f"Carry(steps={self.steps}, tensors={shapes})"
 
 
-torch.serialization.add_safe_globals([Carry])
-
-
 class Choice(NamedTuple):
     """Which engine ran, and why.
 
@@ -69,6 +66,10 @@ class Choice(NamedTuple):
 
     def __str__(self) -> str:
         return "\n".join([self.name, *(f"  not {k}: {why}" for k, why in self.declined.items())])
+
+
+# A saved `Result` holds both.
+torch.serialization.add_safe_globals([Carry, Choice])
 
 
 class Report:

@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any
 
 from . import engines, errors, losses
+from ._support import registration
 from .couplings import algebra, base
 from .groups import discrete
 from .retrieval import functions, separation
@@ -32,6 +33,7 @@ def _merged(*modules: ModuleType, **names: Any) -> ModuleType:
 
 MOVED = {
     "_orbits": discrete,
+    "_support.holding": registration,
     "dynamics.descent": descent,
     "dynamics.system": system,
     "gradients.losses": losses,
@@ -52,6 +54,7 @@ MOVED = {
 
 
 def keep_old_paths() -> None:
+    rules.Rules, schedules.Heat = rules.UpdateRules, schedules.TemperatureSchedule  # type: ignore
     for name in ("Rescaled", "Scaled", "Sum"):
         setattr(base, name, getattr(algebra, name))
     for path, module in MOVED.items():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._support import checks as check
-from ._support.steady import steady
+from ._support.parametrizations import cached_parametrizations
 from .dynamics.sampling import require_boltzmann
 from .network import HopfieldNetwork
 
@@ -50,7 +50,7 @@ def equilibrium_propagation(
             "equilibrium propagation needs graded neurons at zero temperature; for discrete or "
             "stochastic ones use contrastive_divergence or gradient='straight-through'"
         )
-    with steady(network):
+    with cached_parametrizations(network):
         with torch.no_grad():
             free = network(state, external=external, clamp=clamp)
         loss = cost(free).mean()
@@ -128,7 +128,7 @@ def contrastive_divergence(
     def sample(state: Tensor, clamp: Tensor | None = None) -> Tensor:
         return network.run(state, external=external, clamp=clamp, generator=generator).state
 
-    with steady(network):
+    with cached_parametrizations(network):
         require_boltzmann(network.couplings, network.dynamics)
         if hidden is not None:
             hidden = check.mask("hidden", hidden, data.device)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ._support import checks as check
 from ._support.checkpoint import Checkpointed
-from ._support.describing import described
-from ._support.holding import Device
 from ._support.precision import full_precision
+from ._support.registration import Device
+from ._support.representation import format_arguments
 from ._support.tensors import is_finite
 from ._support.tracing import COMPILES_RUNS, has_values, outside_graph
 from .couplings import Couplings
@@ -23,7 +23,7 @@ from .gradients import choice
 from .hints import ArrayLike, Gradient, TensorOrNone
 from .neurons import Binary, Neurons
 from .run.carry import Carry, Choice
-from .run.loop import Callback, Outcome, never_waits
+from .run.loop import Callback, Outcome, avoids_sync
 from .run.terms import total_field
 
 
@@ -126,7 +126,7 @@ class HopfieldNetwork(Checkpointed):
         self._check_parts(dynamics)
         self._place(device, dtype)
         own_device, own_dtype = check.placement(couplings)
-        self._register_bias(bias, own_device or check.home(bias, device), dtype or own_dtype)
+        self._register_bias(bias, own_device or check.device_for(bias, device), dtype or own_dtype)
         self._place(None, dtype)
         if own_device is not None:
             self.neurons.to(own_device)
@@ -256,7 +256,7 @@ class HopfieldNetwork(Checkpointed):
             return system.is_fixed_point(flat).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
-        return described(self, bias=self.bias is not None or None)
+        return format_arguments(self, bias=self.bias is not None or None)
 
     def _run(
         self,
@@ -354,7 +354,7 @@ class HopfieldNetwork(Checkpointed):
     def _may_scan(self, state: Tensor) -> bool:
         if self.lenient is False or state.is_cpu:
             return has_values(state)
-        return not never_waits(state, self.dynamics.stops_early)
+        return not avoids_sync(state, self.dynamics.stops_early)
 
     def _prepare(
         self, state: Any, external: Any, lenient: bool | None = None, running: bool = False
@@ -367,7 +367,7 @@ class HopfieldNetwork(Checkpointed):
         if scans:
             check.finite("state", state)
         if state.dtype == torch.bool and len(self.neurons.levels) == 2:
-            state = check.unless_boolean("state", state, self.neurons.levels).to(own_dtype)
+            state = check.booleans_as_levels("state", state, self.neurons.levels).to(own_dtype)
         if not state.is_floating_point():
             state = state.to(own_dtype or torch.get_default_dtype())
         size = self.size
@@ -418,13 +418,13 @@ class HopfieldNetwork(Checkpointed):
         if bias is None or bias is False:
             self.register_buffer("bias", None)
             return
-        bias = check.beside("bias", bias, dtype)
+        bias = check.secondary_data("bias", bias, dtype)
         if bias.shape not in ((), (self.size,)):
             raise ValueError(
                 f"bias must be a number or have shape ({self.size},), got {tuple(bias.shape)}; "
                 "pass input that differs between samples as external="
             )
-        self._hold(
+        self._register_tensor(
             "bias",
             bias if isinstance(bias, nn.Parameter) else bias.expand(self.size),
             device=device,

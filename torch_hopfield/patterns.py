@@ -41,7 +41,7 @@ def random(
     levels = (
         _levels(values, repeats=activity is None)
         .to(dtype or torch.get_default_dtype())
-        .to(check.home(None, device))
+        .to(check.device_for(None, device))
     )
     source = levels.device if generator is None else generator.device
     patterns = levels.new_empty(size)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ._support import checks as check
-from ._support.holding import Device, Holder
+from ._support.registration import Device, TensorRegistry
 from .run.hidden import INHIBITION, LOG_SUM_EXP, POWER, Form
 
 __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
@@ -85,7 +85,7 @@ class LogSumExp(Builtin):
         return Form(LOG_SUM_EXP)
 
 
-class Inhibition(Builtin, Holder):
+class Inhibition(Builtin, TensorRegistry):
     """`f(u) = −strength · max(u − threshold, 0)`: it holds the state to one side of a plane.
 
     `threshold` is a number, or a tensor `(K,)` with one entry per unit.
@@ -104,7 +104,7 @@ class Inhibition(Builtin, Holder):
         super().__init__()
         self.strength = check.positive("strength", strength)
         given = check.data("threshold", threshold, dtype).clone()
-        self._hold("threshold", given, device=check.home(threshold, device))
+        self._register_tensor("threshold", given, device=check.device_for(threshold, device))
 
     @property
     def form(self) -> Form:

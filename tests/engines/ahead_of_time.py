@@ -14,12 +14,12 @@ import torch_hopfield as hop
 from tests.engines.cases import real_couplings
 from torch_hopfield.engines.cuda import engine, sweeps
 from torch_hopfield.run.loop import Span
-from torch_hopfield.run.schedules import Heat, Sweep
+from torch_hopfield.run.schedules import Sweep, TemperatureSchedule
 
 
 def source(couplings, neurons, dtype):
     system = hop.System([term.lowered() for term in couplings.terms(dtype)], neurons, None)
-    system.schedule, system.heat = Sweep("random"), Heat((1.0, 0.0), 2)
+    system.schedule, system.heat = Sweep("random"), TemperatureSchedule((1.0, 0.0), 2)
     unbuilt = engine.TritonEngine(system, torch.ones(2, 300).to(dtype), build=False)
     values = unbuilt.arguments | unbuilt.timing(Span(0, (0.0,), None, 0, 0))
     constants = {name: value for name, value in values.items() if name.isupper()}

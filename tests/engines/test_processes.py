@@ -161,7 +161,7 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(batch):
 
 ONE_KERNEL = """
 import numpy as np
-from torch_hopfield.engines.cpu.support.arrays import _integer_reach as kernel
+from torch_hopfield.engines.cpu.support.arrays import _integer_bound_of as kernel
 print(kernel(np.array([{number}], np.{kind})), sum(kernel.stats.cache_hits.values()))
 """
 

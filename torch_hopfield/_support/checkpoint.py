@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import CheckpointError
-from .holding import Holder
-from .tensors import is_finite, whole
+from .registration import TensorRegistry
+from .tensors import full_tensor, is_finite
 from .tracing import has_values
 
 FORMAT_VERSION = 2
@@ -20,7 +20,7 @@ OLD_VERSION_KEY = "format_version"
 Saved = Mapping[str, Any]
 
 
-class Checkpointed(Holder):
+class Checkpointed(TensorRegistry):
     """A module that checks a checkpoint for itself and all its children before it loads any."""
 
     _version = FORMAT_VERSION
@@ -76,7 +76,7 @@ class Checkpointed(Holder):
             if not isinstance(value, Tensor) or tuple(value.shape) != shape:
                 found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
                 raise self._mismatch(f"has {key} as {found} where this module has {shape}")
-            if has_values(value) and not is_finite(whole(value.detach())):
+            if has_values(value) and not is_finite(full_tensor(value.detach())):
                 raise self._mismatch(f"holds NaN or infinity in {key}")
         for _, part, own in self._parts(saved):
             part._check_description({}, own)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .holding import Device
 from .precision import widest_float
-from .tensors import default_device, is_finite, whole
+from .registration import Device
+from .tensors import default_device, full_tensor, is_finite
 from .tracing import has_values
 
 MAX_DENSE_SIZE = 1 << 15
@@ -109,7 +109,7 @@ def real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
         raise TypeError(f"{name} must be real, got {value.dtype}; pass its real part")
     if value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor, got {value.layout}; call .to_dense()")
-    return whole(value)
+    return full_tensor(value)
 
 
 def _sent(value: Tensor, device: torch.device | None) -> Tensor:
@@ -161,7 +161,7 @@ def floats(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     return result if result.is_floating_point() else result.to(torch.get_default_dtype())
 
 
-def unless_boolean(name: str, value: Any, levels: Sequence[float]) -> Any:
+def booleans_as_levels(name: str, value: Any, levels: Sequence[float]) -> Any:
     """`value` as it was given, but booleans as the first and the last of `levels`."""
     given = value if isinstance(value, Tensor) else _convert(name, value)
     if given.dtype != torch.bool:
@@ -172,7 +172,7 @@ def unless_boolean(name: str, value: Any, levels: Sequence[float]) -> Any:
 
 def activities(name: str, value: Any, levels: Sequence[float]) -> Tensor:
     """As `floats`, with booleans as the first and the last of `levels`."""
-    return floats(name, unless_boolean(name, value, levels))
+    return floats(name, booleans_as_levels(name, value, levels))
 
 
 def exact(
@@ -193,14 +193,14 @@ def exact(
 
 def doubles(name: str, value: Any, finite: bool = True) -> Tensor:
     """As `tensor`, in double precision. It is on the host if the device has none."""
-    device = home(value, None)
+    device = device_for(value, None)
     would_lose_values = device.type == "meta" and not isinstance(value, Tensor)
     if would_lose_values or widest_float(device) != torch.float64:
         device, value = torch.device("cpu"), value.cpu() if isinstance(value, Tensor) else value
     return exact(name, value, device, torch.float64, finite)
 
 
-def home(value: Any, device: Device) -> torch.device:
+def device_for(value: Any, device: Device) -> torch.device:
     """The device for a module that is built from `value`."""
     if device is None:
         return value.device if isinstance(value, Tensor) else default_device()
@@ -217,7 +217,7 @@ def data(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
     return floats(name, value, device) if dtype is None else exact(name, value, device, dtype)
 
 
-def beside(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
+def secondary_data(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
     """As `data`, for a second argument: a tensor keeps its type, and all else takes `dtype`."""
     own = isinstance(value, Tensor)
     return data(name, value, None if own else dtype or torch.get_default_dtype())

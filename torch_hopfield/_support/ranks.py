@@ -11,7 +11,7 @@ from torch import Tensor
 Own = TypeVar("Own")
 
 
-def in_job() -> bool:
+def is_distributed() -> bool:
     in_worker = torch.utils.data.get_worker_info() is not None
     return not in_worker and dist.is_available() and dist.is_initialized()
 
@@ -34,41 +34,43 @@ class Ranks:
     def __reduce__(self) -> Any:
         raise TypeError("a process group cannot be pickled; save the memory's state_dict instead")
 
-    def shared(self, value: Any) -> list[Any]:
+    def all_gather_object(self, value: Any) -> list[Any]:
         """The Python `value` of every rank."""
         values: list[Any] = [None] * self.count
         dist.all_gather_object(values, value, self.group)
         return values
 
-    def agreed(self, attempt: Callable[[], Own], told: Callable[[Own], Any]) -> tuple[Own, list]:
-        """This rank's result, and what is `told` of every rank's. If one fails, all raise."""
+    def all_or_none(
+        self, attempt: Callable[[], Own], summary: Callable[[Own], Any]
+    ) -> tuple[Own, list]:
+        """This rank's result, and what is `summary` of every rank's. If one fails, all raise."""
         try:
             own = attempt()
-            message = None, told(own)
+            message = None, summary(own)
         except Exception as error:
-            self.shared((str(error), None))
+            self.all_gather_object((str(error), None))
             raise
-        messages = self.shared(message)
+        messages = self.all_gather_object(message)
         for rank, (problem, _) in enumerate(messages):
             if problem is not None:
                 raise ValueError(f"nothing was done, because on rank {rank}: {problem}")
         return own, [each for _, each in messages]
 
-    def summed(self, values: Tensor) -> Tensor:
+    def all_reduce(self, values: Tensor) -> Tensor:
         """The sum over the ranks. Its backward pass is an exchange too."""
         return _Sum.apply(values, self.group)
 
-    def stacked(self, values: Tensor) -> Tensor:
+    def all_gather(self, values: Tensor) -> Tensor:
         """`(ranks, *shape)`, from one shape on every rank."""
-        return self.joined(values[None], [1] * self.count)
+        return self.all_gather_rows(values[None], [1] * self.count)
 
-    def joined(self, rows: Tensor, counts: list[int]) -> Tensor:
+    def all_gather_rows(self, rows: Tensor, counts: list[int]) -> Tensor:
         """The rows of all ranks, which bring `counts` of them."""
         before, after = (
             rows.new_zeros(sum(part), *rows.shape[1:])
             for part in (counts[: self.own], counts[self.own + 1 :])
         )
-        return self.summed(torch.cat([before, rows, after]))
+        return self.all_reduce(torch.cat([before, rows, after]))
 
 
 class _Sum(torch.autograd.Function):

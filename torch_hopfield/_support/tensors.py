@@ -18,7 +18,7 @@ def is_sharded(tensor: Tensor) -> bool:
     return type(tensor) is not Tensor and hasattr(tensor, "full_tensor")
 
 
-def whole(tensor: Tensor) -> Tensor:
+def full_tensor(tensor: Tensor) -> Tensor:
     """`tensor`, gathered if it is a `DTensor`. Its gradient is then averaged over the ranks."""
     if not is_sharded(tensor):
         return tensor
@@ -74,17 +74,17 @@ def is_finite(tensor: Tensor) -> bool:
     return bool(torch.stack(torch.aminmax(tensor.detach())).isfinite().all())
 
 
-def integer_reach(tensor: Tensor) -> float:
+def integer_bound_of(tensor: Tensor) -> float:
     """The largest magnitude, at least 1, if all entries are integers; otherwise infinity."""
     if tensor.numel() == 0:
         return 1.0
     if not tensor.is_cpu:
         values = tensor.detach()
         return max(1.0, float(torch.where(values == values.round(), values.abs(), math.inf).max()))
-    flat, reach = as_array(tensor).reshape(-1), 1.0
+    flat, max_activity = as_array(tensor).reshape(-1), 1.0
     for start in range(0, len(flat), 1 << 16):
         part = flat[start : start + (1 << 16)]
         if not (np.rint(part) == part).all():
             return math.inf
-        reach = max(reach, float(part.max()), -float(part.min()))
-    return reach
+        max_activity = max(max_activity, float(part.max()), -float(part.min()))
+    return max_activity

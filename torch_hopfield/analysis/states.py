@@ -69,7 +69,7 @@ def classify(
         rows = _rows(patterns.centred(patterns.patterns))
     else:
         stored = check.activities("patterns", patterns, (-1, 1))
-        states = check.unless_boolean("states", states, (-1, 1))
+        states = check.booleans_as_levels("states", states, (-1, 1))
         rows, given = _rows(stored), check.floats("states", states, stored.device)
         flat = given.reshape(*check.ends_with("states", given, stored.shape[1:]), rows.shape[1])
         flat = flat.float()

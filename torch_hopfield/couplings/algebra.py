@@ -102,7 +102,7 @@ class Scaled(_Wrapper):
         if not isinstance(factor, Tensor):
             self.factor = check.number("factor", factor)
         elif factor.numel() == 1:
-            self._hold("factor", check.data("factor", factor, None))
+            self._register_tensor("factor", check.data("factor", factor, None))
             self._first_factor = float(factor.detach()) if has_values(factor) else 1.0
         else:
             raise ValueError(
@@ -153,7 +153,7 @@ class Rescaled(_Wrapper):
         super().__init__(couplings)
         device, dtype = check.placement(couplings)
         for name, value in (("post", post), ("pre", pre)):
-            factors = check.beside(name, value, dtype)
+            factors = check.secondary_data(name, value, dtype)
             if factors.shape not in ((), (self.size,)):
                 raise ValueError(
                     f"{name} must be a number or have shape ({self.size},), "
@@ -161,7 +161,7 @@ class Rescaled(_Wrapper):
                 )
             if has_values(factors) and not (factors > 0).all():
                 raise ValueError(f"{name} must be positive, got an entry of {factors.min():g}")
-            self._hold(name, factors, device=check.home(value, device))
+            self._register_tensor(name, factors, device=check.device_for(value, device))
 
     def reset_parameters(self) -> None:
         """Set trained factors to one, and reset the couplings."""

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.describing import described
+from .._support.parametrizations import frozen_parametrizations, update_parametrizations
 from .._support.precision import full_precision, widest_float
-from .._support.steady import advance, held
+from .._support.representation import format_arguments
 from .._support.tracing import has_values
 from ..hints import ArrayLike
 from ..run.terms import FunctionTerm, Term, total_field
@@ -128,10 +128,10 @@ class Couplings(Checkpointed):
                 f"{type(self).__name__} has a field() of its own, so a run cannot delay or filter "
                 "its parts; call .delayed() or .filtered() on the whole, or add the parts with +"
             )
-        own, movers = check.placement(self)[1], advance(self)
+        own, updated = check.placement(self)[1], update_parametrizations(self)
 
         def field(state: Tensor) -> Tensor:
-            with held(movers):
+            with frozen_parametrizations(updated):
                 return self.field(state.to(own or dtype))
 
         return [FunctionTerm(field)]
@@ -161,7 +161,7 @@ class Couplings(Checkpointed):
         return self + -other if isinstance(other, Couplings) else NotImplemented
 
     def extra_repr(self) -> str:
-        return described(self, size=self.size)
+        return format_arguments(self, size=self.size)
 
     def _require_instant(self) -> None:
         if not self.instant:

@@ -2,7 +2,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from ..hints import ArrayLike
 from ..run.terms import DenseTerm, Term
 from .mirrored import Mirrored
@@ -42,10 +42,10 @@ class Dense(Mirrored):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        device, weight = check.home(weight, device), check.data("weight", weight, dtype)
+        device, weight = check.device_for(weight, device), check.data("weight", weight, dtype)
         super().__init__(check.square("weight", weight.shape))
         self.max_norm = None if max_norm is None else check.positive("max_norm", max_norm)
-        self._hold_mirrored(weight, trainable, symmetric, self_coupling, device)
+        self._register_mirrored(weight, trainable, symmetric, self_coupling, device)
 
     @classmethod
     def adopting(cls, weight: Tensor) -> "Dense":

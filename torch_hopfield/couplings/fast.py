@@ -5,8 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.describing import described
-from .._support.holding import Device
+from .._support.registration import Device
+from .._support.representation import format_arguments
 from ..hints import ArrayLike
 from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
 from ..run.hidden import Form, HiddenTerm
@@ -46,14 +46,17 @@ class FastNeurons(Structured):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        device, weight = check.home(weight, device), check.matrix("weight", weight, "(K, N)", dtype)
+        device, weight = (
+            check.device_for(weight, device),
+            check.matrix("weight", weight, "(K, N)", dtype),
+        )
         if not callable(potential) or isinstance(potential, type):
             raise TypeError(
                 "potential must be a function such as lambda u: u**3, or an object such as "
                 f"hop.potentials.Power(3); got {potential!r}"
             )
         super().__init__(weight.shape[1])
-        self._hold("weight", weight, trainable, device)
+        self._register_tensor("weight", weight, trainable, device)
         self.potential = potential if isinstance(potential, Potential) else Elementwise(potential)
         self.tau = None if tau is None else check.positive("tau", tau)
         self._place(device, dtype)
@@ -84,7 +87,7 @@ class FastNeurons(Structured):
 
     def extra_repr(self) -> str:
         trainable = self._is_trained("weight")
-        return described(self, size=self.size, units=len(self.weight), trainable=trainable)
+        return format_arguments(self, size=self.size, units=len(self.weight), trainable=trainable)
 
     def _detect_symmetry(self) -> bool:
         return True

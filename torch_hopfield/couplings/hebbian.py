@@ -2,8 +2,8 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.describing import described
-from .._support.holding import Device
+from .._support.registration import Device
+from .._support.representation import format_arguments
 from ..hints import ArrayLike
 from ..run.terms import LowRankTerm, Term
 from .base import Couplings
@@ -42,14 +42,14 @@ class Hebbian(Mirrored):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        device = check.home(patterns, device)
+        device = check.device_for(patterns, device)
         patterns = check.matrix(
-            "patterns", check.unless_boolean("patterns", patterns, (-1, 1)), "(p, N)", dtype
+            "patterns", check.booleans_as_levels("patterns", patterns, (-1, 1)), "(p, N)", dtype
         )
         count, size = patterns.shape
         super().__init__(size)
         self.self_coupling = self_coupling
-        self._hold("patterns", patterns, trainable, device)
+        self._register_tensor("patterns", patterns, trainable, device)
         if mixing is None:
             if symmetric is False:
                 raise ValueError("symmetric=False needs a mixing matrix; pass torch.eye(p)")
@@ -63,7 +63,7 @@ class Hebbian(Mirrored):
                 f"mixing must have shape ({count}, {count}), a row and a column for each pattern; "
                 f"got {tuple(mixing.shape)}"
             )
-        self._hold_mirrored(mixing, trainable, symmetric, True, device)
+        self._register_mirrored(mixing, trainable, symmetric, True, device)
 
     def reset_parameters(self) -> None:
         """Draw trained patterns and a trained mixing matrix anew. Fixed data stays."""
@@ -73,7 +73,7 @@ class Hebbian(Mirrored):
 
     def extra_repr(self) -> str:
         mixing = None if self.mixing is None else "<matrix>"
-        return described(self, **self._shown(), patterns=len(self.patterns), mixing=mixing)
+        return format_arguments(self, **self._shown(), patterns=len(self.patterns), mixing=mixing)
 
     def _spread(self) -> float:
         return max(1, len(self.patterns)) ** -0.5

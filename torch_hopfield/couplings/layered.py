@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.holding import Device, read
 from .._support.precision import convolve
+from .._support.registration import Device, read
 from ..hints import ArrayLike
 from ..run.layered import LayeredTerm
 from ..run.terms import Term

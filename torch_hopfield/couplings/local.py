@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.describing import described
-from .._support.holding import Device
-from .._support.tensors import integer_reach
+from .._support.registration import Device
+from .._support.representation import format_arguments
+from .._support.tensors import integer_bound_of
 from .._support.tracing import has_values
 from ..hints import ArrayLike, Boundary
 from ..run import lattice
@@ -56,25 +56,25 @@ class Local(Mirrored):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        device = check.home(patterns if isinstance(patterns, Tensor) else kernel, device)
+        device = check.device_for(patterns if isinstance(patterns, Tensor) else kernel, device)
         kernel, shape = check.data("kernel", kernel, dtype), check.shape(shape)
         lattice.check_kernel(kernel, shape)
         super().__init__(math.prod(shape))
         self.shape = shape
         self.boundary = check.choice("boundary", boundary, ("periodic", "open"))
-        self._hold_mirrored(kernel, trainable, symmetric, self_coupling, device)
+        self._register_mirrored(kernel, trainable, symmetric, self_coupling, device)
         if patterns is None:
             self.register_buffer("patterns", None)
             return
         patterns = check.data(
-            "patterns", check.unless_boolean("patterns", patterns, (-1, 1)), dtype
+            "patterns", check.booleans_as_levels("patterns", patterns, (-1, 1)), dtype
         )
         if patterns.shape[1:] not in (shape, (self.size,)):
             raise ValueError(
                 f"patterns must have shape (p, *{shape}) or (p, {self.size}), "
                 f"got {tuple(patterns.shape)}"
             )
-        self._hold("patterns", patterns, device=device)
+        self._register_tensor("patterns", patterns, device=device)
 
     def reset_parameters(self) -> None:
         """Draw a trained kernel and trained patterns anew. Fixed data stays."""
@@ -85,7 +85,7 @@ class Local(Mirrored):
     def extra_repr(self) -> str:
         count = None if self.patterns is None else len(self.patterns)
         sizes = {"shape": self.shape, "kernel": tuple(self.kernel.shape), "patterns": count}
-        return described(self, **sizes | self._shown() | {"size": None})
+        return format_arguments(self, **sizes | self._shown() | {"size": None})
 
     def _spread(self) -> float:
         return self.kernel.numel() ** -0.5 / 4
@@ -110,8 +110,8 @@ class Local(Mirrored):
             return (sums.flatten(2) if patterns is None else sums.flatten(2) * patterns).sum(1)
 
         def measure() -> float:
-            overlap = 1.0 if patterns is None else len(patterns) * integer_reach(patterns) ** 2
-            return integer_reach(kernel) * kernel.numel() * max(1.0, overlap)
+            overlap = 1.0 if patterns is None else len(patterns) * integer_bound_of(patterns) ** 2
+            return integer_bound_of(kernel) * kernel.numel() * max(1.0, overlap)
 
         entries = self.size * kernel.numel()
         return [FunctionTerm(convolve, lambda: self._links(kernel, patterns), entries, measure)]

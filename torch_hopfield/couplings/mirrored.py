@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Saved
-from .._support.describing import described
-from .._support.tensors import is_sharded, whole
+from .._support.representation import format_arguments
+from .._support.tensors import full_tensor, is_sharded
 from .._support.tracing import has_values
 from .base import Structured
 
@@ -52,7 +52,7 @@ class Mirrored(Structured):
                 value.copy_(self._constrained(value))
 
     def extra_repr(self) -> str:
-        return described(self, **self._shown())
+        return format_arguments(self, **self._shown())
 
     def _shown(self) -> dict[str, Any]:
         trainable = any(isinstance(own, nn.Parameter) for own in check.tensors_of(self))
@@ -74,7 +74,7 @@ class Mirrored(Structured):
         """A mask of the entries that couple a neuron to itself."""
         return torch.zeros_like(value, dtype=torch.bool)
 
-    def _hold_mirrored(
+    def _register_mirrored(
         self,
         value: Tensor,
         trainable: bool,
@@ -100,9 +100,9 @@ class Mirrored(Structured):
             self._decide(*self._detect_constraints(value))
         if not isinstance(value, nn.Parameter):
             value = self._constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
-        self._hold(name, value, trainable, device)
+        self._register_tensor(name, value, trainable, device)
         if trained:
-            self._hold("constraints", self._codes(), device=device)
+            self._register_tensor("constraints", self._codes(), device=device)
 
     def _detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
         symmetric, hollow = self._keeps_symmetry, self._keeps_zero_diagonal
@@ -159,7 +159,7 @@ class Mirrored(Structured):
         if value is None or not has_values(value):
             return None
         return self._constrain(
-            whole(value.detach()), *self._saved_constraints(saved) or (None, None)
+            full_tensor(value.detach()), *self._saved_constraints(saved) or (None, None)
         )
 
     def _check_values(self, saved: Saved) -> None:
@@ -193,6 +193,6 @@ class Mirrored(Structured):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "constraints" not in self._buffers and self._is_trained(self._mirrored_name):
-            self._hold(
+            self._register_tensor(
                 "constraints", self._codes(), device=getattr(self, self._mirrored_name).device
             )

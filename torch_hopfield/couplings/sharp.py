@@ -28,11 +28,11 @@ class Sharp(Couplings):
     ) -> None:
         super().__init__(patterns.shape[1])
         self.threshold, self.symmetric = threshold, False
-        self._hold("patterns", patterns)
+        self._register_tensor("patterns", patterns)
         if targets is None:
             self.register_buffer("targets", None)
         else:
-            self._hold("targets", targets)
+            self._register_tensor("targets", targets)
 
     @property
     def linear(self) -> bool:

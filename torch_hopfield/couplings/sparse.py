@@ -6,8 +6,8 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Saved
-from .._support.describing import described
-from .._support.holding import Device
+from .._support.registration import Device
+from .._support.representation import format_arguments
 from .._support.tracing import has_values
 from ..hints import ArrayLike
 from ..run.terms import SparseTerm, Term
@@ -63,7 +63,7 @@ class Sparse(Mirrored):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        device = check.home(weight, device)
+        device = check.device_for(weight, device)
         if isinstance(weight, Tensor) and weight.is_meta:
             # A meta tensor does not even tell how many entries it has. A checkpoint supplies them.
             super().__init__(check.square("weight", weight.shape))
@@ -80,12 +80,14 @@ class Sparse(Mirrored):
                 "symmetric=True, but some entries of weight have no mirror entry; pass "
                 "weight + weight.T"
             )
-        self._hold_mirrored(check.data("weight", values, dtype), trainable, symmetric, True, device)
+        self._register_mirrored(
+            check.data("weight", values, dtype), trainable, symmetric, True, device
+        )
         for name in ("rows", "columns"):
-            self._hold(name, vars(self).pop(name), device=device)
+            self._register_tensor(name, vars(self).pop(name), device=device)
 
     def extra_repr(self) -> str:
-        return described(self, **self._shown(), entries=len(self.values))
+        return format_arguments(self, **self._shown(), entries=len(self.values))
 
     def _partners(self) -> tuple[Tensor, Tensor]:
         """Where each entry's mirror entry is, and whether it exists."""

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Saved
-from .._support.holding import Device
+from .._support.registration import Device
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..groups.cycles import orbit_length
@@ -36,8 +36,8 @@ class Transformation(Structured):
         if len(flat) == 0:
             raise ValueError("index is empty; give the source neuron of every neuron")
         super().__init__(len(flat))
-        self._hold(
-            "index", check.indices("index", flat, self.size), device=check.home(index, device)
+        self._register_tensor(
+            "index", check.indices("index", flat, self.size), device=check.device_for(index, device)
         )
 
     @classmethod
@@ -56,7 +56,7 @@ class Transformation(Structured):
                 "dimensions; give one offset per dimension"
             )
         return cls(
-            grid.roll(offsets, list(range(-len(offsets), 0))), device=check.home(None, device)
+            grid.roll(offsets, list(range(-len(offsets), 0))), device=check.device_for(None, device)
         )
 
     @classmethod
@@ -70,7 +70,7 @@ class Transformation(Structured):
                 f"{turns} quarter turns do not map shape {tuple(grid.shape)} onto itself; "
                 "pad the images to a square"
             )
-        return cls(grid.rot90(turns, (-2, -1)), device=check.home(None, device))
+        return cls(grid.rot90(turns, (-2, -1)), device=check.device_for(None, device))
 
     @classmethod
     def reflection(
@@ -79,7 +79,7 @@ class Transformation(Structured):
         """`torch.flip` along the dimension `dim` of `shape`."""
         grid = _grid(shape)
         check.indices("dim", check.integer("dim", dim), grid.ndim, -grid.ndim)
-        return cls(grid.flip(dim), device=check.home(None, device))
+        return cls(grid.flip(dim), device=check.device_for(None, device))
 
     @classmethod
     def nearest(cls, weight: ArrayLike) -> "Transformation":

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.describing import described
+from .._support.representation import format_arguments
 from ..engines import BACKENDS
 from ..hints import Backend, Order
 from ..neurons import Neurons
@@ -87,7 +87,7 @@ class Asynchronous(Dynamics):
 
     def extra_repr(self) -> str:
         order = self.order if isinstance(self.order, str) else f"<{len(self.order)} indices>"
-        return described(self, order=order, **self._shown())
+        return format_arguments(self, order=order, **self._shown())
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         if system.rules.responses is None:

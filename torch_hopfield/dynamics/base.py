@@ -7,14 +7,14 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.describing import described, unless
+from .._support.representation import format_arguments, none_if_default
 from ..engines import run_system
 from ..hints import Backend
 from ..neurons import Neurons
 from ..neurons.numerical import responds_in_groups
 from ..run.carry import Carry, Report
 from ..run.loop import Callback, Outcome
-from ..run.schedules import Custom, Heat, Integrator, Schedule
+from ..run.schedules import Custom, Integrator, Schedule, TemperatureSchedule
 from ..run.system import System
 from ..run.terms import Term
 
@@ -110,12 +110,12 @@ class Dynamics(nn.Module):
         heat = self._own_heat()
         return heat.temperatures * (heat.steps // len(heat.temperatures))
 
-    def heat(self) -> Heat:
+    def heat(self) -> TemperatureSchedule:
         """`temperatures()` in compact form: a constant temperature is held only once."""
         if type(self).temperatures is Dynamics.temperatures:
             return self._own_heat()
         temperatures = tuple(self.temperatures())
-        return Heat(temperatures, len(temperatures))
+        return TemperatureSchedule(temperatures, len(temperatures))
 
     @property
     def heated(self) -> bool:
@@ -130,7 +130,7 @@ class Dynamics(nn.Module):
     def stops_early(self) -> bool:
         """Whether a sample can stop before the last step."""
         heat = self.heat()
-        return self.stop_early and heat.first_cold < heat.steps - 1
+        return self.stop_early and heat.first_zero < heat.steps - 1
 
     def start(self, system: System, state: Tensor) -> dict[str, Tensor]:
         """The tensors, each `(B, ...)`, that `step` reads and replaces in `system.carried`.
@@ -143,7 +143,11 @@ class Dynamics(nn.Module):
         """The next state, `(B, N)`. If the samples have their own `temperature`, it is `(B, 1)`."""
         terms, schedule = self._lower(system, state)
         own, carried = isinstance(temperature, Tensor), system.carried
-        heat = Heat((1.0,), 1, system.heat.samples) if own else Heat((temperature,), 1)
+        heat = (
+            TemperatureSchedule((1.0,), 1, system.heat.samples)
+            if own
+            else TemperatureSchedule((temperature,), 1)
+        )
         once = system.but(terms=terms, schedule=schedule, heat=heat, report=Report(), carried={})
         once.inputs, once.past, once.carry = None, (), None
         if "potential" in carried and "activity" in carried:
@@ -178,13 +182,13 @@ class Dynamics(nn.Module):
         return run_system(system, state, watch)
 
     def extra_repr(self) -> str:
-        return described(self, **self._shown())
+        return format_arguments(self, **self._shown())
 
     def _shown(self) -> dict[str, Any]:
         first, *rest = self._given_temperatures()
         return {
             "temperature": f"<{first:g} to {rest[-1]:g}>" if rest else first,
-            "max_steps": unless(self.max_steps, self.default_steps),
+            "max_steps": none_if_default(self.max_steps, self.default_steps),
         }
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
@@ -219,13 +223,13 @@ class Dynamics(nn.Module):
         given = self._temperature
         return given if isinstance(given, tuple) else (given,)
 
-    def _own_heat(self) -> Heat:
+    def _own_heat(self) -> TemperatureSchedule:
         if isinstance(self._temperature, tuple) and len(self._temperature) != self.max_steps:
             raise ValueError(
                 f"temperature has {len(self._temperature)} entries but max_steps={self.max_steps}; "
                 f"give one entry per step, or leave out max_steps. {PER_SAMPLE}"
             )
-        return Heat(self._given_temperatures(), self.max_steps)
+        return TemperatureSchedule(self._given_temperatures(), self.max_steps)
 
     def _require_elementwise(self, neurons: Any, like: Tensor | None = None) -> None:
         """With a state `like`, it also tries out neurons that are user code."""

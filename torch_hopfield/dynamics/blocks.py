@@ -5,7 +5,7 @@ import numpy as np
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.describing import described
+from .._support.representation import format_arguments
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..hints import Backend
@@ -74,7 +74,7 @@ class Blocks(Dynamics):
 
     def extra_repr(self) -> str:
         groups = None if self._colours is None else f"<{self._colours.max() + 1}>"
-        return described(self, groups=groups, **self._shown())
+        return format_arguments(self, groups=groups, **self._shown())
 
     def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
         if system.rules.responses is None:

@@ -9,7 +9,7 @@ from .._support import checks as check
 from .._support.tracing import has_values
 from ..couplings import Couplings
 from ..run.loop import Callback, Outcome
-from ..run.schedules import Heat
+from ..run.schedules import TemperatureSchedule
 from ..run.swaps import Swaps
 from ..run.system import System
 from .base import Dynamics
@@ -59,5 +59,8 @@ class Tempered(Dynamics):
     def run(self, system: System, state: Tensor, watch: Callback | None) -> Outcome:
         ladder = self.swaps.ladder
         temperatures = (1 / ladder.betas)[None].repeat(len(ladder.holders), 0).flatten()
-        system.heat, system.swaps = Heat((1.0,), self.max_steps, temperatures), self.swaps
+        system.heat, system.swaps = (
+            TemperatureSchedule((1.0,), self.max_steps, temperatures),
+            self.swaps,
+        )
         return self.inner.run(system, state, watch)

@@ -13,7 +13,7 @@ from .._support import checks as check
 from .._support.tracing import is_tracing
 from ..errors import HopfieldWarning
 from ..run.carry import Carry
-from ..run.schedules import Heat
+from ..run.schedules import TemperatureSchedule
 from ..run.system import System
 from .base import PER_SAMPLE, Dynamics
 
@@ -49,7 +49,7 @@ def flat_inputs(inputs: Tensor, state: Tensor, dynamics: Dynamics) -> Tensor:
 
 def timed(
     dynamics: Dynamics, state: Tensor, inputs: Tensor | None, temperature: Any
-) -> tuple[Dynamics, Heat]:
+) -> tuple[Dynamics, TemperatureSchedule]:
     """The dynamics with this call's length and its highest temperature, and the call's heat."""
     samples, settings = None, dynamics
     if inputs is not None or temperature is not None:
@@ -60,7 +60,7 @@ def timed(
         samples = _temperatures(temperature, state)
         settings.temperature = hottest = float(samples.max(initial=0))
         alike = (samples == hottest).all()
-        return settings, Heat(
+        return settings, TemperatureSchedule(
             (hottest if alike else 1.0,), settings.max_steps, None if alike else samples
         )
     heat = settings.heat()

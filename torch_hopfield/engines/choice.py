@@ -12,9 +12,9 @@ from .._support.tracing import has_values
 from ..errors import HopfieldWarning
 from ..run.carry import Choice
 from ..run.loop import Callback, Engine, Outcome, run_engine
-from ..run.past import Remembering
+from ..run.past import HistoryEngine
 from ..run.schedules import Sweep
-from ..run.swaps import Swapping
+from ..run.swaps import TemperingEngine
 from ..run.system import System
 from ..run.terms import SparseTerm
 from . import table
@@ -58,9 +58,9 @@ def choose_and_run(system: System, cue: Tensor, callback: Callback | None) -> Ou
 
 def _run(engine: Engine, system: System, cue: Tensor, callback: Callback | None) -> Outcome:
     if system.swaps and not engine.swaps_itself:
-        engine = Swapping(engine, system, cue)
+        engine = TemperingEngine(engine, system, cue)
     if system.past or system.carried:
-        engine = Remembering(engine, system, cue)
+        engine = HistoryEngine(engine, system, cue)
     return run_engine(engine, system, cue, callback)
 
 

@@ -10,8 +10,8 @@ from .compiling import Declined, if_it_repays
 
 def colour_graph(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
     """Colours from 0 for `size` nodes. A graph that two colours suffice for gets two."""
-    colours, room = np.full(size, -1, np.int32), np.empty((2, 2 * len(rows)), np.int32)
-    arguments = rows, columns, colours, room, np.full((3, size + 1), -1, np.int32)
+    colours, scratch = np.full(size, -1, np.int32), np.empty((2, 2 * len(rows)), np.int32)
+    arguments = rows, columns, colours, scratch, np.full((3, size + 1), -1, np.int32)
     with suppress(Declined), if_it_repays(lambda: ("colours", 5e-6 * len(rows))):
         import_module(f"{__package__}.cpu.support.graphs").colour_greedily(*arguments)
         return colours
@@ -20,10 +20,20 @@ def colour_graph(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray
 
 
 def colour_greedily(
-    rows: np.ndarray, columns: np.ndarray, colours: np.ndarray, room: np.ndarray, nodes: np.ndarray
+    rows: np.ndarray,
+    columns: np.ndarray,
+    colours: np.ndarray,
+    scratch: np.ndarray,
+    nodes: np.ndarray,
 ) -> None:
     """Give each node, in breadth-first order, the lowest colour that no neighbour has."""
-    neighbours, following, heads, queue, taken_for = room[0], room[1], nodes[0], nodes[1], nodes[2]
+    neighbours, following, heads, queue, taken_for = (
+        scratch[0],
+        scratch[1],
+        nodes[0],
+        nodes[1],
+        nodes[2],
+    )
     for link in range(len(rows)):
         for side in range(2 if rows[link] != columns[link] else 0):
             node, other = (rows[link], columns[link]) if side else (columns[link], rows[link])

@@ -13,13 +13,13 @@ from .._support.tensors import is_finite
 from ..run.hidden import Form, HiddenTerm
 from ..run.loop import Outcome
 from ..run.responses import Response
-from ..run.rules import Rules
-from ..run.schedules import Heat, Sweep
+from ..run.rules import UpdateRules
+from ..run.schedules import Sweep, TemperatureSchedule
 from ..run.system import System
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .choice import choose_and_run
 
-_DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_HOLLOW, _HIDDEN = range(5)
+_DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_ZERO_DIAGONAL, _HIDDEN = range(5)
 
 _library = torch.library.Library("torch_hopfield", "DEF")
 _library.define(
@@ -63,7 +63,7 @@ def _pack_term(term: Any) -> tuple[int, list[Tensor], float]:
     if isinstance(term, SparseTerm):
         return _SPARSE, [term.rows, term.columns, term.values], 1
     if isinstance(term, LowRankTerm):
-        form = _LOW_RANK_HOLLOW if term.zero_diagonal else _LOW_RANK
+        form = _LOW_RANK_ZERO_DIAGONAL if term.zero_diagonal else _LOW_RANK
         return form, [term.post, term.pre], term.divisor
     absent = term.weight.new_empty(0)
     optional = [absent if part is None else part for part in (term.form.threshold, term.gain)]
@@ -95,7 +95,7 @@ def _sweeps(
     neurons: Any = _Described(responses, None if groups is None else groups.cpu())
     system = System(terms, neurons, drive, clamp, None, 1.0, tol)
     system.schedule, system.seed = Sweep(order or tuple(indices), shared), int(seed)
-    system.heat = Heat(tuple(temperatures), steps or len(temperatures))
+    system.heat = TemperatureSchedule(tuple(temperatures), steps or len(temperatures))
     system.backend, system.lenient = backend, lenient
     final, period, taken, _ = choose_and_run(system, state, None)
     return final.clone(memory_format=torch.contiguous_format), period == 1, taken
@@ -112,10 +112,10 @@ class _Described:
         alike = all(response.levels == responses[0].levels for response in responses)
         self.levels = responses[0].levels if alike else ()
 
-    def rules(self) -> Rules:
+    def rules(self) -> UpdateRules:
         updates = tuple(response.update for response in self.responses)
-        random = any(response.tosses_coins for response in self.responses)
-        return Rules(updates, self.responses, self.groups, self.discrete, random)
+        random = any(response.random_ties for response in self.responses)
+        return UpdateRules(updates, self.responses, self.groups, self.discrete, random)
 
     def update(self, field: Tensor, *rest: Any) -> Tensor:
         new, *others = (response.update(field, *rest) for response in self.responses)
@@ -131,7 +131,9 @@ def _unpack_term(form: int, number: float, parts: Iterator[Tensor]) -> Term:
     if form == _SPARSE:
         return SparseTerm(next(parts), next(parts), next(parts)).scaled(scale)
     if form < _HIDDEN:
-        return LowRankTerm(next(parts), next(parts), number, form == _LOW_RANK_HOLLOW).scaled(scale)
+        return LowRankTerm(
+            next(parts), next(parts), number, form == _LOW_RANK_ZERO_DIAGONAL
+        ).scaled(scale)
     weight, threshold, gain = next(parts), next(parts), next(parts)
     potential = Form(form - _HIDDEN, number, threshold if threshold.numel() else None)
     term = HiddenTerm(weight, potential.total, potential.slope, potential)

@@ -34,12 +34,14 @@ class SweepingEngine(Engine):
             listed = np.arange(self.size) if schedule.order == "sequential" else schedule.order
             self.fixed_order = np.array(listed, np.uint32)
 
-    def stride(self, unjudged: int) -> int:
+    def stride(self, unchecked: int) -> int:
         if self.fixed_order is not None:
             return MOST_STEPS
         visits = self.size * max(1, self.order_rows)
         most = min(MOST_STEPS, max(1, MOST_VISITS // visits))
-        return most if unjudged > 0 else min(most, min(16, FIRST_VISITS // visits or 1) - unjudged)
+        return (
+            most if unchecked > 0 else min(most, min(16, FIRST_VISITS // visits or 1) - unchecked)
+        )
 
     def orders(self, span: Span) -> np.ndarray:
         """`(sweeps, samples, visits)`, of length 1 where sweeps or samples share an order."""

@@ -109,7 +109,7 @@ def _steps(system: System, cue: Tensor) -> str | None:
         return "it does not swap temperatures"
     if (levels := system.rules.levels) is None or system.rules.random or _has_fast_neurons(system):
         return "it runs neither Mixed neurons, random ties nor FastNeurons"
-    if levels != 2 and (system.heat.first_cold > 0 or cue.dtype != torch.float32):
+    if levels != 2 and (system.heat.first_zero > 0 or cue.dtype != torch.float32):
         return "heat and double precision need two-level neurons"
     return None
 

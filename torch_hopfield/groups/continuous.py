@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._support.holding import Constant
+from .._support.registration import Constant
 from .poses import Pose, Poses, angle_range, centred_axis, posed, sample
 
 # The layer's grid of poses: turns in a full circle, the factor between scales, and shifts per side.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed, Saved
-from .._support.holding import Constant
+from .._support.registration import Constant
 from .._support.tracing import has_values
 
 GROUPS = ("shifts", "dihedral", "shifts+dihedral")
@@ -42,7 +42,7 @@ class Group(Checkpointed):
         self.lattice = shape[-dims:] if "shifts" in self.name else ()
         self.shifts = math.prod(self.lattice)
         if self.name == "custom":
-            self._hold("maps", _custom_maps(group, self.size), device=device)
+            self._register_tensor("maps", _custom_maps(group, self.size), device=device)
         elif self.name == "shifts":
             self._maps = Constant(torch.arange(self.size, device="cpu")[None])
         else:

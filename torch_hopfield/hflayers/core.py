@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._support.holding import Device
+from .._support.registration import Device
 
 SPREAD = 0.02
 PARTS = ("q", "k", "v")

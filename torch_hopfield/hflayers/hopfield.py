@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.describing import described
-from .._support.holding import Device
+from .._support.registration import Device
+from .._support.representation import format_arguments
 from .._support.tracing import outside_graph
 from ..errors import HopfieldWarning
 from ..layers.association import head_width
@@ -193,7 +193,7 @@ class Hopfield(Checkpointed):
         shown = {name: x.tolist() if isinstance(x, Tensor) else x for name, x in each.items()}
         if self._limits == [math.inf]:
             shown["update_steps_max"] = "<no limit>"
-        return described(self, **shown)
+        return format_arguments(self, **shown)
 
     def _each_head(self, name: str, value: Any) -> list[Any]:
         each = value.flatten().tolist() if isinstance(value, Tensor) else [value]

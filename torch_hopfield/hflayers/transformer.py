@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.holding import Device
+from .._support.registration import Device
 from ..layers.masks import without_junk
 from ..retrieval import causal_mask
 from .hopfield import Hopfield, Input, mask_of, torch_function

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.describing import described, unless
-from .._support.holding import Constant
+from .._support.registration import Constant
+from .._support.representation import format_arguments, none_if_default
 from .._support.tensors import fill
 from ..retrieval import SEPARATIONS, SIMILARITIES, associate
 
@@ -37,16 +37,16 @@ class Associating(Checkpointed):
         return None if self.log_beta is not None or self._shared_beta else self.beta
 
     def extra_repr(self) -> str:
-        return described(self, embed_dim=self.embed_dim, **self._shown())
+        return format_arguments(self, embed_dim=self.embed_dim, **self._shown())
 
     def _shown(self) -> dict[str, Any]:
         head_dim = self.out_proj.in_features // self.num_heads
         beta = self._shared_beta or self._given_beta.value.tolist()
         return {
             "num_heads": self.num_heads,
-            "head_dim": unless(head_dim, self.embed_dim / self.num_heads),
-            "out_features": unless(self.out_proj.out_features, self.embed_dim),
-            "beta": unless(beta, _default_beta(head_dim, self.similarity)),
+            "head_dim": none_if_default(head_dim, self.embed_dim / self.num_heads),
+            "out_features": none_if_default(self.out_proj.out_features, self.embed_dim),
+            "beta": none_if_default(beta, _default_beta(head_dim, self.similarity)),
             "learn_beta": self.log_beta is not None,
         }
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Saved
-from .._support.describing import unless
+from .._support.representation import none_if_default
 from .._support.tracing import has_values
 from ..hints import Separation, Similarity
 from ..retrieval import causal_mask
@@ -139,8 +139,8 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         return super()._shown() | {
             "bias": self.in_proj_bias is not None,
             "add_bias_kv": self.bias_k is not None,
-            "kdim": unless(self.kdim, self.embed_dim),
-            "vdim": unless(self.vdim, self.embed_dim),
+            "kdim": none_if_default(self.kdim, self.embed_dim),
+            "vdim": none_if_default(self.vdim, self.embed_dim),
         }
 
     def _widen(

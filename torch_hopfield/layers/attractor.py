@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.describing import described
-from .._support.holding import Device
+from .._support.registration import Device
+from .._support.representation import format_arguments
 from ..couplings import Couplings, Dense
 from ..dynamics import Dynamics, Synchronous
 from ..hints import Gradient
@@ -100,7 +100,7 @@ class AttractorLayer(Checkpointed):
 
     def extra_repr(self) -> str:
         bias, lenient = self.network.bias is not None, self.network.lenient
-        return described(self, features=self.features, bias=bias, lenient=lenient)
+        return format_arguments(self, features=self.features, bias=bias, lenient=lenient)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.describing import described, unless
-from .._support.holding import Device
+from .._support.registration import Device
+from .._support.representation import format_arguments, none_if_default
 from .association import head_width
 from .masks import HIDING, padding_of
 
@@ -110,8 +110,8 @@ class EnergyTransformer(Checkpointed):
 
     def extra_repr(self) -> str:
         sizes = {"num_heads": self.num_heads, "num_patterns": len(self.patterns)}
-        head_dim = unless(self.head_dim, self.embed_dim / self.num_heads)
-        return described(self, embed_dim=self.embed_dim, **sizes, head_dim=head_dim)
+        head_dim = none_if_default(self.head_dim, self.embed_dim / self.num_heads)
+        return format_arguments(self, embed_dim=self.embed_dim, **sizes, head_dim=head_dim)
 
     def _admit(self, tokens: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor, _Pairs]:
         tokens = check.real("tokens", tokens, self.patterns.device)

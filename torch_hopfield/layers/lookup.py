@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from .._support.tensors import fill
 from ..hints import Separation, Similarity
 from ..retrieval import tainted

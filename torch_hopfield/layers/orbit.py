@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.chunks import chunks
-from .._support.describing import described
-from .._support.holding import Device
 from .._support.precision import full_precision
+from .._support.registration import Device
+from .._support.representation import format_arguments
 from ..groups import Poses, group_for
 from ..hints import GroupName
 
@@ -48,7 +48,7 @@ class OrbitLookup(Checkpointed):
     ) -> None:
         super().__init__()
         self.shape, self.beta = check.shape(shape), check.positive("beta", beta)
-        self.group = group_for(self.shape, group, spatial_dims, check.home(None, device))
+        self.group = group_for(self.shape, group, spatial_dims, check.device_for(None, device))
         count = check.integer("num_patterns", num_patterns, 1)
         self.patterns = nn.Parameter(torch.empty(count, *self.shape, device=device, dtype=dtype))
         self.reset_parameters()
@@ -77,4 +77,4 @@ class OrbitLookup(Checkpointed):
         __call__ = forward
 
     def extra_repr(self) -> str:
-        return described(self, shape=self.shape, num_patterns=len(self.patterns))
+        return format_arguments(self, shape=self.shape, num_patterns=len(self.patterns))

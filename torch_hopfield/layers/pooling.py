@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from ..hints import Separation
 from .association import Associating, Beta, head_width, output_width
 from .masks import padding_of, without_junk

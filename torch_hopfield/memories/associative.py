@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import hints, rules
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from ..couplings import Couplings, Dense, Hebbian
 from ..dynamics import Dynamics
 from ..errors import DivergenceError

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import OLD_VERSION_KEY, Checkpointed, Saved
-from .._support.describing import described
-from .._support.holding import Device
 from .._support.precision import full_precision
-from .._support.ranks import Ranks, in_job
+from .._support.ranks import Ranks, is_distributed
+from .._support.registration import Device
+from .._support.representation import format_arguments
 from .._support.tracing import has_values
 from ..errors import HopfieldWarning
 from ..groups.poses import Pose
@@ -103,7 +103,7 @@ class Memory(Checkpointed):
         super().__init__()
         self.shape, self.alphabet = check.shape(shape), alphabet
         self.size = math.prod(self.shape)
-        self._hold(
+        self._register_tensor(
             "patterns", check.data("patterns", torch.empty(0, *self.shape, device=device), dtype)
         )
         self._growing: dict[str, tuple[int, ...]] = {"patterns": (0, *self.shape)}
@@ -174,7 +174,7 @@ class Memory(Checkpointed):
         return self._flat(given, "states")
 
     def extra_repr(self) -> str:
-        return described(self, shape=self.shape, patterns=len(self), **self._shown())
+        return format_arguments(self, shape=self.shape, patterns=len(self), **self._shown())
 
     def centred(self, values: Tensor) -> Tensor:
         """Activities as overlaps see them.
@@ -251,7 +251,9 @@ class Memory(Checkpointed):
         if len(new[0]):
             with self._all_or_nothing():
                 self._append(*new)
-                self._private = self._private or (not gather and in_job() and Ranks().count > 1)
+                self._private = self._private or (
+                    not gather and is_distributed() and Ranks().count > 1
+                )
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -311,7 +313,7 @@ class Memory(Checkpointed):
         return type(self).__name__
 
     def _description(self) -> dict[str, Any]:
-        if self._private and in_job():
+        if self._private and is_distributed():
             warnings.warn(
                 "this memory was stored with gather=False, so its state_dict holds one rank's "
                 "patterns, and torch.distributed.checkpoint or Lightning would give those to all. "

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from ..couplings import Couplings, FastNeurons
 from ..dynamics import Dynamics
 from ..network import HopfieldNetwork

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.ranks import Ranks, checksum, in_job
+from .._support.ranks import Ranks, checksum, is_distributed
 from .._support.tensors import first_rows, is_finite, is_sharded
 
 # A share is saved in slots, so that a checkpoint has the same keys for any number of ranks.
@@ -21,9 +21,9 @@ def gathered(admit: Callable[[], Rows]) -> Rows:
 
     `DistributedDataParallel` overwrites every rank's buffers with rank 0's, so they must agree.
     """
-    if not in_job():
+    if not is_distributed():
         return admit()
-    own, shares = Ranks().agreed(admit, lambda rows: [part.cpu() for part in rows])
+    own, shares = Ranks().all_or_none(admit, lambda rows: [part.cpu() for part in rows])
     _common_kind([_kind(share) for share in shares if len(share[0])])
     if all(all(map(torch.equal, share, shares[0])) for share in shares):
         return own
@@ -55,7 +55,7 @@ class Share(NamedTuple):
 
     @staticmethod
     def of(group: Any) -> "Share":
-        if not (in_job() and isinstance(group, torch.distributed.ProcessGroup)):
+        if not (is_distributed() and isinstance(group, torch.distributed.ProcessGroup)):
             raise TypeError(
                 f"process_group must be a group that this rank belongs to, got {group!r}; call "
                 "torch.distributed.init_process_group, and pass torch.distributed.group.WORLD"
@@ -69,7 +69,7 @@ class Share(NamedTuple):
 
         With `once`, rows that all ranks bring alike are dealt out among them.
         """
-        own, told = self.ranks.agreed(
+        own, told = self.ranks.all_or_none(
             admit, lambda rows: (len(rows[0]), _kind(rows), [checksum(part) for part in rows])
         )
         counts, rank = [count for count, _, _ in told], self.ranks.own

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import rules
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, FastNeurons
 from ..dynamics import Continuous, Dynamics

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, Hebbian, Transformation
 from ..couplings.sharp import Sharp

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.checkpoint import Saved
 from .._support.chunks import chunks
-from .._support.holding import Device
+from .._support.registration import Device
 from .._support.tracing import has_values, outside_graph
 from ..hints import ArrayLike, Similarity
 from ..retrieval import ProjectionReader, Reader, Search, SoftmaxReader
@@ -86,8 +86,8 @@ class KeyValueMemory(SearchedMemory):
                 f"the projection rule solves for the distances between all keys, so it cannot take "
                 f"{given}; leave that out, or pass rule='softmax'"
             )
-        self._hold("labels", self.patterns.new_empty(0, 0, dtype=torch.long))
-        self._hold("values", self.patterns.new_empty(0, 0))
+        self._register_tensor("labels", self.patterns.new_empty(0, 0, dtype=torch.long))
+        self._register_tensor("values", self.patterns.new_empty(0, 0))
         self._growing |= {"labels": (0,), "values": (0,)}
         self._spread_over(process_group)
 

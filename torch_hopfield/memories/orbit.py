@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Saved
-from .._support.holding import Device
 from .._support.precision import full_precision
+from .._support.registration import Device
 from .._support.tracing import Function, has_values, outside_graph
 from ..groups import Group, PoseGroup, Poses, group_for
 from ..hints import ArrayLike, GroupName, Similarity

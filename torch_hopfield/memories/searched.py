@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Saved
-from .._support.holding import Device
 from .._support.precision import full_precision, widest_float
-from .._support.ranks import checksum, in_job
+from .._support.ranks import checksum, is_distributed
+from .._support.registration import Device
 from .._support.tensors import first_rows
 from .._support.tracing import has_values
 from ..hints import ArrayLike, Similarity
@@ -121,7 +121,7 @@ class SearchedMemory(Memory):
 
     def forget(self, indices: ArrayLike | set[int]) -> Self:
         if self._share is not None:
-            _, told = self._share.ranks.agreed(lambda: self._kept(indices), checksum)
+            _, told = self._share.ranks.all_or_none(lambda: self._kept(indices), checksum)
             if len(set(told)) > 1:
                 raise ValueError("the ranks name different patterns; forget the same on all")
         with self._lock:
@@ -131,11 +131,13 @@ class SearchedMemory(Memory):
         if (share := self._share) is None:
             return super().overlaps(state)
         flat = self._on_all_ranks(lambda: self._flat(state, "state"))
-        counts = share.ranks.shared(flat[..., 0].numel())
-        states = share.ranks.joined(flat.reshape(-1, self.size).to(self.patterns.dtype), counts)
+        counts = share.ranks.all_gather_object(flat[..., 0].numel())
+        states = share.ranks.all_gather_rows(
+            flat.reshape(-1, self.size).to(self.patterns.dtype), counts
+        )
         found = states.new_zeros(len(states), len(self))
         found[:, share.places] = super().overlaps(self._shaped(states))
-        own = share.ranks.summed(found).split(counts)[share.ranks.own]
+        own = share.ranks.all_reduce(found).split(counts)[share.ranks.own]
         return own.reshape(*flat.shape[:-1], len(self)).to(flat.dtype)
 
     def _shown(self) -> dict[str, Any]:
@@ -183,7 +185,7 @@ class SearchedMemory(Memory):
         return given if self._share is None else own_rows(given)
 
     def _on_all_ranks(self, attempt: Callable[[], Any]) -> Any:
-        return attempt() if self._share is None else self._share.ranks.agreed(attempt, type)[0]
+        return attempt() if self._share is None else self._share.ranks.all_or_none(attempt, type)[0]
 
     def _ask(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
         """The checked cue, and the results of `work` with its leading dimensions."""
@@ -192,17 +194,17 @@ class SearchedMemory(Memory):
             results = self._answers(rows, mask, work)
         else:
             ranks = self._share.ranks
-            (cue, rows, mask), told = ranks.agreed(
+            (cue, rows, mask), told = ranks.all_or_none(
                 lambda: self._cues(given, known),
                 lambda own: (len(own[1]), own[1].requires_grad, own[2] is not None),
             )
             counts, differentiated, masked = map(list, zip(*told, strict=True))
             if any(masked):
                 mask = torch.ones_like(rows, dtype=torch.bool) if mask is None else mask
-                mask = ranks.joined(mask.byte(), counts).bool()
+                mask = ranks.all_gather_rows(mask.byte(), counts).bool()
             if any(differentiated) and not rows.requires_grad:
                 rows = rows.detach().requires_grad_()
-            results = self._answers(ranks.joined(rows, counts), mask, work)
+            results = self._answers(ranks.all_gather_rows(rows, counts), mask, work)
             results = [result.split(counts)[ranks.own] for result in results]
         batch = cue.shape[: -len(self.shape)]
         return cue, [result.reshape((*batch, *result.shape[1:])) for result in results]
@@ -227,7 +229,7 @@ class SearchedMemory(Memory):
             return self._prepare(self._rows(), None)
         with self._lock, torch.inference_mode(False):
             rows, cache = self._rows(), self._valid_cache()
-            if self._share is not None and any(self._share.ranks.shared(cache is None)):
+            if self._share is not None and any(self._share.ranks.all_gather_object(cache is None)):
                 cache = None
             if cache is not None and cache.prepared.search.count == len(self):
                 return cache.prepared
@@ -235,7 +237,7 @@ class SearchedMemory(Memory):
             self._cache = cache
             earlier = None if cache is None else cache.prepared
             prepared, checksums = self._prepare(rows, earlier), None
-            if in_job() and self._share is None:
+            if is_distributed() and self._share is None:
                 checksums = _checksums(rows, cache)
             count = len(self) if cache is None else cache.first_count
             self._cache = _Cache(prepared, rows, self._stamp(), checksums, count)
@@ -249,7 +251,7 @@ class SearchedMemory(Memory):
                 index = earlier.search.index.grown(patterns)
             else:
                 own = len(patterns), unit_for(patterns)
-                _, length = own if share is None else max(share.ranks.shared(own))
+                _, length = own if share is None else max(share.ranks.all_gather_object(own))
                 index = Index(patterns, self.similarity, length)
             search = Search(index)
             if share is not None:

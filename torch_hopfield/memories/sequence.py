@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.holding import Device
 from .._support.precision import in_double
+from .._support.registration import Device
 from ..couplings import Couplings, Hebbian
 from ..couplings.sharp import Sharp
 from ..dynamics import Dynamics, Synchronous

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.holding import Device
+from .._support.registration import Device
 from .._support.tracing import outside_graph
 from ..hints import ArrayLike, Separation, Similarity
 from ..retrieval import FEW_PATTERNS, SEPARATIONS, Probes, Rule, Search, nothing, rows_of

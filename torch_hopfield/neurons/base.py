@@ -2,7 +2,7 @@ import torch
 from torch import Tensor, nn
 
 from ..run.responses import Response
-from ..run.rules import Rules
+from ..run.rules import UpdateRules
 from . import numerical
 
 
@@ -75,9 +75,9 @@ class Neurons(nn.Module):
     def check_size(self, size: int) -> None:
         """Raise if these neurons cannot make up a network of `size`."""
 
-    def rules(self) -> Rules:
+    def rules(self) -> UpdateRules:
         """The neurons as the kernels take them."""
-        return Rules((self.update,), None, None, self.discrete, False)
+        return UpdateRules((self.update,), None, None, self.discrete, False)
 
     def _require_alone(self, like: Tensor) -> None:
         if not self.elementwise or numerical.responds_in_groups(self, like):
@@ -111,10 +111,10 @@ class Tabulated(Neurons):
     def thermal(self) -> bool:
         return self._has_own_update() or (self.discrete and not self._has_own_forward())
 
-    def rules(self) -> Rules:
+    def rules(self) -> UpdateRules:
         response = self._response
         responses = None if self._has_own_forward() or self._has_own_update() else (response,)
-        return Rules((self.update,), responses, None, self.discrete, response.tosses_coins)
+        return UpdateRules((self.update,), responses, None, self.discrete, response.random_ties)
 
     def _has_own_forward(self) -> bool:
         return type(self).forward is not Tabulated.forward

@@ -58,13 +58,13 @@ class Quantized(Tabulated):
 
     def relaxed(self, field: Tensor, temperature: float) -> Tensor:
         if temperature > 0:
-            climbs = self._response.exceedance(field, temperature)
+            above = self._response.probabilities_above(field, temperature)
         else:
             # Softsign's tails never reach zero, so a large field still passes a gradient.
-            climbs = [(1 + torch.nn.functional.softsign(field - t)) / 2 for t in self.thresholds]
+            above = [(1 + torch.nn.functional.softsign(field - t)) / 2 for t in self.thresholds]
         mean = torch.full_like(field, self.levels[0])
-        for climb, low, high in zip(climbs, self.levels, self.levels[1:], strict=False):
-            mean = mean + (high - low) * climb
+        for share, low, high in zip(above, self.levels, self.levels[1:], strict=False):
+            mean = mean + (high - low) * share
         return mean
 
     def extra_repr(self) -> str:

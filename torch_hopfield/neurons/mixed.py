@@ -5,8 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.holding import Constant
-from ..run.rules import Rules
+from .._support.registration import Constant
+from ..run.rules import UpdateRules
 from .base import Neurons
 
 
@@ -82,10 +82,10 @@ class Mixed(Neurons):
                 "put every neuron in one group"
             )
 
-    def rules(self) -> Rules:
+    def rules(self) -> UpdateRules:
         parts = [kind.rules() for kind in self.members()]
         responses = tuple(response for part in parts for response in part.responses or ())
-        return Rules(
+        return UpdateRules(
             tuple(part.updates[0] for part in parts),
             responses if len(responses) == len(parts) else None,
             self._tables.value[0],

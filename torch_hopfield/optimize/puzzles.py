@@ -39,7 +39,7 @@ def n_queens(
         raise ValueError(f"n is {n}, but the limit is {MAX_QUEENS}; use a constructive method")
     row, column = torch.cartesian_prod(*[torch.arange(n, device="cpu")] * 2).T
     lines = torch.stack([row, column, row + column, row - column + n], 1)
-    device = check.home(None, None)
+    device = check.device_for(None, None)
     board = _pack(lines, n, restarts, max_sweeps, generator, device).view(n, n).to(device)
     missing = n - int(board.sum())
     return Solution(
@@ -65,7 +65,7 @@ def sudoku(
                 [4, 3, 2, 1],
                 [2, 1, 4, 3]])
     """
-    clues, device = check.doubles("grid", grid).cpu(), check.home(grid, None)
+    clues, device = check.doubles("grid", grid).cpu(), check.device_for(grid, None)
     side = check.square("grid", clues.shape)
     box = math.isqrt(side)
     if box**2 != side or side > MAX_SUDOKU_SIDE:

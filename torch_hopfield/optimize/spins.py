@@ -44,7 +44,7 @@ def ising(
             f"field must be a number or have shape ({len(matrix)},), got {tuple(bias.shape)}"
         )
     bias = bias.expand(len(matrix))
-    device = check.home(couplings, None)
+    device = check.device_for(couplings, None)
     spins = _ground_states(matrix, bias, restarts, sweeps, generator, device)
     return _report(spins, -_form(matrix, spins) / 2 - spins.double() @ bias, all_restarts, device)
 
@@ -66,7 +66,7 @@ def qubo(
     costs = _sparse("matrix", matrix)
     ones = costs.values().new_ones(len(costs))
     bias = -(costs @ ones + costs.T @ ones) / 2
-    device = check.home(matrix, None)
+    device = check.device_for(matrix, None)
     bits = (_ground_states(-costs, bias, restarts, sweeps, generator, device) + 1) / 2
     return _report(bits, _form(costs, bits), all_restarts, device)
 
@@ -93,7 +93,7 @@ def max_cut(
         raise ValueError(
             "adjacency must be symmetric; if it lists each edge once, pass adjacency + adjacency.T"
         )
-    device, field = check.home(adjacency, None), weights.values().new_zeros(len(weights))
+    device, field = check.device_for(adjacency, None), weights.values().new_zeros(len(weights))
     sides = _ground_states(-weights, field, restarts, sweeps, generator, device)
     lost = (_form(weights, sides) - weights.values().sum()) / 4
     found = _report(sides, lost, all_restarts, device)

@@ -38,10 +38,10 @@ class SharedSearch(Search):
             # Through the cues, so that this rank's backward pass joins in every exchange.
             blank, places = 0 * cues[:, 0], cues[:, :0].long()
             own = Found(readout(cues[:, :0], places), blank.long(), blank - math.inf, blank)
-        scores, energies = self.ranks.stacked(torch.stack([own.score, own.energy], 1)).unbind(2)
+        scores, energies = self.ranks.all_gather(torch.stack([own.score, own.energy], 1)).unbind(2)
         best = scores.amax(0)[:, None]
         masses = below(scores.T, best, rule.beta_at(best)) - energies.T
-        value = self.ranks.summed(masses.softmax(1)[:, self.ranks.own, None] * own.value)
+        value = self.ranks.all_reduce(masses.softmax(1)[:, self.ranks.own, None] * own.value)
         return Found(
             value, self._first(own.index, own.score, best), best[:, 0], -masses.logsumexp(1)
         )
@@ -50,14 +50,14 @@ class SharedSearch(Search):
         found = rows.new_zeros(len(index), *rows.shape[1:])
         here = torch.isin(index, self.places)
         found[here] = rows[torch.searchsorted(self.places, index[here])]
-        return self.ranks.summed(found)
+        return self.ranks.all_reduce(found)
 
     def pooled(self, own: Tensor, dim: int = 0) -> Tensor:
-        counts = self.ranks.shared(own.shape[dim])
-        return self.ranks.joined(own.movedim(dim, 0), counts).movedim(0, dim)
+        counts = self.ranks.all_gather_object(own.shape[dim])
+        return self.ranks.all_gather_rows(own.movedim(dim, 0), counts).movedim(0, dim)
 
     def anywhere(self, flag: bool) -> bool:
-        return any(self.ranks.shared(flag))
+        return any(self.ranks.all_gather_object(flag))
 
     def _sparsely(self, cues: Tensor, known: Tensor | None, rule: Rule, readout: Readout) -> Found:
         """Each rank's list grows until its last pattern gets no weight."""
@@ -65,18 +65,18 @@ class SharedSearch(Search):
         while True:
             own, places = nearest(self.index, cues, known, length)
             padded = F.pad(own, (0, length - own.shape[1]), value=-math.inf)
-            scores = self.ranks.stacked(padded).transpose(0, 1).flatten(1)
+            scores = self.ranks.all_gather(padded).transpose(0, 1).flatten(1)
             best = scores.amax(1, True)
             near = below(scores, best, rule.beta_at(best))
             weights = SEPARATIONS[rule.separation](near).unflatten(1, (self.ranks.count, length))
             if not weights[..., -1].any():
                 break
             length *= 8
-        value = self.ranks.summed(readout(weights[:, self.ranks.own, : own.shape[1]], places))
+        value = self.ranks.all_reduce(readout(weights[:, self.ranks.own, : own.shape[1]], places))
         index = self._first(F.pad(places, (0, 1))[:, 0], padded[:, 0], best)
         return Found(value, index, best[:, 0], free_energy(near, rule.separation, self.count))
 
     def _first(self, own: Tensor, score: Tensor, best: Tensor) -> Tensor:
         """Of each rank's best pattern, the first that has the `best` score."""
         places = self.places[own] if len(self.places) else own
-        return self.ranks.stacked(torch.where(score == best[:, 0], places, self.count)).amin(0)
+        return self.ranks.all_gather(torch.where(score == best[:, 0], places, self.count)).amin(0)

@@ -83,8 +83,8 @@ class Descent:
                 pieces = []
                 for k in parts:
                     own = field[:, k], state[:, k], temperature
-                    coins = None if noise is None else noise[:, k]
-                    pieces.append(self.visit(k, group, inputs, *own, coins))
+                    uniforms = None if noise is None else noise[:, k]
+                    pieces.append(self.visit(k, group, inputs, *own, uniforms))
                 moved = torch.cat(pieces, 1)
             else:
                 moved = kind.update(field, state, temperature, noise)

@@ -60,8 +60,8 @@ class Engine:
     def cause(self) -> Tensor:
         return self.state
 
-    def stride(self, unjudged: int) -> int:
-        """The best length of the next span. In its first `unjudged` steps no sample can stop.
+    def stride(self, unchecked: int) -> int:
+        """The best length of the next span. In its first `unchecked` steps no sample can stop.
 
         Once samples can, that number goes on falling below zero.
         """
@@ -75,11 +75,11 @@ class Engine:
         """Mark as resting just those samples that the last drive leaves at a fixed point."""
         raise NotImplementedError
 
-    def reheat(self, temperatures: np.ndarray) -> None:
+    def set_temperatures(self, temperatures: np.ndarray) -> None:
         """Give the samples other temperatures of their own, `(B,)`."""
         raise NotImplementedError
 
-    def survey(self) -> tuple[bool, bool]:
+    def poll(self) -> tuple[bool, bool]:
         """Whether some sample still runs, and whether some has failed. It waits for the device."""
         if len(self.status) == 0:
             return False, False
@@ -99,7 +99,7 @@ class Engine:
         return {}
 
 
-def never_waits(state: Tensor, stops_early: bool) -> bool:
+def avoids_sync(state: Tensor, stops_early: bool) -> bool:
     """A run of fixed length reads nothing back from an accelerator, so a CUDA graph can hold it."""
     return not (state.is_cpu or stops_early) or not has_values(state)
 
@@ -107,15 +107,15 @@ def never_waits(state: Tensor, stops_early: bool) -> bool:
 def run_engine(engine: Engine, system: System, cue: Tensor, callback: Callback | None) -> Outcome:
     """Run to the end. `callback` sees the state after each `system.every` steps."""
     total, first_stop, every = system.heat.steps, system.first_stop, system.every
-    blind, clock = never_waits(cue, first_stop < total - 1), _Clock(system)
+    no_sync, clock = avoids_sync(cue, first_stop < total - 1), _Clock(system)
     step, running, failed = 0, True, False
     while running and step < total:
         count = min(engine.stride(first_stop - step), total - step, clock.longest)
         count = min(count, every - step % every) if callback else count
         engine.advance(clock.span(step, count))
         step += count
-        if not blind and (step > first_stop or step == total or cue.is_cpu):
-            running, broken = engine.survey()
+        if not no_sync and (step > first_stop or step == total or cue.is_cpu):
+            running, broken = engine.poll()
             failed = failed or broken
             if broken:
                 _report_divergence(engine, system, cue)
@@ -124,14 +124,14 @@ def run_engine(engine: Engine, system: System, cue: Tensor, callback: Callback |
             callback(engine.snapshot())
     # For graded neurons, one small simultaneous step does not prove that the next is small.
     unproven = isinstance(system.schedule, Simultaneous) and not system.rules.discrete
-    if system.heat.first_cold < total and (running or unproven):
+    if system.heat.first_zero < total and (running or unproven):
         engine.verify()
     state, status = engine.state, engine.status
-    if blind or failed:
+    if no_sync or failed:
         # Multiplying by NaN also puts it in the gradient, where a gradient scaler looks for it.
         state = state * torch.where(status == FAILED, torch.nan, 1.0).to(state.dtype)[:, None]
         status = torch.where(status == FAILED, RUNNING, status)
-    taken = total if running or blind else engine.longest()
+    taken = total if running or no_sync else engine.longest()
     carried = engine.carried()
     # The user may change the result in place, and a later run has to notice.
     end = state.clone() if carried else state
@@ -145,7 +145,7 @@ class _Clock:
     def __init__(self, system: System) -> None:
         self.heat, self.first_stop, self.drive = system.heat, system.first_stop, system.drive
         self.start, self.longest = system.step_number, system.heat.steps
-        self.first_cycle = self.heat.first_cold + 1 if system.finds_cycles else self.heat.steps
+        self.first_cycle = self.heat.first_zero + 1 if system.finds_cycles else self.heat.steps
         self.inputs: Tensor | Sequence[Tensor] | None = system.inputs
         if (inputs := system.inputs) is not None and system.differentiable:
             # The gradient of each slice would be as large as all the inputs.

@@ -74,7 +74,7 @@ def _none(mask: Tensor) -> bool:
     return mask.is_cpu and has_values(mask) and not mask.any()
 
 
-class Remembering(Engine):
+class HistoryEngine(Engine):
     """Feeds `inner` one step at a time, and stops a sample only once all that it carries rests."""
 
     def __init__(self, inner: Engine, system: System, cue: Tensor) -> None:
@@ -111,7 +111,7 @@ class Remembering(Engine):
     def cause(self) -> Tensor:
         return self.inner.cause
 
-    def stride(self, unjudged: int) -> int:
+    def stride(self, unchecked: int) -> int:
         return 1
 
     def carried(self) -> dict[str, Tensor]:
@@ -122,26 +122,26 @@ class Remembering(Engine):
         """Every step after which a sample may stop has been judged already."""
 
     def advance(self, span: Span) -> None:
-        system, before, judged = self.system, self._now, span.first_stop == 0
+        system, before, checked = self.system, self._now, span.first_stop == 0
         drive = self._whole.drive = system.drive if span.drives is None else span.drives[0]
         signals = {lags: stage.output() for lags, stage in self._stages.items()} | {(): before}
         for lags, terms in self._terms.items():
             drive = total_field(terms, signals[lags], drive, self._exact)
         for lags, stage in self._stages.items():
             stage.push(signals[lags[:-1]])
-        own = {name: value.detach().clone() for name, value in system.carried.items() if judged}
+        own = {name: value.detach().clone() for name, value in system.carried.items() if checked}
         drives = None if drive is None else [drive] if system.differentiable else drive[None]
         self.inner.advance(Span(span.first, span.temperatures, drives, 1, 1))
         self._now, running = self.inner.snapshot(), self.status == RUNNING
         self.state = (
             self._now.where(running[:, None], self.state) if self._may_have_stopped else self._now
         )
-        endings = self.inner.status
-        if judged:
+        statuses = self.inner.status
+        if checked:
             self._may_have_stopped = True
             rests = self._rests(before.detach(), own)
-            endings = torch.where(endings == FAILED, FAILED, rests * RESTING)
-        self.status, self.steps = self.status + running * endings, self.steps + running
+            statuses = torch.where(statuses == FAILED, FAILED, rests * RESTING)
+        self.status, self.steps = self.status + running * statuses, self.steps + running
 
     @torch.no_grad()
     def _rests(self, before: Tensor, own: dict[str, Tensor]) -> Tensor:

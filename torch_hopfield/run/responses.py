@@ -43,7 +43,7 @@ class Response(NamedTuple):
     gain: float = 1.0
 
     @property
-    def tosses_coins(self) -> bool:
+    def random_ties(self) -> bool:
         return self.tie == Tie.RANDOM
 
     def update(
@@ -52,7 +52,7 @@ class Response(NamedTuple):
         """New activities. `noise` is uniform on (0, 1); only heat and random ties need it."""
         if self.kind != Kind.LEVELS:
             return activate(self.kind, field if self.gain == 1 else self.gain * field)
-        return self.climb(field, state, temperature, noise, self.constants(field))
+        return self.threshold_update(field, state, temperature, noise, self.constants(field))
 
     def constants(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """As tensors: the levels, and what a field must exceed if a tie goes down, and up."""
@@ -62,7 +62,7 @@ class Response(NamedTuple):
         # Only `Binary` has these ties, so the threshold is 0. Some devices flush denormal numbers.
         return levels, [like.new_full((), bar) for bar in (0.0, -torch.finfo(like.dtype).tiny)]
 
-    def climb(
+    def threshold_update(
         self,
         field: Tensor,
         state: Tensor,
@@ -73,21 +73,23 @@ class Response(NamedTuple):
         """`update` for a step function, with its `constants` at hand."""
         (new, *levels), bars = constants
         if not isinstance(temperature, Tensor) and temperature == 0:
-            climbs = self._cold_climbs(field, state, noise, bars)
+            above = self._exceeded(field, state, noise, bars)
         elif noise is None:
             raise ValueError("a positive temperature needs noise: pass uniform random numbers")
         else:
             # All engines on the CPU decide as exact arithmetic would, so that they draw alike.
-            chances = self.exceedance(field, temperature, torch.float64 if field.is_cpu else None)
-            climbs = [noise < chance for chance in chances]
+            chances = self.probabilities_above(
+                field, temperature, torch.float64 if field.is_cpu else None
+            )
+            above = [noise < chance for chance in chances]
             if isinstance(temperature, Tensor):
-                pairs = zip(climbs, self._cold_climbs(field, state, noise, bars), strict=True)
-                climbs = [torch.where(temperature > 0, *pair) for pair in pairs]
-        for level, climb in zip(levels, climbs, strict=True):
-            new = torch.where(climb, level, new)
+                pairs = zip(above, self._exceeded(field, state, noise, bars), strict=True)
+                above = [torch.where(temperature > 0, *pair) for pair in pairs]
+        for level, exceeded in zip(levels, above, strict=True):
+            new = torch.where(exceeded, level, new)
         return new
 
-    def _cold_climbs(
+    def _exceeded(
         self, field: Tensor, state: Tensor, noise: Tensor | None, bars: list[Tensor]
     ) -> list[Tensor]:
         if self.tie == Tie.LOW:
@@ -100,7 +102,7 @@ class Response(NamedTuple):
             upward = state >= (self.levels[0] + self.levels[1]) / 2
         return [field > torch.where(upward, bars[1], bars[0])]
 
-    def exceedance(
+    def probabilities_above(
         self, field: Tensor, temperature: float | Tensor, dtype: torch.dtype | None = None
     ) -> list[Tensor]:
         """For each threshold, the Boltzmann probability of a level above it."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from .responses import Response, Update
 
 
-class Rules(NamedTuple):
+class UpdateRules(NamedTuple):
     """The neurons one by one: neuron i follows entry `groups[i]`, or entry 0 without `groups`.
 
     `responses` is None if some update is user code, which only the portable engine can call.
@@ -21,9 +21,9 @@ class Rules(NamedTuple):
     random: bool
 
     @property
-    def reach(self) -> float:
+    def max_activity(self) -> float:
         """The largest activity if all are integers, otherwise infinity."""
-        return _reach(self.responses) if self.discrete and self.responses else math.inf
+        return _max_activity(self.responses) if self.discrete and self.responses else math.inf
 
     @property
     def levels(self) -> int | None:
@@ -32,12 +32,12 @@ class Rules(NamedTuple):
         return len(responses[0].levels) if len(responses) == 1 else None
 
 
-def _reach(responses: tuple[Response, ...]) -> float:
-    reach = 0.0
+def _max_activity(responses: tuple[Response, ...]) -> float:
+    max_activity = 0.0
     for response in responses:
         for level in response.levels:
-            reach = math.inf if level % 1 else max(reach, abs(level))
-    return reach
+            max_activity = math.inf if level % 1 else max(max_activity, abs(level))
+    return max_activity
 
 
 class Population(Protocol):
@@ -63,4 +63,4 @@ class Population(Protocol):
 
     def relaxed(self, field: Tensor, temperature: float) -> Tensor: ...
 
-    def rules(self) -> Rules: ...
+    def rules(self) -> UpdateRules: ...

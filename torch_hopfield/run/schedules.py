@@ -51,11 +51,11 @@ class Custom(NamedTuple):
 Schedule = Sweep | Grouped | Simultaneous | Integrator | Custom
 
 
-class Heat:
+class TemperatureSchedule:
     """One temperature for all `steps`, or one for each. Its size does not grow with unused steps.
 
     Attributes:
-        first_cold: The step from which on the temperature stays zero; `steps` if there is none.
+        first_zero: The step from which on the temperature stays zero; `steps` if there is none.
         samples: A temperature for each sample, `(B,)` on the host. `temperatures` is then (1,).
     """
 
@@ -66,7 +66,7 @@ class Heat:
         hot = len(temperatures)
         while hot > 0 and temperatures[hot - 1] == 0:
             hot -= 1
-        self.first_cold = steps if hot == len(temperatures) else hot
+        self.first_zero = steps if hot == len(temperatures) else hot
 
     def at(self, step: int) -> float:
         return self.temperatures[step if len(self.temperatures) > 1 else 0]
@@ -75,7 +75,7 @@ class Heat:
         given = self.temperatures
         return given[first : first + count] if len(given) > 1 else given * count
 
-    def coolness(self, samples: int) -> np.ndarray:
+    def sample_betas(self, samples: int) -> np.ndarray:
         """Each sample's factor on the inverse temperature of a step, `(samples,)`."""
         return np.ones(samples) if self.samples is None else inverse_temperatures(self.samples)
 

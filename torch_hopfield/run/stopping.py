@@ -1,7 +1,7 @@
 """When a sample stops.
 
-Engines report what a step did, and `ending` says what follows from it. It is plain arithmetic, so
-the same function serves tensors and compiled code.
+Engines report what a step did, and `next_status` says what follows from it. It is plain arithmetic,
+so the same function serves tensors and compiled code.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ DIVERGENCE_LIMIT = 1e15
 
 
 # The annotations are quoted because Triton evaluates them.
-def ending(broken: "Any", rests: "Any", cycles: "Any") -> "Any":
+def next_status(broken: "Any", rests: "Any", cycles: "Any") -> "Any":
     """The status of a running sample after a step. An earlier argument outranks a later one.
 
     Args:

@@ -44,7 +44,7 @@ class Swaps(NamedTuple):
     energy: Callable[[Tensor], Tensor] | None
 
 
-class Swapping(Engine):
+class TemperingEngine(Engine):
     """Feeds `inner` one step at a time, and swaps the even and then the odd pairs of rungs."""
 
     def __init__(self, inner: Engine, system: System, cue: Tensor) -> None:
@@ -53,7 +53,7 @@ class Swapping(Engine):
         self._terms = system.but().prepare(cue)
         self._keys = noise.sample_keys(system.seed or 0, len(cue))[:: len(self.ladder.betas), None]
 
-    def stride(self, unjudged: int) -> int:
+    def stride(self, unchecked: int) -> int:
         return 1
 
     def advance(self, span: Span) -> None:
@@ -62,17 +62,17 @@ class Swapping(Engine):
         (betas, holders, energies, swaps), rungs = self.ladder, len(self.ladder.betas)
         own = as_array((self._energy or self._quadratic)(self.state)).astype(np.float64)
         (key,) = noise.step_keys(self.system.seed or 0, span.first, 1)
-        coins = noise.uniform(self._keys, key, np.arange(rungs, dtype=np.uint32) + FIRST_SWAP)
+        uniforms = noise.uniform(self._keys, key, np.arange(rungs, dtype=np.uint32) + FIRST_SWAP)
         for low, high in ((slice(k, rungs - 1, 2), slice(k + 1, rungs, 2)) for k in (0, 1)):
             below, above = holders[:, low].copy(), holders[:, high].copy()
             gain = (betas[low] - betas[high]) * (own[below] - own[above])
-            swapped = coins.numpy()[:, low] < np.exp(np.minimum(gain, 0))
+            swapped = uniforms.numpy()[:, low] < np.exp(np.minimum(gain, 0))
             holders[:, low], holders[:, high] = np.where(swapped, (above, below), (below, above))
             swaps[:, low] += swapped
         energies[span.first] = own[holders]
         temperatures = np.empty(holders.size)
         temperatures[holders] = 1 / betas
-        self.inner.reheat(temperatures)
+        self.inner.set_temperatures(temperatures)
 
     def _quadratic(self, state: Tensor) -> Tensor:
         wide, drive = widest_float(state.device), self.system.drive

@@ -7,14 +7,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._support.tensors import integer_reach
+from .._support.tensors import integer_bound_of
 from .._support.tracing import has_values
 from .carry import Carry, Report
 from .descent import Descent
 from .hidden import HiddenTerm
 from .responses import Update
 from .rules import Population
-from .schedules import Grouped, Heat, Integrator, Schedule, Simultaneous, Sweep
+from .schedules import Grouped, Integrator, Schedule, Simultaneous, Sweep, TemperatureSchedule
 from .terms import SparseTerm, Term, total_field
 
 
@@ -32,7 +32,7 @@ class System:
     """
 
     schedule: Schedule = Simultaneous()
-    heat: Heat = Heat((0.0,), 0)
+    heat: TemperatureSchedule = TemperatureSchedule((0.0,), 0)
     stop_early: bool = True
     backend: str = "auto"
     inputs: Tensor | None = None
@@ -59,7 +59,7 @@ class System:
         self.neurons, self.drive, self.clamp, self.generator = neurons, drive, clamp, generator
         self.rules, self.tau, self.tol = neurons.rules(), tau, 0.0 if neurons.discrete else tol
         self.carried_tol = tol
-        self.terms, self.report = self._felt(terms), Report()
+        self.terms, self.report = self._effective_terms(terms), Report()
         self.carried: dict[str, Tensor] = {}
         self._summed: tuple[list[Term], list[Term]] | None = None
 
@@ -108,7 +108,7 @@ class System:
 
     def with_terms(self, terms: list[Term]) -> Self:
         """The same neurons and input under other couplings."""
-        return self.but(terms=self._felt(terms), decider=None)
+        return self.but(terms=self._effective_terms(terms), decider=None)
 
     def but(self, **changes: Any) -> Self:
         """A copy with other attributes. It shares the `report`."""
@@ -131,7 +131,7 @@ class System:
     def lowered_terms(self) -> list[Term]:
         """The terms as matrices, where they have that form."""
         pairs = ((term, term.lowered()) for term in self.terms)
-        return [old if new is old else self._felt([new])[0] for old, new in pairs]
+        return [old if new is old else self._effective_terms([new])[0] for old, new in pairs]
 
     def narrowed_terms(self, cue: Tensor) -> list[Term]:
         """The terms, each marked with whether single precision sums this run's states exactly.
@@ -139,10 +139,12 @@ class System:
         On an accelerator the cue is not inspected, since that would wait for the device. If it has
         values other than the neurons' levels, the first step may then round.
         """
-        reach, readable = self.rules.reach, has_values(cue)
-        if reach < math.inf and cue.is_cpu and readable:
-            reach = max(reach, integer_reach(cue))
-        return [t.narrowed(reach) if readable or t.bound is not None else t for t in self.terms]
+        max_activity, readable = self.rules.max_activity, has_values(cue)
+        if max_activity < math.inf and cue.is_cpu and readable:
+            max_activity = max(max_activity, integer_bound_of(cue))
+        return [
+            t.narrowed(max_activity) if readable or t.bound is not None else t for t in self.terms
+        ]
 
     def prepare(self, cue: Tensor) -> list[Term]:
         """Do once the conversions that `field` would repeat in every step."""
@@ -172,7 +174,7 @@ class System:
     @property
     def first_stop(self) -> int:
         """The first step after which a sample may stop, counted from 0."""
-        cold = self.heat.first_cold
+        cold = self.heat.first_zero
         return cold if self.stop_early else max(cold, self.heat.steps - 1)
 
     @property
@@ -182,7 +184,7 @@ class System:
 
     @property
     def noisy(self) -> bool:
-        return self.heat.first_cold > 0 or self.rules.random
+        return self.heat.first_zero > 0 or self.rules.random
 
     @property
     def finds_cycles(self) -> bool:
@@ -190,13 +192,17 @@ class System:
         return isinstance(self.schedule, Simultaneous) and not (self.driven or self.rules.random)
 
     @property
-    def quiet_step_proves(self) -> bool:
+    def no_change_is_fixed_point(self) -> bool:
         """Whether a step without a change is itself proof of a fixed point."""
         schedule = self.schedule
         visits_all = isinstance(schedule, Simultaneous | Grouped) or (
             isinstance(schedule, Sweep) and schedule.order in ("random", "sequential")
         )
         return visits_all and self.rules.discrete and not self.rules.random
+
+    @property
+    def quiet_step_proves(self) -> bool:
+        return self.no_change_is_fixed_point
 
     @property
     def integrates(self) -> bool:
@@ -209,11 +215,11 @@ class System:
             return potential
         return torch.where(cue == self.carry.state, self.carry.tensors["potential"], potential)
 
-    def _felt(self, terms: Sequence[Term]) -> list[Term]:
+    def _effective_terms(self, terms: Sequence[Term]) -> list[Term]:
         if not (levels := self.neurons.levels):
             return list(terms)
-        reach = 2 * max(map(abs, levels))
-        summable = [term.summable(reach) for term in terms]
+        max_activity = 2 * max(map(abs, levels))
+        summable = [term.summable(max_activity) for term in terms]
         return [t.between(*levels) if len(levels) == 2 and not t.lags else t for t in summable]
 
     def _drawn(self, draw: Any, like: Tensor) -> Tensor:

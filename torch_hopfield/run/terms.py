@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._support.chunks import chunks
 from .._support.precision import widest_float
-from .._support.tensors import integer_reach
+from .._support.tensors import integer_bound_of
 
 SINGLE_PRECISION_INTEGERS = 1 << 24
 # These multiply without rounding, so one fused operation may scale and add.
@@ -56,10 +56,11 @@ class Term:
         """The term as neurons with these two levels feel it. Only a nonlinear term changes."""
         return self
 
-    def summable(self, reach: float) -> "Term":
+    def summable(self, max_activity: float) -> "Term":
         """The term with double-precision weights rounded so that sums in any order are exact.
 
-        That holds for integer activities up to `reach`. Single-precision weights need no rounding.
+        That holds for integer activities up to `max_activity`. Single-precision weights need no
+        rounding.
         """
         return self
 
@@ -71,12 +72,14 @@ class Term:
         """A bound on all sums in `product` for activities up to 1, if the weights are integers."""
         return math.inf
 
-    def narrowed(self, reach: float) -> Self:
-        """The term for a run whose activities are integers up to `reach`, which may be infinite."""
-        if reach == math.inf:
+    def narrowed(self, max_activity: float) -> Self:
+        """The term for integer activities up to `max_activity`, which is infinite for real ones."""
+        if max_activity == math.inf:
             return self
         bound = self.integer_bound() if self.bound is None else self.bound
-        return self._with(narrow=True) if bound * reach <= SINGLE_PRECISION_INTEGERS else self
+        return (
+            self._with(narrow=True) if bound * max_activity <= SINGLE_PRECISION_INTEGERS else self
+        )
 
     def prepared(self, like: Tensor, exact: bool) -> Self:
         """A copy with the conversions done once that every step would otherwise repeat."""
@@ -163,16 +166,18 @@ class DenseTerm(Term):
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(weight=post[:, None] * self.weight * pre)
 
-    def summable(self, reach: float) -> Term:
+    def summable(self, max_activity: float) -> Term:
         if self.weight.dtype != torch.float64:
             return self
-        return self._with(weight=_on_grid(self.weight, reach * self.weight.abs().sum(1, True)))
+        return self._with(
+            weight=_on_grid(self.weight, max_activity * self.weight.abs().sum(1, True))
+        )
 
     def self_couplings(self, size: int) -> Tensor:
         return self.weight.diagonal() * self.scale
 
     def integer_bound(self) -> float:
-        return integer_reach(self.weight) * len(self.weight)
+        return integer_bound_of(self.weight) * len(self.weight)
 
     def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
         return {"weight": self.weight.to(dtype)}
@@ -195,18 +200,18 @@ class SparseTerm(Term):
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(values=post[self.rows] * self.values * pre[self.columns])
 
-    def summable(self, reach: float) -> Term:
+    def summable(self, max_activity: float) -> Term:
         if self.values.dtype != torch.float64:
             return self
         totals = torch.nn.functional.pad(self.values.detach().abs().cumsum(0), (1, 0))
         starts, stops = (torch.searchsorted(self.rows, self.rows, right=r) for r in (False, True))
         sums = torch.maximum(totals[stops] - totals[starts], self.values.abs())
-        return self._with(values=_on_grid(self.values, reach * sums))
+        return self._with(values=_on_grid(self.values, max_activity * sums))
 
     def integer_bound(self) -> float:
-        if integer_reach(self.values) == math.inf or len(self.values) == 0:
-            return integer_reach(self.values)
-        return integer_reach(self.values) * int(self.rows.bincount().max())
+        if integer_bound_of(self.values) == math.inf or len(self.values) == 0:
+            return integer_bound_of(self.values)
+        return integer_bound_of(self.values) * int(self.rows.bincount().max())
 
     def self_couplings(self, size: int) -> Tensor:
         own = self.values * (self.rows == self.columns) * self.scale
@@ -262,8 +267,8 @@ class LowRankTerm(Term):
         )
 
     def integer_bound(self) -> float:
-        pre = integer_reach(self.pre)
-        post = pre if self.post is self.pre else integer_reach(self.post)
+        pre = integer_bound_of(self.pre)
+        post = pre if self.post is self.pre else integer_bound_of(self.post)
         return pre * post * max(1, len(self.pre)) * (self.pre.shape[1] + 1)
 
     def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:

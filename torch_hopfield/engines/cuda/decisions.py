@@ -86,9 +86,9 @@ def look_up(
     """`codes` points at each neuron's kind, tie and count; `numbers` at its gain and its rungs."""
     kind, tie, count = tl.load(codes), tl.load(codes + 1), tl.load(codes + 2)
     new, surplus, left = tl.load(numbers + 1), tl.zeros_like(field), chance.to(field.dtype)
-    for rung in range(WIDTH - 1):
-        low, high = tl.load(numbers + 1 + rung), tl.load(numbers + 2 + rung)
-        threshold = tl.load(numbers + 1 + WIDTH + rung)
+    for index in range(WIDTH - 1):
+        low, high = tl.load(numbers + 1 + index), tl.load(numbers + 2 + index)
+        threshold = tl.load(numbers + 1 + WIDTH + index)
         if beta > 0:
             # Reservoir sampling: each level replaces the choice so far, with its share of the
             # weight so far. `surplus` is the log of that total weight over the last level's. The
@@ -96,11 +96,11 @@ def look_up(
             odds = (field - threshold) * (high - low) * beta - surplus
             share = _sigmoid(odds)
             surplus = tl.maximum(-odds, 0.0) + tl.log(1 + tl.exp(-tl.abs(odds)))
-            climbs = (left < share) | (share == 1)
-            left = tl.where(climbs, left, left - share) / tl.where(climbs, share, 1 - share)
+            above = (left < share) | (share == 1)
+            left = tl.where(above, left, left - share) / tl.where(above, share, 1 - share)
         else:
-            climbs = _passes(field, threshold, old + old >= low + high, tie, chance)
-        new = tl.where(climbs & (rung < count - 1), high, new)
+            above = _passes(field, threshold, old + old >= low + high, tie, chance)
+        new = tl.where(above & (index < count - 1), high, new)
     x = tl.load(numbers) * field
     squashed = tl.where(kind == TANH, 2 * _sigmoid(2 * x) - 1, _sigmoid(x))
     clipped = tl.where(kind == RELU, tl.maximum(x, 0.0), tl.minimum(tl.maximum(x, -1.0), 1.0))

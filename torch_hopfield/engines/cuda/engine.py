@@ -46,9 +46,9 @@ class TritonEngine(SweepingEngine):
             self._drives = span.drives
         self._launch(self.timing(span))
 
-    def reheat(self, temperatures: np.ndarray) -> None:
-        coolness = inverse_temperatures(temperatures).astype(_precision(self.state))
-        self.arguments["coolness"] = _sent(coolness, self.state.device)
+    def set_temperatures(self, temperatures: np.ndarray) -> None:
+        sample_betas = inverse_temperatures(temperatures).astype(_precision(self.state))
+        self.arguments["sample_betas"] = _sent(sample_betas, self.state.device)
 
     def verify(self) -> None:
         self._drives = self._drives[-1:]
@@ -85,8 +85,8 @@ def _arguments(system: System, state: Tensor, seed: int) -> dict[str, Any]:
     """The kernel's arguments that last for a run."""
     (batch, size), rules, terms = state.shape, system.rules, system.narrowed_terms(state)
     clamp = state.new_zeros(1, size) if system.clamp is None else system.clamp
-    coolness = system.heat.coolness(batch).astype(_precision(state))
-    cold = 0 in system.heat.temperatures or not coolness.all()
+    sample_betas = system.heat.sample_betas(batch).astype(_precision(state))
+    cold = 0 in system.heat.temperatures or not sample_betas.all()
     ties_matter = cold and any(response.levels for response in rules.responses or ())
     wide = ties_matter and not all(term.narrow for term in terms)
     return {
@@ -94,13 +94,13 @@ def _arguments(system: System, state: Tensor, seed: int) -> dict[str, Any]:
         "statuses": state.new_zeros(batch, dtype=torch.long),
         "steps": state.new_zeros(batch, dtype=torch.long),
         "sample_keys": _sent(noise.sample_keys(seed, batch).astype(np.int64), state.device),
-        "coolness": _sent(coolness, state.device),
+        "sample_betas": _sent(sample_betas, state.device),
         "clamp": clamp.to(torch.int8).contiguous(),
         "clamp_stride": size * (len(clamp) > 1),
         "size": size,
         "tol": float(system.tol),
-        "QUIET_SWEEP_PROVES": int(system.quiet_step_proves),
-        "TOSSES_COINS": int(rules.random),
+        "NO_CHANGE_IS_FIXED_POINT": int(system.no_change_is_fixed_point),
+        "RANDOM_TIES": int(rules.random),
         "BLOCK": DISCRETE_BLOCK if rules.discrete else GRADED_BLOCK,
         **_neurons(system, state),
         **_couplings(terms, state, state.double() if wide else state),

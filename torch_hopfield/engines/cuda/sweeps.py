@@ -17,7 +17,7 @@ from .fields import fields, push
 RUNNING = tl.constexpr(stopping.RUNNING)
 
 # Triton compiles only functions whose globals hold its language.
-ending = triton.jit(FunctionType(stopping.ending.__code__, vars(stopping) | {"tl": tl}))
+next_status = triton.jit(FunctionType(stopping.next_status.__code__, vars(stopping) | {"tl": tl}))
 
 
 @triton.jit
@@ -39,7 +39,7 @@ def advance(
     statuses: tl.tensor,
     steps: tl.tensor,
     sample_keys: tl.tensor,
-    coolness: tl.tensor,
+    sample_betas: tl.tensor,
     drives: tl.tensor,
     clamp: tl.tensor,
     step_stride: int,
@@ -73,8 +73,8 @@ def advance(
     HIGH_LEVEL: tl.constexpr,
     THRESHOLD: tl.constexpr,
     TIE: tl.constexpr,
-    TOSSES_COINS: tl.constexpr,
-    QUIET_SWEEP_PROVES: tl.constexpr,
+    RANDOM_TIES: tl.constexpr,
+    NO_CHANGE_IS_FIXED_POINT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Run `sweeps` sweeps; with `verify`, only look for a fixed point.
@@ -90,9 +90,9 @@ def advance(
     while (sweep < sweeps) & (status == RUNNING):
         order = orders + sweep.to(tl.int64) * order_stride + sample * sample_stride
         drive, step_key = drives + sweep.to(tl.int64) * step_stride, step_keys + 2 * sweep
-        beta = tl.where(checking, 0.0, tl.load(betas + sweep) * tl.load(coolness + sample))
+        beta = tl.where(checking, 0.0, tl.load(betas + sweep) * tl.load(sample_betas + sample))
         low, high = tl.load(step_key), tl.load(step_key + 1)
-        length = tl.where(checking, size * (1 + TOSSES_COINS), visits)
+        length = tl.where(checking, size * (1 + RANDOM_TIES), visits)
         position, moved, broken = tl.zeros((), tl.int32), sweep < 0, sweep < 0
         while position < length:
             at = position + lane
@@ -129,10 +129,10 @@ def advance(
                 tl.debug_barrier()  # after a flip
         quiet = (sweep >= first_stop) & (moved == 0) & (broken == 0)
         taken += tl.where(checking, 0, 1)
-        if quiet & (checking == 0) & (QUIET_SWEEP_PROVES == 0):
+        if quiet & (checking == 0) & (NO_CHANGE_IS_FIXED_POINT == 0):
             checking = quiet
         else:
-            status = ending(broken.to(tl.int64), quiet.to(tl.int64), status)
+            status = next_status(broken.to(tl.int64), quiet.to(tl.int64), status)
             sweep, checking = sweep + 1, verify != 0
     tl.debug_barrier()  # at the end
     tl.store(statuses + sample, status)

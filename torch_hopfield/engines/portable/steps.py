@@ -15,22 +15,22 @@ from ..._support.tracing import has_values
 from ...run.loop import Span
 from ...run.responses import Kind
 from ...run.schedules import Custom, Simultaneous
-from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, ending
+from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
 from ...run.system import System
-from .heat import HeatedEngine
-from .moves import Point, mover_for
+from .heat import PortableEngine
+from .steppers import Point, stepper_for
 
 WINDOW = 8
 WINDOW_ENTRIES = 1 << 28
-MOST_UNJUDGED = 64
+MAX_UNCHECKED = 64
 
 
-class StepEngine(HeatedEngine):
+class StepEngine(PortableEngine):
     def __init__(self, system: System, cue: Tensor) -> None:
         self.system = system = system.but()
-        self.mover = mover_for(system, cue)
-        self.point, self._previous = self.mover.start(), cue
-        self.reheat(system.heat.samples)
+        self.stepper = stepper_for(system, cue)
+        self.point, self._previous = self.stepper.start(), cue
+        self.set_temperatures(system.heat.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
         known = None if isinstance(system.schedule, Custom) else system.rules.responses
@@ -45,14 +45,16 @@ class StepEngine(HeatedEngine):
 
     @property
     def cause(self) -> Tensor:
-        return self._previous if self.mover.simultaneous else self.state
+        return self._previous if self.stepper.simultaneous else self.state
 
     def carried(self) -> dict[str, Tensor]:
-        return {"potential": self.point.variable} if getattr(self.mover, "potential", False) else {}
+        return (
+            {"potential": self.point.variable} if getattr(self.stepper, "potential", False) else {}
+        )
 
-    def stride(self, unjudged: int) -> int:
-        if unjudged > 0:
-            return min(MOST_UNJUDGED, unjudged)
+    def stride(self, unchecked: int) -> int:
+        if unchecked > 0:
+            return min(MAX_UNCHECKED, unchecked)
         if self.state.is_cpu or not has_values(self.state):
             return 1
         return max(1, min(WINDOW, WINDOW_ENTRIES // max(1, self.state.numel())))
@@ -73,13 +75,13 @@ class StepEngine(HeatedEngine):
         with torch.no_grad():
             checks = _stacked([point.check for point in points[1:]]).sum(-1)
             variables = checks if self._bounded else _stacked([p.variable for p in points[1:]])
-            endings = ending(
-                self._broken(checks, variables), *self._judge(points, span.first_cycle)
+            statuses = next_status(
+                self._broken(checks, variables), *self._check_stopping(points, span.first_cycle)
             )
             # The steps of this window that each sample takes: up to its first ending, if it ran.
-            alive = torch.cat([self.status[None], endings[:-1]]).cumsum(0) == RUNNING
+            alive = torch.cat([self.status[None], statuses[:-1]]).cumsum(0) == RUNNING
             taken = alive.sum(0)
-            self.status, self.steps = self.status + (endings * alive).sum(0), self.steps + taken
+            self.status, self.steps = self.status + (statuses * alive).sum(0), self.steps + taken
         self._keep(points, taken)
 
     def verify(self) -> None:
@@ -97,7 +99,9 @@ class StepEngine(HeatedEngine):
             system.step_number = span.first + step
             if drives is not None:
                 system.drive = drives[step]
-            point = self.mover.step(point, temperature if self.own_heat is None else self.own_heat)
+            point = self.stepper.step(
+                point, temperature if self.sample_temperatures is None else self.sample_temperatures
+            )
             if system.integrates and span.first_stop == 0:
                 # An integrator rests by the field of its new state, which the next step needs too.
                 field = system.field(point.state)
@@ -108,7 +112,7 @@ class StepEngine(HeatedEngine):
         broken = sums - sums != 0
         return broken if self._bounded else broken | ~(variables.abs().amax(-1) < DIVERGENCE_LIMIT)
 
-    def _judge(self, points: list[Point], first_cycle: int) -> tuple[Tensor, Tensor]:
+    def _check_stopping(self, points: list[Point], first_cycle: int) -> tuple[Tensor, Tensor]:
         """For each step and sample, whether it rests and whether it cycles."""
         system, states = self.system, [point.state for point in points]
         new, tol = _stacked(states[1:]), system.tol
@@ -122,7 +126,7 @@ class StepEngine(HeatedEngine):
         moved = self._distance(new, old) if tol else None
         rests = (new == old).all(-1) if moved is None else moved <= tol
         checked_later = isinstance(system.schedule, Simultaneous) and not system.rules.random
-        if not (checked_later or system.quiet_step_proves):
+        if not (checked_later or system.no_change_is_fixed_point):
             rests = rests & torch.stack([system.is_fixed_point(state) for state in states[1:]])
         if not system.finds_cycles:
             return rests, torch.zeros_like(rests)
@@ -148,7 +152,7 @@ class StepEngine(HeatedEngine):
         state = variable = _pick(states, taken)
         if last.variable is not last.state:
             variable = _pick([point.variable for point in points], taken)
-        if self.mover.simultaneous:
+        if self.stepper.simultaneous:
             self._previous = _pick([self._previous, *states[:-1]], taken).detach()
         self.point = Point(state, variable, last.check, last.ahead)
 

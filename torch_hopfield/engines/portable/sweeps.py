@@ -7,20 +7,20 @@ from torch import Tensor
 from ..._support.precision import widest_float
 from ...run import noise
 from ...run.loop import Span
-from ...run.stopping import RESTING, RUNNING, ending
+from ...run.stopping import RESTING, RUNNING, next_status
 from ...run.system import System
 from ..orders import SweepingEngine
 from .cursors import HiddenCursor, cursor_for
-from .heat import HeatedEngine
+from .heat import PortableEngine
 
 BLOCK = 64
 
 
-class SweepEngine(HeatedEngine, SweepingEngine):
+class SweepEngine(PortableEngine, SweepingEngine):
     def __init__(self, system: System, cue: Tensor) -> None:
         super().__init__(system.but(), cue)
         self.state = cue
-        self.reheat(system.heat.samples)
+        self.set_temperatures(system.heat.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
         self._terms = system.narrowed_terms(cue)
@@ -32,7 +32,7 @@ class SweepEngine(HeatedEngine, SweepingEngine):
         groups = system.rules.groups
         self._groups = [0] * self.size if groups is None else groups.tolist()
 
-    def stride(self, unjudged: int) -> int:
+    def stride(self, unchecked: int) -> int:
         # A sweep already makes thousands of calls, so waiting for the device after each is cheap.
         return 1
 
@@ -44,7 +44,9 @@ class SweepEngine(HeatedEngine, SweepingEngine):
         system, before, running = self.system, self.state, self.status == RUNNING
         if span.drives is not None:
             system.drive = span.drives[0]
-        self._temperature = span.temperatures[0] if self.own_heat is None else self.own_heat
+        self._temperature = (
+            span.temperatures[0] if self.sample_temperatures is None else self.sample_temperatures
+        )
         (self._key,), (orders,) = noise.step_keys(self.seed, span.first, 1), self.orders(span)
         held = ~running[:, None] if system.clamp is None else ~running[:, None] | system.clamp
         visit = self._in_one_order if len(orders) == 1 else self._in_own_orders
@@ -52,11 +54,15 @@ class SweepEngine(HeatedEngine, SweepingEngine):
         rests = torch.zeros_like(running)
         if span.first_stop == 0:
             rests = ((self.state - before).abs() <= system.tol * before.abs().clamp(min=1)).all(-1)
-            rests = rests if system.quiet_step_proves else rests & system.is_fixed_point(self.state)
-        self.status = self.status + running * ending(~finite, rests, rests)
+            rests = (
+                rests
+                if system.no_change_is_fixed_point
+                else rests & system.is_fixed_point(self.state)
+            )
+        self.status = self.status + running * next_status(~finite, rests, rests)
         self.steps = self.steps + running
 
-    def _coins(self, start: int, count: int) -> Tensor | None:
+    def _uniforms(self, start: int, count: int) -> Tensor | None:
         """The noise of consecutive visits, `(count, B)`."""
         if not self.system.draws_at(self._temperature):
             return None
@@ -69,13 +75,15 @@ class SweepEngine(HeatedEngine, SweepingEngine):
         rows, finite = list(self.state.T.unbind()), []
         for start in range(0, len(neurons), BLOCK):
             block = order[start : start + BLOCK]
-            coins = self._coins(start, len(block))
+            uniforms = self._uniforms(start, len(block))
             for cursor in self._cursors:
                 cursor.open(block)
             fields, changes = [], []
             for position, neuron in enumerate(neurons[start : start + BLOCK]):
                 field, old = self._field(position, neuron, dtype), rows[neuron]
-                new = self._decide(neuron, field, old, None if coins is None else coins[position])
+                new = self._decide(
+                    neuron, field, old, None if uniforms is None else uniforms[position]
+                )
                 rows[neuron] = new = torch.where(held[:, neuron], old, new)
                 change = new.to(self._sum_type) - old
                 for cursor in self._cursors:
@@ -95,19 +103,23 @@ class SweepEngine(HeatedEngine, SweepingEngine):
         placed = torch.as_tensor(orders, device="cpu").to(self.state.device, non_blocking=True)
         update = system.neurons.update if system.decider is None else system.decider.update
         for visit, neurons in enumerate(placed.split(1, dim=1)):
-            field, coins = system.field(self.state), self._coins(visit, 1)
-            coins = None if coins is None else coins.T.expand_as(field)
-            new = system.decide(update, field, self.state, self._temperature, coins)
+            field, uniforms = system.field(self.state), self._uniforms(visit, 1)
+            uniforms = None if uniforms is None else uniforms.T.expand_as(field)
+            new = system.decide(update, field, self.state, self._temperature, uniforms)
             new = torch.where(held, self.state, new).gather(1, neurons)
             self.state = self.state.scatter(1, neurons, new)
             finite = finite & field.gather(1, neurons)[:, 0].isfinite()
         return finite
 
-    def _decide(self, neuron: int, field: Tensor, old: Tensor, coins: Tensor | None) -> Tensor:
+    def _decide(self, neuron: int, field: Tensor, old: Tensor, uniforms: Tensor | None) -> Tensor:
         system, group, decider = self.system, self._groups[neuron], self.system.decider
-        heat = self._temperature if self.own_heat is None else self.own_heat[:, 0]
+        heat = (
+            self._temperature
+            if self.sample_temperatures is None
+            else self.sample_temperatures[:, 0]
+        )
         if decider is None:
-            return system.decide(system.rules.updates[group], field, old, heat, coins)
+            return system.decide(system.rules.updates[group], field, old, heat, uniforms)
         inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]
 
         def visit(field: Tensor, state: Tensor, temperature: float, noise: Tensor | None) -> Tensor:
@@ -115,7 +127,7 @@ class SweepEngine(HeatedEngine, SweepingEngine):
             column = None if noise is None else noise[:, None]
             return decider.visit(slice(neuron, neuron + 1), group, inputs, *own, column)[:, 0]
 
-        return system.decide(visit, field, old, heat, coins)
+        return system.decide(visit, field, old, heat, uniforms)
 
     def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
         pairs = zip(self._terms, self._cursors, strict=True)

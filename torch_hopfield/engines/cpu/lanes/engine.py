@@ -10,8 +10,8 @@ from ....run.system import System
 from ..support.arrays import aligned_zeros
 from ..support.decisions import compiled_rule
 from ..support.host import Steps, clamp_of
-from ..support.pool import spread
-from ..support.sums import Needs
+from ..support.pool import run_in_threads
+from ..support.sums import SumRequirements
 from ..support.sweeping import HostSweepingEngine
 from ..support.tiles import SamplesInLanes
 from ..support.vectors import WIDTH
@@ -23,12 +23,12 @@ class LaneEngine(HostSweepingEngine):
     def __init__(self, system: System, cue: Tensor) -> None:
         self._layout = layout = SamplesInLanes(*cue.shape)
         super().__init__(system, cue)
-        self._operator = pack(system.terms[0], Needs(system, self.cue))
+        self._operator = pack(system.terms[0], SumRequirements(system, self.cue))
         self._rule, self._fresh = compiled_rule(system.rules, self.cue.dtype, self.size), True
-        coolness = system.heat.coolness(len(cue))
-        self._tiles = layout.tiles(clamp_of(system, self.size), self.sample_keys(), coolness)
+        sample_betas = system.heat.sample_betas(len(cue))
+        self._tiles = layout.tiles(clamp_of(system, self.size), self.sample_keys(), sample_betas)
         self._batch = kernel.Batch(
-            self.cue, self.values, self._status, self._steps, system.quiet_step_proves
+            self.cue, self.values, self._status, self._steps, system.no_change_is_fixed_point
         )
 
     def arranged(self, drives: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ class LaneEngine(HostSweepingEngine):
         fresh, self._fresh = self._fresh, False
 
         def task(*control: Any) -> None:
-            room = aligned_zeros((self.size, WIDTH), self.cue.dtype)
-            kernel.advance(*given, room, fresh, *control)
+            scratch = aligned_zeros((self.size, WIDTH), self.cue.dtype)
+            kernel.advance(*given, scratch, fresh, *control)
 
-        spread(task, self._layout.count, self.work * max(1, len(steps.betas)))
+        run_in_threads(task, self._layout.count, self.work * max(1, len(steps.betas)))

@@ -14,7 +14,7 @@ from ..support.pool import CANCEL_CHECK_MASK
 from ..support.simd import claim
 from ..support.tiles import driven, running_lanes, settle
 from ..support.vectors import EVERYONE, WIDTH, lane_max, like, load, store, to_bits, to_mask, where
-from .operators import doubt, push, read
+from .operators import error_bound, push, read
 
 _RANDOM = int(Tie.RANDOM)
 # Beyond this, so many rough fields would have to be summed again that they save nothing.
@@ -52,16 +52,16 @@ def _sweep(
     beta, low, high = 0.0, np.uint32(0), np.uint32(0)
     if not checking:
         beta, low, high = steps.betas[step], steps.keys[step, 0], steps.keys[step, 1]
-    slopes, moved, finite = load(tiles.coolness, tile) * (beta * rule.gap), 0, EVERYONE
+    slopes, moved, finite = load(tiles.sample_betas, tile) * (beta * rule.gap), 0, EVERYONE
     # The most by which a rough field can move the logarithm of the odds.
-    error = doubt(operator) * beta * rule.gap * lane_max(load(tiles.coolness, tile))
-    rough = beta > 0 and error < MOST_ERROR
-    margin = math.expm1(error) if rough and error > 0 else 0.0
+    error = error_bound(operator) * beta * rule.gap * lane_max(load(tiles.sample_betas, tile))
+    approximate = beta > 0 and error < MOST_ERROR
+    margin = math.expm1(error) if approximate and error > 0 else 0.0
     for visit in range(len(state) if checking else len(order)):
         if visit & CANCEL_CHECK_MASK == 0 and cancelled[0]:
             break
         neuron = visit if checking else np.int64(order[visit])
-        field = driven(read(operator, tile, state, neuron, rough), drive, neuron, len(state))
+        field = driven(read(operator, tile, state, neuron, approximate), drive, neuron, len(state))
         old = load(state, neuron)
         finite &= to_bits(field - field == 0)
         if beta > 0:
@@ -69,18 +69,18 @@ def _sweep(
             up, sure = vector_math.guesses_high(field - rule.threshold, slopes, bits, margin)
             new = where(up, rule.high, rule.low)
             if not sure:
-                if doubt(operator) > 0:
+                if error_bound(operator) > 0:
                     exact = read(operator, tile, state, neuron, checking)
                     field = driven(exact, drive, neuron, len(state))
                 up = vector_math.draws_high(field - rule.threshold, slopes, bits)
                 new = where(up, rule.high, rule.low)
         else:
-            bar = where(old >= rule.middle, rule.falling, rule.rising)
+            cutoff = where(old >= rule.middle, rule.falling, rule.rising)
             if rule.tie == _RANDOM:
                 heads = to_bits(vector_math.mix((keys ^ mix(low + visit)) + high) >= 0)
                 heads = to_bits(old == rule.low) if checking else heads
-                bar = where(to_mask(heads), rule.falling, rule.rising)
-            new = where(field > bar, rule.high, rule.low)
+                cutoff = where(to_mask(heads), rule.falling, rule.rising)
+            new = where(field > cutoff, rule.high, rule.low)
         changed = running & np.int64(free[np.uintp(neuron)]) & ~to_bits(new == old)
         moved |= changed
         if changed and not checking:

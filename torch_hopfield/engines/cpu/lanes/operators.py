@@ -65,30 +65,30 @@ class LaneSubsets(NamedTuple):
 class LaneLinks(NamedTuple):
     """Sparse couplings by row. They read the state directly.
 
-    Summed in the precision of `values`, a field is off by at most `slack`.
+    Summed in the precision of `values`, a field is off by at most `max_error`.
     """
 
     starts: np.ndarray
     sources: np.ndarray
     values: np.ndarray
-    slack: float
+    max_error: float
     divisor: float
     scale: np.floating
 
 
-def read(operator: Any, tile: int, state: np.ndarray, neuron: Any, rough: bool) -> Any:
-    """The field on `neuron` in every lane. A `rough` one may be off by `doubt(operator)`."""
+def read(operator: Any, tile: int, state: np.ndarray, neuron: Any, approximate: bool) -> Any:
+    """The field on `neuron` in every lane, to within `error_bound(operator)` if `approximate`."""
     raise NotImplementedError("only compiled code can call this")
 
 
-def doubt(operator: Any) -> float:
+def error_bound(operator: Any) -> float:
     raise NotImplementedError("only compiled code can call this")
 
 
-@overload(doubt, jit_options=INLINE, strict=False)
-def _doubt(operator: Any) -> Any:
+@overload(error_bound, jit_options=INLINE, strict=False)
+def _error_bound(operator: Any) -> Any:
     if operator.instance_class is LaneLinks:
-        return lambda operator: operator.slack * abs(operator.scale)
+        return lambda operator: operator.max_error * abs(operator.scale)
     return lambda operator: 0.0
 
 
@@ -116,22 +116,22 @@ def _rarer_sign(operator: Any, neuron: int) -> int:
 
 
 @overload(read, jit_options=INLINE, strict=False)
-def _read(operator: Any, tile: Any, state: Any, neuron: Any, rough: Any) -> Any:
-    def factors(operator: Any, tile: Any, state: Any, neuron: Any, rough: Any) -> Any:
+def _read(operator: Any, tile: Any, state: Any, neuron: Any, approximate: Any) -> Any:
+    def factors(operator: Any, tile: Any, state: Any, neuron: Any, approximate: Any) -> Any:
         cache, row = operator.cache[tile, : operator.rows], operator.post[neuron]
         total = like(cache, load(state, neuron)) * -operator.diagonal[0, neuron]
         for pattern in range(len(cache)):
             total = total + load(cache, pattern) * row[pattern]
         return _finish(operator, total)
 
-    def pairs(operator: Any, tile: Any, state: Any, neuron: Any, rough: Any) -> Any:
+    def pairs(operator: Any, tile: Any, state: Any, neuron: Any, approximate: Any) -> Any:
         cache, row = operator.cache[tile, : operator.rows], operator.post[neuron]
         total = like(cache, load(state, neuron)) * -operator.diagonal[0, neuron]
         for pair in range(len(cache)):
             total = total + dot_pairs(load(cache, pair), row[pair])
         return _finish(operator, total)
 
-    def subsets(operator: Any, tile: Any, state: Any, neuron: Any, rough: Any) -> Any:
+    def subsets(operator: Any, tile: Any, state: Any, neuron: Any, approximate: Any) -> Any:
         cache, row = operator.cache[tile], operator.members[neuron]
         offset, chosen, start = load(cache, operator.rows - 1), like(operator.totals, 0), 0
         while start < len(row):
@@ -147,9 +147,9 @@ def _read(operator: Any, tile: Any, state: Any, neuron: Any, rough: Any) -> Any:
         signed = like(old, total) * _rarer_sign(operator, neuron)
         return _finish(operator, signed - old * operator.self_coupling)
 
-    def links(operator: Any, tile: Any, state: Any, neuron: Any, rough: Any) -> Any:
+    def links(operator: Any, tile: Any, state: Any, neuron: Any, approximate: Any) -> Any:
         first, stop = operator.starts[neuron], operator.starts[neuron + 1]
-        if rough or operator.slack == 0:
+        if approximate or operator.max_error == 0:
             return _finish(operator, _linked(operator, state, first, stop, like(state, 0)))
         return _finish(operator, _linked(operator, state, first, stop, like(0.0, 0)))
 

@@ -9,38 +9,38 @@ from ....run.terms import SINGLE_PRECISION_INTEGERS, LowRankTerm, SparseTerm
 from ..support.arrays import PAGE, aligned_zeros
 from ..support.jit import kernel
 from ..support.simd import trailing_zeros
-from ..support.sums import Needs, factored, sparse_rows
+from ..support.sums import SumRequirements, factored, sparse_rows
 from ..support.vectors import WIDTH
 from .operators import UNROLL, WORDS_PER_ROW, LaneFactors, LaneLinks, LanePairs, LaneSubsets
 
 
-def pack(term: Any, needs: Needs) -> Any:
+def pack(term: Any, needs: SumRequirements) -> Any:
     """The operator of a sparse or a low-rank term, with an empty cache."""
     if isinstance(term, SparseTerm):
         return links(term, needs, exact=True)
     if subsets := _subsets(term, needs):
-        return LaneSubsets(*subsets, *needs.ending(term))
+        return LaneSubsets(*subsets, *needs.scaling(term))
     post, pre, diagonal, summed, bound = factored(term, needs)
     if summed is np.int16:
         rows, post, pre = (len(term.pre) + 1) // 2, post.view(np.int32), pre.view(np.int32)
         return LanePairs(
-            post, pre, diagonal, _cache(needs, rows, np.int32), rows, *needs.ending(term)
+            post, pre, diagonal, _cache(needs, rows, np.int32), rows, *needs.scaling(term)
         )
     cache = _cache(needs, len(term.pre), needs.float_for(bound))
-    return LaneFactors(post, pre, diagonal, cache, len(term.pre), *needs.ending(term))
+    return LaneFactors(post, pre, diagonal, cache, len(term.pre), *needs.scaling(term))
 
 
-def links(term: SparseTerm, needs: Needs, exact: bool) -> LaneLinks:
+def links(term: SparseTerm, needs: SumRequirements, exact: bool) -> LaneLinks:
     starts, sources, values, narrow = sparse_rows(term, needs)
-    slack = 0.0
+    max_error = 0.0
     if exact and not narrow:
         activity = max(needs.top_level, float(np.abs(needs.cue).max()))
         totals = np.bincount(as_array(term.rows), np.abs(values), needs.size)
-        slack = float(((np.diff(starts) + 2) * totals).max()) * activity * 2.0**-23
-    return LaneLinks(starts, sources, values, slack, *needs.ending(term))
+        max_error = float(((np.diff(starts) + 2) * totals).max()) * activity * 2.0**-23
+    return LaneLinks(starts, sources, values, max_error, *needs.scaling(term))
 
 
-def _cache(needs: Needs, rows: int, dtype: Any) -> np.ndarray:
+def _cache(needs: SumRequirements, rows: int, dtype: Any) -> np.ndarray:
     """`(tiles, rows or more, WIDTH)`, with every tile on pages of its own.
 
     The processor prefetches within a page, so threads that write to one page slow each other down.
@@ -49,12 +49,15 @@ def _cache(needs: Needs, rows: int, dtype: Any) -> np.ndarray:
     return aligned_zeros((-(-needs.batch // WIDTH), -(-rows // per_page) * per_page, WIDTH), dtype)
 
 
-def _subsets(term: LowRankTerm, needs: Needs) -> tuple[Any, Any, int, int, Any, int, Any] | None:
+def _subsets(
+    term: LowRankTerm, needs: SumRequirements
+) -> tuple[Any, Any, int, int, Any, int, Any] | None:
     """The fields of `LaneSubsets`, or None if these are not ±1 patterns of a size that suits it."""
     count = term.pre.shape[0]
-    span = int(((1 << 15) - 1) / (needs.reach * needs.size)) // UNROLL * UNROLL
+    span = int(((1 << 15) - 1) / (needs.integer_bound * needs.size)) // UNROLL * UNROLL
     fits = (
-        0 < count < 1 << 13 and count * (needs.size + 1) * needs.reach < SINGLE_PRECISION_INTEGERS
+        0 < count < 1 << 13
+        and count * (needs.size + 1) * needs.integer_bound < SINGLE_PRECISION_INTEGERS
     )
     if (
         term.post is not term.pre

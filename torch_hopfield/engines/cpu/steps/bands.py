@@ -11,7 +11,7 @@ import numpy as np
 from ...._support.tensors import as_array
 from ....run.terms import SparseTerm
 from ..support.jit import inline, kernel
-from ..support.sums import Needs, sparse_rows
+from ..support.sums import SumRequirements, sparse_rows
 from ..support.vectors import WIDTH, gather, like, load
 from .strips import NeuronsInLanes
 
@@ -37,7 +37,9 @@ class Bands(NamedTuple):
     scale: np.floating
 
 
-def bands_of(term: SparseTerm, layout: NeuronsInLanes, needs: Needs, exact: bool) -> Bands | None:
+def bands_of(
+    term: SparseTerm, layout: NeuronsInLanes, needs: SumRequirements, exact: bool
+) -> Bands | None:
     """None if the graph does not suit this form."""
     # On a lattice, the offsets from a neuron to its sources repeat. A sample of them shows it.
     some = slice(None, None, len(term.values) // 509 + 1)
@@ -55,7 +57,7 @@ def bands_of(term: SparseTerm, layout: NeuronsInLanes, needs: Needs, exact: bool
     bands = Bands(
         edges, firsts, np.empty(count, values.dtype), source_rows, value_rows,
         np.empty((count, WIDTH), np.int32), np.empty((count, WIDTH), values.dtype),
-        needs.ending(term)[1],
+        needs.scaling(term)[1],
     )  # fmt: skip
     _fill_bands(starts, columns, values, layout.neurons, layout.places, bands)
     return bands

@@ -15,15 +15,15 @@ from ... import table
 from ...orders import MOST_STEPS
 from ..support.arrays import aligned_copy, aligned_zeros
 from ..support.host import HostEngine, Steps, clamp_of
-from ..support.pool import LONG, spread
-from ..support.sums import Needs
+from ..support.pool import LONG, run_in_threads
+from ..support.sums import SumRequirements
 from ..support.tiles import SamplesInLanes
 from ..visits.operators import Pair
 from . import kernel
-from .motions import POTENTIAL, SIMULTANEOUS, motion_of
 from .operators import Given, Rows
-from .packing import for_strips, for_tiles, with_own_room
+from .packing import for_strips, for_tiles, with_own_scratch
 from .strips import NeuronsInLanes
+from .updates import POTENTIAL, SIMULTANEOUS, update_rule_of
 
 # From this many links on, all threads share the field of a single sample.
 LEAST_FOR_THREADS = 1 << 17
@@ -34,22 +34,22 @@ class _StepEngine(HostEngine):
         self, cue: Tensor, layout: Any, operators: list[Any], edges: np.ndarray, visits: np.ndarray
     ) -> None:
         system, values = self.system, as_array(cue)
-        self._layout, self._operators, self._rooms = layout, operators, list[Any]()
-        self._motion = motion_of(system, values.dtype)
+        self._layout, self._operators, self._scratches = layout, operators, list[Any]()
+        self._update_rule = update_rule_of(system, values.dtype)
         self._state: Tensor | None = None
         self.start(cue, values.dtype)
-        if self._motion.form == POTENTIAL:
+        if self._update_rule.form == POTENTIAL:
             potential = system.first_potential(cue)
             state = layout.placed(as_array(system.hold(self._activity(potential, cue), cue)))
             earlier = layout.placed(as_array(potential))
         else:
             state = layout.placed(values)
-            unused = self._motion.form != SIMULTANEOUS and system.rules.discrete
+            unused = self._update_rule.form != SIMULTANEOUS and system.rules.discrete
             earlier = state if unused else aligned_copy(state)
         counts = self._status, self._steps, edges, visits
         self._batch = kernel.Batch(state, earlier, *counts, system.integrates, float(system.tol))
-        clamp, coolness = clamp_of(system, cue.shape[1]), system.heat.coolness(len(cue))
-        self._tiles = layout.tiles(clamp, self.sample_keys(), coolness)
+        clamp, sample_betas = clamp_of(system, cue.shape[1]), system.heat.sample_betas(len(cue))
+        self._tiles = layout.tiles(clamp, self.sample_keys(), sample_betas)
         self._work = len(cue) * (64 * cue.shape[1] + table.work_of(system, cue))
 
     def _activity(self, potential: Tensor, cue: Tensor) -> Tensor:
@@ -68,26 +68,26 @@ class _StepEngine(HostEngine):
 
     @property
     def cause(self) -> Tensor:
-        if self._motion.form != SIMULTANEOUS or not self.system.rules.discrete:
+        if self._update_rule.form != SIMULTANEOUS or not self.system.rules.discrete:
             return self.state
         return self.sent(self._layout.unplaced(self._batch.earlier))
 
     def carried(self) -> dict[str, Tensor]:
-        if self._motion.form != POTENTIAL:
+        if self._update_rule.form != POTENTIAL:
             return {}
         return {"potential": self.sent(self._layout.unplaced(self._batch.earlier))}
 
     def arranged(self, drives: np.ndarray) -> np.ndarray:
         return self._layout.drives(drives)
 
-    def stride(self, unjudged: int) -> int:
+    def stride(self, unchecked: int) -> int:
         # Below `LONG` the calling thread can help with the work, and still notice Ctrl-C soon.
         return max(1, min(MOST_STEPS, (LONG - 1) // self._work))
 
     def verify(self) -> None:
         if self.system.integrates:  # every state that may stop has been judged by its own field
             return
-        if self._motion.form == SIMULTANEOUS and not self.system.rules.discrete:
+        if self._update_rule.form == SIMULTANEOUS and not self.system.rules.discrete:
             self._status[self._status == RESTING] = RUNNING
         super().verify()
 
@@ -96,23 +96,23 @@ class _StepEngine(HostEngine):
 
         def task(*control: Any) -> None:
             try:
-                operator, fields = self._rooms.pop()
+                operator, fields = self._scratches.pop()
             except IndexError:
-                operator = reduce(Pair, map(with_own_room, self._operators))
+                operator = reduce(Pair, map(with_own_scratch, self._operators))
                 fields = aligned_zeros(state.shape[1:], state.dtype)
             kernel.advance(
-                operator, self._motion, self._batch, self._tiles, steps, fields, *control
+                operator, self._update_rule, self._batch, self._tiles, steps, fields, *control
             )
-            self._rooms.append((operator, fields))
+            self._scratches.append((operator, fields))
 
-        spread(task, len(state), self._work * max(1, len(steps.betas)))
+        run_in_threads(task, len(state), self._work * max(1, len(steps.betas)))
 
 
 class TileEngine(_StepEngine):
     """A sample in each lane."""
 
     def __init__(self, system: System, cue: Tensor) -> None:
-        self.system, needs = system, Needs(system, as_array(cue))
+        self.system, needs = system, SumRequirements(system, as_array(cue))
         operators = [for_tiles(t.lowered(), needs, system.rules.discrete) for t in system.terms]
         edges = np.array([0, needs.size])
         self._set_up(cue, SamplesInLanes(*cue.shape), operators, edges, edges[:0])
@@ -122,7 +122,11 @@ class StripEngine(_StepEngine):
     """A neuron in each lane, and one sample at a time."""
 
     def __init__(self, system: System, cue: Tensor) -> None:
-        self.system, needs, schedule = system, Needs(system, as_array(cue)), system.schedule
+        self.system, needs, schedule = (
+            system,
+            SumRequirements(system, as_array(cue)),
+            system.schedule,
+        )
         layout = NeuronsInLanes(
             needs.size, schedule.colours if isinstance(schedule, Grouped) else None
         )
@@ -130,17 +134,19 @@ class StripEngine(_StepEngine):
         operators = [for_strips(t, needs, system.rules.discrete, layout, few) for t in system.terms]
         self._set_up(cue, layout, operators, layout.edges, layout.visits)
         self._shared = None
-        if needs.batch == 1 and self._motion.form == SIMULTANEOUS:
+        if needs.batch == 1 and self._update_rule.form == SIMULTANEOUS:
             for place, operator in enumerate(operators):
                 if isinstance(operator, Rows) and len(operator.values) >= LEAST_FOR_THREADS:
                     operators[place] = Given(aligned_zeros((layout.width,), needs.dtype))
                     self._shared = operator, self._batch.state[0], operators[place].fields
                     break
 
-    def stride(self, unjudged: int) -> int:
-        return 1 if self._shared else super().stride(unjudged)
+    def stride(self, unchecked: int) -> int:
+        return 1 if self._shared else super().stride(unchecked)
 
     def run(self, steps: Steps, span: Span) -> None:
         if self._shared:
-            spread(partial(kernel.fill_together, *self._shared), len(self._batch.visits), LONG - 1)
+            run_in_threads(
+                partial(kernel.fill_together, *self._shared), len(self._batch.visits), LONG - 1
+            )
         super().run(steps, span)

@@ -14,9 +14,9 @@ from ..support.simd import claim
 from ..support.tiles import running_lanes, settle
 from ..support.vector_math import magnitude
 from ..support.vectors import EVERYONE, WIDTH, like, load, to_bits, where
-from .motions import Tile, draw, field_at, move, respond
 from .operators import fill
 from .strips import ROWS_AT_ONCE
+from .updates import Tile, draw, field_at, move, respond
 
 
 class Batch(NamedTuple):
@@ -49,14 +49,16 @@ def _near(new: Any, old: Any, tol: float) -> int:
 
 
 @inline
-def _judge(motion: Any, batch: Any, tile: Any, resting: int, returning: int) -> tuple[int, int]:
+def _check_stopping(
+    update_rule: Any, batch: Any, tile: Any, resting: int, returning: int
+) -> tuple[int, int]:
     """Those of `resting` that no update moves, and those of `returning` in a two-cycle."""
     striding, alone = 0, len(batch.visits) > 0
     for row in range(tile.first, tile.stop):
         if not resting | returning:
             break
         field, old = field_at(tile, row), load(tile.state, row)
-        new, held = respond(motion, field, old), ~np.int64(tile.free[np.uintp(row)])
+        new, held = respond(update_rule, field, old), ~np.int64(tile.free[np.uintp(row)])
         resting &= (held | _near(new, old, batch.tol)) & to_bits(field - field == 0)
         if returning:
             returning &= held | _near(new, load(tile.earlier, row), batch.tol)
@@ -72,7 +74,7 @@ def _judge(motion: Any, batch: Any, tile: Any, resting: int, returning: int) -> 
 @kernel
 def advance(
     operator: Any,
-    motion: Any,
+    update_rule: Any,
     batch: Any,
     tiles: Any,
     steps: Any,
@@ -102,13 +104,16 @@ def advance(
                 first, stop = batch.edges[group], batch.edges[group + 1]
                 fill(operator, state, first, stop, fields, step == 0, first < 0)
                 tile = Tile(state, earlier, free, fields, drive, first, stop)
-                resting, cycling = _judge(motion, batch, tile, resting, cycling)
+                resting, cycling = _check_stopping(update_rule, batch, tile, resting, cycling)
                 moving &= ~resting if batch.lag else EVERYONE
-                if moving and steps.betas[step] * tiles.coolness[number, 0] > 0:
-                    betas, key = load(tiles.coolness, number) * steps.betas[step], steps.keys[step]
-                    sums = draw(motion, tile, moving, betas, keys, key, batch.visits)
+                if moving and steps.betas[step] * tiles.sample_betas[number, 0] > 0:
+                    betas, key = (
+                        load(tiles.sample_betas, number) * steps.betas[step],
+                        steps.keys[step],
+                    )
+                    sums = draw(update_rule, tile, moving, betas, keys, key, batch.visits)
                 else:
-                    sums = move(motion, tile, moving) if moving else like(state, 0)
+                    sums = move(update_rule, tile, moving) if moving else like(state, 0)
                 broken |= ~to_bits(sums - sums == 0)
             broken = running * (broken & running != 0) if alone else broken & running
             running = settle(status, batch.steps[own], running, moving, broken, resting, cycling)

@@ -1,7 +1,7 @@
 """The couplings as the step kernel sees them: each fills in the fields of some rows of a tile.
 
 `Matrix` and `LaneLinks` have a sample in each lane, and the others a neuron. An
-operator's `room` is for the thread that uses it.
+operator's `scratch` is for the thread that uses it.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from ..visits.operators import Pair
 from .bands import Bands, banded_field
 
 
-class Ending(NamedTuple):
+class Scaling(NamedTuple):
     """A sum is divided, rounded to the type of `scale`, and scaled. A `divisor` of 1 is free."""
 
     divisor: np.floating
@@ -31,8 +31,8 @@ class Matrix(NamedTuple):
     post: np.ndarray
     pre: np.ndarray
     diagonal: np.ndarray
-    ending: Ending
-    room: tuple[np.ndarray, np.ndarray]
+    scaling: Scaling
+    scratch: tuple[np.ndarray, np.ndarray]
 
 
 class Columns(NamedTuple):
@@ -41,24 +41,24 @@ class Columns(NamedTuple):
     columns: np.ndarray
     pre: np.ndarray
     diagonal: np.ndarray
-    ending: Ending
-    room: tuple[np.ndarray, np.ndarray]
+    scaling: Scaling
+    scratch: tuple[np.ndarray, np.ndarray]
 
 
 class Integers(NamedTuple):
     """Low-rank couplings of small integers, for one sample.
 
     `pre` is int16, `(p, places)`, and `by_neuron` is its padded transpose. `post` holds two
-    patterns as int16 in each int32, `(rows, pairs, WIDTH)`. `room` has the state and the overlaps
-    as int16, and those in pairs.
+    patterns as int16 in each int32, `(rows, pairs, WIDTH)`. `scratch` has the state and the
+    overlaps as int16, and those in pairs.
     """
 
     pre: np.ndarray
     by_neuron: np.ndarray
     post: np.ndarray
     diagonal: np.ndarray
-    ending: Ending
-    room: tuple[np.ndarray, np.ndarray, np.ndarray]
+    scaling: Scaling
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Rows(NamedTuple):
@@ -91,9 +91,9 @@ def _put(fields: np.ndarray, row: int, field: Any, adds: bool) -> None:
 
 
 @inline
-def _finished(total: Any, ending: Any) -> Any:
-    divided = total if ending.divisor == 1 else total / ending.divisor
-    return like(ending.scale, divided) * ending.scale
+def _finished(total: Any, scaling: Any) -> Any:
+    divided = total if scaling.divisor == 1 else total / scaling.divisor
+    return like(scaling.scale, divided) * scaling.scale
 
 
 def _pair(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, adds: Any) -> None:
@@ -102,7 +102,7 @@ def _pair(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, a
 
 
 def _matrix(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, adds: Any) -> None:
-    overlaps, sums = op.room
+    overlaps, sums = op.scratch
     if len(op.diagonal):
         multiply(op.pre, first, len(op.pre), state, overlaps)
     for top in range(first, stop, len(sums) - 8):
@@ -115,7 +115,7 @@ def _matrix(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any,
             total = load(sums, row - top)
             if len(op.diagonal):
                 total = total - like(sums, load(state, row)) * op.diagonal[np.uintp(row)]
-            _put(fields, row, _finished(total, op.ending), adds)
+            _put(fields, row, _finished(total, op.scaling), adds)
 
 
 def _links(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, adds: Any) -> None:
@@ -126,7 +126,7 @@ def _links(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, 
 def _columns(
     op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, adds: Any
 ) -> None:
-    (factors, chosen), count = op.room, 0
+    (factors, chosen), count = op.scratch, 0
     for column in range(len(op.columns)):
         factor = dot_rows(op.pre, column, state[None], 0) if len(op.pre) else state[column]
         factors[np.uintp(count)], chosen[np.uintp(count)] = factor, column * stop
@@ -136,13 +136,13 @@ def _columns(
         for place in range(count):
             total = total + like(factors, load(op.columns, chosen[place] + row)) * factors[place]
         total = total - like(factors, load(state, row)) * load(op.diagonal, row)
-        _put(fields, row, _finished(total, op.ending), adds)
+        _put(fields, row, _finished(total, op.scaling), adds)
 
 
 def _integers(
     op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, adds: Any
 ) -> None:
-    whole, overlaps, paired = op.room
+    whole, overlaps, paired = op.scratch
     # A few changes update the overlaps faster than a new product does.
     changes_left = len(state) // 4 if len(op.pre) > WIDTH and not fresh else -1
     for row in range(stop):
@@ -162,7 +162,7 @@ def _integers(
         for pair in range(len(pairs)):
             total = total + dot_pairs(load(pairs, pair), paired[pair])
         field = like(state, total) - load(state, row) * load(op.diagonal, row)
-        _put(fields, row, _finished(field, op.ending), adds)
+        _put(fields, row, _finished(field, op.scaling), adds)
 
 
 def _bands(op: Any, state: Any, first: Any, stop: Any, fields: Any, fresh: Any, adds: Any) -> None:

@@ -62,9 +62,9 @@ class NeuronsInLanes:
         _take(placed, self.places, values)
         return values
 
-    def tiles(self, clamp: np.ndarray, keys: np.ndarray, coolness: np.ndarray) -> Tiles:
+    def tiles(self, clamp: np.ndarray, keys: np.ndarray, sample_betas: np.ndarray) -> Tiles:
         free = self.placed(~clamp) if len(clamp) else self.neurons[None] >= 0
-        lanes = (values[:, None].repeat(WIDTH, 1) for values in (keys.view(np.int32), coolness))
+        lanes = (values[:, None].repeat(WIDTH, 1) for values in (keys.view(np.int32), sample_betas))
         return Tiles(np.packbits(free, -1, "little").view("<u4"), *lanes)
 
 

@@ -32,29 +32,29 @@ def aligned_copy(values: np.ndarray) -> np.ndarray:
     return copy
 
 
-def integer_reach(values: np.ndarray) -> float:
+def integer_bound_of(values: np.ndarray) -> float:
     """A bound of at least 1 on the magnitudes if all are modest integers, otherwise infinity."""
-    return _integer_reach(values.reshape(-1))
+    return _integer_bound_of(values.reshape(-1))
 
 
 @kernel
-def _integer_reach(values: np.ndarray) -> float:
-    rows, reach, limit = len(values) // WIDTH, 1.0, float(1 << 24)
+def _integer_bound_of(values: np.ndarray) -> float:
+    rows, integer_bound, limit = len(values) // WIDTH, 1.0, float(1 << 24)
     for row in range(rows):
         part = load(values, row)
         size = where(part < 0, part * -1, part)
         size = where(size < limit, size, like(size, 0.5))
         if to_bits(like(size, like(np.int32(0), size)) == size) != (1 << WIDTH) - 1:
             return math.inf
-        while to_bits(size > reach):
-            reach = 2 * reach + 1
+        while to_bits(size > integer_bound):
+            integer_bound = 2 * integer_bound + 1
     for index in range(rows * WIDTH, len(values)):
         magnitude = abs(values[index])
         if not (magnitude < limit and np.rint(magnitude) == magnitude):
             return math.inf
-        while magnitude > reach:
-            reach = 2 * reach + 1
-    return reach
+        while magnitude > integer_bound:
+            integer_bound = 2 * integer_bound + 1
+    return integer_bound
 
 
 def transposed(source: np.ndarray, dtype: Any, width: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from ...._support.tensors import as_array
 from ....run import stopping
 from ....run.noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
 from ....run.responses import Kind, Response, Table, Tie, tabulate
-from ....run.rules import Rules
+from ....run.rules import UpdateRules
 from .jit import INLINE, inline
 
 _KEEP, _HIGH, _RANDOM = int(Tie.KEEP), int(Tie.HIGH), int(Tie.RANDOM)
@@ -46,7 +46,7 @@ class Groups(NamedTuple):
     groups: np.ndarray
 
 
-def compiled_rule(rules: Rules, dtype: np.dtype, size: int) -> TwoLevels | Groups:
+def compiled_rule(rules: UpdateRules, dtype: np.dtype, size: int) -> TwoLevels | Groups:
     responses = rules.responses or ()
     if rules.levels == 2:
         return _two_levels(responses[0], dtype)
@@ -59,19 +59,28 @@ def _two_levels(response: Response, dtype: np.dtype) -> TwoLevels:
     low, high = response.levels
     numbers = np.array([low, high, (low + high) / 2, *response.thresholds], dtype)
     return TwoLevels._make(
-        (*numbers, *np.ravel(bars_of(response, dtype)), high - low, response.tie, numbers[:2])
+        (
+            *numbers,
+            *np.ravel(tie_thresholds(response, dtype)),
+            high - low,
+            response.tie,
+            numbers[:2],
+        )
     )
 
 
-def bars_of(response: Response, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def tie_thresholds(response: Response, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """What the field must exceed at each rung, for a neuron nearer its lower or upper level."""
-    bars = np.array(response.thresholds, dtype)
+    cutoffs = np.array(response.thresholds, dtype)
     # Only `Binary` has ties that go up, at a threshold of 0. Denormal numbers may be flushed.
-    below = bars - np.finfo(dtype).tiny
-    return below if response.tie == _HIGH else bars, bars if response.tie == Tie.LOW else below
+    below = cutoffs - np.finfo(dtype).tiny
+    return (
+        below if response.tie == _HIGH else cutoffs,
+        cutoffs if response.tie == Tie.LOW else below,
+    )
 
 
-ending = inline(stopping.ending)
+next_status = inline(stopping.next_status)
 
 
 @inline
@@ -87,33 +96,37 @@ def uniform(bits: Any) -> float:
     return ((bits >> np.uint32(32 - UNIFORM_BITS)) + 0.5) / (1 << UNIFORM_BITS)
 
 
-def decide(rule: Any, neuron: Any, field: Any, doubt: Any, old: Any, beta: float, bits: Any) -> Any:
+def decide(
+    rule: Any, neuron: Any, field: Any, error_bound: Any, old: Any, beta: float, bits: Any
+) -> Any:
     """The new activity, with 32 random `bits`. A `beta` of 0 stands for zero temperature.
 
-    Two-level neurons give NaN if an error of `doubt` in the field could matter.
+    Two-level neurons give NaN if an error of `error_bound` in the field could matter.
     """
     raise NotImplementedError("only compiled code can call this")
 
 
 @overload(decide, jit_options=INLINE, strict=False)
-def _decide(rule: Any, neuron: Any, field: Any, doubt: Any, old: Any, beta: Any, bits: Any) -> Any:
+def _decide(
+    rule: Any, neuron: Any, field: Any, error_bound: Any, old: Any, beta: Any, bits: Any
+) -> Any:
     return _between_two if rule.instance_class is TwoLevels else _by_table
 
 
 def _between_two(
-    rule: Any, neuron: Any, field: Any, doubt: Any, old: Any, beta: Any, bits: Any
+    rule: Any, neuron: Any, field: Any, error_bound: Any, old: Any, beta: Any, bits: Any
 ) -> Any:
     if beta > 0:
         slope, place = rule.gap * beta, np.uint32(bits >> np.uint32(32 - _BIN_BITS))
         gain = (field - rule.threshold) * slope
-        margin = doubt * slope + _GAIN_ROUNDING if doubt > 0 else 0.0
+        margin = error_bound * slope + _GAIN_ROUNDING if error_bound > 0 else 0.0
         up = gain > _LOG_ODDS[place + 1] + margin
         if up != (gain > _LOG_ODDS[place] - margin):
-            if doubt > 0:
+            if error_bound > 0:
                 return type(rule.low)(math.nan)
             noise = uniform(bits)
             up = gain > math.log(noise / (1 - noise))
-    elif abs(field - rule.threshold) < doubt:
+    elif abs(field - rule.threshold) < error_bound:
         return type(rule.low)(math.nan)
     else:
         upward = bits < 1 << 31 if rule.tie == _RANDOM else old >= rule.middle
@@ -123,30 +136,30 @@ def _between_two(
 
 
 def _by_table(
-    rule: Any, neuron: Any, field: Any, doubt: Any, old: Any, beta: Any, bits: Any
+    rule: Any, neuron: Any, field: Any, error_bound: Any, old: Any, beta: Any, bits: Any
 ) -> Any:
     table, group = rule.table, rule.groups[neuron]
     if table.kinds[group] != _LEVELS:
         return type(field)(_activate(table.kinds[group], table.gains[group] * field))
-    rungs, level, tie = table.counts[group] - 1, 0, table.ties[group]
+    top, level, tie = table.counts[group] - 1, 0, table.ties[group]
     levels, thresholds, gaps = table.levels[group], table.thresholds[group], table.gaps[group]
     if beta == 0:
-        for rung in range(rungs):
+        for index in range(top):
             upward = bits < 1 << 31 if tie == _RANDOM else tie == _HIGH
-            upward = old + old >= levels[rung] + levels[rung + 1] if tie == _KEEP else upward
-            level += upward if field == thresholds[rung] else field > thresholds[rung]
+            upward = old + old >= levels[index] + levels[index + 1] if tie == _KEEP else upward
+            level += upward if field == thresholds[index] else field > thresholds[index]
         return levels[level]
     gain = peak = 0.0
-    for rung in range(rungs):
-        gain += (field - thresholds[rung]) * gaps[rung]
+    for index in range(top):
+        gain += (field - thresholds[index]) * gaps[index]
         peak = max(peak, gain)
     total, gain = math.exp(-peak * beta), 0.0
-    for rung in range(rungs):
-        gain += (field - thresholds[rung]) * gaps[rung]
+    for index in range(top):
+        gain += (field - thresholds[index]) * gaps[index]
         total += math.exp((gain - peak) * beta)
     # Small noise means a high level, as in `Response.climb`.
     remaining, gain = (1 - uniform(bits)) * total - math.exp(-peak * beta), 0.0
-    while remaining > 0 and level < rungs:
+    while remaining > 0 and level < top:
         gain += (field - thresholds[level]) * gaps[level]
         remaining, level = remaining - math.exp((gain - peak) * beta), level + 1
     return levels[level]

@@ -65,7 +65,7 @@ class HostEngine(Engine):
     def longest(self) -> int:
         return int(self._steps.max())
 
-    def survey(self) -> tuple[bool, bool]:
+    def poll(self) -> tuple[bool, bool]:
         statuses = self._status.tobytes()
         return RUNNING in statuses, FAILED in statuses
 

@@ -53,7 +53,7 @@ class _Workers:
         self.busy = 0
         self.processors: set[int] = set()
 
-    def hire(self, count: int, caller_works: bool) -> int:
+    def reserve(self, count: int, caller_works: bool) -> int:
         """Reserve up to `count` idle threads. A closing interpreter may start no new ones."""
         with self.lock:
             with suppress(RuntimeError):
@@ -66,10 +66,10 @@ class _Workers:
                     self.processors = set()
             count = min(count, len(self.threads) - self.busy)
             self.busy += count
-            self._make_way(caller_works)
+            self._set_affinity(caller_works)
             return count
 
-    def dismiss(self, count: int) -> None:
+    def release(self, count: int) -> None:
         with self.lock:
             self.busy -= count
 
@@ -77,7 +77,7 @@ class _Workers:
         while True:
             self.jobs.get()()
 
-    def _make_way(self, caller_works: bool) -> None:
+    def _set_affinity(self, caller_works: bool) -> None:
         """Keep the workers off the caller's processor.
 
         Linux often wakes a worker there, and a short run is over before the worker is moved.
@@ -98,7 +98,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_workers.reset)
 
 
-def spread(task: Task, parts: int, work: float) -> None:
+def run_in_threads(task: Task, parts: int, work: float) -> None:
     """Call `task(claimed, cancelled)` on as many threads as torch has, or as there are `parts`.
 
     Each takes its work from the counter `claimed`, and returns once `cancelled[0]` is set.
@@ -108,35 +108,35 @@ def spread(task: Task, parts: int, work: float) -> None:
     if work < WORTH_SPLITTING or (threads == 1 and work < LONG):
         task(claimed, cancelled)
         return
-    endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    results: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 
     def job() -> None:
         try:
             task(claimed, cancelled)
-            endings.put(None)
+            results.put(None)
         except BaseException as error:
-            endings.put(error)
+            results.put(error)
 
     caller_works = work < LONG
-    hired = _workers.hire(threads - caller_works, caller_works)
+    reserved = _workers.reserve(threads - caller_works, caller_works)
     try:
-        for _ in range(hired):
+        for _ in range(reserved):
             _workers.jobs.put(partial(contextvars.copy_context().run, job))
-        if caller_works or hired == 0:
+        if caller_works or reserved == 0:
             task(claimed, cancelled)
-        for _ in range(hired):
-            _await(endings)
+        for _ in range(reserved):
+            _await(results)
     except BaseException:
         cancelled[0] = True
         raise
     finally:
-        _workers.dismiss(hired)
+        _workers.release(reserved)
 
 
-def _await(endings: "queue.SimpleQueue[BaseException | None]") -> None:
+def _await(results: "queue.SimpleQueue[BaseException | None]") -> None:
     """Wait for one job, in short spells: on Windows, Ctrl-C cannot interrupt a wait."""
     while True:
         with suppress(queue.Empty):
-            if (error := endings.get(timeout=0.1)) is not None:
+            if (error := results.get(timeout=0.1)) is not None:
                 raise error
             return

@@ -12,29 +12,31 @@ import numpy as np
 from ...._support.tensors import as_array
 from ....run.system import System
 from ....run.terms import SINGLE_PRECISION_INTEGERS, LowRankTerm, SparseTerm, Term
-from .arrays import integer_reach, transposed
+from .arrays import integer_bound_of, transposed
 from .jit import kernel
 from .simd import LANES, dot_rows
 
-MOST_REMEMBERED = 1 << 14
+MAX_CACHED_BYTES = 1 << 14
 
 
-class Needs:
+class SumRequirements:
     """What a run asks of its sums.
 
     Attributes:
-        reach: A bound on the activities if all are integers, and infinite otherwise.
+        integer_bound: A bound on the activities if all are integers, and infinite otherwise.
         sign_only: Whether nothing but the sign of a single term matters, which saves a division.
     """
 
     def __init__(self, system: System, cue: np.ndarray) -> None:
         self.cue, self.dtype, (self.batch, self.size) = cue, cue.dtype, cue.shape
-        rules, reach = system.rules, system.rules.reach
-        self.reach = max(reach, integer_reach(cue)) if reach < math.inf else reach
+        rules, integer_bound = system.rules, system.rules.max_activity
+        self.integer_bound = (
+            max(integer_bound, integer_bound_of(cue)) if integer_bound < math.inf else integer_bound
+        )
         alone = len(system.terms) == 1 and system.drive is None and not system.driven
         self.rules = rules
         signs = rules.levels == 2 and rules.responses and rules.responses[0].thresholds == (0,)
-        self.sign_only = bool(alone and signs and system.heat.first_cold == 0)
+        self.sign_only = bool(alone and signs and system.heat.first_zero == 0)
 
     @property
     def top_level(self) -> float:
@@ -45,7 +47,7 @@ class Needs:
         """The float type for sums that are integers up to `bound`, or infinite if they are not."""
         return np.float64 if bound > SINGLE_PRECISION_INTEGERS else self.dtype
 
-    def ending(self, term: Term) -> tuple[float, np.floating]:
+    def scaling(self, term: Term) -> tuple[float, np.floating]:
         """The term's divisor and its scale."""
         return 1.0 if self.sign_only else float(term.divisor), self.dtype.type(float(term.scale))
 
@@ -60,30 +62,34 @@ class Factored(NamedTuple):
     bound: float
 
 
-def factored(term: LowRankTerm, needs: Needs) -> Factored:
-    pre, form = as_array(term.pre), (needs.reach, term.zero_diagonal)
+def factored(term: LowRankTerm, needs: SumRequirements) -> Factored:
+    pre, form = as_array(term.pre), (needs.integer_bound, term.zero_diagonal)
     if term.post is not term.pre:
         return _factored(as_array(term.post), pre, *form)
-    if pre.nbytes > MOST_REMEMBERED:
+    if pre.nbytes > MAX_CACHED_BYTES:
         return _factored(pre, pre, *form)
-    return _remembered(pre.tobytes(), pre.dtype, pre.shape, *form)
+    return _cached_factors(pre.tobytes(), pre.dtype, pre.shape, *form)
 
 
 @lru_cache(16)
-def _remembered(content: bytes, dtype: np.dtype, shape: tuple[int, ...], *form: Any) -> Factored:
+def _cached_factors(
+    content: bytes, dtype: np.dtype, shape: tuple[int, ...], *form: Any
+) -> Factored:
     pre = np.frombuffer(bytearray(content), dtype).reshape(shape)
     return _factored(pre, pre, *form)
 
 
-def _factored(post: np.ndarray, pre: np.ndarray, reach: float, zero_diagonal: bool) -> Factored:
-    shared, pre_reach, size = post is pre, integer_reach(pre), pre.shape[1]
-    post_reach = pre_reach if shared else integer_reach(post)
-    overlap_reach = pre_reach * reach * size
-    bound = overlap_reach * post_reach * max(1, len(pre))
-    stored: Any = np.int8 if max(pre_reach, post_reach) < 1 << 7 else pre.dtype
+def _factored(
+    post: np.ndarray, pre: np.ndarray, integer_bound: float, zero_diagonal: bool
+) -> Factored:
+    shared, pre_bound, size = post is pre, integer_bound_of(pre), pre.shape[1]
+    post_bound = pre_bound if shared else integer_bound_of(post)
+    overlap_bound = pre_bound * integer_bound * size
+    bound = overlap_bound * post_bound * max(1, len(pre))
+    stored: Any = np.int8 if max(pre_bound, post_bound) < 1 << 7 else pre.dtype
     summed: Any = np.float64
     if stored is np.int8 and bound < 1 << 30:
-        stored, summed = (np.int16, np.int16) if overlap_reach < 1 << 15 else (np.int8, np.int32)
+        stored, summed = (np.int16, np.int16) if overlap_bound < 1 << 15 else (np.int8, np.int32)
     width = -(-len(pre) // LANES) * LANES
     pre_rows = transposed(pre, stored, width)
     post_rows = pre_rows if shared else transposed(post, stored, width)
@@ -114,9 +120,9 @@ def _mark_ends(rows: np.ndarray, starts: np.ndarray) -> None:
         starts[row] = max(starts[row], starts[row - 1])
 
 
-def sparse_rows(term: SparseTerm, needs: Needs) -> tuple[Any, Any, Any, bool]:
+def sparse_rows(term: SparseTerm, needs: SumRequirements) -> tuple[Any, Any, Any, bool]:
     """The rows' starts, the columns, the values, and whether their type sums the run exactly."""
     starts, values = row_starts(as_array(term.rows), needs.size), as_array(term.values)
-    bound = integer_reach(values) * needs.reach * max(1, int(np.diff(starts).max()))
+    bound = integer_bound_of(values) * needs.integer_bound * max(1, int(np.diff(starts).max()))
     narrow = needs.float_for(bound) == values.dtype
     return starts, as_array(term.columns).astype(np.uint32), values, narrow

@@ -11,7 +11,7 @@ import numpy as np
 
 from ....run.stopping import RUNNING
 from .arrays import aligned_zeros, transpose
-from .decisions import ending
+from .decisions import next_status
 from .jit import inline
 from .vectors import EVERYONE, WIDTH, load
 
@@ -21,7 +21,7 @@ class Tiles(NamedTuple):
 
     free: np.ndarray
     keys: np.ndarray
-    coolness: np.ndarray
+    sample_betas: np.ndarray
 
 
 class SamplesInLanes:
@@ -46,7 +46,7 @@ class SamplesInLanes:
     def drives(self, drives: np.ndarray) -> np.ndarray:
         return drives if drives.shape[1] == 1 else self.placed(drives)
 
-    def tiles(self, clamp: np.ndarray, keys: np.ndarray, coolness: np.ndarray) -> Tiles:
+    def tiles(self, clamp: np.ndarray, keys: np.ndarray, sample_betas: np.ndarray) -> Tiles:
         free = np.full((1, self.size), EVERYONE, np.uint32)
         if len(clamp) == 1:
             free *= ~clamp
@@ -54,7 +54,7 @@ class SamplesInLanes:
             lanes = np.resize(~clamp, (self.count, WIDTH, self.size)).swapaxes(1, 2)
             free = np.packbits(lanes.copy(), -1, "little").view("<u4")[..., 0].copy()
         shape = self.count, WIDTH
-        return Tiles(free, np.resize(keys.view(np.int32), shape), np.resize(coolness, shape))
+        return Tiles(free, np.resize(keys.view(np.int32), shape), np.resize(sample_betas, shape))
 
 
 @inline
@@ -81,5 +81,5 @@ def settle(
     for lane in range(len(status)):
         if running >> lane & 1:
             steps[lane] += moved >> lane & 1
-            status[lane] = ending(broken >> lane & 1, resting >> lane & 1, cycling >> lane & 1)
+            status[lane] = next_status(broken >> lane & 1, resting >> lane & 1, cycling >> lane & 1)
     return running & ~(broken | resting | cycling)

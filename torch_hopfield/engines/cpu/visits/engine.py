@@ -16,13 +16,13 @@ from ....run.terms import DenseTerm
 from ..support.arrays import aligned_zeros
 from ..support.decisions import compiled_rule
 from ..support.host import Steps, clamp_of
-from ..support.pool import spread
+from ..support.pool import run_in_threads
 from ..support.products import ROWS, fill_products
-from ..support.sums import Needs
+from ..support.sums import SumRequirements
 from ..support.sweeping import HostSweepingEngine
 from ..support.vectors import WIDTH
 from . import kernel, tempering
-from .operators import Columns, Pair, RoughColumns
+from .operators import Columns, FixedPointColumns, Pair
 from .packing import pack
 
 TILE = 8
@@ -33,26 +33,28 @@ LEAST_FOR_PRODUCTS = 16
 class VisitEngine(HostSweepingEngine):
     def __init__(self, system: System, cue: Tensor) -> None:
         super().__init__(system, cue)
-        needs, rules, samples = Needs(system, self.cue), system.rules, len(self.cue)
+        needs, rules, samples = SumRequirements(system, self.cue), system.rules, len(self.cue)
         operators = [pack(term, needs, system) for term in system.terms]
         self.operator, self.rule = (
             reduce(Pair, operators),
             compiled_rule(rules, needs.dtype, self.size),
         )
         # The caches of a tile's samples should stay in the processor's nearest one.
-        cached = sum(o.cache[0].nbytes for o in operators if type(o) in (Columns, RoughColumns))
+        cached = sum(
+            o.cache[0].nbytes for o in operators if type(o) in (Columns, FixedPointColumns)
+        )
         tile = 1 if self.order_rows > 1 else min(TILE, max(2, CACHED_BYTES // max(1, cached)))
         self.batch = kernel.Batch(
             self.cue, self.values, clamp_of(system, self.size), self.sample_keys(),
-            system.heat.coolness(samples), self._status, self._steps,
+            system.heat.sample_betas(samples), self._status, self._steps,
             min(tile, -(-samples // torch.get_num_threads())), float(system.tol), rules.random,
-            system.quiet_step_proves,
+            system.no_change_is_fixed_point,
         )  # fmt: skip
         self.swaps_itself = bool(system.swaps and not system.swaps.energy and rules.levels == 2)
         self._fresh = samples < LEAST_FOR_PRODUCTS or not self._fill_caches(operators)
 
-    def reheat(self, temperatures: np.ndarray) -> None:
-        self.batch.coolness[:] = inverse_temperatures(temperatures)
+    def set_temperatures(self, temperatures: np.ndarray) -> None:
+        self.batch.sample_betas[:] = inverse_temperatures(temperatures)
 
     def run(self, steps: Steps, span: Span) -> None:
         given: Any = self.operator, self.rule, self.batch, steps, self.orders(span)
@@ -65,7 +67,7 @@ class VisitEngine(HostSweepingEngine):
         def task(*control: Any) -> None:
             advance(*given, np.empty(TILE, np.uint32), fresh, *control)
 
-        spread(task, parts, self.work * max(1, len(steps.betas)))
+        run_in_threads(task, parts, self.work * max(1, len(steps.betas)))
 
     def _fill_caches(self, operators: list[Any]) -> bool:
         """Fill the caches by matrix products where that is faster, and say whether it was done."""
@@ -75,11 +77,14 @@ class VisitEngine(HostSweepingEngine):
         if len(weights) < len(terms) or integers:
             return False
         for weight, operator in zip(map(as_array, weights), operators, strict=True):
-            if type(operator) is RoughColumns:
+            if type(operator) is FixedPointColumns:
                 products = np.empty(self.cue.shape, self.cue.dtype)
                 _multiply(weight, self.cue, products)
                 np.multiply(
-                    products, operator.fineness, operator.cache[:, : self.size], casting="unsafe"
+                    products,
+                    operator.fixed_point_scale,
+                    operator.cache[:, : self.size],
+                    casting="unsafe",
                 )
             else:
                 _multiply(weight, self.cue, operator.cache)
@@ -90,7 +95,7 @@ class VisitEngine(HostSweepingEngine):
 def _multiply(weight: np.ndarray, states: np.ndarray, products: np.ndarray) -> None:
     def task(*control: Any) -> None:
         heights = weight.shape[1], len(weight) + ROWS
-        room = [aligned_zeros((height, WIDTH), products.dtype) for height in heights]
-        fill_products(weight, states, products, *room, *control)
+        scratch = [aligned_zeros((height, WIDTH), products.dtype) for height in heights]
+        fill_products(weight, states, products, *scratch, *control)
 
-    spread(task, -(-len(states) // WIDTH), weight.size * len(states))
+    run_in_threads(task, -(-len(states) // WIDTH), weight.size * len(states))

@@ -17,7 +17,7 @@ class Units(NamedTuple):
     """`columns[i]` holds neuron i's weights and `cache[sample]` the units' inputs, both padded.
 
     The neurons have the levels `low` and `high`. In a sum of exponentials only the units within
-    `margin` of the largest input count: `leaders[sample]` lists `counts[sample]` of them, and
+    `margin` of the largest input count: `dominant[sample]` lists `counts[sample]` of them, and
     `peaks[sample]` is that input. A change of state makes the count `STALE`.
     """
 
@@ -30,7 +30,7 @@ class Units(NamedTuple):
     high: float
     gains: np.ndarray
     margin: float
-    leaders: np.ndarray
+    dominant: np.ndarray
     counts: np.ndarray
     peaks: np.ndarray
     limit: float
@@ -82,7 +82,7 @@ def _rise(units: Any, inputs: np.ndarray, weights: np.ndarray, down: float, up: 
 
 
 @inline
-def _find_leaders(units: Any, sample: int) -> None:
+def _find_dominant(units: Any, sample: int) -> None:
     inputs, parts, count = units.cache[sample], units.columns.shape[1] // WIDTH, 0
     best = load(inputs, 0)
     for part in range(1, parts):
@@ -92,7 +92,7 @@ def _find_leaders(units: Any, sample: int) -> None:
     for part in range(parts):
         close = to_bits(load(inputs, part) >= peak - units.margin)
         while close:
-            units.leaders[sample, count] = part * WIDTH + trailing_zeros(close)
+            units.dominant[sample, count] = part * WIDTH + trailing_zeros(close)
             count, close = count + 1, close & (close - 1)
     units.counts[sample, 0] = count
 
@@ -100,16 +100,16 @@ def _find_leaders(units: Any, sample: int) -> None:
 @inline
 def _exponential_field(units: Any, sample: int, neuron: int, down: float, up: float) -> float:
     if units.counts[sample, 0] == STALE:
-        _find_leaders(units, sample)
+        _find_dominant(units, sample)
     inputs, weights = units.cache[sample], units.columns[neuron]
-    leaders, low, high = units.leaders[sample, : units.counts[sample, 0]], 0.0, 0.0
+    dominant, low, high = units.dominant[sample, : units.counts[sample, 0]], 0.0, 0.0
     low_peak = high_peak = -math.inf
-    for unit in leaders:
+    for unit in dominant:
         low_peak = max(low_peak, inputs[unit] + down * weights[unit])
         high_peak = max(high_peak, inputs[unit] + up * weights[unit])
     rise = high_peak - low_peak
-    if len(leaders) > 1:
-        for unit in leaders:
+    if len(dominant) > 1:
+        for unit in dominant:
             low += math.exp(inputs[unit] + down * weights[unit] - low_peak)
             high += math.exp(inputs[unit] + up * weights[unit] - high_peak)
         rise += math.log(high / low)

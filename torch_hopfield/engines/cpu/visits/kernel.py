@@ -15,7 +15,7 @@ from ..support.decisions import decide, mix
 from ..support.jit import inline, kernel
 from ..support.pool import CANCEL_CHECK_MASK
 from ..support.simd import claim, prefetch
-from .operators import doubt, expect, push, read, reread
+from .operators import error_bound, expect, push, read, reread
 
 LOOK_AHEAD = 12
 
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     state: np.ndarray
     clamp: np.ndarray
     keys: np.ndarray
-    coolness: np.ndarray
+    sample_betas: np.ndarray
     status: np.ndarray
     steps: np.ndarray
     tile: int
@@ -84,7 +84,7 @@ def sweep(
                 continue
             if noisy and not passes:
                 bits = mix(np.int64(key ^ batch.keys[sample]) + high)
-            own, margin = beta * batch.coolness[sample], doubt(operator)
+            own, margin = beta * batch.sample_betas[sample], error_bound(operator)
             new = decide(rule, neuron, field, margin, old, own, bits)
             if margin > 0 and math.isnan(new):
                 field = reread(operator, batch.state, sample, neuron) + drive
@@ -113,7 +113,7 @@ def advance(
     batch: Any,
     steps: Any,
     orders: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     fresh: bool,
     claimed: np.ndarray,
     cancelled: np.ndarray,
@@ -133,16 +133,16 @@ def advance(
             count, passes = 0, (1 + batch.random) * (quiet != 0)
             for sample in range(first, stop):
                 if batch.status[sample] == RUNNING and (not passes or quiet >> sample - first & 1):
-                    room[count], count = sample, count + 1
+                    scratch[count], count = sample, count + 1
             if count == 0:
                 break
             order = orders[min(step, len(orders) - 1), min(first, orders.shape[1] - 1)]
             moved = sweep(
-                operator, rule, batch, steps, step, order, room[:count], passes, cancelled
+                operator, rule, batch, steps, step, order, scratch[:count], passes, cancelled
             )
             quiet = 0
             for slot in range(count):
-                sample = int(room[slot])
+                sample = int(scratch[slot])
                 batch.steps[sample] += passes == 0
                 if step >= steps.first_stop and not moved >> slot & 1 and not batch.status[sample]:
                     if passes or batch.quiet_sweep_proves:

@@ -22,18 +22,18 @@ class Columns(NamedTuple):
     scale: np.floating
 
 
-class RoughColumns(NamedTuple):
-    """Real weights, whose fields are cached as whole multiples of 1 / `fineness`.
+class FixedPointColumns(NamedTuple):
+    """Real weights, whose fields are cached in fixed point: as integers over a scale.
 
-    That takes half the time of double precision, and is never off by more than `slack`. Where that
-    could change a decision, the neuron's row of `weight` is summed exactly.
+    That takes half the time of double precision, and is never off by more than `max_error`. Where
+    that could change a decision, the neuron's row of `weight` is summed exactly.
     """
 
     columns: np.ndarray
     cache: np.ndarray
     weight: np.ndarray
-    fineness: float
-    slack: float
+    fixed_point_scale: float
+    max_error: float
     scale: np.floating
 
 
@@ -69,7 +69,7 @@ def push(operator: Any, sample: Any, neuron: Any, change: float) -> None:
     raise NotImplementedError("only compiled code can call this")
 
 
-def doubt(operator: Any) -> Any:
+def error_bound(operator: Any) -> Any:
     """How far the exact field can be from one that `read` gave."""
     raise NotImplementedError("only compiled code can call this")
 
@@ -108,24 +108,26 @@ def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
     def units(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
         return _finish(operator, field_of_units(operator, sample, neuron, np.float64(activity)))
 
-    def rough(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+    def approximate(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
         single = type(operator.scale)
-        return single(operator.cache[sample, neuron]) * single(operator.scale / operator.fineness)
+        return single(operator.cache[sample, neuron]) * single(
+            operator.scale / operator.fixed_point_scale
+        )
 
-    kinds = {Pair: pair, Factors: factors, Units: units, RoughColumns: rough}
+    kinds = {Pair: pair, Factors: factors, Units: units, FixedPointColumns: approximate}
     return kinds.get(operator.instance_class, cached)
 
 
-@overload(doubt, jit_options=INLINE, strict=False)
-def _doubt(operator: Any) -> Any:
-    if operator.instance_class is RoughColumns:
-        return lambda operator: operator.slack
+@overload(error_bound, jit_options=INLINE, strict=False)
+def _error_bound(operator: Any) -> Any:
+    if operator.instance_class is FixedPointColumns:
+        return lambda operator: operator.max_error
     return lambda operator: 0.0
 
 
 @overload(reread, jit_options=INLINE, strict=False)
 def _reread(operator: Any, states: Any, sample: Any, neuron: Any) -> Any:
-    def rough(operator: Any, states: Any, sample: Any, neuron: Any) -> Any:
+    def approximate(operator: Any, states: Any, sample: Any, neuron: Any) -> Any:
         total, size = dot_rows(operator.weight, neuron, states, sample), states.shape[1]
         for source in range(size - size % LANES, size):
             total += np.float64(operator.weight[neuron, source]) * states[sample, source]
@@ -134,7 +136,7 @@ def _reread(operator: Any, states: Any, sample: Any, neuron: Any) -> Any:
     def never(operator: Any, states: Any, sample: Any, neuron: Any) -> Any:
         return states[sample, neuron]
 
-    return rough if operator.instance_class is RoughColumns else never
+    return approximate if operator.instance_class is FixedPointColumns else never
 
 
 @overload(push, jit_options=INLINE, strict=False)
@@ -149,8 +151,10 @@ def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
     def columns(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
         add_row(operator.cache, sample, operator.columns, neuron, change)
 
-    def rough(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
-        add_row(operator.cache, sample, operator.columns, neuron, change * operator.fineness)
+    def approximate(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        add_row(
+            operator.cache, sample, operator.columns, neuron, change * operator.fixed_point_scale
+        )
 
     def links(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
         factor = operator.cache.dtype.type(change)
@@ -162,7 +166,7 @@ def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
         operator.counts[sample, 0] = STALE
 
     kinds = {Pair: pair, Factors: factors, Columns: columns, Links: links, Units: units}
-    return kinds.get(operator.instance_class, rough)
+    return kinds.get(operator.instance_class, approximate)
 
 
 @overload(expect, jit_options=INLINE, strict=False)

@@ -9,41 +9,44 @@ from ...._support.tensors import as_array
 from ....run.hidden import LOG_SUM_EXP, HiddenTerm
 from ....run.system import System
 from ....run.terms import DenseTerm, SparseTerm
-from ..support.arrays import PAGE, aligned_zeros, integer_reach, is_symmetric, transposed
+from ..support.arrays import PAGE, aligned_zeros, integer_bound_of, is_symmetric, transposed
 from ..support.products import DEPTH
 from ..support.simd import LANES
-from ..support.sums import Needs, factored, row_starts
+from ..support.sums import SumRequirements, factored, row_starts
 from ..support.vectors import WIDTH
 from .hidden import STALE, Units
-from .operators import Columns, Factors, Links, RoughColumns
+from .operators import Columns, Factors, FixedPointColumns, Links
 
 # Beside the largest term of a sum, one that is this many e-folds smaller is lost in rounding.
 NEGLIGIBLE = 45.0
 
 
-def pack(term: Any, needs: Needs, system: System) -> Any:
+def pack(term: Any, needs: SumRequirements, system: System) -> Any:
     """An operator with an empty cache."""
-    ending = needs.ending(term)
+    scaling = needs.scaling(term)
     if isinstance(term, DenseTerm):
         # Tempering needs exact fields for its energies too.
         may_round = len(system.terms) == 1 and not system.swaps
-        return _dense(as_array(term.weight), needs, may_round, ending)
+        return _dense(as_array(term.weight), needs, may_round, scaling)
     if isinstance(term, SparseTerm):
-        return Links(*_sparse_columns(term, needs), *ending)
+        return Links(*_sparse_columns(term, needs), *scaling)
     if isinstance(term, HiddenTerm):
-        return Units._make((*_units(term, needs), *ending))
+        return Units._make((*_units(term, needs), *scaling))
     post, pre, diagonal, summed, _ = factored(term, needs)
     if needs.batch == 1:
-        return Factors(post, pre, diagonal, np.zeros((1, pre.shape[1]), summed), *ending)
+        return Factors(post, pre, diagonal, np.zeros((1, pre.shape[1]), summed), *scaling)
     # Threads that write to the same page slow each other down, so small batches spread out.
     apart = PAGE // np.dtype(summed).itemsize // (1 if needs.batch < WIDTH else 8)
     cache = aligned_zeros((needs.batch, max(pre.shape[1], apart + LANES)), summed)
-    return Factors(post, pre, diagonal, cache, *ending)
+    return Factors(post, pre, diagonal, cache, *scaling)
 
 
-def _dense(weight: np.ndarray, needs: Needs, may_round: bool, ending: Any) -> Any:
-    reach, size = integer_reach(weight) if needs.reach < math.inf else math.inf, needs.size
-    small = reach < 1 << 15 and reach * needs.reach * size < 1 << 30
+def _dense(weight: np.ndarray, needs: SumRequirements, may_round: bool, scaling: Any) -> Any:
+    integer_bound, size = (
+        integer_bound_of(weight) if needs.integer_bound < math.inf else math.inf,
+        needs.size,
+    )
+    small = integer_bound < 1 << 15 and integer_bound * needs.integer_bound * size < 1 << 30
     stored = np.dtype(np.int16) if small else weight.dtype
     columns = (
         weight.astype(stored, copy=False)
@@ -55,20 +58,22 @@ def _dense(weight: np.ndarray, needs: Needs, may_round: bool, ending: Any) -> An
         # No sum exceeds this, by the inequality of Cauchy and Schwarz.
         most = activity * math.sqrt(size * float(np.einsum("ij,ij->i", weight, weight).max()))
         if 1e-10 < most < 1e10 and 1e-4 < activity < 1e4:
-            fineness = 2.0 ** (29 - math.ceil(math.log2(most)))
+            fixed_point_scale = 2.0 ** (29 - math.ceil(math.log2(most)))
             # A neuron's share is cut off thrice at most: at the start, in its first move, and in
             # one flip. A flip back undoes that exactly. The rest is the rounding of the products.
-            slack = 3 * size / fineness + (DEPTH + size / DEPTH + 16) * most * 2.0**-24
-            bar = abs((needs.rules.responses or ())[0].thresholds[0])
-            slack, cache = (
-                slack * abs(float(ending[1])) + bar * 2.0**-21,
+            max_error = 3 * size / fixed_point_scale + (DEPTH + size / DEPTH + 16) * most * 2.0**-24
+            cutoff = abs((needs.rules.responses or ())[0].thresholds[0])
+            max_error, cache = (
+                max_error * abs(float(scaling[1])) + cutoff * 2.0**-21,
                 _field_cache(needs, np.int32),
             )
-            return RoughColumns(columns, cache, weight, fineness, slack, ending[1])
-    return Columns(columns, _field_cache(needs, np.int32 if small else np.float64), *ending)
+            return FixedPointColumns(
+                columns, cache, weight, fixed_point_scale, max_error, scaling[1]
+            )
+    return Columns(columns, _field_cache(needs, np.int32 if small else np.float64), *scaling)
 
 
-def _units(term: HiddenTerm, needs: Needs) -> tuple[Any, ...]:
+def _units(term: HiddenTerm, needs: SumRequirements) -> tuple[Any, ...]:
     weight, (kind, number, threshold) = as_array(term.weight), term.form or (0, 0, None)
     count, (low, high) = len(weight), map(float, term.levels or (0, 0))
     width = max(1, -(-count // WIDTH)) * WIDTH
@@ -76,7 +81,7 @@ def _units(term: HiddenTerm, needs: Needs) -> tuple[Any, ...]:
     if threshold is not None:
         thresholds[:count] = as_array(threshold.to(term.weight.dtype))
     gains = np.ones(needs.size) if term.gain is None else as_array(term.gain).astype(np.float64)
-    margin, leaders = NEGLIGIBLE, np.empty((needs.batch, width * (kind == LOG_SUM_EXP)), np.uint32)
+    margin, dominant = NEGLIGIBLE, np.empty((needs.batch, width * (kind == LOG_SUM_EXP)), np.uint32)
     if kind == LOG_SUM_EXP:
         cache[:, count:] = -np.inf
         if count:
@@ -87,15 +92,17 @@ def _units(term: HiddenTerm, needs: Needs) -> tuple[Any, ...]:
     counts, peaks = np.full((needs.batch, 8), STALE), np.zeros((needs.batch, 8))
     limit = float(np.finfo(np.float32).max) ** 0.5 if needs.dtype == np.float32 else math.inf
     form = transposed(weight, weight.dtype, width), cache, kind, float(number), thresholds
-    return *form, low, high, gains, margin, leaders, counts, peaks, limit
+    return *form, low, high, gains, margin, dominant, counts, peaks, limit
 
 
-def _field_cache(needs: Needs, dtype: Any) -> np.ndarray:
+def _field_cache(needs: SumRequirements, dtype: Any) -> np.ndarray:
     # An odd number of cache lines per row keeps the samples of a tile in different cache sets.
     return aligned_zeros((needs.batch, (-(-needs.size // 16) | 1) * 16), dtype)
 
 
-def _sparse_columns(term: SparseTerm, needs: Needs) -> tuple[np.ndarray, np.ndarray, Any, Any]:
+def _sparse_columns(
+    term: SparseTerm, needs: SumRequirements
+) -> tuple[np.ndarray, np.ndarray, Any, Any]:
     columns = as_array(term.columns)
     order = np.argsort(columns, kind="stable")
     targets = as_array(term.rows)[order].astype(np.uint32)

@@ -21,7 +21,7 @@ def advance(
     steps: Any,
     orders: np.ndarray,
     ladder: Any,
-    room: np.ndarray,
+    scratch: np.ndarray,
     fresh: bool,
     claimed: np.ndarray,
     cancelled: np.ndarray,
@@ -39,9 +39,11 @@ def advance(
             for start in range(first, first + rungs, batch.tile):
                 count = min(batch.tile, first + rungs - start)
                 for slot in range(count):
-                    room[slot] = start + slot
+                    scratch[slot] = start + slot
                 order = orders[min(step, len(orders) - 1), min(start, orders.shape[1] - 1)]
-                sweep(operator, rule, batch, steps, step, order, room[:count], count * 0, cancelled)
+                sweep(
+                    operator, rule, batch, steps, step, order, scratch[:count], count * 0, cancelled
+                )
             if cancelled[0]:
                 return
             energies = ladder.energies[step, chain]
@@ -65,4 +67,4 @@ def advance(
                         energies[rung], energies[rung + 1] = energies[rung + 1], energies[rung]
                         ladder.swaps[chain, rung] += 1
             for rung in range(rungs):
-                batch.coolness[holders[rung]] = ladder.betas[rung]
+                batch.sample_betas[holders[rung]] = ladder.betas[rung]

@@ -9,7 +9,7 @@ from ....run.schedules import Integrator, Simultaneous
 from ....run.stopping import DIVERGENCE_LIMIT
 from ....run.system import System
 from ..support import vector_math
-from ..support.decisions import bars_of, mix
+from ..support.decisions import mix, tie_thresholds
 from ..support.jit import INLINE, inline
 from ..support.tiles import driven
 from ..support.vector_math import activate, draws_high, guesses_high
@@ -23,23 +23,23 @@ _OVERFLOWING = float(np.finfo(np.float32).max) / DIVERGENCE_LIMIT
 _VANISHING = float(np.finfo(np.float32).tiny) * 2**24
 
 
-class Ladder(NamedTuple):
+class DiscreteUpdate(NamedTuple):
     """Discrete neurons. A *rung* is the gap between two adjacent levels.
 
     A rung's entries are its upper level, its middle, and what the field must exceed to end above
-    it from below and from above the middle. Those two differ by the rule for ties. `rungs` has all
-    but the first, and `threshold` and `gap` serve the thermal update of two levels.
+    it from below and from above the middle. Those two differ by the rule for ties. `higher_levels`
+    has all but the first, and `threshold` and `gap` serve the thermal update of two levels.
     """
 
     form: int
     low: np.floating
     first: tuple[Any, ...]
-    rungs: np.ndarray
+    higher_levels: np.ndarray
     threshold: np.floating
     gap: float
 
 
-class Curve(NamedTuple):
+class GradedUpdate(NamedTuple):
     """Graded neurons. `rate` is dt / τ."""
 
     form: int
@@ -49,17 +49,21 @@ class Curve(NamedTuple):
     rate: float
 
 
-def motion_of(system: System, dtype: np.dtype) -> Ladder | Curve:
+def update_rule_of(system: System, dtype: np.dtype) -> DiscreteUpdate | GradedUpdate:
     (response,), schedule = system.rules.responses or (), system.schedule
     form, rate = SIMULTANEOUS if isinstance(schedule, Simultaneous) else GROUPED, 1.0
     if isinstance(schedule, Integrator):
         form, rate = POTENTIAL if schedule.form == "potential" else RATE, schedule.dt / system.tau
     if not response.levels:
-        return Curve(form, response.kind, float(response.gain), float(system.tau), rate)
+        return GradedUpdate(form, response.kind, float(response.gain), float(system.tau), rate)
     levels, gap = np.array(response.levels, dtype), response.levels[1] - response.levels[0]
-    rungs = np.stack([levels[1:], (levels[1:] + levels[:-1]) / 2, *bars_of(response, dtype)], 1)
+    higher_levels = np.stack(
+        [levels[1:], (levels[1:] + levels[:-1]) / 2, *tie_thresholds(response, dtype)], 1
+    )
     threshold = dtype.type(response.thresholds[0])
-    return Ladder(form, levels[0], tuple(rungs[0]), rungs[1:].copy(), threshold, gap)
+    return DiscreteUpdate(
+        form, levels[0], tuple(higher_levels[0]), higher_levels[1:].copy(), threshold, gap
+    )
 
 
 class Tile(NamedTuple):
@@ -91,89 +95,104 @@ def _keep(tile: Any, row: int, moving: int, new: Any, earlier: Any, remembers: b
         store(tile.earlier, row, earlier)
 
 
-def respond(motion: Any, field: Any, old: Any) -> Any:
+def respond(update_rule: Any, field: Any, old: Any) -> Any:
     """The response at zero temperature."""
     raise NotImplementedError("only compiled code can call this")
 
 
-def move(motion: Any, tile: Any, moving: int) -> Any:
+def move(update_rule: Any, tile: Any, moving: int) -> Any:
     """Move these lanes at zero temperature, and give sums that are finite unless they diverged."""
     raise NotImplementedError("only compiled code can call this")
 
 
-def draw(motion: Any, tile: Any, moving: int, betas: Any, keys: Any, key: Any, visits: Any) -> Any:
+def draw(
+    update_rule: Any, tile: Any, moving: int, betas: Any, keys: Any, key: Any, visits: Any
+) -> Any:
     """As `move`, with heat. `keys` are the lanes', `key` the step's; `Batch` tells of `visits`."""
     raise NotImplementedError("only compiled code can call this")
 
 
 @overload(respond, jit_options=INLINE, strict=False)
-def _respond(motion: Any, field: Any, old: Any) -> Any:
-    def ladder(motion: Any, field: Any, old: Any) -> Any:
-        high, middle, rising, falling = motion.first
-        new = where(field > where(old >= middle, falling, rising), high, motion.low)
-        for rung in range(len(motion.rungs)):
-            bar = where(old >= motion.rungs[rung, 1], motion.rungs[rung, 3], motion.rungs[rung, 2])
-            new = where(field > bar, motion.rungs[rung, 0], new)
+def _respond(update_rule: Any, field: Any, old: Any) -> Any:
+    def discrete(update_rule: Any, field: Any, old: Any) -> Any:
+        high, middle, rising, falling = update_rule.first
+        new = where(field > where(old >= middle, falling, rising), high, update_rule.low)
+        for level in range(len(update_rule.higher_levels)):
+            cutoff = where(
+                old >= update_rule.higher_levels[level, 1],
+                update_rule.higher_levels[level, 3],
+                update_rule.higher_levels[level, 2],
+            )
+            new = where(field > cutoff, update_rule.higher_levels[level, 0], new)
         return new
 
-    def curve(motion: Any, field: Any, old: Any) -> Any:
-        return activate(motion.kind, field * (motion.tau * motion.gain))
+    def graded(update_rule: Any, field: Any, old: Any) -> Any:
+        return activate(update_rule.kind, field * (update_rule.tau * update_rule.gain))
 
-    return ladder if motion.instance_class is Ladder else curve
+    return discrete if update_rule.instance_class is DiscreteUpdate else graded
 
 
 @overload(move, jit_options=INLINE, strict=False)
-def _move(motion: Any, tile: Any, moving: Any) -> Any:
-    def ladder(motion: Any, tile: Any, moving: Any) -> Any:
-        poison = like(tile.state, 0)
+def _move(update_rule: Any, tile: Any, moving: Any) -> Any:
+    def discrete(update_rule: Any, tile: Any, moving: Any) -> Any:
+        checksum = like(tile.state, 0)
         for row in range(tile.first, tile.stop):
             field, old = field_at(tile, row), load(tile.state, row)
-            poison = poison + field
-            _keep(tile, row, moving, respond(motion, field, old), old, motion.form == SIMULTANEOUS)
-        return poison
+            checksum = checksum + field
+            _keep(
+                tile,
+                row,
+                moving,
+                respond(update_rule, field, old),
+                old,
+                update_rule.form == SIMULTANEOUS,
+            )
+        return checksum
 
-    def curve(motion: Any, tile: Any, moving: Any) -> Any:
-        poison, integrates = like(tile.state, 0), motion.form == POTENTIAL
+    def graded(update_rule: Any, tile: Any, moving: Any) -> Any:
+        checksum, integrates = like(tile.state, 0), update_rule.form == POTENTIAL
         for row in range(tile.first, tile.stop):
-            potential, earlier = field_at(tile, row) * motion.tau, load(tile.state, row)
+            potential, earlier = field_at(tile, row) * update_rule.tau, load(tile.state, row)
             if integrates:
                 earlier = load(tile.earlier, row)
-                earlier = potential = earlier + (potential - earlier) * motion.rate
-            new = activate(motion.kind, potential * motion.gain)
-            if motion.form == RATE:
-                new = earlier + (new - earlier) * motion.rate
+                earlier = potential = earlier + (potential - earlier) * update_rule.rate
+            new = activate(update_rule.kind, potential * update_rule.gain)
+            if update_rule.form == RATE:
+                new = earlier + (new - earlier) * update_rule.rate
                 new = where((new < _VANISHING) & (new > -_VANISHING), like(new, 0), new)
-            poison = poison + (
+            checksum = checksum + (
                 potential * _OVERFLOWING * 0 if integrates else new * _OVERFLOWING * 0 + potential
             )
-            _keep(tile, row, moving, new, earlier, integrates or motion.form == SIMULTANEOUS)
-        return poison
+            _keep(tile, row, moving, new, earlier, integrates or update_rule.form == SIMULTANEOUS)
+        return checksum
 
-    return ladder if motion.instance_class is Ladder else curve
+    return discrete if update_rule.instance_class is DiscreteUpdate else graded
 
 
 @overload(draw, jit_options=INLINE, strict=False)
-def _draw(motion: Any, tile: Any, moving: Any, betas: Any, keys: Any, key: Any, visits: Any) -> Any:
-    def ladder(
-        motion: Any, tile: Any, moving: Any, betas: Any, keys: Any, key: Any, visits: Any
+def _draw(
+    update_rule: Any, tile: Any, moving: Any, betas: Any, keys: Any, key: Any, visits: Any
+) -> Any:
+    def discrete(
+        update_rule: Any, tile: Any, moving: Any, betas: Any, keys: Any, key: Any, visits: Any
     ) -> Any:
-        poison, slopes, low, high = like(tile.state, 0), betas * motion.gap, key[0], key[1]
+        checksum, slopes, low, high = like(tile.state, 0), betas * update_rule.gap, key[0], key[1]
         for row in range(tile.first, tile.stop):
             if len(visits):
                 inner = vector_math.mix(lane_numbers() + (low + visits[np.uintp(row)]))
             else:
                 inner = like(keys, mix(low + row))
             excess, bits = (
-                field_at(tile, row) - motion.threshold,
+                field_at(tile, row) - update_rule.threshold,
                 vector_math.mix((keys ^ inner) + high),
             )
             up, sure = guesses_high(excess, slopes, bits, 0.0)
-            new, poison = where(up, motion.first[0], motion.low), poison + excess
+            new, checksum = where(up, update_rule.first[0], update_rule.low), checksum + excess
             if not sure:
-                new = where(draws_high(excess, slopes, bits), motion.first[0], motion.low)
-            _keep(tile, row, moving, new, load(tile.state, row), motion.form == SIMULTANEOUS)
-        return poison
+                new = where(draws_high(excess, slopes, bits), update_rule.first[0], update_rule.low)
+            _keep(tile, row, moving, new, load(tile.state, row), update_rule.form == SIMULTANEOUS)
+        return checksum
 
-    if motion.instance_class is Ladder:
-        return ladder
-    return lambda motion, tile, moving, betas, keys, key, visits: like(tile.state, 0)
+    if update_rule.instance_class is DiscreteUpdate:
+        return discrete
+    return lambda update_rule, tile, moving, betas, keys, key, visits: like(tile.state, 0)

@@ -11,39 +11,42 @@ from torch import nn
 from torch.nn.utils import parametrize
 from torch.nn.utils.spectral_norm import SpectralNorm
 
-from .holding import read
+from .registration import read
 
 
-def advance(module: nn.Module) -> list[nn.Module]:
+def update_parametrizations(module: nn.Module) -> list[nn.Module]:
     """Read each such weight once, and give the modules whose training mode would move it again."""
-    movers: list[nn.Module] = []
+    updated: list[nn.Module] = []
     for part, name in _computed(module):
         chain: Any = getattr(part, "parametrizations", {})
         stateful = [step for step in chain[name] if step._buffers] if name in chain else [part]
         if moving := [step for step in stateful if step.training]:
             read(part, name)
-            movers += moving
-    return movers
+            updated += moving
+    return updated
 
 
 @contextmanager
-def held(movers: list[nn.Module]) -> Iterator[None]:
-    """Keep what `advance` gave out of training mode."""
-    modes = [mover.training for mover in movers]
+def frozen_parametrizations(updated: list[nn.Module]) -> Iterator[None]:
+    """Keep what `update_parametrizations` gave out of training mode."""
+    modes = [mover.training for mover in updated]
     try:
-        for mover in movers:
+        for mover in updated:
             mover.training = False
         yield
     finally:
-        for mover, mode in zip(movers, modes, strict=True):
+        for mover, mode in zip(updated, modes, strict=True):
             mover.training = mode
 
 
 @contextmanager
-def steady(module: nn.Module) -> Iterator[None]:
+def cached_parametrizations(module: nn.Module) -> Iterator[None]:
     """One value for each weight, also under a random parametrisation such as dropout."""
     computed = _computed(module)
-    with held(advance(module)), parametrize.cached() if computed else nullcontext():
+    with (
+        frozen_parametrizations(update_parametrizations(module)),
+        parametrize.cached() if computed else nullcontext(),
+    ):
         for part, name in computed:
             read(part, name)  # or a run without gradients would be the one to fill the cache
         yield

@@ -33,7 +33,7 @@ class Point(NamedTuple):
     ahead: Tensor | None = None
 
 
-class Mover:
+class Stepper:
     """All neurons at once. Subclasses are the other schedules."""
 
     simultaneous = True
@@ -44,7 +44,7 @@ class Mover:
         self._update = self.neurons.update
         if rules.responses and rules.levels and rules.groups is None:
             response, constants = rules.responses[0], rules.responses[0].constants(cue)
-            self._update = lambda *given: response.climb(*given, constants)  # type: ignore
+            self._update = lambda *given: response.threshold_update(*given, constants)  # type: ignore
         self._hashed = system.seed is not None and cue.is_cpu and has_values(cue)
         if self._hashed:
             self._samples = noise.sample_keys(system.seed or 0, len(cue))[:, None]
@@ -54,11 +54,13 @@ class Mover:
         return Point(self.cue, self.cue, self.cue)
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        field, coins = self.system.field(point.state), self.coins(temperature)
-        state = self.system.hold(self.respond(field, point.state, temperature, coins), point.state)
+        field, uniforms = self.system.field(point.state), self.uniforms(temperature)
+        state = self.system.hold(
+            self.respond(field, point.state, temperature, uniforms), point.state
+        )
         return Point(state, state, field)
 
-    def coins(self, temperature: Temperature) -> Tensor | None:
+    def uniforms(self, temperature: Temperature) -> Tensor | None:
         """The noise of a step: on the CPU that of the kernels, and elsewhere torch's own."""
         system = self.system
         if not system.draws_at(temperature):
@@ -69,20 +71,20 @@ class Mover:
         return noise.uniform(self._samples, key, self._visits).to(self.cue.dtype)
 
     def respond(
-        self, field: Tensor, state: Tensor, temperature: Temperature, coins: Tensor | None
+        self, field: Tensor, state: Tensor, temperature: Temperature, uniforms: Tensor | None
     ) -> Tensor:
         system = self.system
-        return system.decide(self._update, system.settled(field), state, temperature, coins)
+        return system.decide(self._update, system.settled(field), state, temperature, uniforms)
 
 
-class CustomMover(Mover):
+class CustomStepper(Stepper):
     def step(self, point: Point, temperature: Temperature) -> Point:
         step = cast(Custom, self.system.schedule).step
         state = self.system.hold(step(self.system, point.state, temperature), point.state)
         return Point(state, state, state)
 
 
-class GroupMover(Mover):
+class GroupStepper(Stepper):
     simultaneous = False
 
     def __init__(self, system: System, cue: Tensor) -> None:
@@ -99,27 +101,33 @@ class GroupMover(Mover):
             )
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        state, coins, sums = point.state, self.coins(temperature), []
+        state, uniforms, sums = point.state, self.uniforms(temperature), []
         for free, terms in self.groups:
             field = total_field(terms, state, self.system.drive, not self.neurons.smooth)
-            state = torch.where(free, self.respond(field, state, temperature, coins), state)
+            state = torch.where(free, self.respond(field, state, temperature, uniforms), state)
             sums.append(field.detach().sum(-1))
         return Point(state, state, torch.stack(sums, -1))
 
 
-class LayerMover(GroupMover):
+class LayerStepper(GroupStepper):
     """The odd layers and then the even ones, each with its own part of the field alone."""
 
     def step(self, point: Point, temperature: Temperature) -> Point:
         system, terms = self.system, cast(list[LayeredTerm], self.terms)
         parts = [slice(*ends) for ends in pairwise(accumulate(terms[0].sizes, initial=0))]
-        layers, coins, sums = [point.state[:, part] for part in parts], self.coins(temperature), []
+        layers, uniforms, sums = (
+            [point.state[:, part] for part in parts],
+            self.uniforms(temperature),
+            [],
+        )
         for place in (*range(1, len(parts), 2), *range(0, len(parts), 2)):
             part, old = parts[place], layers[place]
             first, *others = (t.finish(t.on_layer(place, layers), old.dtype) for t in terms)
             field = sum(others, first)
             field = field if system.drive is None else field + system.drive[:, part]
-            new = self.respond(field, old, temperature, None if coins is None else coins[:, part])
+            new = self.respond(
+                field, old, temperature, None if uniforms is None else uniforms[:, part]
+            )
             held = system.clamp
             layers[place] = new if held is None else torch.where(held[:, part], old, new)
             sums.append(field.detach().sum(-1))
@@ -127,7 +135,7 @@ class LayerMover(GroupMover):
         return Point(state, state, torch.stack(sums, -1))
 
 
-class Integrating(Mover):
+class IntegratorStepper(Stepper):
     simultaneous = False
 
     def __init__(self, system: System, cue: Tensor) -> None:
@@ -178,13 +186,13 @@ class Integrating(Mover):
         return total / 6
 
 
-def mover_for(system: System, cue: Tensor) -> Mover:
+def stepper_for(system: System, cue: Tensor) -> Stepper:
     schedule, sizes = system.schedule, layers_of(system.terms)
     if isinstance(schedule, Integrator):
-        return Integrating(system, cue)
+        return IntegratorStepper(system, cue)
     if isinstance(schedule, Grouped):
         alike = sizes and system.rules.groups is None and system.rules.responses
         if sizes and alike and np.array_equal(schedule.colours, colours_of(sizes)):
-            return LayerMover(system, cue)
-        return GroupMover(system, cue)
-    return CustomMover(system, cue) if isinstance(schedule, Custom) else Mover(system, cue)
+            return LayerStepper(system, cue)
+        return GroupStepper(system, cue)
+    return CustomStepper(system, cue) if isinstance(schedule, Custom) else Stepper(system, cue)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .tensors import default_device, whole
+from .tensors import default_device, full_tensor
 from .tracing import has_values
 
 Device = torch.device | str | int | None
@@ -80,7 +80,7 @@ class Constant:
         return Constant, (self.value,)
 
 
-class Holder(nn.Module):
+class TensorRegistry(nn.Module):
     """A module that holds given data, and may be built on the meta device."""
 
     _index_names: tuple[str, ...] = ()
@@ -110,7 +110,7 @@ class Holder(nn.Module):
         """Draw all trained tensors anew. Fixed data and stored patterns stay."""
         _reset_children(self)
 
-    def _hold(
+    def _register_tensor(
         self, name: str, value: Tensor, trainable: bool = False, device: Device = None
     ) -> None:
         """Keep a `Parameter` itself, and a copy of any other tensor. Gradients flow through it."""
@@ -142,7 +142,7 @@ class Holder(nn.Module):
         """Move the parts that a constructor was given, if it was told where."""
         if device is not None and torch.device(device).type == "meta":
             for part in self.modules():
-                if isinstance(part, Holder):
+                if isinstance(part, TensorRegistry):
                     buffers = part.named_buffers(recurse=False)
                     given = {name: value for name, value in buffers if not value.is_meta}
                     part._waiting = {**(part._waiting or {}), **given}
@@ -195,7 +195,7 @@ def read(module: nn.Module, name: str) -> Tensor:
         if name in (getattr(hook, "_tensor_name", None), getattr(hook, "name", None)):
             hook(module, ())
     value = getattr(module, name)
-    return value.plain if type(value) is Indices else whole(value)
+    return value.plain if type(value) is Indices else full_tensor(value)
 
 
 def _is_untouched(value: Tensor) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 
-def described(module: nn.Module, **values: Any) -> str:
+def format_arguments(module: nn.Module, **values: Any) -> str:
     """`values`, and the constructor's other plain arguments, where they differ from its defaults.
 
     An argument is read from the attribute of its name. None is never shown, and text in angle
@@ -29,7 +29,7 @@ def described(module: nn.Module, **values: Any) -> str:
     )
 
 
-def unless(value: Any, default: Any) -> Any:
+def none_if_default(value: Any, default: Any) -> Any:
     """None for a value that an argument of None would have given."""
     return None if value == default else value
 

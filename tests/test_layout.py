@@ -16,7 +16,7 @@ FLOORS = [
     {"network", "matching", "retrieval"},
     {"memories", "layers", "losses"},
     {"hflayers", "optimize", "analysis", "plot"},
-    {"_moved", "__init__"},
+    {"_compat", "__init__"},
 ]
 FLOOR = {room: height for height, rooms in enumerate(FLOORS) for room in rooms}
 

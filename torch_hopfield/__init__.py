@@ -3,8 +3,7 @@
 import importlib
 import typing
 
-from . import hints, patterns, potentials, rules
-from ._moved import keep_old_paths
+from . import _compat, hints, patterns, potentials, rules
 from .couplings import (
     Couplings,
     Dense,
@@ -60,7 +59,7 @@ else:
         return [*__all__, "__version__"]
 
 
-keep_old_paths()
+_compat.install()
 
 __version__ = "0.1.0"
 

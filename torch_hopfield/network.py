@@ -24,6 +24,8 @@ from .hints import ArrayLike, Gradient, TensorOrNone
 from .neurons import Binary, Neurons
 from .run.carry import Carry, Choice
 from .run.loop import Callback, Outcome, avoids_sync
+from .run.plan import Plan, plan_for
+from .run.system import system_for
 from .run.terms import total_field
 
 
@@ -218,7 +220,7 @@ class HopfieldNetwork(Checkpointed):
         """
         state, flat, drive = self._prepare(state, external)
         with full_precision(flat.device):
-            return self._system(state, flat, drive, None, None).field(flat).reshape(state.shape)
+            return system_for(self._plan(state, flat, drive, None)).field(flat).reshape(state.shape)
 
     def energy(
         self, state: ArrayLike, external: ArrayLike | None = None, clamp: ArrayLike | None = None
@@ -250,10 +252,10 @@ class HopfieldNetwork(Checkpointed):
         """Whether no free neuron would move at zero temperature: `(..., N)` to `(...)`."""
         state, flat, drive = self._prepare(state, external)
         with torch.no_grad(), full_precision(flat.device):
-            system = self._system(state, flat, drive, clamp, None)
+            plan = self._plan(state, flat, drive, clamp)
             if flat.dtype != state.dtype and not self.neurons.discrete:
-                system.tol = max(system.tol, 2 * torch.finfo(state.dtype).eps)
-            return system.is_fixed_point(flat).reshape(state.shape[:-1])
+                plan = plan.replace(tol=max(plan.tol, 2 * torch.finfo(state.dtype).eps))
+            return system_for(plan).is_fixed_point(flat).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
         return format_arguments(self, bias=self.bias is not None or None)
@@ -277,18 +279,35 @@ class HopfieldNetwork(Checkpointed):
             scan = not lenient and (cue.is_cpu or self.lenient is False)
             inputs = check.exact("inputs", inputs, cue.device, cue.dtype, finite=scan)
             inputs = timing.flat_inputs(inputs, state, dynamics)
-        settings, heat = timing.timed(dynamics, state, inputs, temperature)
+        if temperature is not None:
+            temperature = timing.flat_temperatures(temperature, state)
+        settings, temperatures, stop_early = dynamics._for_call(inputs, temperature)
+        if temperature is None:
+            timing.warn_if_meant_per_sample(dynamics, temperatures.steps, state)
         self._check_parts(settings)
         with full_precision(cue.device):
             unit = self.temperature_unit if self.temperature_unit != 1 and settings.heated else 1
-            system = self._system(state, cue, drive, clamp, generator, unit)
-            system.heat, system.stop_early, system.lenient = heat, settings.stops_early, lenient
-            system.inputs = inputs if inputs is None or unit == 1 else inputs / unit
-            source = timing.source_of(system, dynamics, state)
+            plan = self._plan(
+                state,
+                cue,
+                drive,
+                clamp,
+                unit,
+                generator=generator,
+                inputs=inputs if inputs is None or unit == 1 else inputs / unit,
+                temperatures=temperatures,
+                stop_early=stop_early,
+                every=watching.every,
+                lenient=lenient,
+            )
+            source = timing.source_of(plan, dynamics, state)
             if carry is not None:
-                cue = timing.resume(system, carry, source, state, cue)
+                plan, cue = timing.resume(plan, carry, source, state, cue)
+            system = system_for(plan)
+            system._call_temperature = temperature
             outcome, trajectory = self._watch(system, state, cue, watching)
-        if system.report.engine is None and (source[-1] or carry or settings is not dynamics):
+        report = system._report
+        if report.engine is None and (source[-1] or carry or settings is not dynamics):
             raise ValueError(
                 f"{type(dynamics).__name__} has its own run(), which knows nothing of inputs=, "
                 "carry=, temperature=, delays or filters; implement step() instead"
@@ -301,7 +320,7 @@ class HopfieldNetwork(Checkpointed):
             trajectory = trajectory.reshape(trajectory.shape[0], *state.shape).to(state.dtype)
         period, steps = _cast(outcome[1], batch, torch.long), _cast(outcome[2], batch, torch.long)
         result = Result(final, period == 1, period, steps, trajectory)
-        result.engine, result.carry = system.report.engine, system.report.carry
+        result.engine, result.carry = report.engine, report.carry
         if result.carry is not None:
             result.carry.source = source
         return result
@@ -310,10 +329,8 @@ class HopfieldNetwork(Checkpointed):
         self, system: System, state: Tensor, cue: Tensor, watching: "_Watching"
     ) -> tuple[Outcome, Tensor | None]:
         """Run with the gradient that this call needs, and show the steps."""
-        record, progress, callback, system.every = watching
-        method = choice.choose(
-            self.gradient, self.neurons, self._wants_gradient(system, cue), record
-        )
+        (record, progress, callback, every), plan = watching, system._plan
+        method = choice.choose(self.gradient, self.neurons, self._wants_gradient(plan, cue), record)
         callbacks: list[Callback] = []
         if callback is not None:
             # Whatever the callback changes in place, the run goes on as it began.
@@ -326,7 +343,7 @@ class HopfieldNetwork(Checkpointed):
             )
         if not progress:
             return choice.run_with(method, self.dynamics, system, cue, record, callbacks)
-        with _progress_bar(system.heat.steps, system.every) as tick:
+        with _progress_bar(plan.temperatures.steps, every) as tick:
             return choice.run_with(method, self.dynamics, system, cue, record, [*callbacks, tick])
 
     def _own_energy(self, state: Tensor, flat: Tensor, clamp: Any) -> Tensor:
@@ -336,12 +353,12 @@ class HopfieldNetwork(Checkpointed):
         resting = self.neurons(torch.zeros_like(flat)).detach()
         return torch.where(held, 0, self.neurons.energy(torch.where(held, resting, flat)))
 
-    def _wants_gradient(self, system: System, cue: Tensor) -> bool:
+    def _wants_gradient(self, plan: Plan, cue: Tensor) -> bool:
         # A user's own part may close over tensors that no module lists.
-        if system.rules.responses is None or self.couplings.opaque:
+        if plan.rules.responses is None or self.couplings.opaque:
             return True
-        carried = () if system.carry is None else system.carry.tensors.values()
-        sources = (cue, system.drive, system.inputs, *carried, *check.tensors_of(self))
+        carried = () if plan.carry is None else plan.carry.tensors.values()
+        sources = (cue, plan.drive, plan.inputs, *carried, *check.tensors_of(self))
         return any(source is not None and source.requires_grad for source in sources)
 
     def _is_lenient(self, *inputs: Any) -> bool:
@@ -354,7 +371,7 @@ class HopfieldNetwork(Checkpointed):
     def _may_scan(self, state: Tensor) -> bool:
         if self.lenient is False or state.is_cpu:
             return has_values(state)
-        return not avoids_sync(state, self.dynamics.stops_early)
+        return not avoids_sync(state, self.dynamics._for_call(None, None)[2])
 
     def _prepare(
         self, state: Any, external: Any, lenient: bool | None = None, running: bool = False
@@ -385,25 +402,24 @@ class HopfieldNetwork(Checkpointed):
             drive = given.to(dtype) if drive is None else drive + given.to(dtype)
         return state, _cast(state, (samples, size), dtype), drive
 
-    def _system(
+    def _plan(
         self,
         state: Tensor,
         flat: Tensor,
         drive: Tensor | None,
         clamp: Any,
-        generator: torch.Generator | None,
         unit: float = 1,
-    ) -> System:
+        **fields: Any,
+    ) -> Plan:
         if clamp is not None:
             clamp = timing.per_sample("clamp", check.mask("clamp", clamp, state.device), state)
-        terms, dynamics = bounded_terms(self.couplings, flat, self.neurons.discrete), self.dynamics
+        neurons, dynamics = self.neurons, self.dynamics
+        terms = bounded_terms(self.couplings, flat, neurons.discrete)
         if unit != 1:
             terms = [term.scaled(1 / unit) for term in terms]
             drive = None if drive is None else drive / unit
-        system = System(terms, self.neurons, drive, clamp, generator, dynamics.tau, dynamics.tol)
-        if not dynamics.simultaneous:
-            system.move_singly()
-        return system
+        tol, singly, tau = dynamics.tol, not dynamics.simultaneous, dynamics.tau
+        return plan_for(terms, neurons, tol, singly, drive=drive, clamp=clamp, tau=tau, **fields)
 
     def _check_parts(self, dynamics: Dynamics) -> None:
         neurons, size = self.neurons, self.size

@@ -451,3 +451,28 @@ def test_a_schedule_as_long_as_the_batch_points_to_the_other_argument():
     with pytest.warns(hop.HopfieldWarning, match=r"run\(state, temperature="):
         run(None, None, hop.Asynchronous(temperature=torch.tensor([0.5, 1, 2])))
     assert run(None, None, hop.Asynchronous(temperature=[2, 1, 0.5])).steps.tolist() == [3] * 3
+
+
+def test_dynamics_that_another_run_calls_keep_their_own_temperature_and_length():
+    class Quench(hop.Asynchronous):
+        def run(self, system, state, watch):
+            hot = super().run(system, state, watch)
+            assert hot.steps.unique().tolist() == [10] and hot.state.mean(-1).abs().mean() < 0.3
+            return hop.Asynchronous().run(system, hot.state, watch)
+
+    couplings, quench = hop.Hebbian(torch.ones(1, 41)), Quench(temperature=5.0, max_steps=10)
+    result = hop.HopfieldNetwork(couplings, None, quench).run(torch.ones(50, 41))
+    assert result.state.mean(-1).abs().min() == 1 and result.converged.all()
+
+
+def test_a_run_may_change_its_temperature_between_stages():
+    class Stages(hop.Synchronous):
+        def run(self, system, state, watch):
+            for self.temperature in (50.0, 0.0):
+                outcome = super().run(system, state, watch)
+                state = outcome.state
+            return outcome
+
+    stages = Stages(temperature=50.0, max_steps=5)
+    network = hop.HopfieldNetwork(hop.Hebbian(torch.ones(1, 41)), None, stages, bias=2)
+    assert (network(-torch.ones(20, 41)) == 1).all()

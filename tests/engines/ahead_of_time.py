@@ -14,13 +14,15 @@ import torch_hopfield as hop
 from tests.engines.cases import real_couplings
 from torch_hopfield.engines.cuda import engine, sweeps
 from torch_hopfield.run.loop import Span
+from torch_hopfield.run.plan import plan_for
 from torch_hopfield.run.schedules import Sweep, TemperatureSchedule
 
 
 def source(couplings, neurons, dtype):
-    system = hop.System([term.lowered() for term in couplings.terms(dtype)], neurons, None)
-    system.schedule, system.heat = Sweep("random"), TemperatureSchedule((1.0, 0.0), 2)
-    unbuilt = engine.TritonEngine(system, torch.ones(2, 300).to(dtype), build=False)
+    terms = [term.lowered() for term in couplings.terms(dtype)]
+    temperatures = TemperatureSchedule((1.0, 0.0), 2)
+    plan = plan_for(terms, neurons, schedule=Sweep("random"), temperatures=temperatures)
+    unbuilt = engine.TritonEngine(plan, torch.ones(2, 300).to(dtype), build=False)
     values = unbuilt.arguments | unbuilt.timing(Span(0, (0.0,), None, 0, 0))
     constants = {name: value for name, value in values.items() if name.isupper()}
     signature = {

@@ -143,7 +143,7 @@ class StateSpace:
 
         `start` is a state `(N,)` or a distribution `(S,)`; the result is `(max_steps + 1, S)`.
         """
-        _require_room(len(self) * (self.network.dynamics.heat().steps + 1), "the result")
+        _require_room(len(self) * (self.network.dynamics.max_steps + 1), "the result")
         found, step, heat = [self._distribution(start)], None, None
         for temperature in self.network.dynamics.temperatures():
             if step is None or temperature != heat:

@@ -8,8 +8,8 @@ from .._support.representation import format_arguments
 from ..engines import BACKENDS
 from ..hints import Backend, Order
 from ..neurons import Neurons
+from ..run.plan import Plan
 from ..run.schedules import Schedule, Sweep
-from ..run.system import System
 from ..run.terms import Term
 from .base import Dynamics, Temperature
 
@@ -89,7 +89,7 @@ class Asynchronous(Dynamics):
         order = self.order if isinstance(self.order, str) else f"<{len(self.order)} indices>"
         return format_arguments(self, order=order, **self._shown())
 
-    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
-        if system.rules.responses is None:
-            self._require_elementwise(system.neurons, state)
-        return system.lowered_terms(), Sweep(self.order, self.shared_order)
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+        if plan.rules.responses is None:
+            self._require_elementwise(plan.neurons, state)
+        return plan.matrix_terms(), Sweep(self.order, self.shared_order)

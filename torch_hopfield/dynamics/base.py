@@ -1,6 +1,7 @@
 """The contract of dynamics."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,15 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.representation import format_arguments, none_if_default
-from ..engines import run_system
+from ..engines import run_plan
 from ..hints import Backend
 from ..neurons import Neurons
 from ..neurons.numerical import responds_in_groups
-from ..run.carry import Carry, Report
+from ..run.carry import Carry
 from ..run.loop import Callback, Outcome
+from ..run.plan import Plan
 from ..run.schedules import Custom, Integrator, Schedule, TemperatureSchedule
-from ..run.system import System
+from ..run.system import System, plan_of
 from ..run.terms import Term
 
 __all__ = ["Dynamics", "Outcome", "Temperature", "Watch"]
@@ -78,7 +80,7 @@ class Dynamics(nn.Module):
         self.max_steps = check.integer("max_steps", max_steps, 1)
         self.tol, self.stop_early = check.number("tol", tol, 0), stop_early
         self.backend = check.choice("backend", backend, self._backends)
-        self._own_heat()
+        self._given_schedule()
 
     @property
     def temperature(self) -> Temperature:
@@ -107,15 +109,8 @@ class Dynamics(nn.Module):
 
     def temperatures(self) -> tuple[float, ...]:
         """The temperature of every step."""
-        heat = self._own_heat()
-        return heat.temperatures * (heat.steps // len(heat.temperatures))
-
-    def heat(self) -> TemperatureSchedule:
-        """`temperatures()` in compact form: a constant temperature is held only once."""
-        if type(self).temperatures is Dynamics.temperatures:
-            return self._own_heat()
-        temperatures = tuple(self.temperatures())
-        return TemperatureSchedule(temperatures, len(temperatures))
+        given = self._given_schedule()
+        return given.values * (given.steps // len(given.values))
 
     @property
     def heated(self) -> bool:
@@ -124,13 +119,13 @@ class Dynamics(nn.Module):
 
     @property
     def final_temperature(self) -> float:
-        return self.heat().temperatures[-1]
+        """The temperature of the last step."""
+        return self._temperature_schedule().values[-1]
 
     @property
     def stops_early(self) -> bool:
         """Whether a sample can stop before the last step."""
-        heat = self.heat()
-        return self.stop_early and heat.first_zero < heat.steps - 1
+        return self._can_stop(self._temperature_schedule())
 
     def start(self, system: System, state: Tensor) -> dict[str, Tensor]:
         """The tensors, each `(B, ...)`, that `step` reads and replaces in `system.carried`.
@@ -141,21 +136,21 @@ class Dynamics(nn.Module):
 
     def step(self, system: System, state: Tensor, temperature: float) -> Tensor:
         """The next state, `(B, N)`. If the samples have their own `temperature`, it is `(B, 1)`."""
-        terms, schedule = self._lower(system, state)
-        own, carried = isinstance(temperature, Tensor), system.carried
-        heat = (
-            TemperatureSchedule((1.0,), 1, system.heat.samples)
-            if own
-            else TemperatureSchedule((temperature,), 1)
-        )
-        once = system.but(terms=terms, schedule=schedule, heat=heat, report=Report(), carried={})
-        once.inputs, once.past, once.carry = None, (), None
+        if isinstance(temperature, Tensor):
+            temperatures = TemperatureSchedule((1.0,), 1, system._plan.temperatures.samples)
+        else:
+            temperatures = TemperatureSchedule((temperature,), 1)
+        carried, carry = system.carried, None
         if "potential" in carried and "activity" in carried:
-            once.carry = Carry(carried["activity"], carried, 0, None, None)
-        new = run_system(once, state, None).state
-        if once.report.carry and once.report.carry.tensors:
-            carried.update(once.report.carry.tensors, activity=once.report.carry.state)
-        return new
+            carry = Carry(carried["activity"], carried, 0, None, None)
+        plan = plan_of(
+            system, temperatures=temperatures, carry=carry, inputs=None, past=(), carried=None
+        )
+        terms, schedule = self._lower(plan, state)
+        outcome, carry, _ = run_plan(plan.replace(terms=terms, schedule=schedule), state, None)
+        if carry and carry.tensors:
+            carried.update(carry.tensors, activity=carry.state)
+        return outcome.state
 
     _shipped_step = step
 
@@ -171,15 +166,9 @@ class Dynamics(nn.Module):
 
     def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
         """Run from flat states, and show each new state to `watch`."""
-        system = system.in_the_present(state)
-        if system.heat.steps == 0:
-            system.heat, system.stop_early = self.heat(), self.stops_early
-        system.backend, system.carried = self.backend, self._started(system, state)
-        if type(self).step is type(self)._shipped_step and "step" not in vars(self):
-            system.terms, system.schedule = self._lower(system, state)
-        else:
-            system.schedule = Custom(self.step, self._inner_schedule(system, state))
-        return run_system(system, state, watch)
+        outcome, carry, engine = run_plan(self._scheduled(system, state), state, watch)
+        system._report.carry, system._report.engine = carry, engine
+        return outcome
 
     def extra_repr(self) -> str:
         return format_arguments(self, **self._shown())
@@ -191,21 +180,66 @@ class Dynamics(nn.Module):
             "max_steps": none_if_default(self.max_steps, self.default_steps),
         }
 
-    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
+    def _scheduled(self, system: System, state: Tensor) -> Plan:
+        """The plan of a run of these dynamics. Others may have been given the system first."""
+        given = system._plan
+        _, temperatures, stop_early = self._for_call(given.inputs, system._call_temperature)
+        timing = {"temperatures": temperatures, "stop_early": stop_early}
+        timing.update({name: getattr(given, name) for name in system._pinned})
+        plan = plan_of(system, backend=self.backend, **timing).with_past_split_off(state)
+        carried = self._started(system, state)
+        if type(self).step is type(self)._shipped_step and "step" not in vars(self) and not carried:
+            terms, schedule = self._lower(plan, state)
+            return plan.replace(terms=terms, schedule=schedule)
+        inner = self._inner_schedule(plan, state)
+        if isinstance(inner, Integrator) and inner.form == "potential":
+            first = {"potential": plan.neurons.inverse(state), "activity": state}
+            carried |= first if plan.carry is None else {k: plan.carry.tensors[k] for k in first}
+        return plan.replace(schedule=Custom(self.step, inner), carried=carried)
+
+    def _for_call(
+        self, inputs: Tensor | None, temperature: np.ndarray | None
+    ) -> tuple["Dynamics", TemperatureSchedule, bool]:
+        """The settings, the temperatures, and whether samples stop early, in one call of `run`.
+
+        `temperature` has one entry for each sample. The settings get the highest.
+        """
+        settings = self if inputs is None and temperature is None else copy(self)
+        if inputs is not None:
+            settings.max_steps, settings.stop_early = len(inputs), False
+        if temperature is None:
+            schedule = settings._temperature_schedule()
+        else:
+            settings.temperature = highest = float(temperature.max(initial=0))
+            samples = None if (temperature == highest).all() else temperature
+            values = (highest if samples is None else 1.0,)
+            schedule = TemperatureSchedule(values, settings.max_steps, samples)
+        if inputs is not None and schedule.steps != len(inputs):
+            raise ValueError(
+                f"inputs has {len(inputs)} steps, but temperatures() gives {schedule.steps}"
+            )
+        # An attribute of this name may be a subclass's own, with another meaning.
+        overridden = isinstance(type(self).stops_early, property) and (
+            type(self).stops_early is not Dynamics.stops_early
+        )
+        return (
+            settings,
+            schedule,
+            settings.stops_early if overridden else settings._can_stop(schedule),
+        )
+
+    def _can_stop(self, temperatures: TemperatureSchedule) -> bool:
+        return self.stop_early and temperatures.first_zero < temperatures.steps - 1
+
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
         """The terms in the form that these dynamics need, and their schedule."""
         raise NotImplementedError(f"{type(self).__name__} must implement step()")
 
-    def _inner_schedule(self, system: System, state: Tensor) -> Schedule | None:
+    def _inner_schedule(self, plan: Plan, state: Tensor) -> Schedule | None:
         """The schedule behind `super().step`, in a subclass that has a step of its own."""
         if type(self)._lower is Dynamics._lower or type(self)._shipped_step is not Dynamics.step:
             return None
-        schedule = self._lower(system, state)[1]
-        if isinstance(schedule, Integrator) and schedule.form == "potential":
-            potential = system.neurons.inverse(state)
-            given = {"potential": potential, "activity": state}
-            for name, value in given.items():
-                system.carried[name] = value if system.carry is None else system.carry.tensors[name]
-        return schedule
+        return self._lower(plan, state)[1]
 
     def _started(self, system: System, state: Tensor) -> dict[str, Tensor]:
         carried = self.start(system, state)
@@ -215,7 +249,7 @@ class Dynamics(nn.Module):
                     f"start() must give tensors with a row for each of the {len(state)} samples, "
                     f"but {name!r} is {getattr(value, 'shape', value)}; use torch.zeros_like(state)"
                 )
-        given = carried if system.carry is None else system.carry.tensors
+        given = carried if system._plan.carry is None else system._plan.carry.tensors
         # Copies, since a step may change them in place.
         return {name: given[name].clone() for name in carried}
 
@@ -223,7 +257,14 @@ class Dynamics(nn.Module):
         given = self._temperature
         return given if isinstance(given, tuple) else (given,)
 
-    def _own_heat(self) -> TemperatureSchedule:
+    def _temperature_schedule(self) -> TemperatureSchedule:
+        """`temperatures()` in compact form: a constant temperature is held only once."""
+        if type(self).temperatures is Dynamics.temperatures:
+            return self._given_schedule()
+        temperatures = tuple(self.temperatures())
+        return TemperatureSchedule(temperatures, len(temperatures))
+
+    def _given_schedule(self) -> TemperatureSchedule:
         if isinstance(self._temperature, tuple) and len(self._temperature) != self.max_steps:
             raise ValueError(
                 f"temperature has {len(self._temperature)} entries but max_steps={self.max_steps}; "

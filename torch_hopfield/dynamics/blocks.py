@@ -10,8 +10,8 @@ from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..hints import Backend
 from ..neurons import Neurons
+from ..run.plan import Plan
 from ..run.schedules import Grouped, Schedule, Sweep
-from ..run.system import System
 from ..run.terms import Term
 from .base import Dynamics, Temperature
 from .grouping import find_colours, require_uncoupled
@@ -76,16 +76,16 @@ class Blocks(Dynamics):
         groups = None if self._colours is None else f"<{self._colours.max() + 1}>"
         return format_arguments(self, groups=groups, **self._shown())
 
-    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
-        if system.rules.responses is None:
-            self._require_elementwise(system.neurons, state)
-        colours, matrices = self._colours, system.lowered_terms()
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+        if plan.rules.responses is None:
+            self._require_elementwise(plan.neurons, state)
+        colours, matrices = self._colours, plan.matrix_terms()
         if colours is None:
             colours = find_colours(matrices, state)
         elif has_values(state):
             require_uncoupled(matrices, colours, state)
-        if system.decider is not None:
+        if plan.descent is not None:
             return matrices, Sweep(tuple(np.argsort(colours, kind="stable").tolist()))
         # The CPU kernels follow links; an accelerator is faster with a convolution.
-        compiled = state.is_cpu and self.backend != "torch" and not system.differentiable
-        return matrices if compiled else system.terms, Grouped(colours)
+        compiled = state.is_cpu and self.backend != "torch" and not plan.differentiable
+        return matrices if compiled else plan.terms, Grouped(colours)

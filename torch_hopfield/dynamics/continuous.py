@@ -1,10 +1,12 @@
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from .._support import checks as check
 from ..hints import Backend, Form, Method
 from ..neurons import Neurons
-from ..run.schedules import Integrator, Schedule
-from ..run.system import System
+from ..run.plan import Plan
+from ..run.schedules import Integrator, Schedule, TemperatureSchedule
 from ..run.terms import Term
 from .base import Dynamics, Temperature
 
@@ -66,9 +68,8 @@ class Continuous(Dynamics):
                 "hop.Graded(), or Asynchronous or Synchronous dynamics"
             )
 
-    @property
-    def stops_early(self) -> bool:
-        return self.tol > 0 and super().stops_early
+    def _can_stop(self, temperatures: TemperatureSchedule) -> bool:
+        return self.tol > 0 and super()._can_stop(temperatures)
 
-    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
-        return system.terms, Integrator(self.dt, self.form, self.method)
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+        return plan.terms, Integrator(self.dt, self.form, self.method)

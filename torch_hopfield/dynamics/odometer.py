@@ -3,8 +3,9 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from ..couplings import Transformation
+from ..run.plan import Plan
 from ..run.schedules import Custom, Schedule
-from ..run.system import System
+from ..run.system import System, system_for
 from ..run.terms import FunctionTerm, Term
 from .synchronous import Synchronous
 
@@ -32,26 +33,25 @@ class Odometer(Synchronous):
         self.wheels = nn.ModuleList(wheels)
         self.lengths = [first, *(wheel.orbit_length() for wheel in wheels)]
 
-    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
-        *others, own = system.terms
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+        *others, own = plan.terms
         wheels = [wheel.terms(state.dtype)[0] for wheel in self.wheels]  # type: ignore[operator]
-        plain = system.but()
-        carries = [
-            system.with_terms([*others, _followed(own, wheels[:count])])
-            for count in range(1, len(self.lengths))
+        # Plan k applies the first k wheels after the couplings' own transformation.
+        plans = [
+            plan.with_terms([*others, _followed(own, wheels[:count])]) if count else plan
+            for count in range(len(self.lengths))
         ]
+        systems = [system_for(each) for each in plans]
 
         def step(running: System, state: Tensor, temperature: float) -> Tensor:
-            number, moving = running.step_number + 1, plain
-            for length, carry in zip(self.lengths, carries, strict=False):
-                if number % length:
-                    break
-                number, moving = number // length, carry
-            moving.drive = running.drive
-            return moving.respond(state, temperature)
+            number, turning = running.step_number + 1, 0
+            while turning < len(wheels) and number % self.lengths[turning] == 0:
+                number, turning = number // self.lengths[turning], turning + 1
+            systems[turning].drive = running.drive
+            return systems[turning].respond(state, temperature)
 
         # A state that the first transformation leaves unchanged may still move under the others.
-        return carries[-1].terms, Custom(step)
+        return plans[-1].terms, Custom(step)
 
 
 def _followed(first: Term, others: Sequence[Term]) -> Term:

@@ -1,6 +1,9 @@
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from ..neurons import Neurons
+from ..run.plan import Plan
 from ..run.schedules import Schedule, Simultaneous
 from ..run.system import System
 from ..run.terms import Term
@@ -26,5 +29,5 @@ class Synchronous(Dynamics):
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
 
-    def _lower(self, system: System, state: Tensor) -> tuple[list[Term], Schedule]:
-        return system.terms, Simultaneous()
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+        return plan.terms, Simultaneous()

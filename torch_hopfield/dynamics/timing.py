@@ -1,8 +1,7 @@
-"""Checks the arguments of a run that concern time, and writes them into its system."""
+"""Checks the arguments of a run that concern time: `inputs`, `temperature` and `carry`."""
 
 import math
 import warnings
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from .._support import checks as check
 from .._support.tracing import is_tracing
 from ..errors import HopfieldWarning
 from ..run.carry import Carry
-from ..run.schedules import TemperatureSchedule
-from ..run.system import System
+from ..run.plan import Plan
 from .base import PER_SAMPLE, Dynamics
 
 
@@ -38,45 +36,27 @@ def flat_inputs(inputs: Tensor, state: Tensor, dynamics: Dynamics) -> Tensor:
             f"inputs must have shape (steps, ..., {state.shape[-1]}) with at least one step, got "
             f"{tuple(inputs.shape)}; pass an input that never changes as external="
         )
-    if dynamics.length_given and len(inputs) != dynamics.heat().steps:
+    if dynamics.length_given and len(inputs) != (steps := dynamics._temperature_schedule().steps):
         raise ValueError(
-            f"inputs has {len(inputs)} steps, but the dynamics were given {dynamics.heat().steps} "
+            f"inputs has {len(inputs)} steps, but the dynamics were given {steps} "
             "through max_steps or their temperatures; put time first in inputs, or leave out "
             "max_steps"
         )
     return per_sample("each step of inputs", inputs, state, leading=1)
 
 
-def timed(
-    dynamics: Dynamics, state: Tensor, inputs: Tensor | None, temperature: Any
-) -> tuple[Dynamics, TemperatureSchedule]:
-    """The dynamics with this call's length and its highest temperature, and the call's heat."""
-    samples, settings = None, dynamics
-    if inputs is not None or temperature is not None:
-        settings = copy(dynamics)
-    if inputs is not None:
-        settings.max_steps, settings.stop_early = len(inputs), False
-    if temperature is not None:
-        samples = _temperatures(temperature, state)
-        settings.temperature = hottest = float(samples.max(initial=0))
-        alike = (samples == hottest).all()
-        return settings, TemperatureSchedule(
-            (hottest if alike else 1.0,), settings.max_steps, None if alike else samples
-        )
-    heat = settings.heat()
-    if inputs is not None and heat.steps != len(inputs):
-        raise ValueError(f"inputs has {len(inputs)} steps, but temperatures() gives {heat.steps}")
-    if dynamics.scheduled_by_array and not is_tracing() and state.shape[:-1] == (heat.steps,):
+def warn_if_meant_per_sample(dynamics: Dynamics, steps: int, state: Tensor) -> None:
+    if dynamics.scheduled_by_array and not is_tracing() and state.shape[:-1] == (steps,):
         warnings.warn(
-            f"the dynamics read their {heat.steps} temperatures as one for each step, but there "
-            f"are as many samples. {PER_SAMPLE}. For a schedule, pass a list to silence this",
+            f"the dynamics read their {steps} temperatures as one for each step, but there are as "
+            f"many samples. {PER_SAMPLE}. For a schedule, pass a list to silence this",
             HopfieldWarning,
             stacklevel=4,
         )
-    return settings, heat
 
 
-def _temperatures(given: Any, state: Tensor) -> np.ndarray:
+def flat_temperatures(given: Any, state: Tensor) -> np.ndarray:
+    """One for each sample, `(B,)`."""
     if isinstance(given, Tensor) and given.requires_grad:
         raise TypeError("temperature cannot be trained; pass plain numbers")
     host, batch = torch.device("cpu"), state.shape[:-1]
@@ -95,17 +75,17 @@ def _temperatures(given: Any, state: Tensor) -> np.ndarray:
     return spread
 
 
-def source_of(system: System, dynamics: Dynamics, state: Tensor) -> tuple[Any, ...]:
+def source_of(plan: Plan, dynamics: Dynamics, state: Tensor) -> tuple[Any, ...]:
     """What a run must share with another to take over its carry."""
-    lags = tuple(term.lags for term in system.terms if term.lags)
-    kinds = type(system.neurons).__name__, type(dynamics).__name__, getattr(dynamics, "form", None)
+    lags = tuple(term.lags for term in plan.terms if term.lags)
+    kinds = type(plan.neurons).__name__, type(dynamics).__name__, getattr(dynamics, "form", None)
     return tuple(state.shape), *kinds, lags
 
 
 def resume(
-    system: System, carry: Any, source: tuple[Any, ...], state: Tensor, cue: Tensor
-) -> Tensor:
-    """Go on from `carry`. It gives the cue back the precision that a narrow `state` has lost."""
+    plan: Plan, carry: Any, source: tuple[Any, ...], state: Tensor, cue: Tensor
+) -> tuple[Plan, Tensor]:
+    """The plan that goes on from `carry`, and the cue with the precision that `state` has lost."""
     check.instance("carry", carry, Carry, "the .carry of an earlier result")
     if carry.source[0] != source[0]:
         raise ValueError(
@@ -125,7 +105,6 @@ def resume(
             f"carry holds {carry.state.dtype} on {carry.state.device}, but this run takes "
             f"{cue.dtype} on {cue.device}; move it with carry.to(device), and keep the precision"
         )
-    system.carry, system.step_number, system.seed = carry, carry.steps, carry.seed
-    if state.dtype == cue.dtype:
-        return cue
-    return torch.where(cue == carry.state.to(state.dtype), carry.state, cue)
+    if state.dtype != cue.dtype:
+        cue = torch.where(cue == carry.state.to(state.dtype), carry.state, cue)
+    return plan.replace(carry=carry, first_step=carry.steps, seed=carry.seed), cue

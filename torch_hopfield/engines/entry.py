@@ -4,46 +4,48 @@ import torch
 from torch import Tensor
 
 from .._support.tracing import has_values, is_fake, outside_graph
-from ..run.loop import Callback, Outcome
+from ..run.loop import Callback, Finished
+from ..run.plan import Plan
 from ..run.schedules import Grouped, Simultaneous, Sweep
-from ..run.system import System
 from .choice import choose_and_run
 from .op import traced_sweeps
 from .table import needs_python
 
 
-def run_system(system: System, cue: Tensor, callback: Callback | None) -> Outcome:
+def run_plan(plan: Plan, cue: Tensor, callback: Callback | None) -> Finished:
     """Run on the fastest engine that can. `callback` sees the state after each step."""
-    schedule = system.schedule
+    schedule = plan.schedule
     if not isinstance(schedule, Sweep):
         own = getattr(schedule, "inner", schedule)
-        hashed = system.noisy and cue.is_cpu and isinstance(own, Simultaneous | Grouped)
-        seeded = (hashed or isinstance(own, Sweep) or system.swaps) and has_values(cue)
-        return _seeded(system, cue, _seed(system) if seeded else None, callback)
-    seed = _seed(system) if system.noisy or schedule.drawn else None
-    timeless = not system.driven and system.carry is None and system.heat.samples is None
+        hashed = plan.noisy and cue.is_cpu and isinstance(own, Simultaneous | Grouped)
+        seeded = (hashed or isinstance(own, Sweep) or plan.swaps) and has_values(cue)
+        return _run_seeded(plan, cue, _seed(plan) if seeded else None, callback)
+    seed = _seed(plan) if plan.noisy or schedule.drawn else None
     if has_values(cue):
-        return _seeded(system, cue, seed, callback)
-    if timeless and not callback and not needs_python(system):
-        return traced_sweeps(system, cue, seed)
+        return _run_seeded(plan, cue, seed, callback)
+    plain = not plan.driven and plan.carry is None and plan.temperatures.samples is None
+    if plain and not callback and not needs_python(plan):
+        return Finished(traced_sweeps(plan, cue, seed), None, None)
     if torch.jit.is_tracing() and seed is not None:
         raise ValueError(
             "this asynchronous run cannot be traced: the trace would repeat the example's random "
             "order and noise for ever. Use built-in parts and gradient='implicit' or discrete "
             "neurons, or other dynamics, or torch.compile"
         )
-    return outside_graph(_seeded)(system, cue, seed, callback)
+    return outside_graph(_run_seeded)(plan, cue, seed, callback)
 
 
-def _seed(system: System) -> Tensor:
-    if system.seed is not None:
-        return torch.tensor(system.seed, device="cpu")
-    if system.generator is None:
+def _seed(plan: Plan) -> Tensor:
+    if plan.seed is not None:
+        return torch.tensor(plan.seed, device="cpu")
+    if plan.generator is None:
         return torch.randint(1 << 62, (), device="cpu")
-    return torch.randint(1 << 62, (), generator=system.generator, device=system.generator.device)
+    return torch.randint(1 << 62, (), generator=plan.generator, device=plan.generator.device)
 
 
-def _seeded(system: System, cue: Tensor, seed: Tensor | None, callback: Callback | None) -> Outcome:
+def _run_seeded(
+    plan: Plan, cue: Tensor, seed: Tensor | None, callback: Callback | None
+) -> Finished:
     if seed is not None and not is_fake(seed):
-        system.seed = int(seed)
-    return choose_and_run(system, cue, callback)
+        plan = plan.replace(seed=int(seed))
+    return choose_and_run(plan, cue, callback)

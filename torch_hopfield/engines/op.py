@@ -12,10 +12,10 @@ from torch import Tensor
 from .._support.tensors import is_finite
 from ..run.hidden import Form, HiddenTerm
 from ..run.loop import Outcome
+from ..run.plan import Plan, plan_for
 from ..run.responses import Response
 from ..run.rules import UpdateRules
 from ..run.schedules import Sweep, TemperatureSchedule
-from ..run.system import System
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .choice import choose_and_run
 
@@ -32,27 +32,27 @@ _library.define(
 )
 
 
-def traced_sweeps(system: System, state: Tensor, seed: Tensor | None) -> Outcome:
+def traced_sweeps(plan: Plan, state: Tensor, seed: Tensor | None) -> Outcome:
     """A run of built-in parts, through the operator."""
     tensors, forms, numbers = [], [], []
-    for term in system.terms:
+    for term in plan.terms:
         form, parts, number = _pack_term(term)
         scale = term.scale if isinstance(term.scale, Tensor) else state.new_full((), term.scale)
         tensors += [part.detach() for part in (scale, *parts)]
         forms.append(form)
         numbers.append(float(number))
-    for response in system.rules.responses or ():
+    for response in plan.rules.responses or ():
         numbers += [float(response.kind), float(response.tie), response.gain]
         numbers += [float(len(response.levels)), *response.levels, *response.thresholds]
-    given, shared = cast(Sweep, system.schedule)
+    given, shared = cast(Sweep, plan.schedule)
     order, indices = (given, []) if isinstance(given, str) else ("", list(given))
     seed = torch.zeros((), dtype=torch.long, device="cpu") if seed is None else seed
-    drive = None if system.drive is None else system.drive.detach()
+    drive = None if plan.drive is None else plan.drive.detach()
     final, converged, steps = torch.ops.torch_hopfield.sweeps(
-        state.detach(), seed, drive, system.clamp, system.rules.groups, tensors, forms, numbers,
-        order, indices, list(system.heat.temperatures), system.tol, system.backend,
-        system.heat.steps,
-        shared, system.lenient,
+        state.detach(), seed, drive, plan.clamp, plan.rules.groups, tensors, forms, numbers,
+        order, indices, list(plan.temperatures.values), plan.tol, plan.backend,
+        plan.temperatures.steps,
+        shared, plan.lenient,
     )  # fmt: skip
     return Outcome(final, converged.long(), steps, final)
 
@@ -93,11 +93,19 @@ def _sweeps(
     parts, responses = iter(tensors), _unpack_responses(numbers[len(forms) :])
     terms = [_unpack_term(*pair, parts) for pair in zip(forms, numbers, strict=False)]
     neurons: Any = _Described(responses, None if groups is None else groups.cpu())
-    system = System(terms, neurons, drive, clamp, None, 1.0, tol)
-    system.schedule, system.seed = Sweep(order or tuple(indices), shared), int(seed)
-    system.heat = TemperatureSchedule(tuple(temperatures), steps or len(temperatures))
-    system.backend, system.lenient = backend, lenient
-    final, period, taken, _ = choose_and_run(system, state, None)
+    plan = plan_for(
+        terms,
+        neurons,
+        tol,
+        drive=drive,
+        clamp=clamp,
+        schedule=Sweep(order or tuple(indices), shared),
+        seed=int(seed),
+        temperatures=TemperatureSchedule(tuple(temperatures), steps or len(temperatures)),
+        backend=backend,
+        lenient=lenient,
+    )
+    final, period, taken, _ = choose_and_run(plan, state, None).outcome
     return final.clone(memory_format=torch.contiguous_format), period == 1, taken
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..run import noise
 from ..run.loop import Engine, Span
+from ..run.plan import Plan
 from ..run.schedules import Grouped, Sweep
-from ..run.system import System
 from .compiling import Declined, if_it_repays
 
 # All orders for one call of a kernel are drawn before it. The first call gets few visits, because
@@ -22,9 +22,9 @@ MOST_STEPS = 1 << 12
 class SweepingEngine(Engine):
     """An engine that visits one neuron at a time. Groups become one order, group after group."""
 
-    def __init__(self, system: System, cue: Tensor) -> None:
-        self.system, self.seed, (samples, self.size) = system, system.seed or 0, cue.shape
-        schedule, self.fixed_order, self.order_rows = system.schedule, None, 1
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        self.plan, self.seed, (samples, self.size) = plan, plan.seed or 0, cue.shape
+        schedule, self.fixed_order, self.order_rows = plan.schedule, None, 1
         if isinstance(schedule, Grouped):
             self.fixed_order = np.argsort(schedule.colours, kind="stable").astype(np.uint32)
         elif isinstance(schedule, Sweep) and schedule.drawn:

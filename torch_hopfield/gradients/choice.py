@@ -23,7 +23,7 @@ def check_gradient(gradient: str, neurons: Neurons, dynamics: Dynamics) -> None:
             "gradient='straight-through' is for discrete neurons; graded ones take 'unrolled' or "
             "'implicit'"
         )
-    if gradient == "implicit" and dynamics.final_temperature > 0:
+    if gradient == "implicit" and dynamics._temperature_schedule().values[-1] > 0:
         raise ValueError(
             "gradient='implicit' needs a fixed point, but the dynamics end at a positive "
             "temperature; use gradient='unrolled'"
@@ -55,18 +55,18 @@ def run_with(
     callbacks: list[Callback],
 ) -> tuple[Outcome, Tensor | None]:
     """Run, and give the outcome and any trajectory with the gradient of `method` attached."""
-    if method == "implicit" and system.inputs is not None:
+    if method == "implicit" and system._plan.inputs is not None:
         raise ValueError(
             "gradient='implicit' needs a fixed point, which a run with inputs= does not seek; use "
             "gradient='unrolled', or torch.no_grad()"
         )
-    states, every, seen = [cue], system.every, [0]
+    states, every, seen = [cue], system._plan.every, [0]
     if method == "straight-through" and record:
         # The gradient of each recorded state needs the state just before it.
-        system.every = 1
+        system._plan = system._plan.replace(every=1)
 
     def watch(state: Tensor) -> None:
-        seen[0] += system.every
+        seen[0] += system._plan.every
         if record:
             states.append(state)
         for callback in () if seen[0] % every else callbacks:

@@ -33,7 +33,7 @@ def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tens
         )
 
     def update(state: Tensor) -> Tensor:
-        new = system.neurons(system.settled(system.field(state)))
+        new = system.neurons(system._plan.steady_potential(system.field(state)))
         return system.hold(new + 0 * cue if cue.requires_grad else new, cue)
 
     rest = rest.detach()

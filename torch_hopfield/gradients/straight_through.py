@@ -22,13 +22,13 @@ def attach(system: System, cue: Tensor, cause: Tensor, effect: Tensor, step: int
 
 
 def _relaxed(system: System, state: Tensor, step: int) -> Tensor:
-    field, heat = system.field(state), system.heat
-    field = field if system.inputs is None else field + system.inputs[step]
-    if heat.samples is None:
+    field, inputs, given = system.field(state), system._plan.inputs, system._plan.temperatures
+    field = field if inputs is None else field + inputs[step]
+    if given.samples is None:
         # An annealed run ends so cold that the slope of its thermal mean is nearly zero.
-        return system.neurons.relaxed(field, heat.at(0) if len(heat.temperatures) == 1 else 0.0)
+        return system.neurons.relaxed(field, given.at(0) if len(given.values) == 1 else 0.0)
     relaxed = field
-    for each in set(heat.samples.tolist()):
-        chosen = torch.from_numpy(heat.samples[:, None] == each).to(field.device)
+    for each in set(given.samples.tolist()):
+        chosen = torch.from_numpy(given.samples[:, None] == each).to(field.device)
         relaxed = torch.where(chosen, system.neurons.relaxed(field, each), relaxed)
     return relaxed

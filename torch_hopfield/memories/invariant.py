@@ -213,7 +213,7 @@ def _dynamics(
             "copy its source before that moves, so all have to move at once and all the way. "
             "Use hop.Synchronous"
         )
-    coldest = min(dynamics.heat().temperatures)
+    coldest = min(dynamics.temperatures())
     if coldest > 0 and math.tanh(strength / coldest) <= strength < 1:
         raise ValueError(
             f"at a temperature of {coldest:g} a single step fades the state too far for any "

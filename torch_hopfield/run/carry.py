@@ -73,7 +73,7 @@ torch.serialization.add_safe_globals([Carry, Choice])
 
 
 class Report:
-    """The loop fills this in. It stays empty under dynamics that have a loop of their own."""
+    """`Dynamics.run` fills this in. It stays empty under dynamics with a loop of their own."""
 
     engine: Choice | None = None
     carry: Carry | None = None

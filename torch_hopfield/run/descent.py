@@ -69,7 +69,9 @@ class Descent:
         """`visit` for all N neurons."""
         return self._all(field, state, temperature, noise, damped=True)
 
-    def aim(self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None) -> Tensor:
+    def full_update(
+        self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
+    ) -> Tensor:
         """As `update`, but graded neurons go all the way, which shows whether they are at rest."""
         return self._all(field, state, temperature, noise, damped=False)
 

@@ -46,6 +46,8 @@ class HiddenTerm(Term):
     engines know the potential.
     """
 
+    kind = "hidden"
+
     def __init__(
         self, weight: Tensor, total: Function, slope: Function, form: Form | None = None
     ) -> None:

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._support.tracing import has_values
 from ..errors import diverged
-from .carry import Carry
+from .carry import Carry, Choice
+from .plan import Plan
 from .schedules import Simultaneous
 from .stopping import FAILED, RUNNING
-from .system import System
 from .terms import total_field
 
 Callback = Callable[[Tensor], None]
@@ -30,13 +30,19 @@ class Outcome(NamedTuple):
     cause: Tensor
 
 
+class Finished(NamedTuple):
+    outcome: Outcome
+    carry: Carry | None
+    engine: Choice | None
+
+
 class Span(NamedTuple):
     """Consecutive steps.
 
     Attributes:
         first: The number of the first step, counted on through a carry. The noise depends on it.
         temperatures: One for each step. They are 1 where the samples have their own.
-        drives: One for each step, `(B, N)` or `(1, N)`; or None if the system's own holds for all.
+        drives: One for each step, `(B, N)` or `(1, N)`; or None if the plan's own holds for all.
         first_stop: A sample may stop after this one of these steps, or after any later one.
         first_cycle: The same for a sample that has returned to where it was two steps ago.
     """
@@ -61,9 +67,9 @@ class Engine:
         return self.state
 
     def stride(self, unchecked: int) -> int:
-        """The best length of the next span. In its first `unchecked` steps no sample can stop.
+        """The best length of the next span.
 
-        Once samples can, that number goes on falling below zero.
+        `unchecked` is the number of steps left before a sample can stop. Later it is negative.
         """
         raise NotImplementedError
 
@@ -72,7 +78,7 @@ class Engine:
         raise NotImplementedError
 
     def verify(self) -> None:
-        """Mark as resting just those samples that the last drive leaves at a fixed point."""
+        """Mark as converged just those samples that the last drive leaves at a fixed point."""
         raise NotImplementedError
 
     def set_temperatures(self, temperatures: np.ndarray) -> None:
@@ -104,27 +110,29 @@ def avoids_sync(state: Tensor, stops_early: bool) -> bool:
     return not (state.is_cpu or stops_early) or not has_values(state)
 
 
-def run_engine(engine: Engine, system: System, cue: Tensor, callback: Callback | None) -> Outcome:
-    """Run to the end. `callback` sees the state after each `system.every` steps."""
-    total, first_stop, every = system.heat.steps, system.first_stop, system.every
-    no_sync, clock = avoids_sync(cue, first_stop < total - 1), _Clock(system)
+def run_engine(
+    engine: Engine, plan: Plan, cue: Tensor, callback: Callback | None
+) -> tuple[Outcome, Carry]:
+    """Run to the end. `callback` sees the state after each `plan.every` steps."""
+    total, first_stop, every = plan.temperatures.steps, plan.first_stop, plan.every
+    no_sync, spans = avoids_sync(cue, first_stop < total - 1), _Spans(plan, first_stop)
     step, running, failed = 0, True, False
     while running and step < total:
-        count = min(engine.stride(first_stop - step), total - step, clock.longest)
+        count = min(engine.stride(first_stop - step), total - step, spans.longest)
         count = min(count, every - step % every) if callback else count
-        engine.advance(clock.span(step, count))
+        engine.advance(spans.starting_at(step, count))
         step += count
         if not no_sync and (step > first_stop or step == total or cue.is_cpu):
             running, broken = engine.poll()
             failed = failed or broken
             if broken:
-                _report_divergence(engine, system, cue)
+                _report_divergence(engine, plan, cue)
         # An engine may overshoot the step in which the last sample stopped.
         if callback and step % every == 0 and (running or every == 1 or engine.longest() == step):
             callback(engine.snapshot())
     # For graded neurons, one small simultaneous step does not prove that the next is small.
-    unproven = isinstance(system.schedule, Simultaneous) and not system.rules.discrete
-    if system.heat.first_zero < total and (running or unproven):
+    unproven = isinstance(plan.schedule, Simultaneous) and not plan.rules.discrete
+    if plan.temperatures.first_zero < total and (running or unproven):
         engine.verify()
     state, status = engine.state, engine.status
     if no_sync or failed:
@@ -135,41 +143,42 @@ def run_engine(engine: Engine, system: System, cue: Tensor, callback: Callback |
     carried = engine.carried()
     # The user may change the result in place, and a later run has to notice.
     end = state.clone() if carried else state
-    system.report.carry = Carry(end, carried, clock.start + taken, system.seed, None)
-    return Outcome(state, status, engine.steps, engine.cause)
+    carry = Carry(end, carried, plan.first_step + taken, plan.seed, None)
+    return Outcome(state, status, engine.steps, engine.cause), carry
 
 
-class _Clock:
+class _Spans:
     """Cuts a run into spans."""
 
-    def __init__(self, system: System) -> None:
-        self.heat, self.first_stop, self.drive = system.heat, system.first_stop, system.drive
-        self.start, self.longest = system.step_number, system.heat.steps
-        self.first_cycle = self.heat.first_zero + 1 if system.finds_cycles else self.heat.steps
-        self.inputs: Tensor | Sequence[Tensor] | None = system.inputs
-        if (inputs := system.inputs) is not None and system.differentiable:
+    def __init__(self, plan: Plan, first_stop: int) -> None:
+        self.temperatures, self.first_stop, self.drive = plan.temperatures, first_stop, plan.drive
+        self.start, self.longest = plan.first_step, plan.temperatures.steps
+        self.first_cycle = plan.temperatures.first_zero + 1 if plan.finds_cycles else self.longest
+        self.inputs: Tensor | Sequence[Tensor] | None = plan.inputs
+        if (inputs := plan.inputs) is not None and plan.differentiable:
             # The gradient of each slice would be as large as all the inputs.
             self.inputs = (inputs if self.drive is None else inputs + self.drive).unbind()
         elif inputs is not None:
             rows = max(inputs.shape[1], 1 if self.drive is None else len(self.drive))
             self.longest = max(1, MOST_INPUTS // max(1, rows * inputs.shape[2]))
 
-    def span(self, step: int, count: int) -> Span:
+    def starting_at(self, step: int, count: int) -> Span:
         drives = None if self.inputs is None else self.inputs[step : step + count]
         if isinstance(drives, Tensor) and self.drive is not None:
             drives = drives + self.drive
-        stop, cycle = (min(count, max(0, at - step)) for at in (self.first_stop, self.first_cycle))
-        return Span(self.start + step, self.heat.span(step, count), drives, stop, cycle)
+        stop = min(count, max(0, self.first_stop - step))
+        cycle = min(count, max(0, self.first_cycle - step))
+        return Span(self.start + step, self.temperatures.span(step, count), drives, stop, cycle)
 
 
 @torch.no_grad()
-def _report_divergence(engine: Engine, system: System, cue: Tensor) -> None:
+def _report_divergence(engine: Engine, plan: Plan, cue: Tensor) -> None:
     """Raise, unless each failed sample was given a NaN or an infinity that may pass through."""
-    if not system.lenient:
+    if not plan.lenient:
         raise diverged()
     # Zero times a number that is not finite is NaN, be that in the cue, the input or a weight.
-    zeros = 0 * cue + total_field(system.terms, 0 * cue, system.drive, exact=False)
-    if system.inputs is not None:
-        zeros = zeros + 0 * system.inputs.amax(0) + 0 * system.inputs.amin(0)
+    zeros = 0 * cue + total_field(plan.terms, 0 * cue, plan.drive, exact=False)
+    if plan.inputs is not None:
+        zeros = zeros + 0 * plan.inputs.amax(0) + 0 * plan.inputs.amin(0)
     if (zeros.isfinite().all(-1) & (engine.status == FAILED)).any():
         raise diverged()

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._support.tracing import has_values
 from .loop import Engine, Span
+from .plan import Plan
 from .schedules import Integrator
 from .stopping import FAILED, RESTING, RUNNING
-from .system import System
+from .system import system_for
 from .terms import Lags, total_field
 
 MAX_DELAYED_ENTRIES = 1 << 30
@@ -77,24 +78,23 @@ def _none(mask: Tensor) -> bool:
 class HistoryEngine(Engine):
     """Feeds `inner` one step at a time, and stops a sample only once all that it carries rests."""
 
-    def __init__(self, inner: Engine, system: System, cue: Tensor) -> None:
-        self.inner, self.system, self.state, self._now = inner, system, cue, cue
+    def __init__(self, inner: Engine, plan: Plan, cue: Tensor) -> None:
+        self.inner, self.plan, self.state, self._now = inner, plan, cue, cue
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps, self._may_have_stopped = torch.zeros_like(self.status), False
-        self._whole, self._exact = (
-            system.but(terms=[*system.terms, *system.past]),
-            not system.neurons.smooth,
-        )
+        # At a fixed point the past equals the present, so all terms then read the state.
+        self._steady = system_for(plan.replace(terms=[*plan.terms, *plan.past]))
+        self._exact = not plan.neurons.smooth
         self._terms = {
-            lags: [term.prepared(cue, self._exact) for term in system.past if term.lags == lags]
-            for lags in (term.lags for term in system.past)
+            lags: [term.prepared(cue, self._exact) for term in plan.past if term.lags == lags]
+            for lags in (term.lags for term in plan.past)
         }
         # A stage is named by the lags that lead to it, and its signal comes from the one before.
         chains = {lags[: n + 1]: None for lags in self._terms for n in range(len(lags))}
         self._stages = {lags: self._stage(lags, cue) for lags in chains}
 
     def _stage(self, lags: Lags, cue: Tensor) -> _Delay | _Filter:
-        carry, schedule, (kind, amount) = self.system.carry, self.system.schedule, lags[-1]
+        carry, schedule, (kind, amount) = self.plan.carry, self.plan.schedule, lags[-1]
         saved = None if carry is None else carry.tensors[_name(lags)]
         if kind == "delayed":
             return _Delay(int(amount), cue, saved)
@@ -116,21 +116,21 @@ class HistoryEngine(Engine):
 
     def carried(self) -> dict[str, Tensor]:
         past = {_name(lags): stage.saved() for lags, stage in self._stages.items()}
-        return self.inner.carried() | past | self.system.carried
+        return self.inner.carried() | past
 
     def verify(self) -> None:
-        """Every step after which a sample may stop has been judged already."""
+        """Every step after which a sample may stop has been checked already."""
 
     def advance(self, span: Span) -> None:
-        system, before, checked = self.system, self._now, span.first_stop == 0
-        drive = self._whole.drive = system.drive if span.drives is None else span.drives[0]
+        plan, before, checked = self.plan, self._now, span.first_stop == 0
+        drive = self._steady.drive = plan.drive if span.drives is None else span.drives[0]
         signals = {lags: stage.output() for lags, stage in self._stages.items()} | {(): before}
         for lags, terms in self._terms.items():
             drive = total_field(terms, signals[lags], drive, self._exact)
         for lags, stage in self._stages.items():
             stage.push(signals[lags[:-1]])
-        own = {name: value.detach().clone() for name, value in system.carried.items() if checked}
-        drives = None if drive is None else [drive] if system.differentiable else drive[None]
+        own = {name: value.detach().clone() for name, value in self._own().items() if checked}
+        drives = None if drive is None else [drive] if plan.differentiable else drive[None]
         self.inner.advance(Span(span.first, span.temperatures, drives, 1, 1))
         self._now, running = self.inner.snapshot(), self.status == RUNNING
         self.state = (
@@ -143,15 +143,19 @@ class HistoryEngine(Engine):
             statuses = torch.where(statuses == FAILED, FAILED, rests * RESTING)
         self.status, self.steps = self.status + running * statuses, self.steps + running
 
+    def _own(self) -> dict[str, Tensor]:
+        """The tensors that a user's `step` keeps."""
+        return self.inner.carried() if self.plan.carried else {}
+
     @torch.no_grad()
     def _rests(self, before: Tensor, own: dict[str, Tensor]) -> Tensor:
-        system, now = self.system, self._now.detach()
-        rests = _near(now, before, system.tol)
+        plan, now = self.plan, self._now.detach()
+        rests = _near(now, before, plan.tol)
         for name, value in own.items():
-            rests = rests & _near(system.carried[name].detach(), value, system.carried_tol)
+            rests = rests & _near(self._own()[name].detach(), value, plan.carried_tol)
         for stage in self._stages.values():
-            rests = rests if _none(rests) else rests & stage.rests_at(now, system.carried_tol)
-        return rests if _none(rests) else rests & self._whole.is_fixed_point(now)
+            rests = rests if _none(rests) else rests & stage.rests_at(now, plan.carried_tol)
+        return rests if _none(rests) else rests & self._steady.is_fixed_point(now)
 
 
 def _name(lags: Lags) -> str:

@@ -56,23 +56,23 @@ class TemperatureSchedule:
 
     Attributes:
         first_zero: The step from which on the temperature stays zero; `steps` if there is none.
-        samples: A temperature for each sample, `(B,)` on the host. `temperatures` is then (1,).
+        samples: A temperature for each sample, `(B,)` on the host. `values` is then (1,).
     """
 
     def __init__(
-        self, temperatures: tuple[float, ...], steps: int, samples: np.ndarray | None = None
+        self, values: tuple[float, ...], steps: int, samples: np.ndarray | None = None
     ) -> None:
-        self.temperatures, self.steps, self.samples = temperatures, steps, samples
-        hot = len(temperatures)
-        while hot > 0 and temperatures[hot - 1] == 0:
+        self.values, self.steps, self.samples = values, steps, samples
+        hot = len(values)
+        while hot > 0 and values[hot - 1] == 0:
             hot -= 1
-        self.first_zero = steps if hot == len(temperatures) else hot
+        self.first_zero = steps if hot == len(values) else hot
 
     def at(self, step: int) -> float:
-        return self.temperatures[step if len(self.temperatures) > 1 else 0]
+        return self.values[step if len(self.values) > 1 else 0]
 
     def span(self, first: int, count: int) -> tuple[float, ...]:
-        given = self.temperatures
+        given = self.values
         return given[first : first + count] if len(given) > 1 else given * count
 
     def sample_betas(self, samples: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from .._support.precision import widest_float
 from .._support.tensors import as_array
 from . import noise
 from .loop import Engine, Span
-from .system import System
+from .plan import Plan
 from .terms import total_field
 
 # A swap draws its noise as if it were a visit with this number plus its rung.
@@ -47,11 +47,11 @@ class Swaps(NamedTuple):
 class TemperingEngine(Engine):
     """Feeds `inner` one step at a time, and swaps the even and then the odd pairs of rungs."""
 
-    def __init__(self, inner: Engine, system: System, cue: Tensor) -> None:
-        self.inner, self.system, self.status, self.steps = inner, system, inner.status, inner.steps
-        self.ladder, self._energy = system.swaps
-        self._terms = system.but().prepare(cue)
-        self._keys = noise.sample_keys(system.seed or 0, len(cue))[:: len(self.ladder.betas), None]
+    def __init__(self, inner: Engine, plan: Plan, cue: Tensor) -> None:
+        self.inner, self.plan, self.status, self.steps = inner, plan, inner.status, inner.steps
+        self.ladder, self._energy = plan.swaps
+        self._terms = plan.prepared_terms(cue)
+        self._keys = noise.sample_keys(plan.seed or 0, len(cue))[:: len(self.ladder.betas), None]
 
     def stride(self, unchecked: int) -> int:
         return 1
@@ -61,7 +61,7 @@ class TemperingEngine(Engine):
         self.state, self.status, self.steps = self.inner.state, self.inner.status, self.inner.steps
         (betas, holders, energies, swaps), rungs = self.ladder, len(self.ladder.betas)
         own = as_array((self._energy or self._quadratic)(self.state)).astype(np.float64)
-        (key,) = noise.step_keys(self.system.seed or 0, span.first, 1)
+        (key,) = noise.step_keys(self.plan.seed or 0, span.first, 1)
         uniforms = noise.uniform(self._keys, key, np.arange(rungs, dtype=np.uint32) + FIRST_SWAP)
         for low, high in ((slice(k, rungs - 1, 2), slice(k + 1, rungs, 2)) for k in (0, 1)):
             below, above = holders[:, low].copy(), holders[:, high].copy()
@@ -75,7 +75,7 @@ class TemperingEngine(Engine):
         self.inner.set_temperatures(temperatures)
 
     def _quadratic(self, state: Tensor) -> Tensor:
-        wide, drive = widest_float(state.device), self.system.drive
+        wide, drive = widest_float(state.device), self.plan.drive
         field = total_field(self._terms, state, None, exact=True).to(wide) / 2
         field = field if drive is None else field + drive
-        return torch.sum(self.system.neurons.energy(state) - field * state, -1)
+        return torch.sum(self.plan.neurons.energy(state) - field * state, -1)

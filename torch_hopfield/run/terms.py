@@ -33,6 +33,7 @@ class Term:
         lags: If there are any, a run feeds the term the past in place of the state.
     """
 
+    kind: str
     scale: float | Tensor = 1.0
     divisor: float = 1.0
     bound: float | None = None
@@ -157,6 +158,8 @@ def _on_grid(weights: Tensor, largest_sums: Tensor) -> Tensor:
 class DenseTerm(Term):
     """`weight`, `(N, N)`."""
 
+    kind = "dense"
+
     def __init__(self, weight: Tensor) -> None:
         self.weight = weight
 
@@ -185,6 +188,8 @@ class DenseTerm(Term):
 
 class SparseTerm(Term):
     """`values` at `(rows, columns)`, sorted by row. Repeated positions add up."""
+
+    kind = "sparse"
 
     def __init__(self, rows: Tensor, columns: Tensor, values: Tensor) -> None:
         self.rows, self.columns, self.values = rows, columns, values
@@ -233,6 +238,7 @@ class SparseTerm(Term):
 class LowRankTerm(Term):
     """`post.T @ pre / divisor` with factors `(p, N)`, and its diagonal removed on request."""
 
+    kind = "low_rank"
     _diagonal: Tensor | None = None
 
     def __init__(self, post: Tensor, pre: Tensor, divisor: float, zero_diagonal: bool) -> None:
@@ -286,6 +292,8 @@ class FunctionTerm(Term):
     A function with a matrix form takes any precision; any other sees the state's own. `measure`
     gives the `integer_bound`.
     """
+
+    kind = "function"
 
     def __init__(
         self,

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..._support.chunks import chunks
 from ...run import noise
 from ...run.loop import Span
+from ...run.plan import Plan
 from ...run.responses import tabulate
 from ...run.schedules import inverse_temperatures
-from ...run.system import System
 from ...run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from ..orders import SweepingEngine
 from . import fields
@@ -28,12 +28,12 @@ _VERIFY = Span(0, (), None, 0, 0)
 
 
 class TritonEngine(SweepingEngine):
-    def __init__(self, system: System, cue: Tensor, build: bool = True) -> None:
-        super().__init__(system, cue)
-        self.arguments = _arguments(system, cue, self.seed)
+    def __init__(self, plan: Plan, cue: Tensor, build: bool = True) -> None:
+        super().__init__(plan, cue)
+        self.arguments = _arguments(plan, cue, self.seed)
         self.state, self.steps = self.arguments["states"], self.arguments["steps"]
         self.status = self.arguments["statuses"]
-        self._drives = (cue.new_zeros(1, self.size) if system.drive is None else system.drive)[None]
+        self._drives = (cue.new_zeros(1, self.size) if plan.drive is None else plan.drive)[None]
         if build:
             # A launch without sweeps builds the kernel now, while the caller can still fall back.
             self._launch(self.timing(_VERIFY) | {"sweeps": 0})
@@ -81,12 +81,12 @@ class TritonEngine(SweepingEngine):
 
 
 @torch.no_grad()
-def _arguments(system: System, state: Tensor, seed: int) -> dict[str, Any]:
+def _arguments(plan: Plan, state: Tensor, seed: int) -> dict[str, Any]:
     """The kernel's arguments that last for a run."""
-    (batch, size), rules, terms = state.shape, system.rules, system.narrowed_terms(state)
-    clamp = state.new_zeros(1, size) if system.clamp is None else system.clamp
-    sample_betas = system.heat.sample_betas(batch).astype(_precision(state))
-    cold = 0 in system.heat.temperatures or not sample_betas.all()
+    (batch, size), rules, terms = state.shape, plan.rules, plan.narrowed_terms(state)
+    clamp = state.new_zeros(1, size) if plan.clamp is None else plan.clamp
+    sample_betas = plan.temperatures.sample_betas(batch).astype(_precision(state))
+    cold = 0 in plan.temperatures.values or not sample_betas.all()
     ties_matter = cold and any(response.levels for response in rules.responses or ())
     wide = ties_matter and not all(term.narrow for term in terms)
     return {
@@ -98,11 +98,11 @@ def _arguments(system: System, state: Tensor, seed: int) -> dict[str, Any]:
         "clamp": clamp.to(torch.int8).contiguous(),
         "clamp_stride": size * (len(clamp) > 1),
         "size": size,
-        "tol": float(system.tol),
-        "NO_CHANGE_IS_FIXED_POINT": int(system.no_change_is_fixed_point),
+        "tol": float(plan.tol),
+        "NO_CHANGE_IS_FIXED_POINT": int(plan.no_change_is_fixed_point),
         "RANDOM_TIES": int(rules.random),
         "BLOCK": DISCRETE_BLOCK if rules.discrete else GRADED_BLOCK,
-        **_neurons(system, state),
+        **_neurons(plan, state),
         **_couplings(terms, state, state.double() if wide else state),
     }
 
@@ -111,11 +111,11 @@ def _precision(state: Tensor) -> np.dtype:
     return np.dtype(np.float64 if state.dtype == torch.float64 else np.float32)
 
 
-def _neurons(system: System, state: Tensor) -> dict[str, Any]:
-    responses, groups = system.rules.responses or (), system.rules.groups
+def _neurons(plan: Plan, state: Tensor) -> dict[str, Any]:
+    responses, groups = plan.rules.responses or (), plan.rules.groups
     table, alike, first = (
         tabulate(responses, _precision(state)),
-        system.rules.levels == 2,
+        plan.rules.levels == 2,
         responses[0],
     )
     constants = (*first.levels, *first.thresholds, first.tie) if alike else (0, 0, 0, 0)

@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from ...run.loop import Engine
+from ...run.plan import Plan
 from ...run.schedules import Sweep
-from ...run.system import System
 from .steps import StepEngine
 from .sweeps import SweepEngine
 
 
-def start(system: System, cue: Tensor) -> Engine:
-    return (SweepEngine if isinstance(system.schedule, Sweep) else StepEngine)(system, cue)
+def start(plan: Plan, cue: Tensor) -> Engine:
+    return (SweepEngine if isinstance(plan.schedule, Sweep) else StepEngine)(plan, cue)

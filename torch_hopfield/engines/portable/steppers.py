@@ -12,8 +12,9 @@ from torch import Tensor
 from ..._support.tracing import has_values
 from ...run import noise
 from ...run.layered import LayeredTerm, colours_of, layers_of
+from ...run.plan import Plan
 from ...run.schedules import Custom, Grouped, Integrator
-from ...run.system import System
+from ...run.system import system_for
 from ...run.terms import total_field
 
 Temperature = float | Tensor
@@ -38,16 +39,17 @@ class Stepper:
 
     simultaneous = True
 
-    def __init__(self, system: System, cue: Tensor) -> None:
-        self.system, self.cue, self.neurons = system, cue, system.neurons
-        self.terms, rules = system.prepare(cue), system.rules
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        self.plan, self.cue, self.neurons = plan, cue, plan.neurons
+        self.terms, rules = plan.prepared_terms(cue), plan.rules
+        self.system = system_for(plan, self.terms)
         self._update = self.neurons.update
         if rules.responses and rules.levels and rules.groups is None:
             response, constants = rules.responses[0], rules.responses[0].constants(cue)
             self._update = lambda *given: response.threshold_update(*given, constants)  # type: ignore
-        self._hashed = system.seed is not None and cue.is_cpu and has_values(cue)
+        self._hashed = plan.seed is not None and cue.is_cpu and has_values(cue)
         if self._hashed:
-            self._samples = noise.sample_keys(system.seed or 0, len(cue))[:, None]
+            self._samples = noise.sample_keys(plan.seed or 0, len(cue))[:, None]
             self._visits = np.arange(cue.shape[1], dtype=np.uint32)
 
     def start(self) -> Point:
@@ -62,24 +64,24 @@ class Stepper:
 
     def uniforms(self, temperature: Temperature) -> Tensor | None:
         """The noise of a step: on the CPU that of the kernels, and elsewhere torch's own."""
-        system = self.system
-        if not system.draws_at(temperature):
+        plan, system = self.plan, self.system
+        if not plan.needs_noise(temperature):
             return None
         if not self._hashed:
             return system.uniform(self.cue)
-        (key,) = noise.step_keys(system.seed or 0, system.step_number, 1)
+        (key,) = noise.step_keys(plan.seed or 0, system.step_number, 1)
         return noise.uniform(self._samples, key, self._visits).to(self.cue.dtype)
 
     def respond(
         self, field: Tensor, state: Tensor, temperature: Temperature, uniforms: Tensor | None
     ) -> Tensor:
-        system = self.system
-        return system.decide(self._update, system.settled(field), state, temperature, uniforms)
+        plan = self.plan
+        return plan.decide(self._update, plan.steady_potential(field), state, temperature, uniforms)
 
 
 class CustomStepper(Stepper):
     def step(self, point: Point, temperature: Temperature) -> Point:
-        step = cast(Custom, self.system.schedule).step
+        step = cast(Custom, self.plan.schedule).step
         state = self.system.hold(step(self.system, point.state, temperature), point.state)
         return Point(state, state, state)
 
@@ -87,18 +89,16 @@ class CustomStepper(Stepper):
 class GroupStepper(Stepper):
     simultaneous = False
 
-    def __init__(self, system: System, cue: Tensor) -> None:
-        super().__init__(system, cue)
-        self.colours = colours = cast(Grouped, system.schedule).colours
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        super().__init__(plan, cue)
+        self.colours = colours = cast(Grouped, plan.schedule).colours
         if self._hashed:
             self._visits[np.argsort(colours, kind="stable")] = np.arange(len(colours))
         placed, self.groups = torch.as_tensor(colours).to(cue.device, non_blocking=True), []
         for colour in range(int(colours.max()) + 1):
             members = placed == colour
             terms = [term.into(members) for term in self.terms] if has_values(cue) else self.terms
-            self.groups.append(
-                (members if system.clamp is None else members & ~system.clamp, terms)
-            )
+            self.groups.append((members if plan.clamp is None else members & ~plan.clamp, terms))
 
     def step(self, point: Point, temperature: Temperature) -> Point:
         state, uniforms, sums = point.state, self.uniforms(temperature), []
@@ -113,7 +113,7 @@ class LayerStepper(GroupStepper):
     """The odd layers and then the even ones, each with its own part of the field alone."""
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        system, terms = self.system, cast(list[LayeredTerm], self.terms)
+        plan, system, terms = self.plan, self.system, cast(list[LayeredTerm], self.terms)
         parts = [slice(*ends) for ends in pairwise(accumulate(terms[0].sizes, initial=0))]
         layers, uniforms, sums = (
             [point.state[:, part] for part in parts],
@@ -128,7 +128,7 @@ class LayerStepper(GroupStepper):
             new = self.respond(
                 field, old, temperature, None if uniforms is None else uniforms[:, part]
             )
-            held = system.clamp
+            held = plan.clamp
             layers[place] = new if held is None else torch.where(held[:, part], old, new)
             sums.append(field.detach().sum(-1))
         state = torch.cat(layers, -1)
@@ -138,31 +138,31 @@ class LayerStepper(GroupStepper):
 class IntegratorStepper(Stepper):
     simultaneous = False
 
-    def __init__(self, system: System, cue: Tensor) -> None:
-        super().__init__(system, cue)
-        self.dt, form, method = cast(Integrator, system.schedule)
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        super().__init__(plan, cue)
+        self.dt, form, method = cast(Integrator, plan.schedule)
         self.potential, self.euler = form == "potential", method == "euler"
         self._activate: Callable[[Tensor], Tensor] = self.neurons
-        if system.rules.levels == 0:
-            (response,) = system.rules.responses or ()
+        if plan.rules.levels == 0:
+            (response,) = plan.rules.responses or ()
             self._activate = lambda field: response.update(field, field, 0.0, None)
 
     def start(self) -> Point:
-        variable = self.system.first_potential(self.cue) if self.potential else self.cue
+        variable = self.plan.first_potential(self.cue) if self.potential else self.cue
         return Point(self._activity(variable), variable, variable)
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        system, variable = self.system, point.variable
+        plan, system, variable = self.plan, self.system, point.variable
         field = system.field(point.state) if point.ahead is None else point.ahead
         if self.euler:
-            new = torch.lerp(variable, self._target(field), self.dt / system.tau)
+            new = torch.lerp(variable, self._target(field), self.dt / plan.tau)
         else:
             new = variable.add(self._runge_kutta(variable, field), alpha=self.dt)
         if isinstance(temperature, Tensor):
             new = new.addcmul(system.normal(new), (2 * self.dt * temperature).sqrt().to(new.dtype))
         elif temperature > 0:
             new = new.add(system.normal(new), alpha=math.sqrt(2 * temperature * self.dt))
-        if system.draws_at(temperature) and not self.potential:
+        if plan.needs_noise(temperature) and not self.potential:
             new = self.neurons.confine(new)
         new = system.hold(new, variable)
         return Point(self._activity(new) if self.potential else new, new, field)
@@ -172,27 +172,27 @@ class IntegratorStepper(Stepper):
 
     def _target(self, field: Tensor) -> Tensor:
         """Where the variable is heading: in both forms, `τ dx/dt = target − x`."""
-        settled = self.system.settled(field)
+        settled = self.plan.steady_potential(field)
         return settled if self.potential else self._activate(settled)
 
     def _runge_kutta(self, variable: Tensor, field: Tensor) -> Tensor:
-        system = self.system
-        total = slope = (self._target(field) - variable) / system.tau
+        plan, system = self.plan, self.system
+        total = slope = (self._target(field) - variable) / plan.tau
         for fraction, weight in ((0.5, 2), (0.5, 2), (1.0, 1)):
             probe = variable.add(slope, alpha=fraction * self.dt)
             state = self._activity(probe) if self.potential else system.hold(probe, self.cue)
-            slope = (self._target(system.field(state)) - probe) / system.tau
+            slope = (self._target(system.field(state)) - probe) / plan.tau
             total = total.add(slope, alpha=weight)
         return total / 6
 
 
-def stepper_for(system: System, cue: Tensor) -> Stepper:
-    schedule, sizes = system.schedule, layers_of(system.terms)
+def stepper_for(plan: Plan, cue: Tensor) -> Stepper:
+    schedule, sizes = plan.schedule, layers_of(plan.terms)
     if isinstance(schedule, Integrator):
-        return IntegratorStepper(system, cue)
+        return IntegratorStepper(plan, cue)
     if isinstance(schedule, Grouped):
-        alike = sizes and system.rules.groups is None and system.rules.responses
+        alike = sizes and plan.rules.groups is None and plan.rules.responses
         if sizes and alike and np.array_equal(schedule.colours, colours_of(sizes)):
-            return LayerStepper(system, cue)
-        return GroupStepper(system, cue)
-    return CustomStepper(system, cue) if isinstance(schedule, Custom) else Stepper(system, cue)
+            return LayerStepper(plan, cue)
+        return GroupStepper(plan, cue)
+    return CustomStepper(plan, cue) if isinstance(schedule, Custom) else Stepper(plan, cue)

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..._support.tracing import has_values
 from ...run.loop import Span
+from ...run.plan import Plan
 from ...run.responses import Kind
 from ...run.schedules import Custom, Simultaneous
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
-from ...run.system import System
-from .heat import PortableEngine
+from .base import PortableEngine
 from .steppers import Point, stepper_for
 
 WINDOW = 8
@@ -26,18 +26,18 @@ MAX_UNCHECKED = 64
 
 
 class StepEngine(PortableEngine):
-    def __init__(self, system: System, cue: Tensor) -> None:
-        self.system = system = system.but()
-        self.stepper = stepper_for(system, cue)
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        self.plan, self.stepper = plan, stepper_for(plan, cue)
+        self.system = self.stepper.system
         self.point, self._previous = self.stepper.start(), cue
-        self.set_temperatures(system.heat.samples)
+        self.set_temperatures(plan.temperatures.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
-        known = None if isinstance(system.schedule, Custom) else system.rules.responses
+        known = None if isinstance(plan.schedule, Custom) else plan.rules.responses
         kinds = [response.kind for response in known or ()]
         # These activities stay within ±1, so the relative tolerance equals the absolute one.
         self._unit = len(kinds) > 0 and all(kind not in (Kind.LEVELS, Kind.RELU) for kind in kinds)
-        self._bounded = len(kinds) > 0 and Kind.RELU not in kinds and not system.integrates
+        self._bounded = len(kinds) > 0 and Kind.RELU not in kinds and not plan.integrates
 
     @property
     def state(self) -> Tensor:  # type: ignore[override]
@@ -48,6 +48,8 @@ class StepEngine(PortableEngine):
         return self._previous if self.stepper.simultaneous else self.state
 
     def carried(self) -> dict[str, Tensor]:
+        if self.plan.carried:
+            return dict(self.system.carried)
         return (
             {"potential": self.point.variable} if getattr(self.stepper, "potential", False) else {}
         )
@@ -85,7 +87,7 @@ class StepEngine(PortableEngine):
         self._keep(points, taken)
 
     def verify(self) -> None:
-        if self.system.integrates:  # every state that may stop has been judged by its own field
+        if self.plan.integrates:  # every state that may stop has been judged by its own field
             return
         rests = self.system.is_fixed_point(self.state)
         otherwise = torch.where(self.status == CYCLING, CYCLING, RUNNING)
@@ -93,7 +95,7 @@ class StepEngine(PortableEngine):
         self.status = torch.where(self.status == FAILED, FAILED, verdict)
 
     def _points(self, span: Span) -> Iterator[Point]:
-        system, point = self.system, self.point
+        plan, system, point = self.plan, self.system, self.point
         drives = None if span.drives is None else list(span.drives)
         for step, temperature in enumerate(span.temperatures):
             system.step_number = span.first + step
@@ -102,7 +104,7 @@ class StepEngine(PortableEngine):
             point = self.stepper.step(
                 point, temperature if self.sample_temperatures is None else self.sample_temperatures
             )
-            if system.integrates and span.first_stop == 0:
+            if plan.integrates and span.first_stop == 0:
                 # An integrator rests by the field of its new state, which the next step needs too.
                 field = system.field(point.state)
                 point = Point(point.state, point.variable, field, field)
@@ -114,10 +116,10 @@ class StepEngine(PortableEngine):
 
     def _check_stopping(self, points: list[Point], first_cycle: int) -> tuple[Tensor, Tensor]:
         """For each step and sample, whether it rests and whether it cycles."""
-        system, states = self.system, [point.state for point in points]
-        new, tol = _stacked(states[1:]), system.tol
-        if system.integrates:
-            if system.rules.responses is None:
+        plan, system, states = self.plan, self.system, [point.state for point in points]
+        new, tol = _stacked(states[1:]), plan.tol
+        if plan.integrates:
+            if plan.rules.responses is None:
                 rests = torch.stack([system.is_fixed_point(p.state, p.ahead) for p in points[1:]])
             else:
                 rests = system.is_fixed_point(new, _stacked([point.check for point in points[1:]]))
@@ -125,10 +127,10 @@ class StepEngine(PortableEngine):
         old = _stacked(states[:-1])
         moved = self._distance(new, old) if tol else None
         rests = (new == old).all(-1) if moved is None else moved <= tol
-        checked_later = isinstance(system.schedule, Simultaneous) and not system.rules.random
-        if not (checked_later or system.no_change_is_fixed_point):
+        checked_later = isinstance(plan.schedule, Simultaneous) and not plan.rules.random
+        if not (checked_later or plan.no_change_is_fixed_point):
             rests = rests & torch.stack([system.is_fixed_point(state) for state in states[1:]])
-        if not system.finds_cycles:
+        if not plan.finds_cycles:
             return rests, torch.zeros_like(rests)
         older = _stacked([self._previous, *states[:-2]])
         if moved is None:

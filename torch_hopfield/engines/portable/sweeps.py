@@ -7,29 +7,30 @@ from torch import Tensor
 from ..._support.precision import widest_float
 from ...run import noise
 from ...run.loop import Span
+from ...run.plan import Plan
 from ...run.stopping import RESTING, RUNNING, next_status
-from ...run.system import System
+from ...run.system import system_for
 from ..orders import SweepingEngine
+from .base import PortableEngine
 from .cursors import HiddenCursor, cursor_for
-from .heat import PortableEngine
 
 BLOCK = 64
 
 
 class SweepEngine(PortableEngine, SweepingEngine):
-    def __init__(self, system: System, cue: Tensor) -> None:
-        super().__init__(system.but(), cue)
-        self.state = cue
-        self.set_temperatures(system.heat.samples)
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        super().__init__(plan, cue)
+        self.state, self.system = cue, system_for(plan)
+        self.set_temperatures(plan.temperatures.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
-        self._terms = system.narrowed_terms(cue)
-        wide = not (system.neurons.smooth or all(term.narrow for term in self._terms))
+        self._terms = plan.narrowed_terms(cue)
+        wide = not (plan.neurons.smooth or all(term.narrow for term in self._terms))
         self._sum_type = widest_float(cue.device) if wide else cue.dtype
         self._cursors = [cursor_for(term, cue, self._sum_type) for term in self._terms]
         samples = noise.sample_keys(self.seed, len(cue)).astype(np.int64)
         self._samples = torch.from_numpy(samples).to(cue.device, non_blocking=True)
-        groups = system.rules.groups
+        groups = plan.rules.groups
         self._groups = [0] * self.size if groups is None else groups.tolist()
 
     def stride(self, unchecked: int) -> int:
@@ -41,22 +42,22 @@ class SweepEngine(PortableEngine, SweepingEngine):
         self.status = torch.where(rests, RESTING, self.status)
 
     def advance(self, span: Span) -> None:
-        system, before, running = self.system, self.state, self.status == RUNNING
+        plan, system, before, running = self.plan, self.system, self.state, self.status == RUNNING
         if span.drives is not None:
             system.drive = span.drives[0]
         self._temperature = (
             span.temperatures[0] if self.sample_temperatures is None else self.sample_temperatures
         )
         (self._key,), (orders,) = noise.step_keys(self.seed, span.first, 1), self.orders(span)
-        held = ~running[:, None] if system.clamp is None else ~running[:, None] | system.clamp
+        held = ~running[:, None] if plan.clamp is None else ~running[:, None] | plan.clamp
         visit = self._in_one_order if len(orders) == 1 else self._in_own_orders
         finite = visit(orders.astype(np.int64), held.expand_as(before))
         rests = torch.zeros_like(running)
         if span.first_stop == 0:
-            rests = ((self.state - before).abs() <= system.tol * before.abs().clamp(min=1)).all(-1)
+            rests = ((self.state - before).abs() <= plan.tol * before.abs().clamp(min=1)).all(-1)
             rests = (
                 rests
-                if system.no_change_is_fixed_point
+                if plan.no_change_is_fixed_point
                 else rests & system.is_fixed_point(self.state)
             )
         self.status = self.status + running * next_status(~finite, rests, rests)
@@ -64,7 +65,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
 
     def _uniforms(self, start: int, count: int) -> Tensor | None:
         """The noise of consecutive visits, `(count, B)`."""
-        if not self.system.draws_at(self._temperature):
+        if not self.plan.needs_noise(self._temperature):
             return None
         visits = torch.arange(start, start + count, device=self.state.device)
         return noise.uniform(self._samples, self._key, visits[:, None])
@@ -99,35 +100,35 @@ class SweepEngine(PortableEngine, SweepingEngine):
 
     def _in_own_orders(self, orders: np.ndarray, held: Tensor) -> Tensor:
         """Samples that visit different neurons share no work, so each visit takes a whole field."""
-        system, finite = self.system, torch.ones_like(held[:, 0])
+        plan, system, finite = self.plan, self.system, torch.ones_like(held[:, 0])
         placed = torch.as_tensor(orders, device="cpu").to(self.state.device, non_blocking=True)
-        update = system.neurons.update if system.decider is None else system.decider.update
+        update = plan.neurons.update if plan.descent is None else plan.descent.update
         for visit, neurons in enumerate(placed.split(1, dim=1)):
             field, uniforms = system.field(self.state), self._uniforms(visit, 1)
             uniforms = None if uniforms is None else uniforms.T.expand_as(field)
-            new = system.decide(update, field, self.state, self._temperature, uniforms)
+            new = plan.decide(update, field, self.state, self._temperature, uniforms)
             new = torch.where(held, self.state, new).gather(1, neurons)
             self.state = self.state.scatter(1, neurons, new)
             finite = finite & field.gather(1, neurons)[:, 0].isfinite()
         return finite
 
     def _decide(self, neuron: int, field: Tensor, old: Tensor, uniforms: Tensor | None) -> Tensor:
-        system, group, decider = self.system, self._groups[neuron], self.system.decider
+        plan, group, descent = self.plan, self._groups[neuron], self.plan.descent
         heat = (
             self._temperature
             if self.sample_temperatures is None
             else self.sample_temperatures[:, 0]
         )
-        if decider is None:
-            return system.decide(system.rules.updates[group], field, old, heat, uniforms)
+        if descent is None:
+            return plan.decide(plan.rules.updates[group], field, old, heat, uniforms)
         inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]
 
         def visit(field: Tensor, state: Tensor, temperature: float, noise: Tensor | None) -> Tensor:
             own = field[:, None], state[:, None], temperature
             column = None if noise is None else noise[:, None]
-            return decider.visit(slice(neuron, neuron + 1), group, inputs, *own, column)[:, 0]
+            return descent.visit(slice(neuron, neuron + 1), group, inputs, *own, column)[:, 0]
 
-        return system.decide(visit, field, old, heat, uniforms)
+        return plan.decide(visit, field, old, heat, uniforms)
 
     def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
         pairs = zip(self._terms, self._cursors, strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ....run.loop import Span
-from ....run.system import System
+from ....run.plan import Plan
 from ..support.arrays import aligned_zeros
 from ..support.decisions import compiled_rule
 from ..support.host import Steps, clamp_of
@@ -20,15 +20,15 @@ from .packing import pack
 
 
 class LaneEngine(HostSweepingEngine):
-    def __init__(self, system: System, cue: Tensor) -> None:
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
         self._layout = layout = SamplesInLanes(*cue.shape)
-        super().__init__(system, cue)
-        self._operator = pack(system.terms[0], SumRequirements(system, self.cue))
-        self._rule, self._fresh = compiled_rule(system.rules, self.cue.dtype, self.size), True
-        sample_betas = system.heat.sample_betas(len(cue))
-        self._tiles = layout.tiles(clamp_of(system, self.size), self.sample_keys(), sample_betas)
+        super().__init__(plan, cue)
+        self._operator = pack(plan.terms[0], SumRequirements(plan, self.cue))
+        self._rule, self._fresh = compiled_rule(plan.rules, self.cue.dtype, self.size), True
+        sample_betas = plan.temperatures.sample_betas(len(cue))
+        self._tiles = layout.tiles(clamp_of(plan, self.size), self.sample_keys(), sample_betas)
         self._batch = kernel.Batch(
-            self.cue, self.values, self._status, self._steps, system.no_change_is_fixed_point
+            self.cue, self.values, self._status, self._steps, plan.no_change_is_fixed_point
         )
 
     def arranged(self, drives: np.ndarray) -> np.ndarray:

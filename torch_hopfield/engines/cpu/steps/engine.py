@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...._support.tensors import as_array
 from ....run.loop import Span
+from ....run.plan import Plan
 from ....run.schedules import Grouped
 from ....run.stopping import RESTING, RUNNING
-from ....run.system import System
 from ... import table
 from ...orders import MOST_STEPS
 from ..support.arrays import aligned_copy, aligned_zeros
@@ -33,29 +33,30 @@ class _StepEngine(HostEngine):
     def _set_up(
         self, cue: Tensor, layout: Any, operators: list[Any], edges: np.ndarray, visits: np.ndarray
     ) -> None:
-        system, values = self.system, as_array(cue)
+        plan, values = self.plan, as_array(cue)
         self._layout, self._operators, self._scratches = layout, operators, list[Any]()
-        self._update_rule = update_rule_of(system, values.dtype)
+        self._update_rule = update_rule_of(plan, values.dtype)
         self._state: Tensor | None = None
         self.start(cue, values.dtype)
         if self._update_rule.form == POTENTIAL:
-            potential = system.first_potential(cue)
-            state = layout.placed(as_array(system.hold(self._activity(potential, cue), cue)))
+            potential = plan.first_potential(cue)
+            state = layout.placed(as_array(self._activity(potential, cue)))
             earlier = layout.placed(as_array(potential))
         else:
             state = layout.placed(values)
-            unused = self._update_rule.form != SIMULTANEOUS and system.rules.discrete
+            unused = self._update_rule.form != SIMULTANEOUS and plan.rules.discrete
             earlier = state if unused else aligned_copy(state)
         counts = self._status, self._steps, edges, visits
-        self._batch = kernel.Batch(state, earlier, *counts, system.integrates, float(system.tol))
-        clamp, sample_betas = clamp_of(system, cue.shape[1]), system.heat.sample_betas(len(cue))
+        self._batch = kernel.Batch(state, earlier, *counts, plan.integrates, float(plan.tol))
+        clamp, sample_betas = clamp_of(plan, cue.shape[1]), plan.temperatures.sample_betas(len(cue))
         self._tiles = layout.tiles(clamp, self.sample_keys(), sample_betas)
-        self._work = len(cue) * (64 * cue.shape[1] + table.work_of(system, cue))
+        self._work = len(cue) * (64 * cue.shape[1] + plan.work(cue.shape[1]))
 
     def _activity(self, potential: Tensor, cue: Tensor) -> Tensor:
         """A state that goes on from a carry is already the activity of its potential."""
-        activity, carry = self.system.neurons(potential), self.system.carry
-        return activity if carry is None else cue.where(cue == carry.state, activity)
+        activity, carry = self.plan.neurons(potential), self.plan.carry
+        activity = activity if carry is None else cue.where(cue == carry.state, activity)
+        return activity if self.plan.clamp is None else cue.where(self.plan.clamp, activity)
 
     @property
     def state(self) -> Tensor:  # type: ignore[override]
@@ -68,7 +69,7 @@ class _StepEngine(HostEngine):
 
     @property
     def cause(self) -> Tensor:
-        if self._update_rule.form != SIMULTANEOUS or not self.system.rules.discrete:
+        if self._update_rule.form != SIMULTANEOUS or not self.plan.rules.discrete:
             return self.state
         return self.sent(self._layout.unplaced(self._batch.earlier))
 
@@ -85,9 +86,9 @@ class _StepEngine(HostEngine):
         return max(1, min(MOST_STEPS, (LONG - 1) // self._work))
 
     def verify(self) -> None:
-        if self.system.integrates:  # every state that may stop has been judged by its own field
+        if self.plan.integrates:  # every state that may stop has been judged by its own field
             return
-        if self._update_rule.form == SIMULTANEOUS and not self.system.rules.discrete:
+        if self._update_rule.form == SIMULTANEOUS and not self.plan.rules.discrete:
             self._status[self._status == RESTING] = RUNNING
         super().verify()
 
@@ -111,9 +112,9 @@ class _StepEngine(HostEngine):
 class TileEngine(_StepEngine):
     """A sample in each lane."""
 
-    def __init__(self, system: System, cue: Tensor) -> None:
-        self.system, needs = system, SumRequirements(system, as_array(cue))
-        operators = [for_tiles(t.lowered(), needs, system.rules.discrete) for t in system.terms]
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        self.plan, needs = plan, SumRequirements(plan, as_array(cue))
+        operators = [for_tiles(t.lowered(), needs, plan.rules.discrete) for t in plan.terms]
         edges = np.array([0, needs.size])
         self._set_up(cue, SamplesInLanes(*cue.shape), operators, edges, edges[:0])
 
@@ -121,17 +122,17 @@ class TileEngine(_StepEngine):
 class StripEngine(_StepEngine):
     """A neuron in each lane, and one sample at a time."""
 
-    def __init__(self, system: System, cue: Tensor) -> None:
-        self.system, needs, schedule = (
-            system,
-            SumRequirements(system, as_array(cue)),
-            system.schedule,
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        self.plan, needs, schedule = (
+            plan,
+            SumRequirements(plan, as_array(cue)),
+            plan.schedule,
         )
         layout = NeuronsInLanes(
             needs.size, schedule.colours if isinstance(schedule, Grouped) else None
         )
-        few = not table.suits_a_batch(system, cue)
-        operators = [for_strips(t, needs, system.rules.discrete, layout, few) for t in system.terms]
+        few = not table.suits_a_batch(plan, cue)
+        operators = [for_strips(t, needs, plan.rules.discrete, layout, few) for t in plan.terms]
         self._set_up(cue, layout, operators, layout.edges, layout.visits)
         self._shared = None
         if needs.batch == 1 and self._update_rule.form == SIMULTANEOUS:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
+from ....run.plan import Plan
 from ....run.schedules import Integrator, Simultaneous
 from ....run.stopping import DIVERGENCE_LIMIT
-from ....run.system import System
 from ..support import vector_math
 from ..support.decisions import mix, tie_thresholds
 from ..support.jit import INLINE, inline
@@ -49,13 +49,13 @@ class GradedUpdate(NamedTuple):
     rate: float
 
 
-def update_rule_of(system: System, dtype: np.dtype) -> DiscreteUpdate | GradedUpdate:
-    (response,), schedule = system.rules.responses or (), system.schedule
+def update_rule_of(plan: Plan, dtype: np.dtype) -> DiscreteUpdate | GradedUpdate:
+    (response,), schedule = plan.rules.responses or (), plan.schedule
     form, rate = SIMULTANEOUS if isinstance(schedule, Simultaneous) else GROUPED, 1.0
     if isinstance(schedule, Integrator):
-        form, rate = POTENTIAL if schedule.form == "potential" else RATE, schedule.dt / system.tau
+        form, rate = POTENTIAL if schedule.form == "potential" else RATE, schedule.dt / plan.tau
     if not response.levels:
-        return GradedUpdate(form, response.kind, float(response.gain), float(system.tau), rate)
+        return GradedUpdate(form, response.kind, float(response.gain), float(plan.tau), rate)
     levels, gap = np.array(response.levels, dtype), response.levels[1] - response.levels[0]
     higher_levels = np.stack(
         [levels[1:], (levels[1:] + levels[:-1]) / 2, *tie_thresholds(response, dtype)], 1

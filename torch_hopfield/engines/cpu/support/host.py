@@ -9,9 +9,9 @@ from torch import Tensor
 from ...._support.tensors import as_array
 from ....run import noise
 from ....run.loop import Engine, Span
+from ....run.plan import Plan
 from ....run.schedules import inverse_temperatures
 from ....run.stopping import FAILED, RUNNING
-from ....run.system import System
 
 
 class Steps(NamedTuple):
@@ -31,10 +31,10 @@ class Steps(NamedTuple):
 class HostEngine(Engine):
     """A batch from another device is copied to the host, and its results are sent back."""
 
-    system: System
+    plan: Plan
 
     def start(self, cue: Tensor, dtype: np.dtype) -> None:
-        self._device, drive = None if cue.is_cpu else cue.device, self.system.drive
+        self._device, drive = None if cue.is_cpu else cue.device, self.plan.drive
         samples = cue.shape[0]
         self._status, self._steps = np.zeros(samples, np.int8), np.zeros(samples, np.int64)
         self._drives = np.zeros((1, 1, 0), dtype)
@@ -53,9 +53,9 @@ class HostEngine(Engine):
             self._drives = self.arranged(as_array(span.drives))
         count = len(span.temperatures)
         betas, keys = np.zeros(count), np.zeros((count, 2), np.uint32)
-        if self.system.noisy:
+        if self.plan.noisy:
             betas = inverse_temperatures(span.temperatures)
-            keys = noise.step_keys(self.system.seed or 0, span.first, count)
+            keys = noise.step_keys(self.plan.seed or 0, span.first, count)
         self.run(Steps(betas, keys, self._drives, span.first_stop, span.first_cycle), span)
 
     def verify(self) -> None:
@@ -82,11 +82,11 @@ class HostEngine(Engine):
         return tensor if self._device is None else tensor.to(self._device)
 
     def sample_keys(self) -> np.ndarray:
-        if self.system.noisy:
-            return noise.sample_keys(self.system.seed or 0, len(self._status))
+        if self.plan.noisy:
+            return noise.sample_keys(self.plan.seed or 0, len(self._status))
         return np.zeros(len(self._status), np.uint32)
 
 
-def clamp_of(system: System, size: int) -> Any:
+def clamp_of(plan: Plan, size: int) -> Any:
     """The clamp, with no rows if there is none."""
-    return np.zeros((0, size), np.bool_) if system.clamp is None else as_array(system.clamp)
+    return np.zeros((0, size), np.bool_) if plan.clamp is None else as_array(plan.clamp)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._support.tensors import as_array
-from ....run.system import System
+from ....run.plan import Plan
 from ....run.terms import SINGLE_PRECISION_INTEGERS, LowRankTerm, SparseTerm, Term
 from .arrays import integer_bound_of, transposed
 from .jit import kernel
@@ -27,16 +27,16 @@ class SumRequirements:
         sign_only: Whether nothing but the sign of a single term matters, which saves a division.
     """
 
-    def __init__(self, system: System, cue: np.ndarray) -> None:
+    def __init__(self, plan: Plan, cue: np.ndarray) -> None:
         self.cue, self.dtype, (self.batch, self.size) = cue, cue.dtype, cue.shape
-        rules, integer_bound = system.rules, system.rules.max_activity
+        rules, integer_bound = plan.rules, plan.rules.max_activity
         self.integer_bound = (
             max(integer_bound, integer_bound_of(cue)) if integer_bound < math.inf else integer_bound
         )
-        alone = len(system.terms) == 1 and system.drive is None and not system.driven
+        alone = len(plan.terms) == 1 and plan.drive is None and not plan.driven
         self.rules = rules
         signs = rules.levels == 2 and rules.responses and rules.responses[0].thresholds == (0,)
-        self.sign_only = bool(alone and signs and system.heat.first_zero == 0)
+        self.sign_only = bool(alone and signs and plan.temperatures.first_zero == 0)
 
     @property
     def top_level(self) -> float:

@@ -4,9 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from ...._support.tensors import as_array
-from ....run.system import System
+from ....run.plan import Plan
 from ...orders import SweepingEngine
-from ...table import work_of
 from . import graphs
 from .host import HostEngine
 
@@ -19,11 +18,11 @@ class HostSweepingEngine(HostEngine, SweepingEngine):
 
     fill_orders = staticmethod(graphs.fill_orders)
 
-    def __init__(self, system: System, cue: Tensor) -> None:
-        super().__init__(system, cue)
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        super().__init__(plan, cue)
         self.cue = as_array(cue)
         self.values = np.empty_like(self.cue)
-        self.work = len(self.cue) * (VISIT_COST * self.size + work_of(system, cue))
+        self.work = len(self.cue) * (VISIT_COST * self.size + plan.work(cue.shape[1]))
         self.start(cue, self.cue.dtype)
 
     @property

@@ -10,8 +10,8 @@ from torch import Tensor
 from ...._support.tensors import as_array
 from ....run.hidden import HiddenTerm
 from ....run.loop import Span
+from ....run.plan import Plan
 from ....run.schedules import inverse_temperatures
-from ....run.system import System
 from ....run.terms import DenseTerm
 from ..support.arrays import aligned_zeros
 from ..support.decisions import compiled_rule
@@ -31,10 +31,10 @@ LEAST_FOR_PRODUCTS = 16
 
 
 class VisitEngine(HostSweepingEngine):
-    def __init__(self, system: System, cue: Tensor) -> None:
-        super().__init__(system, cue)
-        needs, rules, samples = SumRequirements(system, self.cue), system.rules, len(self.cue)
-        operators = [pack(term, needs, system) for term in system.terms]
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        super().__init__(plan, cue)
+        needs, rules, samples = SumRequirements(plan, self.cue), plan.rules, len(self.cue)
+        operators = [pack(term, needs, plan) for term in plan.terms]
         self.operator, self.rule = (
             reduce(Pair, operators),
             compiled_rule(rules, needs.dtype, self.size),
@@ -45,12 +45,12 @@ class VisitEngine(HostSweepingEngine):
         )
         tile = 1 if self.order_rows > 1 else min(TILE, max(2, CACHED_BYTES // max(1, cached)))
         self.batch = kernel.Batch(
-            self.cue, self.values, clamp_of(system, self.size), self.sample_keys(),
-            system.heat.sample_betas(samples), self._status, self._steps,
-            min(tile, -(-samples // torch.get_num_threads())), float(system.tol), rules.random,
-            system.no_change_is_fixed_point,
+            self.cue, self.values, clamp_of(plan, self.size), self.sample_keys(),
+            plan.temperatures.sample_betas(samples), self._status, self._steps,
+            min(tile, -(-samples // torch.get_num_threads())), float(plan.tol), rules.random,
+            plan.no_change_is_fixed_point,
         )  # fmt: skip
-        self.swaps_itself = bool(system.swaps and not system.swaps.energy and rules.levels == 2)
+        self.swaps_itself = bool(plan.swaps and not plan.swaps.energy and rules.levels == 2)
         self._fresh = samples < LEAST_FOR_PRODUCTS or not self._fill_caches(operators)
 
     def set_temperatures(self, temperatures: np.ndarray) -> None:
@@ -60,7 +60,7 @@ class VisitEngine(HostSweepingEngine):
         given: Any = self.operator, self.rule, self.batch, steps, self.orders(span)
         fresh, self._fresh, advance, parts = self._fresh, False, kernel.advance, len(self.cue)
         if self.swaps_itself:
-            ladder = self.system.swaps.ladder
+            ladder = self.plan.swaps.ladder
             given = *given, ladder._replace(energies=ladder.energies[span.first :])
             advance, parts = tempering.advance, len(ladder.holders)
 
@@ -71,7 +71,7 @@ class VisitEngine(HostSweepingEngine):
 
     def _fill_caches(self, operators: list[Any]) -> bool:
         """Fill the caches by matrix products where that is faster, and say whether it was done."""
-        terms = self.system.terms
+        terms = self.plan.terms
         weights = [term.weight for term in terms if isinstance(term, DenseTerm | HiddenTerm)]
         integers = any(type(o) is Columns and o.cache.dtype.kind == "i" for o in operators)
         if len(weights) < len(terms) or integers:

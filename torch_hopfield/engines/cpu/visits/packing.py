@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._support.tensors import as_array
 from ....run.hidden import LOG_SUM_EXP, HiddenTerm
-from ....run.system import System
+from ....run.plan import Plan
 from ....run.terms import DenseTerm, SparseTerm
 from ..support.arrays import PAGE, aligned_zeros, integer_bound_of, is_symmetric, transposed
 from ..support.products import DEPTH
@@ -21,12 +21,12 @@ from .operators import Columns, Factors, FixedPointColumns, Links
 NEGLIGIBLE = 45.0
 
 
-def pack(term: Any, needs: SumRequirements, system: System) -> Any:
+def pack(term: Any, needs: SumRequirements, plan: Plan) -> Any:
     """An operator with an empty cache."""
     scaling = needs.scaling(term)
     if isinstance(term, DenseTerm):
         # Tempering needs exact fields for its energies too.
-        may_round = len(system.terms) == 1 and not system.swaps
+        may_round = len(plan.terms) == 1 and not plan.swaps
         return _dense(as_array(term.weight), needs, may_round, scaling)
     if isinstance(term, SparseTerm):
         return Links(*_sparse_columns(term, needs), *scaling)

@@ -4,12 +4,12 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from . import engines, errors, losses
-from ._support import registration
-from .couplings import algebra, base
-from .groups import discrete
-from .retrieval import functions, separation
-from .run import (
+from .. import engines, errors, losses
+from .._support import registration
+from ..couplings import algebra, base
+from ..groups import discrete
+from ..retrieval import functions, separation
+from ..run import (
     descent,
     hidden,
     lattice,
@@ -46,18 +46,17 @@ MOVED = {
     "plan.hidden": hidden,
     "plan.lattice": lattice,
     "plan.responses": responses,
-    "plan.run": _merged(rules, loop),
+    "plan.run": _merged(rules, loop, Rules=rules.UpdateRules),
     "plan.schedules": schedules,
     "plan.stopping": stopping,
     "plan.terms": terms,
 }
 
 
-def keep_old_paths() -> None:
-    rules.Rules, schedules.Heat = rules.UpdateRules, schedules.TemperatureSchedule  # type: ignore
+def install() -> None:
     for name in ("Rescaled", "Scaled", "Sum"):
         setattr(base, name, getattr(algebra, name))
     for path, module in MOVED.items():
-        sys.modules[f"{__package__}.{path}"] = module
-        parent, _, name = f"{__package__}.{path}".rpartition(".")
+        sys.modules[f"torch_hopfield.{path}"] = module
+        parent, _, name = f"torch_hopfield.{path}".rpartition(".")
         setattr(sys.modules[parent], name, module)

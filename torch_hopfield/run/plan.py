@@ -1,0 +1,224 @@
+"""The one description of a run."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import integer_bound_of
+from .._support.tracing import has_values
+from .carry import Carry
+from .descent import Descent
+from .responses import Update
+from .rules import Population, UpdateRules
+from .schedules import Grouped, Integrator, Schedule, Simultaneous, Sweep, TemperatureSchedule
+from .terms import SparseTerm, Term
+
+
+class Plan(NamedTuple):
+    """All that an engine needs for one run on flat states `(B, N)`. Nothing changes it.
+
+    The network makes it with `plan_for`, and the dynamics add their schedule.
+
+    Attributes:
+        terms: The summands of the field.
+        neurons: The network's neurons.
+        rules: Their update rules, one by one.
+        drive: The bias plus the constant input, `(B, N)` or `(1, N)`.
+        clamp: The mask of held neurons, in the same shapes.
+        generator: The source of randomness, or None for torch's global one.
+        tau: The time constant of `Continuous`.
+        tol: The relative change below which a neuron is at rest. It is 0 for discrete neurons.
+        carried_tol: The same for the tensors that a run carries beside the state.
+        descent: How single neurons move under `FastNeurons`, where the field alone cannot tell.
+        past: The terms that read delayed or filtered states.
+        inputs: What each step adds to the drive, `(steps, B, N)` or `(steps, 1, N)`.
+        schedule: Which neurons move when.
+        temperatures: The number of steps, and their temperatures.
+        stop_early: Whether a sample stops once it has converged.
+        backend: The engines that the user allows.
+        seed: Of the visiting orders, and of the noise of discrete neurons.
+        carry: What an earlier run left.
+        first_step: The number of the first step, which counts on through a carry.
+        carried: The first values of the tensors that a user's `step` keeps.
+        swaps: The exchanges of parallel tempering.
+        every: The steps between two calls of the callback.
+        differentiable: Whether autograd has to see every step.
+        lenient: Whether NaN and infinity in the input pass through their sample.
+    """
+
+    terms: Sequence[Term]
+    neurons: Population
+    rules: UpdateRules
+    drive: Tensor | None = None
+    clamp: Tensor | None = None
+    generator: torch.Generator | None = None
+    tau: float = 1.0
+    tol: float = 0.0
+    carried_tol: float = 0.0
+    descent: Descent | None = None
+    past: Sequence[Term] = ()
+    inputs: Tensor | None = None
+    schedule: Schedule = Simultaneous()
+    temperatures: TemperatureSchedule = TemperatureSchedule((0.0,), 0)
+    stop_early: bool = True
+    backend: str = "auto"
+    seed: int | None = None
+    carry: Carry | None = None
+    first_step: int = 0
+    carried: dict[str, Tensor] | None = None
+    swaps: Any = None
+    every: int = 1
+    differentiable: bool = False
+    lenient: bool = False
+
+    def replace(self, **changes: Any) -> "Plan":
+        """`_replace`, in a form that `torch.compile` can trace."""
+        if torch.compiler.is_dynamo_compiling():
+            values: list[Any] = [changes.get(name, self[at]) for name, at in _PLACES.items()]
+            return Plan(*values)
+        values = list(self)
+        for name, value in changes.items():
+            values[_PLACES[name]] = value
+        return tuple.__new__(Plan, values)
+
+    def with_terms(self, terms: Sequence[Term]) -> "Plan":
+        """The same neurons and input under other couplings."""
+        return self.replace(terms=_effective_terms(terms, self.neurons), descent=None)
+
+    def with_past_split_off(self, cue: Tensor) -> "Plan":
+        """The plan with its delayed and filtered terms moved from `terms` to `past`."""
+        past = [term for term in self.terms if term.lags]
+        if not past:
+            return self
+        terms = [term for term in self.terms if not term.lags]
+        if not terms:
+            nowhere = cue.new_zeros(0, dtype=torch.long)
+            terms = [SparseTerm(nowhere, nowhere, cue.new_zeros(0))]
+        return self.replace(terms=terms, past=past)
+
+    def matrix_terms(self) -> list[Term]:
+        """The terms as matrices, where they have that form."""
+        pairs = [(term, term.lowered()) for term in self.terms]
+        return [
+            old if new is old else _effective_terms([new], self.neurons)[0] for old, new in pairs
+        ]
+
+    def narrowed_terms(self, cue: Tensor) -> list[Term]:
+        """The terms, each marked with whether single precision sums this run's states exactly.
+
+        On an accelerator the cue is not inspected, since that would wait for the device. If it has
+        values other than the neurons' levels, the first step may then round.
+        """
+        largest, readable = self.rules.max_activity, has_values(cue)
+        if largest < math.inf and cue.is_cpu and readable:
+            largest = max(largest, integer_bound_of(cue))
+        return [t.narrowed(largest) if readable or t.bound is not None else t for t in self.terms]
+
+    def prepared_terms(self, cue: Tensor) -> list[Term]:
+        """The terms, with the conversions done once that every step would repeat."""
+        return [term.prepared(cue, not self.neurons.smooth) for term in self.narrowed_terms(cue)]
+
+    def work(self, size: int) -> int:
+        """The multiply-adds in one sample's field."""
+        return sum(term.entries_for(size) for term in self.terms)
+
+    def steady_potential(self, field: Tensor) -> Tensor:
+        """The potential `τh` in which a constant field ends."""
+        return field if self.tau == 1 else self.tau * field
+
+    def first_potential(self, cue: Tensor) -> Tensor:
+        """The potential behind `cue`: the carried one, unless the state has been changed since."""
+        potential = self.neurons.inverse(cue)
+        if self.carry is None:
+            return potential
+        return torch.where(cue == self.carry.state, self.carry.tensors["potential"], potential)
+
+    def needs_noise(self, temperature: float | Tensor) -> bool:
+        """Whether an update at this temperature draws random numbers."""
+        return isinstance(temperature, Tensor) or temperature > 0 or self.rules.random
+
+    def decide(
+        self, update: Update, field: Tensor, state: Tensor, temperature: Any, noise: Tensor | None
+    ) -> Tensor:
+        """Call `update`. Only the built-in ones take a tensor of temperatures all at once."""
+        if not isinstance(temperature, Tensor) or (self.rules.responses and not self.descent):
+            return update(field, state, temperature, noise)
+        new = state
+        for each in set(temperature.flatten().tolist()):
+            new = torch.where(temperature == each, update(field, state, each, noise), new)
+        return new
+
+    @property
+    def first_stop(self) -> int:
+        """The first step after which a sample may stop, counted from 0."""
+        first = self.temperatures.first_zero
+        return first if self.stop_early else max(first, self.temperatures.steps - 1)
+
+    @property
+    def driven(self) -> bool:
+        """Whether the drive changes from step to step."""
+        return self.inputs is not None or len(self.past) > 0
+
+    @property
+    def noisy(self) -> bool:
+        return self.temperatures.first_zero > 0 or self.rules.random
+
+    @property
+    def integrates(self) -> bool:
+        return isinstance(self.schedule, Integrator)
+
+    @property
+    def finds_cycles(self) -> bool:
+        """Whether a step at T = 0 depends on the state alone, so that a return is a two-cycle."""
+        return isinstance(self.schedule, Simultaneous) and not (self.driven or self.rules.random)
+
+    @property
+    def no_change_is_fixed_point(self) -> bool:
+        """Whether a step in which no neuron moves proves a fixed point."""
+        schedule = self.schedule
+        visits_all = isinstance(schedule, Simultaneous | Grouped) or (
+            isinstance(schedule, Sweep) and schedule.order in ("random", "sequential")
+        )
+        return visits_all and self.rules.discrete and not self.rules.random
+
+
+_PLACES = {name: place for place, name in enumerate(Plan._fields)}
+
+
+def plan_for(
+    terms: Sequence[Term],
+    neurons: Population,
+    tol: float = 0.0,
+    one_at_a_time: bool = False,
+    **fields: Any,
+) -> Plan:
+    """A plan with the `fields` given, and those that follow from the terms and the neurons.
+
+    `one_at_a_time` says that coupled neurons never move together, so the energy must never rise.
+    """
+    terms = _effective_terms(terms, neurons)
+    return Plan(
+        terms,
+        neurons,
+        neurons.rules(),
+        tol=0.0 if neurons.discrete else tol,
+        carried_tol=tol,
+        descent=descent_for(terms, neurons) if one_at_a_time else None,
+        **fields,
+    )
+
+
+def descent_for(terms: Sequence[Term], neurons: Population) -> Descent | None:
+    hidden: Any = [term for term in terms if term.kind == "hidden" and not term.lags]
+    return Descent(hidden, neurons) if hidden and len(neurons.levels) != 2 else None
+
+
+def _effective_terms(terms: Sequence[Term], neurons: Population) -> list[Term]:
+    """The terms as they act on these neurons."""
+    if not (levels := neurons.levels):
+        return list(terms)
+    summable = [term.summable(2 * max(map(abs, levels))) for term in terms]
+    return [t.between(*levels) if len(levels) == 2 and not t.lags else t for t in summable]

@@ -41,8 +41,7 @@ def pytest_configure(config):
 @pytest.fixture
 def kernels_at_once(monkeypatch):
     """Make even the smallest run take a kernel, if there is one for it."""
-    monkeypatch.setattr(compiling, "LOADING", 0.0)
-    monkeypatch.setattr(compiling, "COMPILING", 0.0)
+    monkeypatch.setattr(compiling, "AT_ONCE", 0.0)
 
 
 @pytest.fixture(autouse=True)

@@ -49,7 +49,7 @@ def main() -> None:
     # The recall benchmark loads its memory on purpose to where some patterns are not stable.
     warnings.filterwarnings("ignore", ".*patterns are not stable", hop.HopfieldWarning)
     # Only `first_call` is about the wait for a kernel, and it starts processes of its own.
-    compiling.LOADING = compiling.COMPILING = 0.0
+    compiling.AT_ONCE = 0.0
     on_gpu = arguments.device.type == "cuda"
     hardware = torch.cuda.get_device_name(arguments.device) if on_gpu else platform.machine()
     print(f"torch {torch.__version__} on {hardware}, {arguments.threads} threads")

@@ -92,6 +92,19 @@ def test_a_toy_waits_for_no_kernel_until_one_repays_it_and_then_says_so_once(tmp
     assert 1 < warm < cold / 3
 
 
+LARGE_BATCH = """
+import torch_hopfield as hop
+patterns = hop.patterns.random(100, 1024)
+network, cues = hop.HopfieldNetwork(hop.Hebbian(patterns)), patterns.repeat(3, 1)[:256]
+print(network.run(hop.patterns.corrupt(cues, 0.1)).engine.name)
+"""
+
+
+def test_a_long_run_takes_its_kernel_at_once_with_or_without_a_cache(tmp_path):
+    for _ in range(2):
+        assert python(LARGE_BATCH, env=with_variables(NUMBA_CACHE_DIR=tmp_path)) == "lanes"
+
+
 def test_importing_loads_no_compiler_and_no_extra():
     heavy = "numba", "triton", "matplotlib", "scipy", "pytorch_lightning", "torch._dynamo"
     assert python(f"import sys, torch_hopfield; print(sys.modules.keys() & {heavy})") == "set()"

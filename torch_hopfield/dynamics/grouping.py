@@ -10,7 +10,7 @@ from .._support.tracing import has_values
 from ..engines.colouring import colour_graph
 from ..run.hidden import LOG_SUM_EXP, HiddenTerm
 from ..run.layered import colours_of, layers_of
-from ..run.terms import DenseTerm, SparseTerm, Term
+from ..run.terms import Term
 
 
 def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
@@ -21,7 +21,7 @@ def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
             "Blocks() finds its groups in the values of the couplings, which a traced or "
             "transformed run lacks; pass groups="
         )
-    links = [pair for term in terms if (pair := _links(term)) is not None]
+    links = [pair for term in terms if (pair := term.links()) is not None]
     if len(links) < len(terms):
         raise ValueError(
             "Blocks() finds groups for Layered couplings, and for sums of Sparse, Local, "
@@ -35,29 +35,18 @@ def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
 @torch.no_grad()
 def require_uncoupled(terms: list[Term], colours: np.ndarray, state: Tensor) -> None:
     for term in terms:
-        if (links := _links(term)) is not None:
+        if (links := term.links()) is not None:
             rows, columns = links
             clashes = rows[(colours[rows] == colours[columns]) & (rows != columns)]
         elif isinstance(term, HiddenTerm):
             clashes = _sharing_a_unit(term, colours)
         else:
-            clashes = _feeling_their_group(term, colours, state)
+            clashes = _coupled_within_group(term, colours, state)
         if len(clashes):
             raise ValueError(
                 f"neuron {clashes[0]} is coupled to another in group {colours[clashes[0]]}, so "
                 "they cannot move at once. Split the group, leave groups=None, or use Asynchronous"
             )
-
-
-def _links(term: Term) -> tuple[np.ndarray, np.ndarray] | None:
-    """The positions of the entries that are not zero, if the term lists them."""
-    if isinstance(term, DenseTerm):
-        rows, columns = np.ascontiguousarray(as_array(term.weight).nonzero())
-        return rows, columns
-    if not isinstance(term, SparseTerm):
-        return None
-    rows, columns, present = as_array(term.rows), as_array(term.columns), as_array(term.values) != 0
-    return (rows, columns) if present.all() else (rows[present], columns[present])
 
 
 def _sharing_a_unit(term: HiddenTerm, colours: np.ndarray) -> np.ndarray:
@@ -69,8 +58,11 @@ def _sharing_a_unit(term: HiddenTerm, colours: np.ndarray) -> np.ndarray:
     return neurons[first[counts > 1]]
 
 
-def _feeling_their_group(term: Term, colours: np.ndarray, state: Tensor) -> np.ndarray:
-    """Excite half of a group and watch the other half. Some bit of their places parts any two."""
+def _coupled_within_group(term: Term, colours: np.ndarray, state: Tensor) -> np.ndarray:
+    """Excite half of a group and read the field on the other half.
+
+    The halves follow each bit of the neurons' places in turn, so some split separates any two.
+    """
     signal = torch.rand(len(colours), generator=torch.Generator().manual_seed(0), device="cpu") + 1
     for colour in np.flatnonzero(np.bincount(colours) > 1):
         members = np.flatnonzero(colours == colour)
@@ -82,7 +74,7 @@ def _feeling_their_group(term: Term, colours: np.ndarray, state: Tensor) -> np.n
             field = np.abs(
                 as_array(term.field((torch.from_numpy(excited) * signal).to(state), True))
             )
-            felt = (field[:, members] > 1e-6 * field.max()) & ~halves[part]
-            if felt.any():
-                return members[felt.any(0)]
+            coupled = (field[:, members] > 1e-6 * field.max()) & ~halves[part]
+            if coupled.any():
+                return members[coupled.any(0)]
     return colours[:0]

@@ -1,21 +1,20 @@
 """Colouring a graph, so that no link joins two nodes of one colour."""
 
-from contextlib import suppress
 from importlib import import_module
 
 import numpy as np
 
-from .compiling import Declined, if_it_repays
+from .compiling import why_not_compiled
 
 
 def colour_graph(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
     """Colours from 0 for `size` nodes. A graph that two colours suffice for gets two."""
     colours, scratch = np.full(size, -1, np.int32), np.empty((2, 2 * len(rows)), np.int32)
     arguments = rows, columns, colours, scratch, np.full((3, size + 1), -1, np.int32)
-    with suppress(Declined), if_it_repays(lambda: ("colours", 5e-6 * len(rows))):
+    if why_not_compiled("colours", 5e-6 * len(rows)):
+        colour_greedily(*arguments)
+    else:
         import_module(f"{__package__}.cpu.support.graphs").colour_greedily(*arguments)
-        return colours
-    colour_greedily(*arguments)
     return colours
 
 

@@ -1,83 +1,82 @@
-"""When a CPU kernel is worth the wait.
+"""Whether to use a compiled CPU kernel, decided before the work starts.
 
-Work without a kernel is like renting: once the rent for one kind of work adds up to the price of
-compiling, the kernel is bought. No program then loses much more than that price. The rent is
-estimated, not timed, so the same program makes the same choices.
+Long work compiles at once. Short work does without a kernel, until the short jobs of its kind add
+up to the time that loading or compiling takes. Times are estimated and never measured, so a
+program makes the same choices each time it runs.
 """
 
+import hashlib
 import importlib
 import logging
+import os
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Hashable
-from contextvars import ContextVar
+from collections.abc import Hashable
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from pathlib import Path
 
 from ..errors import HopfieldWarning
 
-# The prices in seconds: of importing Numba to load a kernel from disk, and of compiling one.
-LOADING, COMPILING = 0.5, 3.0
+# Work that would take this many seconds without its kernel gets it at once.
+AT_ONCE = 0.25
+# The seconds of short work after which its kernel is loaded from disk, or else compiled.
+LOADING, COMPILING = 0.25, 3.0
 
-_paid: dict[Hashable, float] = defaultdict(float)
-_present: ContextVar["if_it_repays | None"] = ContextVar("work", default=None)
-_loaded = False
-
-
-class Declined(Exception):
-    """An engine cannot take this run after all. The message says why."""
+_in_use: set[Hashable] = set()
+_seconds_without: dict[Hashable, float] = defaultdict(float)
 
 
-class NotCompiled(Declined):
-    """Its kernel is not at hand."""
+def is_in_use(kind: Hashable) -> bool:
+    """Whether this process has already taken the kernel for this kind of work."""
+    return kind in _in_use
 
 
-class if_it_repays:
-    """A context for work with kernels, which may raise `NotCompiled`.
-
-    `rent` gives the kind of work, and the seconds that it takes without them.
-    """
-
-    def __init__(self, rent: Callable[[], tuple[Hashable, float]]) -> None:
-        self.rent = rent
-
-    def __enter__(self) -> None:
-        if not _loaded and sum(_paid.values()) + self.rent()[1] < LOADING:
-            self.refuse("the work so far would not repay loading a kernel")
-        if fault := _numba_fault():
-            raise NotCompiled(fault)
-        self.token = _present.set(self)
-
-    def __exit__(self, *_: Any) -> None:
-        _present.reset(self.token)
-
-    def refuse(self, reason: str) -> None:
-        kind, seconds = self.rent()
-        _paid[kind] += seconds
-        raise NotCompiled(reason)
-
-
-def before_compiling() -> None:
-    """Called when a kernel is neither in memory nor on disk."""
-    if work := _present.get():
-        kind, seconds = work.rent()
-        if _paid[kind] + seconds < COMPILING:
-            work.refuse("the work so far would not repay compiling its kernel")
-    _announce()
+def why_not_compiled(kind: Hashable, seconds: float) -> str | None:
+    """None if work of this kind, which takes `seconds` without a kernel, should use one."""
+    if kind in _in_use:
+        return None
+    total = _seconds_without[kind] + seconds
+    if seconds < AT_ONCE and total < COMPILING and not _loads_quickly(kind, total):
+        _seconds_without[kind] = total
+        return "the run is too short to wait for its kernel"
+    if fault := _numba_fault():
+        return fault
+    _in_use.add(kind)
+    with suppress(OSError):
+        _marker(kind).parent.mkdir(parents=True, exist_ok=True)
+        _marker(kind).touch()
+    return None
 
 
 @cache
-def _announce() -> None:
+def announce_compiling() -> None:
     logging.getLogger("torch_hopfield").warning(
         "torch_hopfield is compiling a CPU kernel, which takes a few seconds. Each kind of run "
         "does so once, and keeps its kernel on disk."
     )
 
 
+def _loads_quickly(kind: Hashable, seconds_so_far: float) -> bool:
+    # Importing Numba is most of the time that the first kernel takes to load.
+    return (bool(_in_use) or seconds_so_far >= LOADING) and os.path.exists(_marker(kind))
+
+
+@cache
+def _marker(kind: Hashable) -> Path:
+    """An empty file that says, without importing Numba, that the kernel is probably on disk."""
+    package, name = Path(__file__).parent, hashlib.sha256(repr(kind).encode()).hexdigest()[:20]
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        folder = Path(chosen)
+    elif os.access(package, os.W_OK):
+        folder = package / "__pycache__"
+    else:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "numba"
+    return folder / f"torch_hopfield-{name}.compiled"
+
+
 @cache
 def _numba_fault() -> str | None:
-    global _loaded
-    _loaded = True
     try:
         if importlib.import_module("numba").config.DISABLE_JIT:
             return "NUMBA_DISABLE_JIT is set"

@@ -1,6 +1,5 @@
 """Visiting orders for all engines. Each depends on the seed, its step and its sample alone."""
 
-from contextlib import suppress
 from importlib import import_module
 
 import numpy as np
@@ -10,7 +9,7 @@ from ..run import noise
 from ..run.loop import Engine, Span
 from ..run.plan import Plan
 from ..run.schedules import Grouped, Sweep
-from .compiling import Declined, if_it_repays
+from .compiling import why_not_compiled
 
 # All orders for one call of a kernel are drawn before it. The first call gets few visits, because
 # recall usually ends within a few sweeps.
@@ -54,7 +53,7 @@ class SweepingEngine(Engine):
     @staticmethod
     def fill_orders(orders: np.ndarray, seed: int, first: int, replaces: bool) -> None:
         seconds = 2e-8 * orders.size + 3e-6 * orders.shape[2]
-        with suppress(Declined), if_it_repays(lambda: ("orders", seconds)):
+        if not why_not_compiled("orders", seconds):
             kernels = import_module(f"{__package__}.cpu.support.graphs")
             return kernels.fill_orders(orders, seed, first, replaces)
         return _fill_orders(orders, seed, first, replaces)

@@ -1,16 +1,20 @@
-"""The engines, best first, and what each accepts. Reading this table imports none of them."""
+"""The engines, best first: what each accepts, and how it takes each kind of term.
+
+Reading these tables imports no engine.
+"""
 
 import os
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..run.hidden import HiddenTerm
 from ..run.plan import Plan
 from ..run.schedules import Grouped, Integrator, Simultaneous, Sweep
-from ..run.terms import DenseTerm, FunctionTerm, LowRankTerm, SparseTerm, Term
+from ..run.terms import Term
 
 # A kernel for 32 samples at once takes as long for one. From these sizes on, it wins.
 LEAST_FOR_LANES = 6
@@ -18,17 +22,55 @@ LEAST_FOR_TILES = 16
 # Beyond these sizes the data outgrow the processor's caches, and torch's products are faster.
 MOST_TILED_NEURONS = 1 << 16
 MOST_TILED_WEIGHTS = 1 << 22
-# A visit on an accelerator takes as long in launches as the CPU takes for so many multiply-adds.
-LAUNCHES = 1 << 20
+# The CPU does this many multiply-adds in the time that an accelerator takes to launch one visit.
+WORK_PER_LAUNCHED_VISIT = 1 << 20
+
+# For each kind of term, the function that packs it for each kernel that takes it.
+PACKERS = {
+    "dense": {
+        "triton": "cuda.packing.dense",
+        "strips": "cpu.steps.packing.dense_for_strips",
+        "tiles": "cpu.steps.packing.dense_for_tiles",
+        "visits": "cpu.visits.packing.dense",
+    },
+    "low_rank": {
+        "triton": "cuda.packing.low_rank",
+        "strips": "cpu.steps.packing.low_rank_for_strips",
+        "tiles": "cpu.steps.packing.low_rank_for_tiles",
+        "lanes": "cpu.lanes.packing.low_rank",
+        "visits": "cpu.visits.packing.low_rank",
+    },
+    "sparse": {
+        "triton": "cuda.packing.sparse",
+        "strips": "cpu.steps.packing.sparse_for_strips",
+        "tiles": "cpu.lanes.packing.sparse",
+        "lanes": "cpu.lanes.packing.sparse",
+        "visits": "cpu.visits.packing.sparse",
+    },
+    "hidden": {"visits": "cpu.visits.packing.hidden"},
+}
 
 
 class Entry(NamedTuple):
-    """`declines` gives the reason, or None if it accepts. `path` leads to the engine's class."""
+    """`declines` gives the reason, or None if it accepts.
+
+    `path` leads to what starts the engine. That may still give a reason, once it sees the weights.
+    """
 
     name: str
     backend: str
     declines: Callable[[Plan, Tensor], str | None]
     path: str
+
+
+@cache
+def load(path: str) -> Callable[..., Any]:
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f"{__package__}.{module}"), name)
+
+
+def packer(engine: str, term: Term) -> Callable[..., Any]:
+    return load(PACKERS[term.kind][engine])
 
 
 def needs_python(plan: Plan) -> str | None:
@@ -37,22 +79,19 @@ def needs_python(plan: Plan) -> str | None:
         return "a kernel cannot be unrolled; use gradient='implicit'"
     if plan.rules.responses is None or plan.descent is not None:
         return "it runs built-in neurons only, and FastNeurons only on two-level ones"
-    return None if all(map(_is_known, plan.terms)) else "it runs built-in couplings only"
+    known = all(term.kernel_kind for term in plan.terms)
+    return None if known else "it runs built-in couplings only"
 
 
-def _is_known(term: Term) -> bool:
-    if isinstance(term, HiddenTerm):
-        return term.form is not None
-    if isinstance(term, FunctionTerm):
-        return term.lower is not None
-    return isinstance(term, DenseTerm | SparseTerm | LowRankTerm)
+def _packs(engine: str, plan: Plan) -> bool:
+    return all(engine in PACKERS[term.kernel_kind] for term in plan.terms)
 
 
-def _has_fast_neurons(plan: Plan) -> bool:
-    return any(isinstance(term, HiddenTerm) for term in plan.terms)
+def _has_matrices(plan: Plan) -> bool:
+    return any(term.kind in ("dense", "low_rank") for term in plan.terms)
 
 
-def _partly_cold(plan: Plan) -> bool:
+def _some_at_zero_temperature(plan: Plan) -> bool:
     return plan.temperatures.samples is not None and not plan.temperatures.samples.all()
 
 
@@ -62,7 +101,7 @@ def _triton(plan: Plan, cue: Tensor) -> str | None:
         return "it needs CUDA tensors"
     if not isinstance(plan.schedule, Sweep):
         return "it runs Asynchronous only"
-    return "it does not run FastNeurons" if _has_fast_neurons(plan) else None
+    return None if _packs("triton", plan) else "it does not run FastNeurons"
 
 
 def _visits(plan: Plan, cue: Tensor) -> str | None:
@@ -72,7 +111,7 @@ def _visits(plan: Plan, cue: Tensor) -> str | None:
         return None
     if isinstance(plan.schedule, Grouped):
         return "the device moves a whole group at once"
-    if cue.shape[0] * plan.work(cue.shape[1]) > LAUNCHES * cue.shape[1]:
+    if cue.shape[0] * plan.work(cue.shape[1]) > WORK_PER_LAUNCHED_VISIT * cue.shape[1]:
         return "the device is faster for this batch than the CPU is on a copy"
     return None
 
@@ -85,10 +124,10 @@ def _lanes(plan: Plan, cue: Tensor) -> str | None:
     if plan.swaps:
         return "it does not swap temperatures"
     # Dense couplings gain more from cached fields, which only a flip has to update.
-    if len(plan.terms) > 1 or not isinstance(plan.terms[0], LowRankTerm | SparseTerm):
+    if len(plan.terms) > 1 or not _packs("lanes", plan):
         return "it needs a single Hebbian or sparse term"
-    if plan.rules.levels != 2 or _partly_cold(plan):
-        return "it needs two-level neurons, and all samples hot or all cold"
+    if plan.rules.levels != 2 or _some_at_zero_temperature(plan):
+        return "it needs two-level neurons, and all samples above zero temperature or none"
     shared = not isinstance(plan.schedule, Sweep) or plan.schedule.shared
     return None if shared else "it needs one order for all samples"
 
@@ -102,10 +141,10 @@ def _steps(plan: Plan, cue: Tensor) -> str | None:
         return "it needs CPU tensors"
     if plan.swaps:
         return "it does not swap temperatures"
-    if (levels := plan.rules.levels) is None or plan.rules.random or _has_fast_neurons(plan):
+    if (levels := plan.rules.levels) is None or plan.rules.random or not _packs("tiles", plan):
         return "it runs neither Mixed neurons, random ties nor FastNeurons"
     if levels != 2 and (plan.temperatures.first_zero > 0 or cue.dtype != torch.float32):
-        return "heat and double precision need two-level neurons"
+        return "a positive temperature and double precision need two-level neurons"
     return None
 
 
@@ -115,22 +154,21 @@ def suits_a_batch(plan: Plan, cue: Tensor) -> bool:
 
 
 def _strips(plan: Plan, cue: Tensor) -> str | None:
-    """With a batch, it goes on to decline all but lattices and low-rank terms of integers."""
+    """For a batch it takes only lattices and low-rank terms of integers, which its packers find."""
     if reason := _steps(plan, cue):
         return reason
-    matrices = [term for term in plan.terms if isinstance(term, DenseTerm | LowRankTerm)]
-    if matrices and isinstance(plan.schedule, Grouped):
+    if isinstance(plan.schedule, Grouped) and _has_matrices(plan):
         return "for Blocks it needs sparse terms"
-    real = not plan.rules.discrete or any(isinstance(term, DenseTerm) for term in matrices)
+    real = not plan.rules.discrete or any(term.kind == "dense" for term in plan.terms)
     return "the batch fills the lanes" if real and suits_a_batch(plan, cue) else None
 
 
 def _tiles(plan: Plan, cue: Tensor) -> str | None:
     if reason := _steps(plan, cue):
         return reason
-    if isinstance(plan.schedule, Grouped) or _partly_cold(plan):
-        return "it runs neither Blocks nor hot samples beside cold ones"
-    matrices = any(isinstance(term, DenseTerm | LowRankTerm) for term in plan.terms)
+    if isinstance(plan.schedule, Grouped) or _some_at_zero_temperature(plan):
+        return "it runs neither Blocks nor a batch that is only partly at zero temperature"
+    matrices = _has_matrices(plan)
     if cue.shape[0] < (least := LEAST_FOR_TILES if matrices else LEAST_FOR_LANES):
         return f"it needs {least} samples or more"
     if cue.shape[1] > MOST_TILED_NEURONS or plan.work(cue.shape[1]) > MOST_TILED_WEIGHTS:
@@ -140,7 +178,7 @@ def _tiles(plan: Plan, cue: Tensor) -> str | None:
 
 ENGINES = (
     Entry("triton", "triton", _triton, "cuda.engine.TritonEngine"),
-    Entry("strips", "numba", _strips, "cpu.steps.engine.StripEngine"),
+    Entry("strips", "numba", _strips, "cpu.steps.engine.start_strips"),
     Entry("tiles", "numba", _tiles, "cpu.steps.engine.TileEngine"),
     Entry("lanes", "numba", _lanes, "cpu.lanes.engine.LaneEngine"),
     Entry("visits", "numba", _visits, "cpu.visits.engine.VisitEngine"),

@@ -55,6 +55,10 @@ class HiddenTerm(Term):
         self.levels: tuple[float, float] | None = None
         self.gain: Tensor | None = None
 
+    @property
+    def kernel_kind(self) -> str:
+        return "" if self.form is None else self.kind
+
     def between(self, low: float, high: float) -> Term:
         return self._with(levels=(low, high))
 

@@ -12,6 +12,8 @@ from .terms import FunctionTerm, Term
 class LayeredTerm(FunctionTerm):
     """`on_layer(k, layers)` is the product on layer k, which reads its two neighbours alone."""
 
+    kind = "layered"
+
     def __init__(
         self, sizes: tuple[int, ...], on_layer: Callable[[int, Sequence[Tensor]], Tensor]
     ) -> None:
@@ -34,7 +36,7 @@ class LayeredTerm(FunctionTerm):
 
 def layers_of(terms: Sequence[Term]) -> tuple[int, ...] | None:
     """The sizes of the layers, if all terms couple the same ones."""
-    found = [term.sizes if isinstance(term, LayeredTerm) else None for term in terms]
+    found = [getattr(term, "sizes", None) for term in terms]
     return found[0] if all(sizes == found[0] for sizes in found) else None
 
 

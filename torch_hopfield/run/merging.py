@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-import torch
-
-from .terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from .terms import Term
 
 MOST_PARTS, LARGEST_MULTIPLE = 64, 1024
 
@@ -23,11 +21,7 @@ def merged(terms: list[Term]) -> list[Term]:
 
 
 def _alike(first: Term, other: Term) -> bool:
-    kind = type(first)
-    if kind is not type(other) or kind not in (DenseTerm, SparseTerm, LowRankTerm):
-        return False
-    diagonals = getattr(first, "zero_diagonal", None) == getattr(other, "zero_diagonal", None)
-    return diagonals and first.divisor == other.divisor and first.lags == other.lags
+    return first.merge_key() is not None and first.merge_key() == other.merge_key()
 
 
 def _unit(group: list[Any]) -> float:
@@ -48,21 +42,7 @@ def _joined(group: list[Any]) -> list[Term]:
         return group
     unit = _unit(group)
     multiples = [round(term.scale / unit) for term in group]
-
-    def weighted(name: str) -> list[Any]:
-        return [k * getattr(term, name) for k, term in zip(multiples, group, strict=True)]
-
-    if isinstance(first, DenseTerm):
-        return [first._with(scale=unit, weight=sum(weighted("weight")))]
-    if isinstance(first, SparseTerm):
-        rows, order = torch.cat([term.rows for term in group]).sort(stable=True)
-        columns, values = torch.cat([term.columns for term in group]), torch.cat(weighted("values"))
-        return [first._with(scale=unit, rows=rows, columns=columns[order], values=values[order])]
-    pre = torch.cat([term.pre for term in group])
-    mirrored = all(
-        k == 1 and term.post is term.pre for k, term in zip(multiples, group, strict=True)
-    )
-    return [first._with(scale=unit, pre=pre, post=pre if mirrored else torch.cat(weighted("post")))]
+    return [first._with(scale=unit).joined(group, multiples)]
 
 
 def _is_exact(scale: float) -> bool:

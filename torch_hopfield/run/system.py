@@ -27,6 +27,9 @@ class System:
 
     neurons: Population
     drive: Tensor | None
+    step_number: int = 0
+    differentiable: bool = False
+    lenient: bool = False
     _plan: Plan
     _terms: Sequence[Term] | None
     # What holds for any dynamics that run this system: the temperature that the call was given,

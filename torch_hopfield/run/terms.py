@@ -5,16 +5,17 @@ added to the others. All back ends keep that order, so a field that is zero on p
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.chunks import chunks
 from .._support.precision import widest_float
-from .._support.tensors import integer_bound_of
+from .._support.tensors import as_array, integer_bound_of
 
 SINGLE_PRECISION_INTEGERS = 1 << 24
 # These multiply without rounding, so one fused operation may scale and add.
@@ -28,6 +29,7 @@ class Term:
     """One summand of the field of states `(B, N)`.
 
     Attributes:
+        kind: The name under which the engines' tables list it.
         bound: `integer_bound()`, where that is known already.
         narrow: Whether single precision sums this run's states exactly.
         lags: If there are any, a run feeds the term the past in place of the state.
@@ -40,6 +42,11 @@ class Term:
     narrow: bool = False
     lags: Lags = ()
     _placed_divisor: Tensor | None = None
+
+    @property
+    def kernel_kind(self) -> str:
+        """The `kind` of `lowered()`, or "" if no kernel can take the term."""
+        return self.kind
 
     def product(self, state: Tensor) -> Tensor:
         """The field before `divisor` and `scale`, in the precision of `state`."""
@@ -54,7 +61,7 @@ class Term:
         return self
 
     def between(self, low: float, high: float) -> "Term":
-        """The term as neurons with these two levels feel it. Only a nonlinear term changes."""
+        """The term as it acts on neurons with these two levels. Only a nonlinear term changes."""
         return self
 
     def summable(self, max_activity: float) -> "Term":
@@ -68,6 +75,18 @@ class Term:
     def self_couplings(self, size: int) -> Tensor | None:
         """The diagonal of the term's matrix, `(N,)`, or None if it has none that is known."""
         return None
+
+    def links(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The rows and the columns of the entries that are not zero, if the term lists them."""
+        return None
+
+    def merge_key(self) -> Hashable:
+        """What terms must share for `joined` to make one of them, or None if it cannot."""
+        return None
+
+    def joined(self, terms: Sequence[Any], multiples: Sequence[int]) -> "Term":
+        """This term, with the weights of `Σ multiples[k] · terms[k]` in place of its own."""
+        raise NotImplementedError
 
     def integer_bound(self) -> float:
         """A bound on all sums in `product` for activities up to 1, if the weights are integers."""
@@ -94,6 +113,9 @@ class Term:
 
     def field(self, state: Tensor, exact: bool = False) -> Tensor:
         return self.finish(self.product(state.to(self.sum_type(state, exact))), state.dtype)
+
+    def field_plus(self, drive: Tensor, state: Tensor) -> Tensor:
+        return self.field(state) + drive
 
     def finish(self, product: Tensor, dtype: torch.dtype) -> Tensor:
         if self.divisor != 1:
@@ -133,14 +155,8 @@ class Term:
 
 def total_field(terms: Sequence[Term], state: Tensor, drive: Tensor | None, exact: bool) -> Tensor:
     first = terms[0]
-    if (
-        len(terms) == 1
-        and type(first) is DenseTerm
-        and first.unscaled
-        and not exact
-        and drive is not None
-    ):
-        return torch.addmm(drive, state, first.weight.to(state.dtype).T)
+    if len(terms) == 1 and drive is not None and not exact:
+        return first.field_plus(drive, state)
     field = first.field(state, exact)
     for term in terms[1:]:
         if isinstance(term.scale, float) and abs(term.scale) in _EXACT_FACTORS:
@@ -148,6 +164,10 @@ def total_field(terms: Sequence[Term], state: Tensor, drive: Tensor | None, exac
         else:
             field = field + term.field(state, exact)
     return field if drive is None else field + drive
+
+
+def _weighted(terms: Sequence[Term], multiples: Sequence[int], name: str) -> list[Tensor]:
+    return [k * getattr(term, name) for k, term in zip(multiples, terms, strict=True)]
 
 
 def _on_grid(weights: Tensor, largest_sums: Tensor) -> Tensor:
@@ -169,6 +189,21 @@ class DenseTerm(Term):
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(weight=post[:, None] * self.weight * pre)
 
+    def field_plus(self, drive: Tensor, state: Tensor) -> Tensor:
+        if self.unscaled and self.divisor == 1:
+            return torch.addmm(drive, state, self.weight.to(state.dtype).T)
+        return super().field_plus(drive, state)
+
+    def links(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.ascontiguousarray(as_array(self.weight).nonzero())
+        return rows, columns
+
+    def merge_key(self) -> Hashable:
+        return self.kind, self.divisor, self.lags
+
+    def joined(self, terms: Sequence[Any], multiples: Sequence[int]) -> Term:
+        return self._with(weight=sum(_weighted(terms, multiples, "weight")))
+
     def summable(self, max_activity: float) -> Term:
         if self.weight.dtype != torch.float64:
             return self
@@ -177,7 +212,7 @@ class DenseTerm(Term):
         )
 
     def self_couplings(self, size: int) -> Tensor:
-        return self.weight.diagonal() * self.scale
+        return self.finish(self.weight.diagonal(), self.weight.dtype)
 
     def integer_bound(self) -> float:
         return integer_bound_of(self.weight) * len(self.weight)
@@ -204,6 +239,23 @@ class SparseTerm(Term):
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(values=post[self.rows] * self.values * pre[self.columns])
+
+    def links(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns, kept = (
+            as_array(self.rows),
+            as_array(self.columns),
+            as_array(self.values) != 0,
+        )
+        return (rows, columns) if kept.all() else (rows[kept], columns[kept])
+
+    def merge_key(self) -> Hashable:
+        return self.kind, self.divisor, self.lags
+
+    def joined(self, terms: Sequence[Any], multiples: Sequence[int]) -> Term:
+        rows, order = torch.cat([term.rows for term in terms]).sort(stable=True)
+        columns = torch.cat([term.columns for term in terms])
+        values = torch.cat(_weighted(terms, multiples, "values"))
+        return self._with(rows=rows, columns=columns[order], values=values[order])
 
     def summable(self, max_activity: float) -> Term:
         if self.values.dtype != torch.float64:
@@ -265,6 +317,15 @@ class LowRankTerm(Term):
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(post=self.post * post, pre=self.pre * pre)
 
+    def merge_key(self) -> Hashable:
+        return self.kind, self.divisor, self.lags, self.zero_diagonal
+
+    def joined(self, terms: Sequence[Any], multiples: Sequence[int]) -> Term:
+        pre = torch.cat([term.pre for term in terms])
+        if all(k == 1 for k in multiples) and all(term.post is term.pre for term in terms):
+            return self._with(pre=pre, post=pre)
+        return self._with(pre=pre, post=torch.cat(_weighted(terms, multiples, "post")))
+
     def self_couplings(self, size: int) -> Tensor | None:
         return (
             None
@@ -287,7 +348,7 @@ class LowRankTerm(Term):
 
 
 class FunctionTerm(Term):
-    """Any map from states to fields. `lower` builds a matrix form of `entries`, if there is one.
+    """Any map from states to fields. `lower` builds a sparse form of `entries`, if there is one.
 
     A function with a matrix form takes any precision; any other sees the state's own. `measure`
     gives the `integer_bound`.
@@ -303,6 +364,10 @@ class FunctionTerm(Term):
         measure: Callable[[], float] | None = None,
     ) -> None:
         self.function, self.lower, self.entries, self.measure = function, lower, entries, measure
+
+    @property
+    def kernel_kind(self) -> str:
+        return "" if self.lower is None else "sparse"
 
     def product(self, state: Tensor) -> Tensor:
         return self.function(state)

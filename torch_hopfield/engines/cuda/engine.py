@@ -5,19 +5,16 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..._support.chunks import chunks
 from ...run import noise
 from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.responses import tabulate
 from ...run.schedules import inverse_temperatures
-from ...run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from ..orders import SweepingEngine
-from . import fields
 from . import sweeps as kernel
+from .packing import pack_terms
 
 # Within one warp a reduction needs no barrier. Fused multiply-adds would round differently from the
 # other back ends, and so move ties.
@@ -103,7 +100,7 @@ def _arguments(plan: Plan, state: Tensor, seed: int) -> dict[str, Any]:
         "RANDOM_TIES": int(rules.random),
         "BLOCK": DISCRETE_BLOCK if rules.discrete else GRADED_BLOCK,
         **_neurons(plan, state),
-        **_couplings(terms, state, state.double() if wide else state),
+        **pack_terms(terms, state, state.double() if wide else state),
     }
 
 
@@ -128,69 +125,6 @@ def _neurons(plan: Plan, state: Tensor) -> dict[str, Any]:
         ),
         "WIDTH": 0 if alike else table.levels.shape[1],
         **dict(zip(("LOW_LEVEL", "HIGH_LEVEL", "THRESHOLD", "TIE"), constants, strict=True)),
-    }
-
-
-class _Pool:
-    """Arrays laid end to end along their last dimension."""
-
-    def __init__(self, empty: Tensor) -> None:
-        self.empty, self.length = empty, 0
-        self.parts: list[Tensor] = []
-
-    def add(self, part: Tensor) -> int:
-        self.parts.append(part)
-        self.length += part.shape[-1]
-        return self.length - part.shape[-1]
-
-    def joined(self) -> Tensor:
-        if self.length == 0:
-            return self.empty
-        return self.parts[0].contiguous() if len(self.parts) == 1 else torch.cat(self.parts, -1)
-
-
-def _couplings(terms: list[Term], state: Tensor, wide: Tensor) -> dict[str, Any]:
-    """`wide` is the state in the type of the sums."""
-    batch, size = state.shape
-    weights, indices = _Pool(state.new_zeros(1)), _Pool(state.new_zeros(1, dtype=torch.long))
-    caches, diagonals = _Pool(wide.new_zeros(batch, 1)), wide.new_zeros(len(terms), size)
-    factors, layout, forms = wide.new_zeros(len(terms), 2), [], 0
-    for index, term in enumerate(terms):
-        factors[index, 0], factors[index, 1] = term.divisor, term.scale
-        if isinstance(term, DenseTerm):
-            sums = [wide @ term.weight[part].to(wide).T for part in chunks(size, size)]
-            row = [0, weights.add(term.weight.T.flatten()), caches.add(torch.cat(sums, 1)), size]
-            form = fields.DENSE
-        elif isinstance(term, LowRankTerm):
-            spare = -len(term.pre) % fields.UNROLL.value
-            overlaps = wide.new_zeros(batch, len(term.pre) + spare)
-            for part in chunks(size, len(term.pre)):
-                pre = term.pre[:, part].to(wide)
-                overlaps[:, : len(pre)] += wide[:, part] @ pre.T
-                diagonals[index, part] = (term.post[:, part] * pre).sum(0) * term.zero_diagonal
-            post = weights.add(F.pad(term.post.T, (0, spare)).flatten())
-            sent = (
-                post
-                if term.post is term.pre
-                else weights.add(F.pad(term.pre.T, (0, spare)).flatten())
-            )
-            form, row = fields.LOW_RANK, [post, sent, caches.add(overlaps), overlaps.shape[1]]
-        elif isinstance(term, SparseTerm):
-            neurons = torch.arange(size + 1, device=state.device)
-            links = torch.cat([torch.searchsorted(term.rows.contiguous(), neurons), term.columns])
-            form, row = fields.SPARSE, [weights.add(term.values), indices.add(links), 0, 0]
-        layout.append(row)
-        forms |= form.value << 2 * index
-    return {
-        "weights": weights.joined(),
-        "indices": indices.joined(),
-        "layout": _sent(np.array(layout, np.int64), state.device),
-        "factors": factors,
-        "diagonals": diagonals,
-        "caches": caches.joined(),
-        "cache_stride": caches.length,
-        "TERMS": len(terms),
-        "FORMS": forms,
     }
 
 

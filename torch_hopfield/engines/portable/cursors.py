@@ -6,6 +6,7 @@ from the device, and every operation can be differentiated.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,8 +45,8 @@ class BlockCursor(Cursor):
 
 
 class DenseCursor(BlockCursor):
-    def __init__(self, weight: Tensor, state: Tensor) -> None:
-        self.weight = weight
+    def __init__(self, term: DenseTerm, state: Tensor) -> None:
+        self.weight = term.weight
         self.state = state.T
 
     def open(self, block: Tensor) -> None:
@@ -57,10 +58,10 @@ class DenseCursor(BlockCursor):
 
 
 class LowRankCursor(BlockCursor):
-    def __init__(self, post: Tensor, pre: Tensor, zero_diagonal: bool, state: Tensor) -> None:
-        self.post, self.pre, self.zero_diagonal = post, pre, zero_diagonal
+    def __init__(self, term: LowRankTerm, state: Tensor) -> None:
+        self.post, self.pre, self.zero_diagonal = term.post, term.pre, term.zero_diagonal
         self.state = state.T.clone()
-        parts = zip(pre.split(4096, dim=1), self.state.split(4096), strict=True)
+        parts = zip(self.pre.split(4096, dim=1), self.state.split(4096), strict=True)
         self.overlaps = sum(factor.to(part.dtype) @ part.clone() for factor, part in parts)
 
     def open(self, block: Tensor) -> None:
@@ -77,11 +78,11 @@ class LowRankCursor(BlockCursor):
 
 
 class SparseCursor(Cursor):
-    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, state: Tensor) -> None:
+    def __init__(self, term: SparseTerm, state: Tensor) -> None:
         self.state = state.T.clone(memory_format=torch.contiguous_format)
-        self.columns, self.values = columns, values.to(self.state.dtype)
-        neurons = torch.arange(len(self.state) + 1, device=rows.device)
-        self.starts = torch.searchsorted(rows.contiguous(), neurons).tolist()
+        self.columns, self.values = term.columns, term.values.to(self.state.dtype)
+        neurons = torch.arange(len(self.state) + 1, device=state.device)
+        self.starts = torch.searchsorted(term.rows.contiguous(), neurons).tolist()
 
     def read(self, position: int, neuron: int) -> Tensor:
         row = slice(self.starts[neuron], self.starts[neuron + 1])
@@ -120,15 +121,16 @@ class HiddenCursor(Cursor):
         self.state[:, neuron] = value
 
 
+_CURSORS: dict[str, Callable[[Any, Tensor], Cursor]] = {
+    "dense": DenseCursor,
+    "low_rank": LowRankCursor,
+    "sparse": SparseCursor,
+    "hidden": HiddenCursor,
+}
+
+
 def cursor_for(term: Term, cue: Tensor, dtype: torch.dtype) -> Cursor:
     """A cursor that sums in `dtype`, unless the term is user code."""
-    state = cue.to(dtype)
-    if isinstance(term, DenseTerm):
-        return DenseCursor(term.weight, state)
-    if isinstance(term, LowRankTerm):
-        return LowRankCursor(term.post, term.pre, term.zero_diagonal, state)
-    if isinstance(term, SparseTerm):
-        return SparseCursor(term.rows, term.columns, term.values, state)
-    if isinstance(term, HiddenTerm):
-        return HiddenCursor(term, state)
+    if term.kind in _CURSORS:
+        return _CURSORS[term.kind](term, cue.to(dtype))
     return FunctionCursor(term.product, cue)

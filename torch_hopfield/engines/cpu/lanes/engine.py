@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ....run.loop import Span
 from ....run.plan import Plan
+from ...table import packer
 from ..support.arrays import aligned_zeros
 from ..support.decisions import compiled_rule
 from ..support.host import Steps, clamp_of
@@ -16,14 +17,14 @@ from ..support.sweeping import HostSweepingEngine
 from ..support.tiles import SamplesInLanes
 from ..support.vectors import WIDTH
 from . import kernel
-from .packing import pack
 
 
 class LaneEngine(HostSweepingEngine):
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self._layout = layout = SamplesInLanes(*cue.shape)
         super().__init__(plan, cue)
-        self._operator = pack(plan.terms[0], SumRequirements(plan, self.cue))
+        term = plan.terms[0].lowered()
+        self._operator = packer("lanes", term)(term, SumRequirements(plan, self.cue))
         self._rule, self._fresh = compiled_rule(plan.rules, self.cue.dtype, self.size), True
         sample_betas = plan.temperatures.sample_betas(len(cue))
         self._tiles = layout.tiles(clamp_of(plan, self.size), self.sample_keys(), sample_betas)

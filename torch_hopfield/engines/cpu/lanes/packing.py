@@ -14,10 +14,7 @@ from ..support.vectors import WIDTH
 from .operators import UNROLL, WORDS_PER_ROW, LaneFactors, LaneLinks, LanePairs, LaneSubsets
 
 
-def pack(term: Any, needs: SumRequirements) -> Any:
-    """The operator of a sparse or a low-rank term, with an empty cache."""
-    if isinstance(term, SparseTerm):
-        return links(term, needs, exact=True)
+def low_rank(term: LowRankTerm, needs: SumRequirements) -> Any:
     if subsets := _subsets(term, needs):
         return LaneSubsets(*subsets, *needs.scaling(term))
     post, pre, diagonal, summed, bound = factored(term, needs)
@@ -30,10 +27,10 @@ def pack(term: Any, needs: SumRequirements) -> Any:
     return LaneFactors(post, pre, diagonal, cache, len(term.pre), *needs.scaling(term))
 
 
-def links(term: SparseTerm, needs: SumRequirements, exact: bool) -> LaneLinks:
+def sparse(term: SparseTerm, needs: SumRequirements) -> LaneLinks:
     starts, sources, values, narrow = sparse_rows(term, needs)
     max_error = 0.0
-    if exact and not narrow:
+    if needs.exact and not narrow:
         activity = max(needs.top_level, float(np.abs(needs.cue).max()))
         totals = np.bincount(as_array(term.rows), np.abs(values), needs.size)
         max_error = float(((np.diff(starts) + 2) * totals).max()) * activity * 2.0**-23

@@ -21,7 +21,7 @@ from ..support.tiles import SamplesInLanes
 from ..visits.operators import Pair
 from . import kernel
 from .operators import Given, Rows
-from .packing import for_strips, for_tiles, with_own_scratch
+from .packing import with_own_scratch
 from .strips import NeuronsInLanes
 from .updates import POTENTIAL, SIMULTANEOUS, update_rule_of
 
@@ -114,31 +114,38 @@ class TileEngine(_StepEngine):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, needs = plan, SumRequirements(plan, as_array(cue))
-        operators = [for_tiles(t.lowered(), needs, plan.rules.discrete) for t in plan.terms]
+        terms = [term.lowered() for term in plan.terms]
+        operators = [table.packer("tiles", term)(term, needs) for term in terms]
         edges = np.array([0, needs.size])
         self._set_up(cue, SamplesInLanes(*cue.shape), operators, edges, edges[:0])
+
+
+def start_strips(plan: Plan, cue: Tensor) -> "StripEngine | str":
+    needs, schedule = SumRequirements(plan, as_array(cue)), plan.schedule
+    layout = NeuronsInLanes(needs.size, schedule.colours if isinstance(schedule, Grouped) else None)
+    few, operators = not table.suits_a_batch(plan, cue), []
+    for term in (term.lowered() for term in plan.terms):
+        operators.append(table.packer("strips", term)(term, needs, layout, few))
+        if isinstance(operators[-1], str):
+            return operators[-1]
+    return StripEngine(plan, cue, layout, operators)
 
 
 class StripEngine(_StepEngine):
     """A neuron in each lane, and one sample at a time."""
 
-    def __init__(self, plan: Plan, cue: Tensor) -> None:
-        self.plan, needs, schedule = (
-            plan,
-            SumRequirements(plan, as_array(cue)),
-            plan.schedule,
-        )
-        layout = NeuronsInLanes(
-            needs.size, schedule.colours if isinstance(schedule, Grouped) else None
-        )
-        few = not table.suits_a_batch(plan, cue)
-        operators = [for_strips(t, needs, plan.rules.discrete, layout, few) for t in plan.terms]
+    def __init__(
+        self, plan: Plan, cue: Tensor, layout: NeuronsInLanes, operators: list[Any]
+    ) -> None:
+        self.plan = plan
         self._set_up(cue, layout, operators, layout.edges, layout.visits)
         self._shared = None
-        if needs.batch == 1 and self._update_rule.form == SIMULTANEOUS:
+        if len(cue) == 1 and self._update_rule.form == SIMULTANEOUS:
             for place, operator in enumerate(operators):
                 if isinstance(operator, Rows) and len(operator.values) >= LEAST_FOR_THREADS:
-                    operators[place] = Given(aligned_zeros((layout.width,), needs.dtype))
+                    operators[place] = Given(
+                        aligned_zeros((layout.width,), self._batch.state.dtype)
+                    )
                     self._shared = operator, self._batch.state[0], operators[place].fields
                     break
 

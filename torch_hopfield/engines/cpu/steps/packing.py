@@ -1,14 +1,12 @@
 """Turns terms into operators of the step kernel."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...._support.tensors import as_array
-from ....run.terms import SINGLE_PRECISION_INTEGERS, DenseTerm, LowRankTerm, SparseTerm
-from ...compiling import Declined
-from ..lanes.packing import links
+from ....run.terms import SINGLE_PRECISION_INTEGERS, DenseTerm, LowRankTerm, SparseTerm, Term
 from ..support.arrays import aligned_copy, aligned_zeros, integer_bound_of, transposed
 from ..support.products import ROWS
 from ..support.sums import SumRequirements, row_starts
@@ -21,75 +19,101 @@ from .strips import NeuronsInLanes
 MOST_FOR_COLUMNS = 1 << 18
 
 
-def for_tiles(term: Any, needs: SumRequirements, exact: bool) -> Any:
-    if isinstance(term, SparseTerm):
-        return links(term, needs, exact)
-    post, pre, diagonal, summed = _factors(term, needs, exact)
-    if isinstance(term, LowRankTerm):
-        post = transposed(post, summed, len(pre))
-    scratch = [aligned_zeros((height, WIDTH), summed) for height in (len(pre) + ROWS, 8 * ROWS + 8)]
-    post, pre = post.astype(summed, copy=False), pre.astype(summed, copy=False)
-    return Matrix(
-        post, pre, diagonal, _scaling(term, needs, exact, summed), (scratch[0], scratch[1])
-    )
+_SLOWER = "matrix products are faster for these weights and this batch"
 
 
-def for_strips(
-    term: Any, needs: SumRequirements, exact: bool, layout: NeuronsInLanes, few: bool
+class _Factors(NamedTuple):
+    """The matrix or `post`; `pre`; the diagonal to remove; and the type of the sums."""
+
+    post: np.ndarray
+    pre: np.ndarray
+    diagonal: np.ndarray
+    summed: np.dtype
+
+
+def dense_for_tiles(term: DenseTerm, needs: SumRequirements) -> Matrix:
+    return _matrix(term, _dense_factors(term, needs), needs)
+
+
+def low_rank_for_tiles(term: LowRankTerm, needs: SumRequirements) -> Matrix:
+    factors = _low_rank_factors(term, needs)
+    by_neuron = transposed(factors.post, factors.summed, len(factors.pre))
+    return _matrix(term, factors._replace(post=by_neuron), needs)
+
+
+# Unless the samples are `few`, these may give a reason to leave the batch to a faster engine.
+def dense_for_strips(
+    term: DenseTerm, needs: SumRequirements, layout: NeuronsInLanes, few: bool
+) -> Columns | str:
+    if not few or term.entries_for(needs.size) > MOST_FOR_COLUMNS:
+        return _SLOWER
+    weight, pre, _, summed = _dense_factors(term, needs)
+    columns, diagonal = transposed(weight, weight.dtype, layout.width), np.zeros(needs.size, summed)
+    return _columns(term, _Factors(columns, pre, diagonal, summed), needs, layout)
+
+
+def low_rank_for_strips(
+    term: LowRankTerm, needs: SumRequirements, layout: NeuronsInLanes, few: bool
+) -> Integers | Columns | str:
+    if needs.exact and (integers := _integers(term, needs, layout)):
+        return integers
+    if not few or term.entries_for(needs.size) > MOST_FOR_COLUMNS:
+        return _SLOWER
+    factors = _low_rank_factors(term, needs)
+    return _columns(term, factors._replace(post=layout.placed(factors.post)), needs, layout)
+
+
+def sparse_for_strips(
+    term: SparseTerm, needs: SumRequirements, layout: NeuronsInLanes, few: bool
 ) -> Any:
-    """Unless the samples are `few`, it declines what another engine does faster for a batch."""
-    if isinstance(term, DenseTerm | LowRankTerm):
-        if exact and isinstance(term, LowRankTerm) and (integers := _integers(term, needs, layout)):
-            return integers
-        if not few or term.entries_for(needs.size) > MOST_FOR_COLUMNS:
-            raise Declined("matrix products are faster for these weights and this batch")
-        post, pre, diagonal, summed = _factors(term, needs, exact)
-        if isinstance(term, DenseTerm):
-            post, diagonal = (
-                transposed(post, post.dtype, layout.width),
-                np.zeros(needs.size, summed),
-            )
-        else:
-            post = layout.placed(post)
-        scaling = _scaling(term, needs, exact, summed)
-        scratch = np.empty(len(post) + 1, summed), np.empty(len(post) + 1, np.int64)
-        return Columns(post, layout.placed(pre), layout.placed(diagonal), scaling, scratch)
-    term = term.lowered()
-    bands = bands_of(term, layout, needs, exact)
+    bands = bands_of(term, layout, needs, needs.exact)
     if bands and (few or 2 * (bands.source_rows == REGULAR).sum() > len(bands.firsts)):
         return bands
     if not few:
-        raise Declined("the links do not lie as on a lattice, and the batch fills the lanes")
+        return "the links do not lie as on a lattice, and the batch fills the lanes"
     starts, sources = row_starts(as_array(term.rows), needs.size), as_array(term.columns)
     sources = (sources if layout.in_order else layout.places[sources]).astype(np.uint32)
     ends = layout.placed(starts[:-1]), layout.placed(starts[1:])
     return Rows(*ends, sources, as_array(term.values), needs.scaling(term)[1])
 
 
-def _factors(
-    term: DenseTerm | LowRankTerm, needs: SumRequirements, exact: bool
-) -> tuple[Any, Any, Any, Any]:
-    """The matrix or `post`, `pre`, the diagonal to remove, and the type of the sums."""
-    if isinstance(term, DenseTerm):
-        post, pre = as_array(term.weight), np.zeros((0, needs.size), needs.dtype)
-        bound = integer_bound_of(post) * needs.size if exact else 0
-    else:
-        post, pre = as_array(term.post), as_array(term.pre)
-        bound = (
-            integer_bound_of(pre) * integer_bound_of(post) * (pre.size + len(pre) + 1)
-            if exact
-            else 0
-        )
-    summed = np.dtype(needs.float_for(bound * needs.integer_bound) if exact else needs.dtype)
-    if isinstance(term, DenseTerm):
-        return post, pre, np.zeros(0, summed), summed
+def _dense_factors(term: DenseTerm, needs: SumRequirements) -> _Factors:
+    weight = as_array(term.weight)
+    summed = _sum_type(integer_bound_of(weight) * needs.size if needs.exact else 0, needs)
+    return _Factors(weight, np.zeros((0, needs.size), needs.dtype), np.zeros(0, summed), summed)
+
+
+def _low_rank_factors(term: LowRankTerm, needs: SumRequirements) -> _Factors:
+    post, pre = as_array(term.post), as_array(term.pre)
+    largest = integer_bound_of(pre) * integer_bound_of(post) if needs.exact else 0
+    summed = _sum_type(largest * (pre.size + len(pre) + 1), needs)
     diagonal = np.einsum("pn,pn->n", post, pre, dtype=summed) * summed.type(term.zero_diagonal)
-    return post, pre, diagonal, summed
+    return _Factors(post, pre, diagonal, summed)
 
 
-def _scaling(term: Any, needs: SumRequirements, exact: bool, summed: Any) -> Scaling:
+def _sum_type(bound: float, needs: SumRequirements) -> np.dtype:
+    return np.dtype(needs.float_for(bound * needs.integer_bound) if needs.exact else needs.dtype)
+
+
+def _matrix(term: Term, factors: _Factors, needs: SumRequirements) -> Matrix:
+    post, pre, diagonal, summed = factors
+    overlaps, sums = (aligned_zeros((n, WIDTH), summed) for n in (len(pre) + ROWS, 8 * ROWS + 8))
+    post, pre = post.astype(summed, copy=False), pre.astype(summed, copy=False)
+    return Matrix(post, pre, diagonal, _scaling(term, needs, summed), (overlaps, sums))
+
+
+def _columns(
+    term: Term, factors: _Factors, needs: SumRequirements, layout: NeuronsInLanes
+) -> Columns:
+    post, pre, diagonal, summed = factors
+    scratch = np.empty(len(post) + 1, summed), np.empty(len(post) + 1, np.int64)
+    scaling = _scaling(term, needs, summed)
+    return Columns(post, layout.placed(pre), layout.placed(diagonal), scaling, scratch)
+
+
+def _scaling(term: Term, needs: SumRequirements, summed: Any) -> Scaling:
     divisor, scale = needs.scaling(term)
-    if exact and not math.log2(divisor).is_integer():
+    if needs.exact and not math.log2(divisor).is_integer():
         return Scaling(np.dtype(summed).type(divisor), scale)
     # Multiplying is faster, and here it rounds no differently or no tie can arise.
     return Scaling(np.dtype(summed).type(1), needs.dtype.type(scale / divisor))
@@ -117,7 +141,7 @@ def _integers(term: LowRankTerm, needs: SumRequirements, layout: NeuronsInLanes)
         by_neuron,
         aligned_copy(pairs.reshape(len(pairs), len(layout.visits), WIDTH).swapaxes(0, 1)),
         layout.placed(diagonal),
-        _scaling(term, needs, True, needs.dtype),
+        _scaling(term, needs, needs.dtype),
         (whole, overlaps, aligned_zeros((len(pairs),), np.int32)),
     )
 

@@ -15,9 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+
+from ...compiling import announce_compiling
 
 _PACKAGE = Path(__file__).parents[3]
 _CHECKSUM_BYTES = 32
@@ -80,9 +82,22 @@ class KernelCache(FunctionCache):
         # Numba would first import all that compiling needs, which is most of a first call's time.
         with suppress(Exception):
             rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        return None
+            if (found := self._load_overload(signature, context)) is not None:
+                return found
+        return announce_compiling()
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):
             super().save_overload(signature, compiled)
+
+
+class _NoCache(NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        announce_compiling()
+
+
+def cache_for(function: Callable[..., Any]) -> Any:
+    try:
+        return KernelCache(function)
+    except Exception:  # no folder is writable
+        return _NoCache()

@@ -5,9 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core import event
-
-from ...compiling import before_compiling
 
 
 def _private_options(**wanted: bool) -> dict[str, bool]:
@@ -22,7 +19,7 @@ def _private_options(**wanted: bool) -> dict[str, bool]:
 # The kernels allocate nothing, and counting references would slow each call of a helper.
 OPTIONS = {"nogil": True, "error_model": "numpy", **_private_options(_nrt=False)}
 OPTIONS |= _private_options(no_cfunc_wrapper=True, no_rewrites=True)
-# Python never calls a helper, and its way in would take as long to compile as the helper itself.
+# Python never calls a helper, and a wrapper for that would take as long to compile as the helper.
 INLINE = {**OPTIONS, "forceinline": True, **_private_options(no_cpython_wrapper=True)}
 
 inline = numba.njit(**INLINE)
@@ -32,24 +29,9 @@ helper = numba.njit(**{**INLINE, "forceinline": False})
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and cache on disk if that is possible."""
     compiled = numba.njit(**OPTIONS)(function)
-    _Gate.kernels.add(compiled)
-    # The cache needs a writable folder, and builds on private parts of Numba.
+    # The cache builds on private parts of Numba.
     with suppress(Exception):
-        from .cache import KernelCache
+        from .cache import cache_for
 
-        compiled._cache = KernelCache(function)
+        compiled._cache = cache_for(function)
     return compiled
-
-
-class _Gate(event.Listener):
-    kernels: set[Any] = set()  # noqa: RUF012
-
-    def on_start(self, compiling: Any) -> None:
-        if compiling.data["dispatcher"] in self.kernels:
-            before_compiling()
-
-    def on_end(self, compiling: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Gate())

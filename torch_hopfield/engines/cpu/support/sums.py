@@ -24,6 +24,8 @@ class SumRequirements:
 
     Attributes:
         integer_bound: A bound on the activities if all are integers, and infinite otherwise.
+        exact: Whether the sums must be exact, as discrete neurons need for their ties.
+        may_approximate: Whether a rough field will do, with the close decisions taken again.
         sign_only: Whether nothing but the sign of a single term matters, which saves a division.
     """
 
@@ -34,7 +36,9 @@ class SumRequirements:
             max(integer_bound, integer_bound_of(cue)) if integer_bound < math.inf else integer_bound
         )
         alone = len(plan.terms) == 1 and plan.drive is None and not plan.driven
-        self.rules = rules
+        self.rules, self.exact = rules, rules.discrete
+        # Tempering needs exact fields for its energies too.
+        self.may_approximate = len(plan.terms) == 1 and not plan.swaps
         signs = rules.levels == 2 and rules.responses and rules.responses[0].thresholds == (0,)
         self.sign_only = bool(alone and signs and plan.temperatures.first_zero == 0)
 

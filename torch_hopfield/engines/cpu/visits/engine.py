@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ...._support.tensors import as_array
-from ....run.hidden import HiddenTerm
 from ....run.loop import Span
 from ....run.plan import Plan
 from ....run.schedules import inverse_temperatures
-from ....run.terms import DenseTerm
+from ...table import packer
 from ..support.arrays import aligned_zeros
 from ..support.decisions import compiled_rule
 from ..support.host import Steps, clamp_of
@@ -23,7 +22,6 @@ from ..support.sweeping import HostSweepingEngine
 from ..support.vectors import WIDTH
 from . import kernel, tempering
 from .operators import Columns, FixedPointColumns, Pair
-from .packing import pack
 
 TILE = 8
 CACHED_BYTES = 20 << 10
@@ -34,7 +32,7 @@ class VisitEngine(HostSweepingEngine):
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
         needs, rules, samples = SumRequirements(plan, self.cue), plan.rules, len(self.cue)
-        operators = [pack(term, needs, plan) for term in plan.terms]
+        operators = [packer("visits", term)(term, needs) for term in plan.terms]
         self.operator, self.rule = (
             reduce(Pair, operators),
             compiled_rule(rules, needs.dtype, self.size),
@@ -71,8 +69,8 @@ class VisitEngine(HostSweepingEngine):
 
     def _fill_caches(self, operators: list[Any]) -> bool:
         """Fill the caches by matrix products where that is faster, and say whether it was done."""
-        terms = self.plan.terms
-        weights = [term.weight for term in terms if isinstance(term, DenseTerm | HiddenTerm)]
+        terms: Any = self.plan.terms
+        weights = [term.weight for term in terms if term.kind in ("dense", "hidden")]
         integers = any(type(o) is Columns and o.cache.dtype.kind == "i" for o in operators)
         if len(weights) < len(terms) or integers:
             return False

@@ -7,8 +7,7 @@ import numpy as np
 
 from ...._support.tensors import as_array
 from ....run.hidden import LOG_SUM_EXP, HiddenTerm
-from ....run.plan import Plan
-from ....run.terms import DenseTerm, SparseTerm
+from ....run.terms import DenseTerm, LowRankTerm, SparseTerm
 from ..support.arrays import PAGE, aligned_zeros, integer_bound_of, is_symmetric, transposed
 from ..support.products import DEPTH
 from ..support.simd import LANES
@@ -21,18 +20,8 @@ from .operators import Columns, Factors, FixedPointColumns, Links
 NEGLIGIBLE = 45.0
 
 
-def pack(term: Any, needs: SumRequirements, plan: Plan) -> Any:
-    """An operator with an empty cache."""
-    scaling = needs.scaling(term)
-    if isinstance(term, DenseTerm):
-        # Tempering needs exact fields for its energies too.
-        may_round = len(plan.terms) == 1 and not plan.swaps
-        return _dense(as_array(term.weight), needs, may_round, scaling)
-    if isinstance(term, SparseTerm):
-        return Links(*_sparse_columns(term, needs), *scaling)
-    if isinstance(term, HiddenTerm):
-        return Units._make((*_units(term, needs), *scaling))
-    post, pre, diagonal, summed, _ = factored(term, needs)
+def low_rank(term: LowRankTerm, needs: SumRequirements) -> Factors:
+    (post, pre, diagonal, summed, _), scaling = factored(term, needs), needs.scaling(term)
     if needs.batch == 1:
         return Factors(post, pre, diagonal, np.zeros((1, pre.shape[1]), summed), *scaling)
     # Threads that write to the same page slow each other down, so small batches spread out.
@@ -41,7 +30,9 @@ def pack(term: Any, needs: SumRequirements, plan: Plan) -> Any:
     return Factors(post, pre, diagonal, cache, *scaling)
 
 
-def _dense(weight: np.ndarray, needs: SumRequirements, may_round: bool, scaling: Any) -> Any:
+def dense(term: DenseTerm, needs: SumRequirements) -> Columns | FixedPointColumns:
+    weight, scaling = as_array(term.weight), needs.scaling(term)
+    may_round = needs.may_approximate and term.divisor == 1
     integer_bound, size = (
         integer_bound_of(weight) if needs.integer_bound < math.inf else math.inf,
         needs.size,
@@ -73,7 +64,7 @@ def _dense(weight: np.ndarray, needs: SumRequirements, may_round: bool, scaling:
     return Columns(columns, _field_cache(needs, np.int32 if small else np.float64), *scaling)
 
 
-def _units(term: HiddenTerm, needs: SumRequirements) -> tuple[Any, ...]:
+def hidden(term: HiddenTerm, needs: SumRequirements) -> Units:
     weight, (kind, number, threshold) = as_array(term.weight), term.form or (0, 0, None)
     count, (low, high) = len(weight), map(float, term.levels or (0, 0))
     width = max(1, -(-count // WIDTH)) * WIDTH
@@ -92,7 +83,8 @@ def _units(term: HiddenTerm, needs: SumRequirements) -> tuple[Any, ...]:
     counts, peaks = np.full((needs.batch, 8), STALE), np.zeros((needs.batch, 8))
     limit = float(np.finfo(np.float32).max) ** 0.5 if needs.dtype == np.float32 else math.inf
     form = transposed(weight, weight.dtype, width), cache, kind, float(number), thresholds
-    return *form, low, high, gains, margin, dominant, counts, peaks, limit
+    rest = low, high, gains, margin, dominant, counts, peaks, limit
+    return Units._make((*form, *rest, *needs.scaling(term)))
 
 
 def _field_cache(needs: SumRequirements, dtype: Any) -> np.ndarray:
@@ -100,11 +92,10 @@ def _field_cache(needs: SumRequirements, dtype: Any) -> np.ndarray:
     return aligned_zeros((needs.batch, (-(-needs.size // 16) | 1) * 16), dtype)
 
 
-def _sparse_columns(
-    term: SparseTerm, needs: SumRequirements
-) -> tuple[np.ndarray, np.ndarray, Any, Any]:
+def sparse(term: SparseTerm, needs: SumRequirements) -> Links:
     columns = as_array(term.columns)
     order = np.argsort(columns, kind="stable")
     targets = as_array(term.rows)[order].astype(np.uint32)
     values = as_array(term.values)[order].astype(np.float64)
-    return row_starts(columns[order], needs.size), targets, values, _field_cache(needs, np.float64)
+    starts, cache = row_starts(columns[order], needs.size), _field_cache(needs, np.float64)
+    return Links(starts, targets, values, cache, *needs.scaling(term))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._support import checks as check
 from ._support.parametrizations import cached_parametrizations
+from ._support.subclassing import hook
 from .dynamics.sampling import require_boltzmann
 from .network import HopfieldNetwork
 
@@ -116,7 +117,7 @@ def contrastive_divergence(
         >>> bool(couplings.weight.grad[0, 1] < 0)
         True
     """
-    temperature = network.dynamics.final_temperature
+    temperature = hook(network.dynamics, "final_temperature")
     if temperature == 0:
         raise ValueError(
             "contrastive divergence needs samples, but the dynamics end at zero temperature; use "

@@ -100,6 +100,7 @@ class HopfieldNetwork(Checkpointed):
     bias: Tensor | None
     lenient: bool | None = None
     temperature_unit: float = 1.0
+    _hook_names = ("deciding_field",)
 
     def __init__(
         self,
@@ -362,7 +363,7 @@ class HopfieldNetwork(Checkpointed):
         return any(source is not None and source.requires_grad for source in sources)
 
     def _is_lenient(self, *inputs: Any) -> bool:
-        if self.lenient is not None:
+        if isinstance(self.lenient, bool):
             return self.lenient
         if any(isinstance(given, Tensor) and given.requires_grad for given in inputs):
             return True

@@ -3,16 +3,17 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ._support import checks as check
 from ._support.registration import Device, TensorRegistry
+from ._support.subclassing import Extensible
 from .run.hidden import INHIBITION, LOG_SUM_EXP, POWER, Form
 
 __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
 
 
-class Potential(nn.Module):
+class Potential(Extensible):
     """A subclass implements `forward`, Φ, from inputs `(..., K)` to `(...)`.
 
     Examples:
@@ -48,8 +49,10 @@ class Elementwise(Potential):
         return values.sum(-1)
 
 
-class Builtin(Potential):
+class Builtin(Potential, fast_path=True):
     """A potential that the compiled kernels know, by its `form`."""
+
+    _bypassed = ("forward", "derivative")
 
     @property
     def form(self) -> Form:
@@ -59,7 +62,11 @@ class Builtin(Potential):
         return self.form.total(inputs)
 
     def derivative(self, inputs: Tensor) -> Tensor:
-        return self.form.slope(inputs)
+        # A subclass's own Φ has another derivative.
+        return super().derivative(inputs) if self._overrides("forward") else self.form.slope(inputs)
+
+    def _is_plain(self) -> bool:
+        return not (self._overrides("forward") or self._overrides("derivative"))
 
 
 class Power(Builtin):

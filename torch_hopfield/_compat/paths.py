@@ -8,6 +8,7 @@ from .. import engines, errors, losses
 from .._support import registration
 from ..couplings import algebra, base
 from ..groups import discrete
+from ..memories.storage import distributed
 from ..retrieval import functions, separation
 from ..run import (
     descent,
@@ -42,6 +43,7 @@ MOVED = {
     "kernels.terms": terms,
     "layers.retrieval": functions,
     "layers.separation": separation,
+    "memories.distributed": distributed,
     "plan": _merged(),
     "plan.hidden": hidden,
     "plan.lattice": lattice,

@@ -1,7 +1,7 @@
 """Versioned `state_dict`s that load whole or not at all.
 
 Every entry is a parameter or a buffer. The version and any description travel in torch's metadata,
-which some tools drop. Format 1 kept them as entries of their own, and those are still read.
+which some tools drop.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,7 +15,6 @@ from .tensors import full_tensor, is_finite
 from .tracing import has_values
 
 FORMAT_VERSION = 2
-OLD_VERSION_KEY = "format_version"
 
 Saved = Mapping[str, Any]
 
@@ -24,7 +23,8 @@ class Checkpointed(TensorRegistry):
     """A module that checks a checkpoint for itself and all its children before it loads any."""
 
     _version = FORMAT_VERSION
-    _format_1_keys: tuple[str, ...] = (OLD_VERSION_KEY,)
+    # Entries of an earlier format. The migrations name them, and read them.
+    _obsolete_keys: tuple[str, ...] = ()
 
     def load_state_dict(self, state_dict: Saved, strict: bool = True, assign: bool = False) -> Any:
         if isinstance(state_dict, Mapping):
@@ -33,7 +33,7 @@ class Checkpointed(TensorRegistry):
             for prefix, part, saved in self._parts(state_dict):
                 description = metadata.get(prefix[:-1], {})
                 part._check_description(description, saved)
-                optional = (*part._optional_keys(description, saved), *part._format_1_keys)
+                optional = (*part._optional_keys(description, saved), *part._obsolete_keys)
                 excused.update(prefix + key for key in optional)
             if strict:
                 expected = self.state_dict().keys()
@@ -55,7 +55,7 @@ class Checkpointed(TensorRegistry):
         for key in saved:
             del state_dict[prefix + key]
         state_dict.update(
-            {prefix + k: v for k, v in adopted.items() if k not in self._format_1_keys}
+            {prefix + k: v for k, v in adopted.items() if k not in self._obsolete_keys}
         )
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
         self._waiting = {k: v for k, v in (self._waiting or {}).items() if getattr(self, k).is_meta}
@@ -106,7 +106,11 @@ class Checkpointed(TensorRegistry):
 
     def _check_description(self, description: Saved, saved: Saved) -> None:
         _check_version(description.get("version", FORMAT_VERSION))
-        _check_version(saved.get(OLD_VERSION_KEY, FORMAT_VERSION))
+        _check_version(self._described_in_entries(saved).get("version", FORMAT_VERSION))
+
+    def _described_in_entries(self, saved: Saved) -> dict[str, Any]:
+        """What the `_obsolete_keys` of a checkpoint say."""
+        return {}
 
     def _check_values(self, saved: Saved) -> None:
         """Raise `_mismatch` if values of the right shapes still do not suit this module."""

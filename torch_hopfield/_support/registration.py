@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .subclassing import Extensible
 from .tensors import default_device, full_tensor
 from .tracing import has_values
 
@@ -80,7 +81,7 @@ class Constant:
         return Constant, (self.value,)
 
 
-class TensorRegistry(nn.Module):
+class TensorRegistry(Extensible):
     """A module that holds given data, and may be built on the meta device."""
 
     _index_names: tuple[str, ...] = ()

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.subclassing import hook
 from ..dynamics import Asynchronous
 from ..errors import HopfieldWarning
 from ..hints import ArrayLike
@@ -165,7 +166,9 @@ def _final_overlaps(memory: Memory, picks: Tensor, noise: float) -> Tensor:
     else:
         with _independent_orders(memory):
             recalled = memory(cues)
-    found, sought = (memory.centred(states.flatten(1).float()) for states in (recalled, targets))
+    found, sought = (
+        hook(memory, "centred", states.flatten(1).float()) for states in (recalled, targets)
+    )
     return F.cosine_similarity(found, sought)
 
 

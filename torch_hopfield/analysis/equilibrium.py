@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.subclassing import hook
 from ..dynamics import Dynamics
 from ..network import HopfieldNetwork
 from ..neurons import Mixed
@@ -29,7 +30,7 @@ def log_states(network: HopfieldNetwork) -> float:
     neurons = network.neurons
     groups: Any = [(neurons, network.size)]
     if isinstance(neurons, Mixed):
-        groups = list(zip(neurons.members(), neurons.counts, strict=True))
+        groups = list(zip(hook(neurons, "members"), neurons.counts, strict=True))
     if not all(kind.levels and kind.thermal for kind, _ in groups):
         raise ValueError(
             f"this needs discrete neurons with known levels and a thermal update, got {neurons}; "

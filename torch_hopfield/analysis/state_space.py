@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.subclassing import hook
 from ..dynamics import Asynchronous, Synchronous
 from ..hints import ArrayLike
 from ..memories.attractor import AttractorMemory
@@ -50,7 +51,7 @@ class StateSpace:
                 f"a state space needs neurons with one set of levels, got {self.network.neurons}; "
                 "use hop.Binary() or hop.Quantized(levels)"
             )
-        if not self.network.couplings.instant:
+        if not hook(self.network.couplings, "instant"):
             raise ValueError(
                 "a state space needs moves that depend on the state alone, but these couplings are "
                 "delayed or filtered; follow runs with record=True"
@@ -125,7 +126,9 @@ class StateSpace:
         temperature, network = check.number("temperature", temperature, 0), self.network
         _require_room(self._digits.numel() * len(self._levels), "the table of moves")
         with torch.no_grad():
-            field = torch.cat([network.deciding_field(part) for part in self.states.split(1 << 14)])
+            field = torch.cat(
+                [hook(network, "deciding_field", part) for part in self.states.split(1 << 14)]
+            )
         if temperature > 0:
             levels = self._levels.double()
             gains = field[..., None] * levels - network.neurons.energy(levels)
@@ -161,7 +164,9 @@ class StateSpace:
         """
         marks = ordered_times(times)
         _require_room(len(self) * len(marks), "the result")
-        heat = self.network.dynamics.final_temperature if temperature is None else temperature
+        heat = (
+            hook(self.network.dynamics, "final_temperature") if temperature is None else temperature
+        )
         pick, chances = self._pick(self.moves(heat), backward=False), self._distribution(start)
         means = self.network.size * chances.new_tensor(marks)
         found = chances.new_zeros(len(marks), len(self))

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.subclassing import hook
 from ..couplings import Hebbian
 from ..hints import ArrayLike
 from ..memories import Memory
@@ -65,8 +66,8 @@ def classify(
     """
     min_overlap = check.number("min_overlap", min_overlap, 0, 1) - 1e-6
     if isinstance(patterns, Memory):
-        flat = patterns.centred(patterns.as_states(states)).float()
-        rows = _rows(patterns.centred(patterns.patterns))
+        flat = hook(patterns, "centred", hook(patterns, "as_states", states)).float()
+        rows = _rows(hook(patterns, "centred", patterns.patterns))
     else:
         stored = check.activities("patterns", patterns, (-1, 1))
         states = check.booleans_as_levels("states", states, (-1, 1))
@@ -122,8 +123,8 @@ def stability_margins(
     if states is None and not isinstance(model, AttractorMemory):
         raise ValueError("a network stores no patterns; pass the states to examine")
     states = check.floats("states", model.patterns if states is None else states)
-    flat = model.as_states(states) if isinstance(model, AttractorMemory) else states
-    field = network_of(model).deciding_field(flat).reshape(states.shape)
+    flat = hook(model, "as_states", states) if isinstance(model, AttractorMemory) else states
+    field = hook(network_of(model), "deciding_field", flat).reshape(states.shape)
     check.alphabet("states", states, neurons.levels, "margins are defined on the neurons' levels")
     level = torch.bucketize(states.contiguous(), states.new_tensor(neurons.levels))
     edges = field.new_tensor([-math.inf, *neurons.thresholds, math.inf])

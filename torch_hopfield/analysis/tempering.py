@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.subclassing import hook
 from .._support.tensors import as_array
 from ..dynamics.sampling import Tempered, require_boltzmann
 from ..hints import ArrayLike
@@ -82,7 +83,7 @@ def temper(
         state = state.states
     device, dtype = check.placement(network)
     if isinstance(model, AttractorMemory):
-        state = model.as_states(state)
+        state = hook(model, "as_states", state)
     state = check.floats("state", state, device)
     check.ends_with("state", state, (network.size,))
     network.energy(state.reshape(-1, network.size)[:1])
@@ -140,8 +141,8 @@ def _own_ladder(network: HopfieldNetwork, state: Tensor, generator: Any) -> np.n
     minima = _climb(network, starts[None], coldest, 20, generator)[0][0]
     levels = [level for kind in network.neurons.modules() for level in getattr(kind, "levels", ())]
     width = (max(levels) - min(levels)) / 2 / network.temperature_unit
-    typical = float(network.deciding_field(minima).square().mean().sqrt()) * width or 1.0
-    cold = network.dynamics.final_temperature or COLD * typical
+    typical = float(hook(network, "deciding_field", minima).square().mean().sqrt()) * width or 1.0
+    cold = hook(network.dynamics, "final_temperature") or COLD * typical
     betas = 1 / np.geomspace(max(HOT * typical, 2 * cold), cold, PILOT_RUNGS)
     replicas = starts.expand(PILOT_RUNGS, *starts.shape)
     energies = _climb(network, replicas, 1 / betas, PILOT_STEPS, generator)[1]

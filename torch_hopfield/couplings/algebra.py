@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..hints import ArrayLike
 from ..run.merging import merged
@@ -34,15 +35,15 @@ class Sum(Structured):
 
     @property
     def opaque(self) -> bool:
-        return any(part.opaque for part in self._summands())
+        return super().opaque or any(part.opaque for part in self._summands())
 
     @property
     def instant(self) -> bool:
-        return all(part.instant for part in self._summands())
+        return all(hook(part, "instant") for part in self._summands())
 
     @property
     def has_energy(self) -> bool:
-        return self.instant and (self._energies_add() or self.symmetric)
+        return hook(self, "instant") and (self._energies_add() or self.symmetric)
 
     def energy(self, state: Tensor) -> Tensor:
         if has_values(state) and not self._energies_add():
@@ -84,7 +85,7 @@ class _Wrapper(Structured):
 
     @property
     def opaque(self) -> bool:
-        return self.couplings.opaque
+        return super().opaque or self.couplings.opaque
 
     @property
     def has_energy(self) -> bool:
@@ -216,11 +217,11 @@ class Delayed(_Lagging):
 
     @property
     def instant(self) -> bool:
-        return self.steps == 0 and self.couplings.instant
+        return self.steps == 0 and hook(self.couplings, "instant")
 
     @property
     def has_energy(self) -> bool:
-        return self.instant and self.couplings.has_energy
+        return hook(self, "instant") and self.couplings.has_energy
 
     def energy(self, state: Tensor) -> Tensor:
         self._require_instant()

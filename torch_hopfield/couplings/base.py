@@ -12,6 +12,7 @@ from .._support.checkpoint import Checkpointed
 from .._support.parametrizations import frozen_parametrizations, update_parametrizations
 from .._support.precision import full_precision, widest_float
 from .._support.representation import format_arguments
+from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..hints import ArrayLike
 from ..run.terms import FunctionTerm, Term, total_field
@@ -33,6 +34,7 @@ class Couplings(Checkpointed):
     """
 
     size: int
+    _hook_names = ("instant",)
     _declared_symmetric: bool | None = None
     # The results of the operators are couplings themselves. `algebra` enters their classes here.
     _algebra: ClassVar[dict[str, Any]] = {}
@@ -76,7 +78,7 @@ class Couplings(Checkpointed):
     @property
     def instant(self) -> bool:
         """Whether the field depends on the present state alone, with no delay and no filter."""
-        return all(part.instant for part in self.children() if isinstance(part, Couplings))
+        return all(hook(part, "instant") for part in self.children() if isinstance(part, Couplings))
 
     @property
     def symmetric(self) -> bool:
@@ -91,7 +93,7 @@ class Couplings(Checkpointed):
     @property
     def has_energy(self) -> bool:
         """Whether `energy` is defined."""
-        return self.instant and self.symmetric
+        return hook(self, "instant") and self.symmetric
 
     def energy(self, state: Tensor) -> Tensor:
         """The couplings' part of the Lyapunov function, `−½ sᵀWs`: `(..., N)` to `(...)`."""
@@ -123,7 +125,7 @@ class Couplings(Checkpointed):
 
     def terms(self, dtype: torch.dtype) -> list[Term]:
         """The field as the kernels take it. It is built anew for each run."""
-        if not self.instant:
+        if not hook(self, "instant"):
             raise ValueError(
                 f"{type(self).__name__} has a field() of its own, so a run cannot delay or filter "
                 "its parts; call .delayed() or .filtered() on the whole, or add the parts with +"
@@ -164,7 +166,7 @@ class Couplings(Checkpointed):
         return format_arguments(self, size=self.size)
 
     def _require_instant(self) -> None:
-        if not self.instant:
+        if not hook(self, "instant"):
             raise ValueError(
                 "delayed or filtered couplings have no energy (no Lyapunov function), since their "
                 "field depends on the past. Take the energy of a network of the other terms alone"
@@ -190,8 +192,10 @@ class Couplings(Checkpointed):
         return state.reshape(count, self.size).to(check.working_dtype(state.dtype, dtype))
 
 
-class Structured(Couplings):
+class Structured(Couplings, fast_path=True):
     """Couplings whose structure the kernels know."""
+
+    _bypassed = ("field",)
 
     def field(self, state: Tensor) -> Tensor:
         """`h_i = Σ_j W_ij s_j`, from `(..., N)` to `(..., N)`."""
@@ -204,13 +208,10 @@ class Structured(Couplings):
 
     @property
     def opaque(self) -> bool:
-        return not self._is_as_shipped()
+        return self._overrides("field")
 
     def terms(self, dtype: torch.dtype) -> list[Term]:
-        return self._structure(dtype) if self._is_as_shipped() else super().terms(dtype)
-
-    def _is_as_shipped(self) -> bool:
-        return type(self).field is Structured.field
+        return super().terms(dtype) if self._overrides("field") else self._structure(dtype)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         raise NotImplementedError

@@ -55,7 +55,7 @@ class Dense(Mirrored):
         return couplings
 
     def dense(self) -> Tensor:
-        if not self._is_as_shipped():
+        if self._overrides("field"):
             return super().dense()
         return self._matrix(check.working_dtype(self.weight.dtype)).to(self.weight.dtype, copy=True)
 

@@ -1,5 +1,4 @@
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +7,7 @@ from .._support import checks as check
 from .._support.registration import Device
 from .._support.representation import format_arguments
 from ..hints import ArrayLike
-from ..potentials import Elementwise, Inhibition, LogSumExp, Potential, Power
+from ..potentials import Builtin, Elementwise, Potential
 from ..run.hidden import Form, HiddenTerm
 from ..run.terms import Term
 from .base import Structured
@@ -93,8 +92,8 @@ class FastNeurons(Structured):
         return True
 
     def _form(self) -> Form | None:
-        potential: Any = self.potential
-        return potential.form if type(potential) in (Inhibition, LogSumExp, Power) else None
+        potential = self.potential
+        return potential.form if isinstance(potential, Builtin) and potential._is_plain() else None
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         weight, potential = self._read("weight").to(dtype), self.potential

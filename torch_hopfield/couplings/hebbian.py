@@ -82,7 +82,7 @@ class Hebbian(Mirrored):
         return value.T
 
     def _detect_symmetry(self) -> bool:
-        if self._is_as_shipped() and (self.mixing is None or super()._detect_symmetry()):
+        if not self._overrides("field") and (self.mixing is None or super()._detect_symmetry()):
             return True
         return Couplings._detect_symmetry(self)
 

@@ -141,7 +141,7 @@ class Mirrored(Structured):
         return value.masked_fill(self._diagonal(value), 0) if hollow else value
 
     def _detect_symmetry(self) -> bool:
-        if not self._is_as_shipped():
+        if self._overrides("field"):
             return super()._detect_symmetry()
         value = self._constrained(self._read(self._mirrored_name).detach())
         return nearly_equal(value, self._mirror(value))
@@ -189,10 +189,3 @@ class Mirrored(Structured):
         if "constraints" in self._buffers:
             saved["constraints"] = self._codes().to(saved.get(name, self.constraints).device)
         return saved
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "constraints" not in self._buffers and self._is_trained(self._mirrored_name):
-            self._register_tensor(
-                "constraints", self._codes(), device=getattr(self, self._mirrored_name).device
-            )

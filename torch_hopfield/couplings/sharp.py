@@ -8,7 +8,7 @@ from .base import Couplings
 SURROGATE_BETA = 10.0
 
 
-class Sharp(Couplings):
+class Sharp(Couplings, fast_path=True):
     """`h = Σ_μ target^μ f(m_μ)`, where f is 1 for the highest overlap m and 0 for the rest.
 
     The other patterns cause no crosstalk, however many and however alike they are.
@@ -22,6 +22,7 @@ class Sharp(Couplings):
 
     patterns: Tensor
     targets: Tensor | None
+    _bypassed = ("field",)
 
     def __init__(
         self, patterns: Tensor, targets: Tensor | None = None, threshold: float | None = None
@@ -40,7 +41,7 @@ class Sharp(Couplings):
 
     @property
     def opaque(self) -> bool:
-        return type(self) is not Sharp
+        return self._overrides("field")
 
     def field(self, state: Tensor) -> Tensor:
         state = state.to(check.working_dtype(state.dtype))

@@ -7,6 +7,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.checkpoint import Saved
 from .._support.registration import Device
+from .._support.subclassing import hook
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..groups.cycles import orbit_length
@@ -30,6 +31,7 @@ class Transformation(Structured):
 
     index: Tensor
     _index_names = ("index",)
+    _hook_names = ("index_map",)
 
     def __init__(self, index: ArrayLike, *, device: Device = None) -> None:
         flat = check.indices("index", index, None)
@@ -97,7 +99,9 @@ class Transformation(Structured):
                 f"maps of {self.size} and {other.size} neurons cannot be composed; build both for "
                 "one shape"
             )
-        return Transformation(other.index_map()[self.index_map()], device=self.index.device)
+        return Transformation(
+            hook(other, "index_map")[hook(self, "index_map")], device=self.index.device
+        )
 
     def index_map(self) -> Tensor:
         """`index`. On the meta device it is on the host instead, if its values were given."""
@@ -105,11 +109,11 @@ class Transformation(Structured):
 
     def orbit_length(self) -> int:
         """After how many steps the map has shown every arrangement, but at most N."""
-        index = self.index_map()
+        index = hook(self, "index_map")
         return orbit_length(as_array(index)) if has_values(index) else self.size
 
     def _detect_symmetry(self) -> bool:
-        if not self._is_as_shipped():
+        if self._overrides("field"):
             return super()._detect_symmetry()
         identity = torch.arange(self.size, device=self.index.device)
         return torch.equal(self.index[self.index], identity)

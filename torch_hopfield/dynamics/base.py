@@ -1,14 +1,15 @@
 """The contract of dynamics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support import checks as check
 from .._support.representation import format_arguments, none_if_default
+from .._support.subclassing import Extensible, hook
 from ..engines import run_plan
 from ..hints import Backend
 from ..neurons import Neurons
@@ -30,7 +31,7 @@ PER_SAMPLE = "For a temperature for each sample, call network.run(state, tempera
 MAX_TRACED_STEPS = 64
 
 
-class Dynamics(nn.Module):
+class Dynamics(Extensible, fast_path=True):
     """How a network moves from state to state.
 
     A subclass implements `step`. Clamping, stopping each sample, recording and the detection of
@@ -42,7 +43,7 @@ class Dynamics(nn.Module):
         max_steps: The most steps to take: 100, or the length of a temperature sequence.
         tol: A graded neuron is at rest when an update moves it by at most `tol · max(1, |V|)`.
         stop_early: False takes every step, even at a fixed point or in a two-cycle.
-        backend: "auto" takes a compiled kernel where one applies and repays its compile time.
+        backend: "auto" takes a compiled kernel where one applies, unless the run is very short.
             "numba" insists on one, and "torch" never takes one. `Result.engine` says what ran.
 
     Examples:
@@ -60,6 +61,8 @@ class Dynamics(nn.Module):
     backend: Backend = "auto"
     length_given: bool = True
     scheduled_by_array: bool = False
+    _bypassed = ("step",)
+    _hook_names = ("start", "stops_early", "final_temperature")
     _backends: tuple[str, ...] = ("auto", "torch", "numba")
 
     def __init__(
@@ -152,8 +155,6 @@ class Dynamics(nn.Module):
             carried.update(carry.tensors, activity=carry.state)
         return outcome.state
 
-    _shipped_step = step
-
     def check_neurons(self, neurons: Neurons) -> None:
         """Raise if these dynamics cannot move `neurons`."""
 
@@ -186,9 +187,12 @@ class Dynamics(nn.Module):
         _, temperatures, stop_early = self._for_call(given.inputs, system._call_temperature)
         timing = {"temperatures": temperatures, "stop_early": stop_early}
         timing.update({name: getattr(given, name) for name in system._pinned})
-        plan = plan_of(system, backend=self.backend, **timing).with_past_split_off(state)
+        own_step = self._overrides("step") or "step" in vars(self)
+        # A subclass with its own step may use this name for something else.
+        backend = "auto" if own_step and self.backend not in self._backends else self.backend
+        plan = plan_of(system, backend=backend, **timing).with_past_split_off(state)
         carried = self._started(system, state)
-        if type(self).step is type(self)._shipped_step and "step" not in vars(self) and not carried:
+        if not (own_step or carried):
             terms, schedule = self._lower(plan, state)
             return plan.replace(terms=terms, schedule=schedule)
         inner = self._inner_schedule(plan, state)
@@ -218,15 +222,9 @@ class Dynamics(nn.Module):
             raise ValueError(
                 f"inputs has {len(inputs)} steps, but temperatures() gives {schedule.steps}"
             )
-        # An attribute of this name may be a subclass's own, with another meaning.
-        overridden = isinstance(type(self).stops_early, property) and (
-            type(self).stops_early is not Dynamics.stops_early
-        )
-        return (
-            settings,
-            schedule,
-            settings.stops_early if overridden else settings._can_stop(schedule),
-        )
+        if self._hooks["stops_early"] is not Dynamics._hooks["stops_early"]:
+            return settings, schedule, bool(hook(settings, "stops_early"))
+        return settings, schedule, settings._can_stop(schedule)
 
     def _can_stop(self, temperatures: TemperatureSchedule) -> bool:
         return self.stop_early and temperatures.first_zero < temperatures.steps - 1
@@ -237,12 +235,12 @@ class Dynamics(nn.Module):
 
     def _inner_schedule(self, plan: Plan, state: Tensor) -> Schedule | None:
         """The schedule behind `super().step`, in a subclass that has a step of its own."""
-        if type(self)._lower is Dynamics._lower or type(self)._shipped_step is not Dynamics.step:
-            return None
-        return self._lower(plan, state)[1]
+        return None if type(self)._lower is Dynamics._lower else self._lower(plan, state)[1]
 
     def _started(self, system: System, state: Tensor) -> dict[str, Tensor]:
-        carried = self.start(system, state)
+        carried = hook(self, "start", system, state)
+        if not isinstance(carried, Mapping):  # an unrelated method of the same name
+            return {}
         for name, value in carried.items():
             if not isinstance(value, Tensor) or value.shape[:1] != state.shape[:1]:
                 raise ValueError(

@@ -10,7 +10,7 @@ from ..run.terms import Term
 from .base import Dynamics
 
 
-class Synchronous(Dynamics):
+class Synchronous(Dynamics, fast_path=True):
     """All neurons at once: `s ← g(Ws + I)`. It takes the arguments of `Dynamics`.
 
     With symmetric couplings it ends in a fixed point or a two-cycle, and the energy may rise.
@@ -24,10 +24,11 @@ class Synchronous(Dynamics):
     def step(self, system: System, state: Tensor, temperature: float) -> Tensor:
         return system.respond(state, temperature)
 
-    _shipped_step = step
-
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
 
     def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
         return plan.terms, Simultaneous()
+
+    def _inner_schedule(self, plan: Plan, state: Tensor) -> None:
+        """`step` needs no engine."""

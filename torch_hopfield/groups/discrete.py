@@ -108,12 +108,6 @@ class Group(Checkpointed):
         if maps is not None and has_values(maps) and ((maps < 0) | (maps >= self.size)).any():
             raise self._mismatch("has an index map that is out of range")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self.name != "custom" and "_maps" not in state:  # format 1 kept them as a buffer
-            self._maps = Constant(self.get_buffer("maps").clone())
-            del self._buffers["maps"]
-
 
 def _dihedral_maps(shape: tuple[int, ...], dims: int) -> Tensor:
     grid = torch.arange(math.prod(shape), device="cpu").reshape(shape)

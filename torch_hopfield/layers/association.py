@@ -92,14 +92,6 @@ class Associating(Checkpointed):
             return self.log_beta.exp()
         return self._shared_beta or self._given_beta.on(device, dtype)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_given_beta" not in state:  # format 1 kept a fixed β for each head as a buffer
-            each = self._buffers.pop("fixed_beta")
-            shared = torch.tensor([state["_shared_beta"]] * self.num_heads, device="cpu")
-            self._given_beta = Constant((shared if each is None else each).cpu().double())
-            self._shared_beta = self._shared_beta if each is None else None
-
     def _associate(
         self,
         query: Tensor,

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.checkpoint import OLD_VERSION_KEY, Saved
+from .._support.checkpoint import Saved
 from .._support.representation import none_if_default
 from .._support.tracing import has_values
 from ..hints import Separation, Similarity
@@ -217,7 +217,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
 
     def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
         """A checkpoint of torch's layer has no β, and leaves this one's as it is."""
-        learned = description.get("learn_beta", OLD_VERSION_KEY in saved)
+        learned = description.get("learn_beta", "version" in self._described_in_entries(saved))
         return () if learned or "log_beta" in saved else ("log_beta",)
 
     def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
@@ -227,12 +227,6 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
                 own = self._given_beta.value.log().to(saved.get("out_proj.weight", own))
             saved["log_beta"] = own
         return saved
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if _insist_on_forward not in self._forward_pre_hooks.values():  # as in format 1
-            self._qkv_same_embed_dim = self.in_proj_weight is not None
-            self.register_forward_pre_hook(_insist_on_forward)
 
 
 def _insist_on_forward(module: nn.Module, inputs: Any) -> None:

@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -101,10 +101,6 @@ class AttractorLayer(Checkpointed):
     def extra_repr(self) -> str:
         bias, lenient = self.network.bias is not None, self.network.lenient
         return format_arguments(self, features=self.features, bias=bias, lenient=lenient)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        vars(self.network).setdefault("lenient", True)  # format 1 had no such setting
 
 
 def _contracting(size: int, neurons: Neurons, device: Device, dtype: torch.dtype | None) -> Dense:

@@ -169,11 +169,6 @@ class AssociativeMemory(AttractorMemory):
         if len(self.network.neurons.levels) == 2 and self.rule not in SPARSE_RULES:
             self.network.temperature_unit = (self.alphabet[1] - self.alphabet[0]) ** 2 / 4
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "temperature_unit" not in vars(self.network):  # as in format 1
-            self._set_temperature_unit()
-
     def _advice(self, patterns: Tensor) -> str:
         if self._too_weak:
             return (

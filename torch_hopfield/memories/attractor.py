@@ -11,6 +11,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.chunks import chunks
 from .._support.precision import full_precision
+from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..couplings import Couplings
 from ..dynamics import Dynamics
@@ -192,7 +193,10 @@ class AttractorMemory(Memory):
 
     def _identify(self, state: Tensor, min_overlap: float, known: Any = None) -> Recognition:
         flat = self._nearest_values(self._flat(state).detach().float())
-        flat, patterns = self.centred(flat), self.centred(self.patterns.flatten(1).float())
+        flat, patterns = (
+            hook(self, "centred", flat),
+            hook(self, "centred", self.patterns.flatten(1).float()),
+        )
         with full_precision(flat.device):
             origin = patterns.mean() if len(self.alphabet) > 2 else 0
             near = patterns - origin
@@ -227,7 +231,3 @@ class AttractorMemory(Memory):
         check.broadcasts(name, own, (*flat.shape[:-1], *self.shape))
         value = value.reshape(*steps, *[1] * (rank - len(own)), *own)
         return value.expand(*value.shape[:-rank], *self.shape).flatten(-rank)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        vars(self.network).setdefault("lenient", False)  # format 1 had no such setting

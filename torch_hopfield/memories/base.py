@@ -1,28 +1,20 @@
 """What every memory does with its patterns."""
 
 import math
-import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.checkpoint import OLD_VERSION_KEY, Checkpointed, Saved
 from .._support.precision import full_precision
-from .._support.ranks import Ranks, is_distributed
 from .._support.registration import Device
 from .._support.representation import format_arguments
-from .._support.tracing import has_values
-from ..errors import HopfieldWarning
+from .._support.subclassing import hook
 from ..groups.poses import Pose
 from ..hints import ArrayLike, TensorOrNone
-from .distributed import Rows, gathered
-
-HOST = torch.device("cpu")
+from .storage import PatternStore
 
 
 class Recognition(NamedTuple):
@@ -78,7 +70,7 @@ class Recognition(NamedTuple):
         return self.element[..., place] if continuous and self.element is not None else None
 
 
-class Memory(Checkpointed):
+class Memory(PatternStore):
     """A store of patterns. Calling it on cues `(..., *shape)` recalls them.
 
     Attributes:
@@ -87,10 +79,7 @@ class Memory(Checkpointed):
         alphabet: The values that patterns may hold; empty for any.
     """
 
-    patterns: Tensor
-    _format_1_keys = (OLD_VERSION_KEY, "configuration")
-    # Whether the ranks of a job may hold different patterns.
-    _private = False
+    _hook_names: ClassVar[tuple[str, ...]] = ("centred", "as_states")
 
     def __init__(
         self,
@@ -100,16 +89,8 @@ class Memory(Checkpointed):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.shape, self.alphabet = check.shape(shape), alphabet
-        self.size = math.prod(self.shape)
-        self._register_tensor(
-            "patterns", check.data("patterns", torch.empty(0, *self.shape, device=device), dtype)
-        )
-        self._growing: dict[str, tuple[int, ...]] = {"patterns": (0, *self.shape)}
-
-    def __len__(self) -> int:
-        return self.patterns.shape[0]
+        super().__init__(check.shape(shape), device, dtype)
+        self.alphabet, self.size = alphabet, math.prod(self.shape)
 
     def store(self, patterns: ArrayLike, *, gather: bool = True) -> Self:
         """Add patterns `(..., *shape)`. The result is as if all had come at once, in this order.
@@ -164,10 +145,10 @@ class Memory(Checkpointed):
         """
         state = self._flat(state, "state")
         wide = check.working_dtype(state.dtype, self.patterns.dtype)
-        patterns = self.centred(self.patterns.flatten(1).to(wide))
+        patterns = hook(self, "centred", self.patterns.flatten(1).to(wide))
         lengths = patterns.square().sum(-1).clamp(min=torch.finfo(wide).tiny)
         with full_precision(state.device):
-            return (self.centred(state.to(wide)) @ patterns.T / lengths).to(state.dtype)
+            return (hook(self, "centred", state.to(wide)) @ patterns.T / lengths).to(state.dtype)
 
     def as_states(self, given: ArrayLike) -> Tensor:
         """Anything that could be a cue, `(..., *shape)`, as floats `(..., N)`."""
@@ -245,107 +226,3 @@ class Memory(Checkpointed):
             if patterns.dtype != self.patterns.dtype == torch.float32:
                 patterns = patterns.float()
             check.alphabet("patterns", patterns, self.alphabet, remedy)
-
-    def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
-        new = gathered(admit) if gather else admit()
-        if len(new[0]):
-            with self._all_or_nothing():
-                self._append(*new)
-                self._private = self._private or (
-                    not gather and is_distributed() and Ranks().count > 1
-                )
-
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        """Undo a change that is cut short, as by Ctrl-C. Changes replace tensors; none writes."""
-        tables: list[dict[str, Any]] = [
-            table
-            for part in self.modules()
-            for table in (vars(part), part._buffers, part._parameters, part._modules)
-        ]
-        before = [dict(table) for table in tables]
-        try:
-            yield
-        except BaseException:
-            for table, entries in zip(tables, before, strict=True):
-                table.update(entries)
-                for name in table.keys() - entries.keys():
-                    del table[name]
-            raise
-
-    def _kept(self, indices: Any) -> Tensor:
-        self._require_patterns()
-        listed = list(indices) if isinstance(indices, range | set) else indices
-        given = check.real("indices", listed, None if isinstance(listed, Tensor) else HOST)
-        if given.dtype != torch.bool:
-            kept = torch.ones(len(self), dtype=torch.bool, device=self.patterns.device)
-            kept[check.indices("indices", given, len(self), -len(self)).to(kept.device)] = False
-            return kept
-        if given.shape != (len(self),):
-            raise ValueError(
-                f"the mask has shape {tuple(given.shape)}; give one entry for each of the "
-                f"{len(self)} patterns, or pass index numbers"
-            )
-        return ~given.to(self.patterns.device)
-
-    def _append(self, new: Tensor, /) -> None:
-        self._replace(torch.cat([self.patterns, new]))
-
-    def _keep(self, kept: Tensor) -> None:
-        self._replace(self.patterns[kept])
-
-    def _replace(self, patterns: Tensor) -> None:
-        self.patterns = patterns
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        for name, rows in self.named_buffers(recurse=False):
-            dtype = fn(rows.new_empty(0)).dtype
-            if dtype != rows.dtype and rows.numel() and has_values(rows):
-                check.fits(name, torch.stack(rows.aminmax()), dtype)
-        return super()._apply(fn, recurse)
-
-    def _require_patterns(self) -> None:
-        if len(self) == 0:
-            raise ValueError("the memory is empty; call store(patterns) or load_state_dict first")
-
-    def _configuration(self) -> str:
-        """The settings that a checkpoint must share, beyond the shapes of its tensors."""
-        return type(self).__name__
-
-    def _description(self) -> dict[str, Any]:
-        if self._private and is_distributed():
-            warnings.warn(
-                "this memory was stored with gather=False, so its state_dict holds one rank's "
-                "patterns, and torch.distributed.checkpoint or Lightning would give those to all. "
-                "Save a file on each rank, or use a vector memory with process_group=",
-                HopfieldWarning,
-                stacklevel=2,
-            )
-        return {"configuration": self._configuration()}
-
-    def _check_description(self, description: Saved, saved: Saved) -> None:
-        super()._check_description(description, saved)
-        found = description.get("configuration") or _format_1_configuration(saved)
-        if found is not None and found != self._configuration():
-            raise self._mismatch(f"is of {found}, but this is {self._configuration()}")
-
-    def _check_values(self, saved: Saved) -> None:
-        needed = {key for key in self.state_dict() if not key.endswith(".constraints")}
-        optional = set(self._optional_keys({}, saved))
-        if (needed | optional) & saved.keys():
-            # Half a memory would recall patterns that it does not list.
-            self._refuse_keys("lacks", needed - optional - saved.keys())
-
-    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
-        patterns = saved.get("patterns")
-        count = len(patterns) if isinstance(patterns, Tensor) and patterns.ndim else 0
-        return {key: tuple(n or count for n in empty) for key, empty in self._growing.items()}
-
-
-def _format_1_configuration(saved: Saved) -> str | None:
-    """It was kept as bytes, which a mean of several checkpoints has garbled."""
-    text = saved.get("configuration")
-    if not isinstance(text, Tensor) or not has_values(text):
-        return None
-    found = bytes(text.flatten().byte().tolist()).decode(errors="replace")
-    return found if re.fullmatch(r"\w+Memory\(.*\)", found) else None

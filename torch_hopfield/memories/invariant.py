@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.registration import Device
+from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..couplings import Couplings, Dense, Hebbian, Transformation
 from ..couplings.sharp import Sharp
@@ -55,6 +56,7 @@ class InvariantMemory(AttractorMemory):
     """
 
     rule, threshold = "hebb", 0.9
+    _hook_names = ("generators",)
 
     def __init__(
         self,
@@ -119,11 +121,13 @@ class InvariantMemory(AttractorMemory):
             self._flat(cue).detach().float().reshape(-1, self.size).sign(),
             patterns[index],
         )
-        lengths = _lengths(self.generators)
+        lengths = _lengths(hook(self, "generators"))
         count = min(math.prod(lengths), self.network.dynamics.max_steps)
-        if type(self.transformation) is not Transformation:
+        if not _is_index_map(self.transformation):
             count = int(result.steps.max()) if len(moved) and has_values(moved) else 1
-        overlap, steps = overlaps_along_path(self.generators, lengths, moved, target, count).max(-1)
+        overlap, steps = overlaps_along_path(
+            hook(self, "generators"), lengths, moved, target, count
+        ).max(-1)
         # Some patterns attract unrelated states too. For those, the cue itself must match.
         match = _correlation(overlap / self.size, moved, target)
         doubted = (self.rule == "sharp") | self._indiscriminate(patterns)[index]
@@ -187,13 +191,17 @@ def _generators(given: Any) -> list[Couplings]:
     listed = isinstance(given, list | tuple | torch.nn.ModuleList)
     if not listed or (len(given) and not any(isinstance(entry, Couplings) for entry in given)):
         return [Dense(given)]
-    if len(given) == 0 or (len(given) > 1 and any(type(e) is not Transformation for e in given)):
+    if len(given) == 0 or (len(given) > 1 and not all(map(_is_index_map, given))):
         raise TypeError(
             "several generators must be a non-empty list of hop.Transformation, got "
             f"{[type(entry).__name__ for entry in given]}; convert a matrix with "
             "hop.Transformation.nearest"
         )
     return [deepcopy(entry) for entry in given]
+
+
+def _is_index_map(couplings: Any) -> bool:
+    return isinstance(couplings, Transformation) and not couplings._overrides("field")
 
 
 def _lengths(generators: Sequence[Couplings]) -> list[int]:

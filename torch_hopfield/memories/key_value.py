@@ -13,8 +13,8 @@ from .._support.tracing import has_values, outside_graph
 from ..hints import ArrayLike, Similarity
 from ..retrieval import ProjectionReader, Reader, Search, SoftmaxReader
 from .base import Recognition
-from .distributed import Rows
 from .searched import Prepared, SearchedMemory, Work
+from .storage import Rows
 
 MAX_LABELS, MAX_EXACT = 1 << 24, 1 << 15
 # If no label scores this much, the cue is out of the kernel's reach, and its nearest key decides.
@@ -148,7 +148,11 @@ class KeyValueMemory(SearchedMemory):
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
             _, index, best, _ = prepared.search.best(cues, known)
             overlap = self._cosine(prepared, cues, known, index)
-            novelty = best if self.threshold is None else self._novelty(prepared, cues, best)
+            novelty = (
+                best
+                if self._get_optional("threshold") is None
+                else self._novelty(prepared, cues, best)
+            )
             return [self._unless_novel(index, novelty, known), overlap]
 
         checked, (index, overlap) = self._ask(cue, known, work)

@@ -63,7 +63,7 @@ class OrbitMemory(Memory):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(shape, (), device=device, dtype=dtype)
-        self.register_buffer("masks", None)
+        self._register_optional("masks")
         self.group = group_for(self.shape, group, spatial_dims, self.patterns.device)
         self.similarity = check.choice("similarity", similarity, ("cosine", "dot", "euclidean"))
         self.beta = None if beta is None else check.positive("beta", beta)
@@ -195,6 +195,10 @@ class OrbitMemory(Memory):
         moved = self.group.act(rows, elements.expand(*batch, 5).reshape(-1, 5))
         return self._shaped(moved.view_as(flat).to(flat.dtype))
 
+    @property
+    def _masks(self) -> Tensor | None:
+        return self._get_optional("masks")
+
     def _configuration(self) -> str:
         if isinstance(self.group, PoseGroup):
             return "OrbitMemory(group=poses)"
@@ -263,12 +267,12 @@ class OrbitMemory(Memory):
         if isinstance(self.group, PoseGroup):
             return self._pose_matcher(self.group)
         patterns = self.patterns.to(cues.dtype)
-        return ExhaustiveSearch(self.group, patterns, self.masks, self.similarity)
+        return ExhaustiveSearch(self.group, patterns, self._masks, self.similarity)
 
     def _pose_matcher(self, group: PoseGroup) -> PoseMatcher:
         matcher = self._matcher
-        if matcher is None or not matcher.serves(group, self.patterns, self.masks):
-            matcher = self._matcher = PoseMatcher(group, self.patterns, self.masks)
+        if matcher is None or not matcher.serves(group, self.patterns, self._masks):
+            matcher = self._matcher = PoseMatcher(group, self.patterns, self._masks)
         return matcher
 
     def _with_mask(self, given: Any, mask: Any) -> tuple[Tensor, Tensor]:
@@ -304,41 +308,23 @@ class OrbitMemory(Memory):
             )
 
     def _append(self, *new: Tensor) -> None:
-        (patterns, counted), masks = new, self.masks
+        (patterns, counted), masks = new, self._masks
         if masks is None and has_values(counted) and not counted.all():
             masks = torch.ones_like(self.patterns, dtype=torch.bool)
         masks = None if masks is None else torch.cat([masks, counted])
-        self.patterns, self.masks = torch.cat([self.patterns, patterns]), masks
+        self._set_optional("masks", masks)
+        self.patterns = torch.cat([self.patterns, patterns])
 
     def _keep(self, kept: Tensor) -> None:
-        masks = None if self.masks is None or self.masks[kept].all() else self.masks[kept]
-        self.patterns, self.masks = self.patterns[kept], masks
-
-    def _description(self) -> dict[str, Any]:
-        return super()._description() | ({} if self.masks is None else {"masked": True})
-
-    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
-        return ("masks",)
-
-    def _check_description(self, description: Saved, saved: Saved) -> None:
-        super()._check_description(description, saved)
-        if description.get("masked") and "patterns" in saved:
-            self._refuse_keys("lacks", {"masks"} - saved.keys())
+        masks = self._masks
+        self._set_optional("masks", None if masks is None or masks[kept].all() else masks[kept])
+        self.patterns = self.patterns[kept]
 
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         shapes = super()._resized(saved)
-        return shapes | ({"masks": shapes["patterns"]} if "masks" in saved else {})
-
-    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
-        if "masks" in saved:
-            saved["masks"], self.masks = saved["masks"].bool(), self.patterns.new_empty(0).bool()
-        elif "patterns" in saved:
-            self.masks = None
-        return super()._adopt(saved, description)
+        return shapes | (
+            {"masks": shapes["patterns"]} if "masks" in saved and self._optional else {}
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_matcher": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._buffers.setdefault("masks", None)

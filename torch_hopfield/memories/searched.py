@@ -1,7 +1,6 @@
 """What the memories of real vectors share: appending, the search, novelty, and several ranks."""
 
 import math
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -13,15 +12,12 @@ from .._support.checkpoint import Saved
 from .._support.precision import full_precision, widest_float
 from .._support.ranks import checksum, is_distributed
 from .._support.registration import Device
-from .._support.tensors import first_rows
+from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..hints import ArrayLike, Similarity
 from ..retrieval import FEW_PATTERNS, SIMILARITIES, Index, Search, SharedSearch, unit, unit_for
 from .base import Memory
-from .distributed import Rows, Share, own_rows
-
-# The one entry in the `state_dict` of a memory with a process group. Torch's tools know this name.
-SHARES = "_extra_state"
+from .storage import AppendableStore, Rows
 
 
 class Prepared(NamedTuple):
@@ -46,7 +42,7 @@ class _Cache(NamedTuple):
 Work = Callable[[Prepared, Tensor, Tensor | None], Sequence[Tensor]]
 
 
-class SearchedMemory(Memory):
+class SearchedMemory(Memory, AppendableStore):
     """A memory that searches among its patterns.
 
     Attributes:
@@ -55,7 +51,7 @@ class SearchedMemory(Memory):
 
     threshold: Tensor | None
     _name: str
-    _share: Share | None = None
+    _hook_names = ("novelty",)
     _cache: _Cache | None = None
 
     def __init__(
@@ -67,15 +63,9 @@ class SearchedMemory(Memory):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__(shape, (), device=device, dtype=dtype)
-        self.register_buffer("threshold", None)
+        self._register_optional("threshold")
         self.similarity = check.choice("similarity", similarity, SIMILARITIES)
         self.beta = beta
-        # The larger tensors that the stored ones are the start of.
-        self._rooms: dict[str, Tensor] = {}
-        self._lock = threading.RLock()
-
-    def __len__(self) -> int:
-        return super().__len__() if self._share is None else self._share.total
 
     @property
     def beta(self) -> float:
@@ -109,14 +99,14 @@ class SearchedMemory(Memory):
         The `cues` should be familiar but not stored. Calibrate again once much has been stored.
         """
         keep = self._on_all_ranks(lambda: check.number("keep", keep, math.ulp(0), 1))
-        novelty = self.novelty(cues).flatten()
+        novelty = hook(self, "novelty", cues).flatten()
         ordered = self._prepared().search.pooled(novelty).sort().values
         if len(ordered) == 0:
             raise ValueError("cues is empty; pass familiar cues that are not stored")
         last = ordered[max(0, math.ceil(keep * len(ordered) - 1e-9) - 1)]
         with torch.inference_mode(False):
             # The same cue in another batch may round differently.
-            self.threshold = last + 1e-5 * last.abs()
+            self._set_optional("threshold", last + 1e-5 * last.abs())
         return self
 
     def forget(self, indices: ArrayLike | set[int]) -> Self:
@@ -168,24 +158,12 @@ class SearchedMemory(Memory):
         return (unit(best) * unit(cues)).sum(1).clamp(-1, 1)
 
     def _unless_novel(self, answer: Tensor, novelty: Tensor, known: Tensor | None) -> Tensor:
-        limit, answer = self.threshold, answer if known is None else answer.where(known.any(1), -1)
+        limit = self._get_optional("threshold")
+        answer = answer if known is None else answer.where(known.any(1), -1)
         return answer if limit is None else torch.where(novelty <= limit, answer, -1)
 
     def _configuration(self) -> str:
         return f"{self._name}({self._settings()})"
-
-    def _spread_over(self, process_group: Any) -> None:
-        """A share is no buffer, since `DistributedDataParallel` would overwrite it."""
-        if process_group is not None:
-            self._share = Share.of(process_group)
-            for name in (*self._growing, "threshold"):
-                self.__dict__[name] = self._buffers.pop(name)
-
-    def _own(self, given: Any) -> Any:
-        return given if self._share is None else own_rows(given)
-
-    def _on_all_ranks(self, attempt: Callable[[], Any]) -> Any:
-        return attempt() if self._share is None else self._share.ranks.all_or_none(attempt, type)[0]
 
     def _ask(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
         """The checked cue, and the results of `work` with its leading dimensions."""
@@ -219,9 +197,6 @@ class SearchedMemory(Memory):
         prepared = self._prepared()
         with full_precision(rows.device):
             return work(prepared, prepared.search.index.placed(rows), known)
-
-    def _rows(self) -> Rows:
-        return tuple(getattr(self, name) for name in self._growing)
 
     def _prepared(self) -> Prepared:
         self._require_patterns()
@@ -274,117 +249,23 @@ class SearchedMemory(Memory):
         self._cache = cache._replace(stamp=stamp) if same else None
         return self._cache
 
-    def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
-        with self._lock:
-            if self._share is None:
-                super()._store(admit, gather)
-                return
-            share, new = self._share.extended(admit, gather)
-            if share.total > len(self):
-                with self._all_or_nothing():
-                    self._append(*new)
-                    self._share = share
-
     def _append(self, *new: Tensor) -> None:
         with torch.inference_mode(False):
             cache = self._valid_cache() if has_values(new[0]) else None
-            pairs = zip(self._growing, new, strict=True)
-            self._set_rows([self._extended(name, rows) for name, rows in pairs])
+            super()._append(*new)
             # The index's origin and unit were chosen for the first patterns.
             if cache is not None and len(self) < 2 * cache.first_count + FEW_PATTERNS:
                 self._cache = cache._replace(held=self._rows(), stamp=self._stamp())
 
-    def _extended(self, name: str, new: Tensor) -> Tensor:
-        old, room = getattr(self, name), self._rooms.get(name)
-        if len(old) == 0:
-            return new.clone(memory_format=torch.contiguous_format)
-        if not has_values(new):
-            return torch.cat([old, new])
-        count = len(old) + len(new)
-        if room is None or room.data_ptr() != old.data_ptr() or len(room) < count:
-            room = self._rooms[name] = old.new_empty(max(count, len(old) * 3 // 2), *old.shape[1:])
-            room[: len(old)] = old
-        room[len(old) : count] = new
-        return first_rows(room, count)
-
-    def _set_rows(self, rows: Sequence[Tensor]) -> None:
-        for name, value in zip(self._growing, rows, strict=True):
-            setattr(self, name, value)
-        self._guard_indices()
+    def _drop_derived(self) -> None:
         self._cache = None
 
-    def _keep(self, kept: Tensor) -> None:
-        share = self._share
-        if share is not None:
-            share, kept = share.kept(kept)
-        with torch.inference_mode(False):
-            self._set_rows([rows[kept] for rows in self._rows()])
-        self._share, self._rooms = share, {}
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        with self._lock:
-            before = self._rows()
-            if self._share is not None:
-                self._set_rows([fn(rows) for rows in before])
-                self.threshold = None if self.threshold is None else fn(self.threshold)
-            super()._apply(fn, recurse)
-            if self.patterns is not before[0]:
-                self._cache, self._rooms = None, {}
-            return self
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        with self._lock:
-            super()._save_to_state_dict(destination, prefix, keep_vars)
-            if self._share is not None:
-                limit = None if self.threshold is None else float(self.threshold)
-                slots = self._share.saved(self._rows(), self._configuration(), limit)
-                destination[prefix + SHARES] = slots
-
-    def _description(self) -> dict[str, Any]:
-        calibrated = self.threshold is not None and self._share is None
-        return super()._description() | ({"calibrated": True} if calibrated else {})
-
-    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
-        return ("threshold",)
-
-    def _check_description(self, description: Saved, saved: Saved) -> None:
-        super()._check_description(description, saved)
-        if description.get("calibrated") and "patterns" in saved:
-            self._refuse_keys("lacks", {"threshold"} - saved.keys())
-
-    def _check_values(self, saved: Saved) -> None:
-        super()._check_values(saved)
-        if self._share is not None and SHARES in saved:
-            flaw = self._share.flaw(saved[SHARES], self._configuration(), self.shape)
-            if flaw is not None:
-                raise self._mismatch(flaw)
-
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
-        return super()._resized(saved) | {"threshold": ()} if self._share is None else {}
-
-    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
-        device, wide = self.patterns.device, check.working_dtype(self.patterns.dtype)
-        self._cache, self._rooms = None, {}
-        if self._share is not None and SHARES in saved:
-            self._share, rows, limit = self._share.loaded(saved.pop(SHARES))
-            self._set_rows([x.to(self.patterns if x.is_floating_point() else device) for x in rows])
-            self.threshold = None if limit is None else torch.tensor(limit, dtype=wide).to(device)
-        elif "patterns" in saved:
-            self.threshold = (
-                self.patterns.new_zeros((), dtype=wide) if "threshold" in saved else None
-            )
-        return super()._adopt(saved, description)
+        shapes = super()._resized(saved)
+        return shapes | dict.fromkeys(self._optional, ()) if self._share is None else {}
 
     def __getstate__(self) -> dict[str, Any]:
-        with self._lock:
-            state = super().__getstate__()
-            state |= {"_buffers": self._buffers.copy(), "_cache": None, "_rooms": {}}
-        return {key: value for key, value in state.items() if key != "_lock"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_rooms": {}, **state, "_lock": threading.RLock()})
-        if self._share is None:
-            self._buffers.setdefault("threshold", None)
+        return super().__getstate__() | {"_cache": None}
 
 
 def _checksums(rows: Rows, cache: _Cache | None) -> list[int]:

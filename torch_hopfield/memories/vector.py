@@ -10,8 +10,8 @@ from .._support.tracing import outside_graph
 from ..hints import ArrayLike, Separation, Similarity
 from ..retrieval import FEW_PATTERNS, SEPARATIONS, Probes, Rule, Search, nothing, rows_of
 from .base import Recognition
-from .distributed import Rows
 from .searched import Prepared, SearchedMemory, Work
+from .storage import Rows
 
 # The default β makes a pattern's log-weight exceed that of a typical nearest neighbour by this.
 SHARPNESS = 200.0

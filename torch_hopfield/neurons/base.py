@@ -1,12 +1,13 @@
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._support.subclassing import Extensible
 from ..run.responses import Response
 from ..run.rules import UpdateRules
 from . import numerical
 
 
-class Neurons(nn.Module):
+class Neurons(Extensible):
     """How a neuron answers its field.
 
     A subclass implements `forward`, an increasing function. For graded neurons the inverse and the
@@ -88,8 +89,10 @@ class Neurons(nn.Module):
             )
 
 
-class Tabulated(Neurons):
+class Tabulated(Neurons, fast_path=True):
     """Neurons that the compiled kernels know, unless a subclass has changed their response."""
+
+    _bypassed = ("forward", "update")
 
     @property
     def _response(self) -> Response:
@@ -103,21 +106,15 @@ class Tabulated(Neurons):
     def update(
         self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
     ) -> Tensor:
-        if self._has_own_forward():
+        if self._overrides("forward"):
             return self(field)
         return self._response.update(field, state, temperature, noise)
 
     @property
     def thermal(self) -> bool:
-        return self._has_own_update() or (self.discrete and not self._has_own_forward())
+        return self._overrides("update") or (self.discrete and not self._overrides("forward"))
 
     def rules(self) -> UpdateRules:
         response = self._response
-        responses = None if self._has_own_forward() or self._has_own_update() else (response,)
+        responses = None if self._overrides("forward") or self._overrides("update") else (response,)
         return UpdateRules((self.update,), responses, None, self.discrete, response.random_ties)
-
-    def _has_own_forward(self) -> bool:
-        return type(self).forward is not Tabulated.forward
-
-    def _has_own_update(self) -> bool:
-        return type(self).update is not Tabulated.update

@@ -43,7 +43,7 @@ class Graded(Tabulated):
         return Response(_KINDS[self.activation], gain=self.gain)
 
     def inverse(self, state: Tensor) -> Tensor:
-        if self._has_own_forward():
+        if self._overrides("forward"):
             return super().inverse(state)
         # The ends of the range would need an infinite potential.
         eps = torch.finfo(state.dtype).eps
@@ -54,7 +54,7 @@ class Graded(Tabulated):
         return self.confine(state) / self.gain
 
     def energy(self, state: Tensor) -> Tensor:
-        if self._has_own_forward():
+        if self._overrides("forward"):
             return super().energy(state)
         inside = self.confine(state)
         if self.activation == "tanh":
@@ -66,7 +66,7 @@ class Graded(Tabulated):
         return torch.where(inside == state, energy / self.gain, math.inf)
 
     def confine(self, state: Tensor) -> Tensor:
-        return state if self._has_own_forward() else state.clamp(*_RANGES[self.activation])
+        return state if self._overrides("forward") else state.clamp(*_RANGES[self.activation])
 
     def extra_repr(self) -> str:
         return f"activation={self.activation!r}, gain={self.gain:g}"

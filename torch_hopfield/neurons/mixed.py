@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.registration import Constant
+from .._support.subclassing import hook
 from ..run.rules import UpdateRules
 from .base import Neurons
 
@@ -21,6 +22,8 @@ class Mixed(Neurons):
         >>> neurons(torch.tensor([-0.5, -0.5, 0.5]))
         tensor([-1.0000,  0.0000,  0.5000])
     """
+
+    _hook_names = ("members",)
 
     def __init__(self, groups: Sequence[tuple[Any, Neurons]]) -> None:
         super().__init__()
@@ -69,11 +72,11 @@ class Mixed(Neurons):
 
     @property
     def smooth(self) -> bool:
-        return all(kind.smooth for kind in self.members())
+        return all(kind.smooth for kind in hook(self, "members"))
 
     @property
     def thermal(self) -> bool:
-        return all(kind.thermal for kind in self.members())
+        return all(kind.thermal for kind in hook(self, "members"))
 
     def check_size(self, size: int) -> None:
         if sum(self.counts) != size:
@@ -83,7 +86,7 @@ class Mixed(Neurons):
             )
 
     def rules(self) -> UpdateRules:
-        parts = [kind.rules() for kind in self.members()]
+        parts = [kind.rules() for kind in hook(self, "members")]
         responses = tuple(response for part in parts for response in part.responses or ())
         return UpdateRules(
             tuple(part.updates[0] for part in parts),
@@ -100,11 +103,7 @@ class Mixed(Neurons):
     def _each(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         _, by_group, by_neuron = self._tables.on(tensors[0].device)
         split = [tensor[..., by_group].split(self.counts, -1) for tensor in tensors]
-        results = [function(*arguments) for arguments in zip(self.members(), *split, strict=True)]
+        results = [
+            function(*arguments) for arguments in zip(hook(self, "members"), *split, strict=True)
+        ]
         return torch.cat(results, -1)[..., by_neuron]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_tables" not in state:  # format 1 kept them as buffers
-            tables = [self._buffers.pop(name) for name in ("membership", "by_group", "by_neuron")]
-            self._tables = Constant(torch.stack(tables))  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ class Descent:
 
     def __init__(self, terms: Sequence[HiddenTerm], neurons: Any) -> None:
         self.terms, self.groups = terms, neurons.rules().groups
-        self.kinds: list[Population] = [neurons] if self.groups is None else neurons.members()
+        self.kinds: list[Population] = [neurons] if self.groups is None else list(neurons.kinds)
 
     def visit(
         self,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.ranks import Ranks, checksum, is_distributed
-from .._support.tensors import first_rows, is_finite, is_sharded
+from ..._support.ranks import Ranks, checksum, is_distributed
+from ..._support.tensors import first_rows, is_finite, is_sharded
 
 # A share is saved in slots, so that a checkpoint has the same keys for any number of ranks.
 SLOTS = 256

@@ -1,0 +1,173 @@
+"""The stored patterns of a memory: adding, dropping, saving and loading them."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..._support import checks as check
+from ..._support.checkpoint import Checkpointed, Saved
+from ..._support.ranks import Ranks, is_distributed
+from ..._support.registration import Device
+from ..._support.tracing import has_values
+from ...errors import HopfieldWarning
+from .distributed import Rows, gathered
+
+HOST = torch.device("cpu")
+# The buffers that a memory may lack, and the flag in a checkpoint's metadata that it has one.
+OPTIONAL_FLAGS = {"threshold": "calibrated", "masks": "masked"}
+
+
+class PatternStore(Checkpointed):
+    """Buffers with a row for each pattern. A change to them happens in full or not at all."""
+
+    patterns: Tensor
+    # Whether the ranks of a job may hold different patterns.
+    _private = False
+    # The names of the buffers that are None until they are needed.
+    _optional: tuple[str, ...] = ()
+
+    def __init__(self, shape: tuple[int, ...], device: Device, dtype: torch.dtype | None) -> None:
+        super().__init__()
+        self.shape = shape
+        empty = check.data("patterns", torch.empty(0, *shape, device=device), dtype)
+        self._register_tensor("patterns", empty)
+        # The shape of each buffer that grows, with 0 for the number of patterns.
+        self._growing: dict[str, tuple[int, ...]] = {"patterns": (0, *shape)}
+
+    def __len__(self) -> int:
+        return self.patterns.shape[0]
+
+    def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
+        new = gathered(admit) if gather else admit()
+        if len(new[0]):
+            with self._all_or_nothing():
+                self._append(*new)
+                self._private = self._private or (
+                    not gather and is_distributed() and Ranks().count > 1
+                )
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Undo a change that is cut short, as by Ctrl-C. Changes replace tensors; none writes."""
+        tables: list[dict[str, Any]] = [
+            table
+            for part in self.modules()
+            for table in (vars(part), part._buffers, part._parameters, part._modules)
+        ]
+        before = [dict(table) for table in tables]
+        try:
+            yield
+        except BaseException:
+            for table, entries in zip(tables, before, strict=True):
+                table.update(entries)
+                for name in table.keys() - entries.keys():
+                    del table[name]
+            raise
+
+    def _kept(self, indices: Any) -> Tensor:
+        self._require_patterns()
+        listed = list(indices) if isinstance(indices, range | set) else indices
+        given = check.real("indices", listed, None if isinstance(listed, Tensor) else HOST)
+        if given.dtype != torch.bool:
+            kept = torch.ones(len(self), dtype=torch.bool, device=self.patterns.device)
+            kept[check.indices("indices", given, len(self), -len(self)).to(kept.device)] = False
+            return kept
+        if given.shape != (len(self),):
+            raise ValueError(
+                f"the mask has shape {tuple(given.shape)}; give one entry for each of the "
+                f"{len(self)} patterns, or pass index numbers"
+            )
+        return ~given.to(self.patterns.device)
+
+    def _append(self, new: Tensor, /) -> None:
+        self._replace(torch.cat([self.patterns, new]))
+
+    def _keep(self, kept: Tensor) -> None:
+        self._replace(self.patterns[kept])
+
+    def _replace(self, patterns: Tensor) -> None:
+        self.patterns = patterns
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for name, rows in self.named_buffers(recurse=False):
+            dtype = fn(rows.new_empty(0)).dtype
+            if dtype != rows.dtype and rows.numel() and has_values(rows):
+                check.fits(name, torch.stack(rows.aminmax()), dtype)
+        return super()._apply(fn, recurse)
+
+    def _require_patterns(self) -> None:
+        if len(self) == 0:
+            raise ValueError("the memory is empty; call store(patterns) or load_state_dict first")
+
+    def _configuration(self) -> str:
+        """The settings that a checkpoint must share, beyond the shapes of its tensors."""
+        return type(self).__name__
+
+    def _description(self) -> dict[str, Any]:
+        if self._private and is_distributed():
+            warnings.warn(
+                "this memory was stored with gather=False, so its state_dict holds one rank's "
+                "patterns, and torch.distributed.checkpoint or Lightning would give those to all. "
+                "Save a file on each rank, or use a vector memory with process_group=",
+                HopfieldWarning,
+                stacklevel=2,
+            )
+        present = [name for name in self._optional if self._buffers.get(name) is not None]
+        return {"configuration": self._configuration()} | {OPTIONAL_FLAGS[n]: True for n in present}
+
+    def _check_description(self, description: Saved, saved: Saved) -> None:
+        super()._check_description(description, saved)
+        found = {**self._described_in_entries(saved), **description}.get("configuration")
+        if found is not None and found != self._configuration():
+            raise self._mismatch(f"is of {found}, but this is {self._configuration()}")
+        if "patterns" in saved:
+            flagged = {name for name in self._optional if description.get(OPTIONAL_FLAGS[name])}
+            self._refuse_keys("lacks", flagged - saved.keys())
+
+    def _check_values(self, saved: Saved) -> None:
+        needed = {key for key in self.state_dict() if not key.endswith(".constraints")}
+        optional = set(self._optional_keys({}, saved))
+        if (needed | optional) & saved.keys():
+            # Half a memory would recall patterns that it does not list.
+            self._refuse_keys("lacks", needed - optional - saved.keys())
+
+    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        patterns = saved.get("patterns")
+        count = len(patterns) if isinstance(patterns, Tensor) and patterns.ndim else 0
+        return {key: tuple(n or count for n in empty) for key, empty in self._growing.items()}
+
+    def _register_optional(self, name: str) -> None:
+        """Add an optional buffer, unless a subclass has the name for something else."""
+        if not hasattr(self, name):
+            self.register_buffer(name, None)
+            self._optional = (*self._optional, name)
+
+    def _get_optional(self, name: str) -> Tensor | None:
+        return getattr(self, name) if name in self._optional else None
+
+    def _set_optional(self, name: str, value: Tensor | None) -> None:
+        if name in self._optional:
+            (self._buffers if name in self._buffers else vars(self))[name] = value
+        elif value is not None:
+            raise TypeError(
+                f"{type(self).__name__} has an attribute {name!r} of its own, and this call needs "
+                "that name; rename the attribute"
+            )
+
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        return self._optional
+
+    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        for name in self._optional:
+            if name in saved:
+                wide = check.working_dtype(self.patterns.dtype)
+                saved[name] = saved[name].bool() if name == "masks" else saved[name]
+                dtype = torch.bool if name == "masks" else wide
+                self._set_optional(name, self.patterns.new_empty(saved[name].shape, dtype=dtype))
+            elif "patterns" in saved:
+                self._set_optional(name, None)
+        return super()._adopt(saved, description)

@@ -26,7 +26,11 @@ def _synchronous(device: torch.device) -> None:
             state = torch.addmm(state, state @ patterns.T, patterns, beta=0.5 - COUNT).sign_()
         return state
 
-    ours, plain = report(side_by_side(21, ours=lambda: network(cues), loop=loop))
+    in_torch = hop.HopfieldNetwork(network.couplings, None, hop.Synchronous(backend="torch"))
+    ours, portable, plain = report(
+        side_by_side(21, ours=lambda: network(cues), portable=lambda: in_torch(cues), loop=loop)
+    )
+    at_most("the portable engine's time over the loop's", portable.seconds / plain.seconds, 1.3)
     # The loop goes on through a two-cycle, and may end in its other state.
     differing = (ours.result != plain.result)[result.converged].sum()
     at_most("differing entries at fixed points", float(differing), 0, "")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 import torch_hopfield as hop
 
-from .harness import Setting, at_least, at_most, heading, note, side_by_side, timed
+from .harness import Setting, at_least, at_most, heading, note, report, side_by_side, timed
 
 CUES = 256
 NOISE = 0.15
@@ -74,7 +74,36 @@ def _single(device: torch.device) -> None:
     at_least("speed over hopfieldkit", times["hopfieldkit"].seconds / times["ours"].seconds, 2)
 
 
+class _Own(hop.Couplings):
+    def __init__(self, weight: Tensor) -> None:
+        super().__init__(len(weight))
+        self.register_buffer("weight", weight)
+
+    def field(self, state: Tensor) -> Tensor:
+        return state @ self.weight.T
+
+
+def _own_couplings(device: torch.device) -> None:
+    heading("A user's own linear couplings under Asynchronous, N=1024, 64 cues")
+    patterns, _, cues = noisy_cues(1024, 100, device)
+    weight, cues = hop.rules.hebb(patterns), cues[:64]
+    own, dense = (hop.HopfieldNetwork(kind(weight)) for kind in (_Own, hop.Dense))
+    times = side_by_side(
+        15,
+        own=lambda: own(cues),
+        first_call=lambda: hop.HopfieldNetwork(_Own(weight))(cues),
+        dense=lambda: dense(cues),
+    )
+    later, first, built_in = report(times)
+    at_most("time over Dense", later.seconds / built_in.seconds, 5)
+    note(
+        "the same in the first call, which finds the matrix",
+        f"{first.seconds / built_in.seconds:.1f}x",
+    )
+
+
 def run(setting: Setting) -> None:
     _batch(1024, 100, setting.device)
     _batch(4096, 200, setting.device)
     _single(setting.device)
+    _own_couplings(setting.device)

@@ -120,7 +120,7 @@ def test_without_a_working_triton_another_engine_runs_after_one_warning(fault, m
         monkeypatch.setitem(sys.modules, "torch_hopfield.engines.cuda.engine", None)
     else:
         monkeypatch.setattr("torch_hopfield.engines.cuda.sweeps.advance", None)
-    choice._load.cache_clear()
+    table.load.cache_clear()
     monkeypatch.setattr(choice, "_triton_failures", [])
     willing = table.ENGINES[0]._replace(declines=lambda system, cue: None)
     monkeypatch.setattr(table, "ENGINES", (willing, *table.ENGINES[1:]))

@@ -31,7 +31,7 @@ class Sum(Structured):
 
     @property
     def linear(self) -> bool:
-        return all(part.linear for part in self._summands())
+        return super().linear and all(part.linear for part in self._summands())
 
     @property
     def opaque(self) -> bool:
@@ -81,7 +81,7 @@ class _Wrapper(Structured):
 
     @property
     def linear(self) -> bool:
-        return self.couplings.linear
+        return super().linear and self.couplings.linear
 
     @property
     def opaque(self) -> bool:

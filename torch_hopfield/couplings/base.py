@@ -15,6 +15,7 @@ from .._support.representation import format_arguments
 from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..hints import ArrayLike
+from ..run.probing import is_linear
 from ..run.terms import FunctionTerm, Term, total_field
 
 
@@ -67,8 +68,13 @@ class Couplings(Checkpointed):
 
     @property
     def linear(self) -> bool:
-        """Whether the field is a matrix times the state."""
-        return True
+        """Whether the field is a matrix times the state, as far as trial states can tell."""
+        device, dtype = check.placement(self)
+        like = torch.empty(0, self.size, device=device, dtype=dtype)
+        if not has_values(like):
+            return True
+        with full_precision(like.device), frozen_parametrizations(update_parametrizations(self)):
+            return is_linear(self.field, like)
 
     @property
     def opaque(self) -> bool:
@@ -98,6 +104,11 @@ class Couplings(Checkpointed):
     def energy(self, state: Tensor) -> Tensor:
         """The couplings' part of the Lyapunov function, `−½ sᵀWs`: `(..., N)` to `(...)`."""
         self._require_instant()
+        if has_values(state) and self.opaque and not self.linear:
+            raise ValueError(
+                f"{type(self).__name__} is not linear in the state, so −½ sᵀWs is not its energy; "
+                "implement energy(state), or use hop.FastNeurons"
+            )
         if has_values(state) and not self.symmetric:
             raise ValueError(
                 f"these {type(self).__name__} couplings are not symmetric, so they have no energy "
@@ -136,7 +147,11 @@ class Couplings(Checkpointed):
             with frozen_parametrizations(updated):
                 return self.field(state.to(own or dtype))
 
-        return [FunctionTerm(field)]
+        term = FunctionTerm(field)
+        # A subclass may say that it is not linear, and is then never probed.
+        if type(self).linear in (Couplings.linear, Structured.linear) or self.linear is True:
+            term.owner = self
+        return [term]
 
     def __add__(self, other: "Couplings") -> "Couplings":
         if isinstance(other, int) and other == 0:
@@ -205,6 +220,10 @@ class Structured(Couplings, fast_path=True):
         with full_precision(flat.device):
             field = total_field(self._structure(flat.dtype), flat, None, exact=False)
         return field.reshape(state.shape).to(state.dtype)
+
+    @property
+    def linear(self) -> bool:
+        return not self._overrides("field") or super().linear
 
     @property
     def opaque(self) -> bool:

@@ -11,7 +11,7 @@ from ..neurons import Neurons
 from ..run.plan import Plan
 from ..run.schedules import Schedule, Sweep
 from ..run.terms import Term
-from .base import Dynamics, Temperature
+from .base import Dynamics, Temperature, matrix_terms
 
 
 class Asynchronous(Dynamics):
@@ -92,4 +92,4 @@ class Asynchronous(Dynamics):
     def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
         if plan.rules.responses is None:
             self._require_elementwise(plan.neurons, state)
-        return plan.matrix_terms(), Sweep(self.order, self.shared_order)
+        return matrix_terms(plan, state), Sweep(self.order, self.shared_order)

@@ -14,6 +14,7 @@ from ..engines import run_plan
 from ..hints import Backend
 from ..neurons import Neurons
 from ..neurons.numerical import responds_in_groups
+from ..run import probing
 from ..run.carry import Carry
 from ..run.loop import Callback, Outcome
 from ..run.plan import Plan
@@ -167,7 +168,16 @@ class Dynamics(Extensible, fast_path=True):
 
     def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
         """Run from flat states, and show each new state to `watch`."""
-        outcome, carry, engine = run_plan(self._scheduled(system, state), state, watch)
+        plan = self._scheduled(system, state)
+        outcome, carry, engine = run_plan(plan, state, watch)
+        while not probing.confirm(plan.terms, outcome.state):
+            if watch is not None:
+                raise ValueError(
+                    "the couplings seemed linear, but are not in the states that this run reached; "
+                    "give their class the attribute linear = False"
+                )
+            plan = self._scheduled(system, state)
+            outcome, carry, engine = run_plan(plan, state, watch)
         system._report.carry, system._report.engine = carry, engine
         return outcome
 
@@ -294,3 +304,9 @@ class Dynamics(Extensible, fast_path=True):
                 f"{type(self).__name__} at a positive temperature needs discrete neurons with a "
                 f"thermal update, got {neurons}; {remedy}"
             )
+
+
+def matrix_terms(plan: Plan, state: Tensor) -> list[Term]:
+    """The terms in the form that suits updates of single neurons."""
+    probed = probing.with_matrices(plan.terms, state, plan.differentiable)
+    return (plan if probed is plan.terms else plan.with_terms(probed)).matrix_terms()

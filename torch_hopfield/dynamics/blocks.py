@@ -13,7 +13,7 @@ from ..neurons import Neurons
 from ..run.plan import Plan
 from ..run.schedules import Grouped, Schedule, Sweep
 from ..run.terms import Term
-from .base import Dynamics, Temperature
+from .base import Dynamics, Temperature, matrix_terms
 from .grouping import find_colours, require_uncoupled
 
 
@@ -25,8 +25,8 @@ class Blocks(Dynamics):
 
     Args:
         groups: Sequences of indices that name every neuron exactly once. None finds a colouring
-            for `Layered`, `Sparse`, `Local`, `Transformation` and `Dense` couplings, anew for each
-            run.
+            for `Layered`, `Sparse`, `Local`, `Transformation`, `Dense` and your own linear
+            couplings, anew for each run.
         temperature: As in `Dynamics`.
         max_steps: As in `Dynamics`.
         tol: As in `Dynamics`.
@@ -79,7 +79,7 @@ class Blocks(Dynamics):
     def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
         if plan.rules.responses is None:
             self._require_elementwise(plan.neurons, state)
-        colours, matrices = self._colours, plan.matrix_terms()
+        colours, matrices = self._colours, matrix_terms(plan, state)
         if colours is None:
             colours = find_colours(matrices, state)
         elif has_values(state):

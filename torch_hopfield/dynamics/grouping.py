@@ -25,8 +25,8 @@ def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
     if len(links) < len(terms):
         raise ValueError(
             "Blocks() finds groups for Layered couplings, and for sums of Sparse, Local, "
-            "Transformation and Dense ones. Others, such as Hebbian, couple all neurons. Pass "
-            "groups=, or use Asynchronous"
+            "Transformation, Dense and your own linear ones. Others, such as Hebbian, couple all "
+            "neurons. Pass groups=, or use Asynchronous"
         )
     rows, columns = links[0] if len(links) == 1 else np.concatenate(links, 1)
     return colour_graph(rows, columns, state.shape[-1])

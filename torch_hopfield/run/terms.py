@@ -33,6 +33,7 @@ class Term:
         bound: `integer_bound()`, where that is known already.
         narrow: Whether single precision sums this run's states exactly.
         lags: If there are any, a run feeds the term the past in place of the state.
+        owner: The user's module behind the term, if its field may be linear.
     """
 
     kind: str
@@ -41,6 +42,7 @@ class Term:
     bound: float | None = None
     narrow: bool = False
     lags: Lags = ()
+    owner: Any = None
     _placed_divisor: Tensor | None = None
 
     @property

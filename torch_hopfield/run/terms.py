@@ -16,6 +16,7 @@ from torch import Tensor
 from .._support.chunks import chunks
 from .._support.precision import widest_float
 from .._support.tensors import as_array, integer_bound_of
+from .._support.tracing import has_values
 
 SINGLE_PRECISION_INTEGERS = 1 << 24
 # These multiply without rounding, so one fused operation may scale and add.
@@ -307,7 +308,9 @@ class LowRankTerm(Term):
         if not self.zero_diagonal:
             return product
         diagonal = self.diagonal(state.dtype) if self._diagonal is None else self._diagonal
-        return torch.addcmul(product, diagonal, state, value=-1)
+        if torch.is_grad_enabled() or not has_values(state):
+            return torch.addcmul(product, diagonal, state, value=-1)
+        return product.addcmul_(diagonal, state, value=-1)
 
     def entries_for(self, size: int) -> int:
         return 2 * self.pre.numel()

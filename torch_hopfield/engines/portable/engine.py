@@ -5,9 +5,12 @@ from torch import Tensor
 from ...run.loop import Engine
 from ...run.plan import Plan
 from ...run.schedules import Sweep
+from .recall import RecallEngine, is_recall
 from .steps import StepEngine
 from .sweeps import SweepEngine
 
 
 def start(plan: Plan, cue: Tensor) -> Engine:
-    return (SweepEngine if isinstance(plan.schedule, Sweep) else StepEngine)(plan, cue)
+    if isinstance(plan.schedule, Sweep):
+        return SweepEngine(plan, cue)
+    return RecallEngine(plan, cue) if is_recall(plan, cue) else StepEngine(plan, cue)

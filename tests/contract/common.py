@@ -5,9 +5,8 @@ from tests.modules import CATALOGUE, CONTROL, LAYERS, NETWORKS
 
 every_module = pytest.mark.parametrize("name", CATALOGUE)
 every_layer = pytest.mark.parametrize("name", LAYERS | CONTROL)
-every_trained = pytest.mark.parametrize(
-    "name", [name for name in LAYERS | NETWORKS | CONTROL if name != "mixed_network"]
-)
+TRAINED = [name for name in LAYERS | NETWORKS | CONTROL if name != "mixed_network"]
+every_trained = pytest.mark.parametrize("name", TRAINED)
 
 
 def needs_torch(version, what):

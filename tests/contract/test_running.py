@@ -38,7 +38,8 @@ def test_bfloat16_autocast(name):
     module, inputs = filled(name), example(name)
     with torch.autocast(inputs.device.type, torch.bfloat16):
         output, *gradients = output_and_gradients(module, module, inputs)
-    assert_close(output.float(), module(inputs), atol=0.1, rtol=0.1)
+    expected = module(inputs).detach()
+    assert_close(output.float(), expected, atol=0.05 * float(expected.abs().max()), rtol=0)
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 

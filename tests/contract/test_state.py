@@ -12,7 +12,7 @@ from torch.optim import swa_utils
 from torch.testing import assert_close
 
 import torch_hopfield as hop
-from tests.contract.common import every_layer, every_module, every_trained
+from tests.contract.common import TRAINED, every_layer, every_module, every_trained
 from tests.modules import CATALOGUE, MEMORIES, empty, example, fill, filled
 
 
@@ -94,15 +94,28 @@ def test_a_module_built_on_meta_and_then_reset_is_as_new(name, how):
     assert torch.equal(module(inputs), twin(inputs))
 
 
-@every_module
-def test_a_reset_draws_every_parameter_and_keeps_all_else(name):
+@every_trained
+def test_a_reset_draws_every_parameter(name):
     module = filled(name)
-    buffers = copy.deepcopy(dict(module.named_buffers()))
     for parameter in module.parameters():
         parameter.data.fill_(torch.nan)
     module.reset_parameters()
-    assert all(parameter.isfinite().all() for parameter in module.parameters())
-    assert_close(dict(module.named_buffers()), buffers, atol=0, rtol=0)
+    assert {bool(parameter.isfinite().all()) for parameter in module.parameters()} == {True}
+
+
+@every_module
+def test_a_reset_keeps_all_but_the_parameters(name):
+    module, inputs = filled(name), example(name)
+    parameters, output = copy.deepcopy(list(module.parameters())), module(inputs)
+    module.reset_parameters()
+    for parameter, before in zip(module.parameters(), parameters, strict=True):
+        parameter.data.copy_(before)
+    assert torch.equal(module(inputs), output)
+
+
+@every_module
+def test_just_the_trained_modules_have_parameters(name):
+    assert bool(list(filled(name).parameters())) == (name in TRAINED)
 
 
 @every_layer

@@ -1,6 +1,7 @@
 """One contract for every kind of couplings, checked against a matrix built entry by entry."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -125,8 +126,11 @@ def test_symmetry_and_energy(case):
         assert_close(couplings.energy(state), -0.5 * (state @ weight * state).sum(-1))
 
 
-@pytest.mark.parametrize("dynamics", [hop.Asynchronous("sequential"), hop.Synchronous()], ids=str)
-def test_dynamics(case, dynamics):
+@pytest.mark.usefixtures("kernels_at_once")
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+@pytest.mark.parametrize("kind", [partial(hop.Asynchronous, "sequential"), hop.Synchronous])
+def test_dynamics(case, kind, backend):
+    dynamics = kind(backend=backend)
     cues = torch.randn(4, N)
     dynamics.max_steps = 5
     own, plain = (hop.HopfieldNetwork(c, None, dynamics) for c in (case[0], hop.Dense(case[1])))
@@ -199,7 +203,9 @@ def test_the_length_of_an_orbit_is_found_by_following_it(size):
 @pytest.mark.parametrize("factor", [1, 0.3])
 @pytest.mark.parametrize("counts", [(1, 1, 1), (1, 3, -2)])
 @pytest.mark.parametrize("kind", ["hebbian", "dense", "sparse"])
-def test_a_sum_of_like_parts_keeps_the_ties_of_the_whole(kind, counts, factor):
+@pytest.mark.usefixtures("kernels_at_once")
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_a_sum_of_like_parts_keeps_the_ties_of_the_whole(kind, counts, factor, backend):
     groups, states = hop.patterns.random(6, 101).split(2), hop.patterns.random(300, 101)
     matrices = [(group.T @ group).fill_diagonal_(0) for group in groups]
     parts = {
@@ -209,7 +215,7 @@ def test_a_sum_of_like_parts_keeps_the_ties_of_the_whole(kind, counts, factor):
     }[kind]
     couplings = factor * sum(count * part for count, part in zip(counts, parts, strict=True))
     whole = sum(count * matrix for count, matrix in zip(counts, matrices, strict=True))
-    order = hop.Asynchronous("sequential")
+    order = hop.Asynchronous("sequential", backend=backend)
     network, exact = (hop.HopfieldNetwork(c, None, order) for c in (couplings, hop.Dense(whole)))
     assert (states @ whole == 0).sum() > 100
     assert torch.equal(network.field(states).sign(), (states @ whole).sign())

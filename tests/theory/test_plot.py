@@ -34,6 +34,64 @@ def test_every_function_draws_on_the_axes_that_it_is_given(name):
     ax.figure.draw_without_rendering()
 
 
+def new_axes():
+    return Figure().subplots()
+
+
+def test_recall_shows_evenly_spaced_steps_under_their_numbers():
+    ax = plot.recall(torch.arange(7.0)[:, None, None].expand(7, 2, 2), frames=3, ax=new_axes())
+    np.testing.assert_array_equal(ax.images[0].get_array()[0, ::3], [0, 3, 6])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "3", "6"]
+
+
+def test_a_prediction_is_stretched_over_the_measured_steps():
+    ax = plot.overlaps([[0, 1], [0.5, 0.25], [1, 0]], [[0, 1], [0.75, 0]], ax=new_axes())
+    assert [line.get_xydata().tolist() for line in ax.lines] == [
+        [[0, 0], [1, 0.5], [2, 1]],
+        [[0, 1], [1, 0.25], [2, 0]],
+        [[0, 0], [2, 0.75]],
+        [[0, 1], [2, 0]],
+    ]
+
+
+def test_each_sample_s_energy_is_one_line():
+    ax = plot.energy([[3, 5], [2, 4], [1, 4]], ax=new_axes())
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[3, 2, 1], [5, 4, 4]]
+
+
+def test_above_the_critical_temperature_the_flow_leads_inwards():
+    ax = plot.flow(temperature=2.0, runs=[[0.5, 0.25], [0.25, 0]], ax=new_axes())
+    segments = ax.collections[0].get_segments()
+    assert segments and all(np.hypot(*line[-1]) <= np.hypot(*line[0]) + 1e-3 for line in segments)
+    assert ax.lines[0].get_xydata().tolist() == [[0.5, 0.25], [0.25, 0]]
+
+
+def test_the_lowest_contour_of_a_landscape_lies_at_its_minimum():
+    tilted = hop.HopfieldNetwork(hop.Dense(torch.zeros(2, 2)), hop.Graded(), bias=[0.5, -0.2])
+    lowest = plot.landscape(tilted, ax=new_axes()).collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose((lowest.min(0) + lowest.max(0)) / 2, np.tanh([0.5, -0.2]), atol=0.05)
+
+
+def test_a_field_in_three_dimensions_shows_its_middle_plane_with_zero_in_white():
+    z = torch.arange(12.0).reshape(3, 2, 2)
+    (image,) = plot.field(z, ax=new_axes()).images
+    assert image.get_array().tolist() == z[1].tolist() and image.get_clim() == (-11, 11)
+
+
+def test_a_capacity_curve_lies_within_its_band():
+    curve = hop.analysis.capacity_curve(50, [0.1, 0.3])
+    ax = plot.capacity(curve, ax=new_axes())
+    np.testing.assert_allclose(ax.lines[0].get_xydata().T, [part.tolist() for part in curve[:2]])
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == {*curve[2].tolist(), *curve[3].tolist()}
+
+
+def test_the_phase_diagram_has_the_published_boundaries():
+    retrieval, glass = (line.get_xydata() for line in plot.phase_diagram(ax=new_axes()).lines)
+    np.testing.assert_allclose(retrieval[[0, -1]], [[0.138, 0], [0, 1]], atol=1e-3)
+    np.testing.assert_allclose(glass[:, 1], 1 + np.sqrt(glass[:, 0]), atol=1e-6)
+
+
 def test_a_match_is_drawn_as_the_frame_of_its_pattern():
     scene = torch.nn.functional.avg_pool2d(torch.randn(1, 94, 124), 5, stride=1)[0]
     memory = hop.OrbitMemory((40, 30), hop.Poses()).store(scene[20:50, 60:100].rot90())

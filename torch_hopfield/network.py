@@ -217,7 +217,7 @@ class HopfieldNetwork(Checkpointed):
     def deciding_field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """The field that an update follows, `(..., N)`, in single precision at least.
 
-        It is `field`, except that two-level neurons feel `FastNeurons` as an energy difference.
+        It is `field`, except that `FastNeurons` give two-level neurons an energy difference.
         """
         state, flat, drive = self._prepare(state, external)
         with full_precision(flat.device):

@@ -207,7 +207,7 @@ def landscape(
 
 
 def state_space(space: StateSpace, *, ax: Axes | None = None) -> Axes:
-    """Up to 256 states at the height of their energy, with an arrow for each single cold move."""
+    """Up to 256 states at the height of their energy, with an arrow for each move at T = 0."""
     if len(space) > MAX_GRAPH_STATES:
         raise ValueError(
             f"{len(space)} states cannot be read as a graph; the limit is {MAX_GRAPH_STATES}"
@@ -248,8 +248,8 @@ def field(z: ArrayLike, *, ax: Axes | None = None) -> Axes:
         ax.plot(values)
         ax.set(xlabel="x", ylabel="z")
         return ax
-    values, reach = values if values.ndim == 2 else values[len(values) // 2], abs(values).max() or 1
-    ax.figure.colorbar(ax.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=ax, label="z")
+    values, limit = values if values.ndim == 2 else values[len(values) // 2], abs(values).max() or 1
+    ax.figure.colorbar(ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=ax, label="z")
     return ax
 
 

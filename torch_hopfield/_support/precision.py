@@ -41,7 +41,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     context = torch.autocast(device.type, enabled=False) if casts else nullcontext()
     if torch.compiler.is_compiling() or not (_products.runs or _overall() != "highest"):
         return context
-    return _products.held(context)
+    return _products.at_full_precision(context)
 
 
 def convolve(
@@ -51,9 +51,9 @@ def convolve(
     padding: Sequence[int] = (),
     dilation: Sequence[int] = (),
     groups: int = 1,
-    spare: Sequence[int] | None = None,
+    output_padding: Sequence[int] | None = None,
 ) -> Tensor:
-    """A convolution without TF32. With `spare`, its output padding, it is the transposed one.
+    """A convolution without TF32. With `output_padding` it is the transposed one.
 
     cuDNN takes TF32 by default, and its global setting cannot be put back as it was once touched.
     """
@@ -62,14 +62,21 @@ def convolve(
     if signal.is_cuda:
         cudnn = torch.backends.cudnn
         repeats = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
-        form = stride, padding, dilation, spare is not None, spare or [0] * rank, groups
+        form = (
+            stride,
+            padding,
+            dilation,
+            output_padding is not None,
+            output_padding or [0] * rank,
+            groups,
+        )
         flags = cudnn.benchmark, repeats, cudnn.enabled, False
         return torch.ops.aten._convolution.default(signal, kernel, None, *form, *flags)
-    if spare is None:
+    if output_padding is None:
         forward: Any = (F.conv1d, F.conv2d, F.conv3d)[rank - 1]
         return forward(signal, kernel, None, stride, padding, dilation, groups)
     backward: Any = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[rank - 1]
-    return backward(signal, kernel, None, stride, padding, spare, groups, dilation)
+    return backward(signal, kernel, None, stride, padding, output_padding, groups, dilation)
 
 
 def _backends() -> list[Any]:
@@ -94,11 +101,11 @@ class _Products:
         self.undo: list[Callable[[], Any]] = []
 
     @contextmanager
-    def held(self, inner: AbstractContextManager[Any]) -> Iterator[None]:
+    def at_full_precision(self, inner: AbstractContextManager[Any]) -> Iterator[None]:
         with self.lock:
             self.runs += 1
             if self.runs == 1:
-                self._sharpen()
+                self._set_full_precision()
         try:
             with inner:
                 yield
@@ -108,7 +115,7 @@ class _Products:
                 while self.runs == 0 and self.undo:
                     self.undo.pop()()
 
-    def _sharpen(self) -> None:
+    def _set_full_precision(self) -> None:
         overall = _overall()
         for backend in _backends():
             self.undo.append(partial(_restore, backend, backend.fp32_precision))

@@ -1,4 +1,4 @@
-"""How modules hold their tensors, so that torch's tools cannot spoil them."""
+"""Registers a module's tensors so that they survive the meta device, pruning and averaging."""
 
 from collections.abc import Callable
 from typing import Any, Self

@@ -221,9 +221,12 @@ def _wilson(successes: Tensor, confidence: float) -> Estimate:
     rate = float(rates.mean())
     if len(rates) > 1 and rates.var() > 0:
         count = min(count, rate * (1 - rate) * len(rates) / float(rates.var()))
-    slack = NormalDist().inv_cdf((1 + confidence) / 2) ** 2 / count
-    centre, half = rate + slack / 2, math.sqrt(slack * rate * (1 - rate) + slack**2 / 4)
-    low, high = (centre - half) / (1 + slack), (centre + half) / (1 + slack)
+    z_squared_over_n = NormalDist().inv_cdf((1 + confidence) / 2) ** 2 / count
+    centre, half = (
+        rate + z_squared_over_n / 2,
+        math.sqrt(z_squared_over_n * rate * (1 - rate) + z_squared_over_n**2 / 4),
+    )
+    low, high = (centre - half) / (1 + z_squared_over_n), (centre + half) / (1 + z_squared_over_n)
     return Estimate(rate, min(max(low, 0.0), rate), max(min(high, 1.0), rate))
 
 

@@ -17,7 +17,7 @@ from ..neurons import Mixed
 UNBOUNDED = 1e30
 
 
-def under(network: HopfieldNetwork, dynamics: Dynamics) -> HopfieldNetwork:
+def with_dynamics(network: HopfieldNetwork, dynamics: Dynamics) -> HopfieldNetwork:
     """The same couplings, neurons and bias under other dynamics."""
     bias = None if network.bias is None else network.bias.detach()
     other = HopfieldNetwork(network.couplings, network.neurons, dynamics, bias=bias, lenient=False)

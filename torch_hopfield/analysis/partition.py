@@ -1,4 +1,4 @@
-"""The partition function, by annealed importance sampling."""
+"""The partition function, by annealed importance sampling (arXiv:physics/9803008)."""
 
 import math
 import warnings
@@ -19,7 +19,7 @@ from ..errors import HopfieldWarning
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
 from .curves import Estimate
-from .equilibrium import evenly_along, log_states, path_lengths, under, uniform_states
+from .equilibrium import evenly_along, log_states, path_lengths, uniform_states, with_dynamics
 from .states import network_of
 
 MAX_ENTRIES = 1 << 28
@@ -75,12 +75,14 @@ def log_partition(
     require_boltzmann(network.couplings, sampler)
     betas = np.linspace(0, 1 / temperature, min(FIRST_STEPS, max_steps) + 1)
     while (steps := len(betas) - 1) < max_steps:
-        weights, spreads = _cool(network, sampler, betas, max(LEAST_CHAINS, chains // 4), generator)
+        weights, spreads = _anneal(
+            network, sampler, betas, max(LEAST_CHAINS, chains // 4), generator
+        )
         wanted = math.ceil(steps * min(8, max(1, weights.var() / AIM)))
         betas = evenly_along(betas, path_lengths(betas, spreads), min(wanted, max_steps) + 1)
         if weights.var() < 2 * AIM:
             break
-    return _estimate(start + _cool(network, sampler, betas, chains, generator)[0], confidence)
+    return _estimate(start + _anneal(network, sampler, betas, chains, generator)[0], confidence)
 
 
 def _sampler(network: HopfieldNetwork) -> Dynamics:
@@ -92,7 +94,7 @@ def _sampler(network: HopfieldNetwork) -> Dynamics:
     return Asynchronous(backend=network.dynamics.backend if own else "auto")
 
 
-def _cool(
+def _anneal(
     network: HopfieldNetwork, sampler: Dynamics, betas: np.ndarray, chains: int, generator: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """The logarithm of each chain's weight, and the spread of the energy at each β."""
@@ -105,7 +107,9 @@ def _cool(
             (1 / betas[1:][part]).tolist(),
             len(betas[1:][part]),
         )
-        path: Any = under(network, sampler).run(state, record=True, generator=generator).trajectory
+        path: Any = (
+            with_dynamics(network, sampler).run(state, record=True, generator=generator).trajectory
+        )
         state, energies = path[-1], as_array(network.energy(path[1:])).astype(np.float64) / unit
         weights = weights - gaps[1:][part] @ energies
         spreads.append(energies.std(1))

@@ -118,13 +118,13 @@ class StateSpace:
 
     def boltzmann(self, temperature: float) -> Tensor:
         """The distribution `exp(−E/T) / Z`, with T in the network's `temperature_unit`."""
-        heat = check.positive("temperature", temperature) * self.network.temperature_unit
-        return ((self.energies.min() - self.energies.double()) / heat).softmax(0)
+        effective = check.positive("temperature", temperature) * self.network.temperature_unit
+        return ((self.energies.min() - self.energies.double()) / effective).softmax(0)
 
     def moves(self, temperature: float = 0.0) -> Tensor:
         """`(S, N, levels)`: the chance that an update gives a neuron each level, high to low."""
         temperature, network = check.number("temperature", temperature, 0), self.network
-        _require_room(self._digits.numel() * len(self._levels), "the table of moves")
+        _require_within_limit(self._digits.numel() * len(self._levels), "the table of moves")
         with torch.no_grad():
             field = torch.cat(
                 [hook(network, "deciding_field", part) for part in self.states.split(1 << 14)]
@@ -135,8 +135,8 @@ class StateSpace:
             return (
                 (gains - gains.amax(-1, True)) / (temperature * network.temperature_unit)
             ).softmax(-1)
-        coins = (torch.full_like(field, coin) for coin in (0.25, 0.75))
-        heads, tails = (network.neurons.update(field, self.states, 0.0, coin) for coin in coins)
+        draws = (torch.full_like(field, draw) for draw in (0.25, 0.75))
+        heads, tails = (network.neurons.update(field, self.states, 0.0, draw) for draw in draws)
         return (
             (heads[..., None] == self._levels).double() + (tails[..., None] == self._levels)
         ) / 2
@@ -146,11 +146,11 @@ class StateSpace:
 
         `start` is a state `(N,)` or a distribution `(S,)`; the result is `(max_steps + 1, S)`.
         """
-        _require_room(len(self) * (self.network.dynamics.max_steps + 1), "the result")
-        found, step, heat = [self._distribution(start)], None, None
+        _require_within_limit(len(self) * (self.network.dynamics.max_steps + 1), "the result")
+        found, step, effective = [self._distribution(start)], None, None
         for temperature in self.network.dynamics.temperatures():
-            if step is None or temperature != heat:
-                step, heat = self._step(self.moves(temperature), backward=False), temperature
+            if step is None or temperature != effective:
+                step, effective = self._step(self.moves(temperature), backward=False), temperature
             found.append(step(found[-1]))
         return torch.stack(found)[..., 0]
 
@@ -163,11 +163,11 @@ class StateSpace:
         `Asynchronous("poisson")` makes exactly N picks in a unit of time; `evolve` follows that.
         """
         marks = ordered_times(times)
-        _require_room(len(self) * len(marks), "the result")
-        heat = (
+        _require_within_limit(len(self) * len(marks), "the result")
+        effective = (
             hook(self.network.dynamics, "final_temperature") if temperature is None else temperature
         )
-        pick, chances = self._pick(self.moves(heat), backward=False), self._distribution(start)
+        pick, chances = self._pick(self.moves(effective), backward=False), self._distribution(start)
         means = self.network.size * chances.new_tensor(marks)
         found = chances.new_zeros(len(marks), len(self))
         # The number of picks by a given time is Poisson distributed. This bound covers its tail.
@@ -183,7 +183,7 @@ class StateSpace:
         What a row lacks of one is the chance of cycling for ever. For the "random" order, neurons
         are picked with replacement.
         """
-        _require_room(len(self) * len(self.fixed_points), "the table of basins")
+        _require_within_limit(len(self) * len(self.fixed_points), "the table of basins")
         step = self._step(self.moves(), backward=True)
         chances = (self._numbers[:, None] == self.fixed_points).double()
         for _ in range(MAX_BASIN_STEPS):
@@ -245,7 +245,7 @@ class StateSpace:
     def _shuffled(self, moves: Tensor) -> Operator:
         """The mean over all permutations, built up through the sets of neurons visited so far."""
         size = self.network.size
-        _require_room(len(self) << size, "averaging over the 'random' order")
+        _require_within_limit(len(self) << size, "averaging over the 'random' order")
         visits = [self._visit(moves, neuron, backward=False) for neuron in range(size)]
         sets = torch.arange(1 << size, device=moves.device)
         members = sets[:, None] >> torch.arange(size, device=moves.device) & 1
@@ -266,14 +266,14 @@ class StateSpace:
             if backward:
                 return lambda values: values[following]
             return lambda values: torch.zeros_like(values).index_add(0, following, values)
-        _require_room(len(self) ** 2, "the matrix of random synchronous steps")
+        _require_within_limit(len(self) ** 2, "the matrix of random synchronous steps")
         matrix = moves[:, 0]
         for chances in moves.unbind(1)[1:]:
             matrix = (matrix[:, :, None] * chances[:, None]).flatten(1)
         return lambda values: (matrix if backward else matrix.T) @ values
 
 
-def _require_room(entries: int, what: str) -> None:
+def _require_within_limit(entries: int, what: str) -> None:
     if entries > MAX_TABLE_ENTRIES:
         raise ValueError(
             f"{what} would take {entries} entries; the limit is {MAX_TABLE_ENTRIES}. Use fewer "

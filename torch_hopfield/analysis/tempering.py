@@ -15,7 +15,7 @@ from ..hints import ArrayLike
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
 from ..run.swaps import Ladder, Swaps
-from .equilibrium import evenly_along, log_states, path_lengths, under
+from .equilibrium import evenly_along, log_states, path_lengths, with_dynamics
 from .states import network_of
 
 MAX_ENTRIES = 1 << 28
@@ -88,12 +88,14 @@ def temper(
     check.ends_with("state", state, (network.size,))
     network.energy(state.reshape(-1, network.size)[:1])
     ladder = (
-        _own_ladder(network, state, generator) if temperatures is None else _checked(temperatures)
+        _chosen_ladder(network, state, generator)
+        if temperatures is None
+        else _checked(temperatures)
     )
     if resumed and len(ladder) != len(state):
         raise ValueError(f"the earlier result has {len(state)} temperatures, but got {len(ladder)}")
     replicas = state if resumed else state.expand(len(ladder), *state.shape)
-    states, energies, rate = _climb(network, replicas, ladder, steps, generator)
+    states, energies, rate = _run_ladder(network, replicas, ladder, steps, generator)
     if isinstance(model, AttractorMemory):
         states = states.unflatten(-1, model.shape)
     working = check.working_dtype(state.dtype, dtype)
@@ -111,7 +113,7 @@ def _checked(temperatures: Any) -> np.ndarray:
     return ladder
 
 
-def _climb(
+def _run_ladder(
     network: HopfieldNetwork, replicas: Tensor, temperatures: np.ndarray, steps: int, generator: Any
 ) -> tuple[Tensor, np.ndarray, np.ndarray]:
     """The states, the energies and the swap rates, from states `(R, ..., N)`."""
@@ -123,29 +125,29 @@ def _climb(
             f"the limit of {MAX_ENTRIES} entries or energies; use fewer, and go on from the "
             "result in a second call"
         )
-    holders = np.arange(chains * rungs).reshape(chains, rungs)
+    placement = np.arange(chains * rungs).reshape(chains, rungs)
     betas = 1 / temperatures.clip(min=1e-30)
-    ladder = Ladder(betas, holders, np.empty((steps, chains, rungs)), np.zeros_like(holders))
+    ladder = Ladder(betas, placement, np.empty((steps, chains, rungs)), np.zeros_like(placement))
     energy = None if network.couplings.linear else lambda state: network.energy(state) / unit
-    sampler = under(network, Tempered(network.dynamics, Swaps(ladder, energy)))
+    sampler = with_dynamics(network, Tempered(network.dynamics, Swaps(ladder, energy)))
     ends = sampler.run(replicas.movedim(0, -2).reshape(-1, size), generator=generator).state
-    states = ends[torch.from_numpy(holders.T).to(ends.device)].reshape(replicas.shape)
+    states = ends[torch.from_numpy(placement.T).to(ends.device)].reshape(replicas.shape)
     energies = (ladder.energies * unit).swapaxes(1, 2).reshape(steps, rungs, *batch)
     return states, energies, ladder.swaps.sum(0)[:-1] / max(1, steps * chains)
 
 
-def _own_ladder(network: HopfieldNetwork, state: Tensor, generator: Any) -> np.ndarray:
+def _chosen_ladder(network: HopfieldNetwork, state: Tensor, generator: Any) -> np.ndarray:
     starts = state.reshape(-1, network.size)[:PILOT_CHAINS]
     starts = starts if len(starts) else state.new_zeros(1, network.size)
     coldest = np.array([1e-30])
-    minima = _climb(network, starts[None], coldest, 20, generator)[0][0]
+    minima = _run_ladder(network, starts[None], coldest, 20, generator)[0][0]
     levels = [level for kind in network.neurons.modules() for level in getattr(kind, "levels", ())]
     width = (max(levels) - min(levels)) / 2 / network.temperature_unit
     typical = float(hook(network, "deciding_field", minima).square().mean().sqrt()) * width or 1.0
     cold = hook(network.dynamics, "final_temperature") or COLD * typical
     betas = 1 / np.geomspace(max(HOT * typical, 2 * cold), cold, PILOT_RUNGS)
     replicas = starts.expand(PILOT_RUNGS, *starts.shape)
-    energies = _climb(network, replicas, 1 / betas, PILOT_STEPS, generator)[1]
+    energies = _run_ladder(network, replicas, 1 / betas, PILOT_STEPS, generator)[1]
     spreads = energies[PILOT_STEPS // 2 :].std(0).mean(-1) / network.temperature_unit
     lengths = path_lengths(betas, spreads)
     return (

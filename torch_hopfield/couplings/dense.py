@@ -71,7 +71,7 @@ class Dense(Mirrored):
         bound = size * torch.maximum((gram @ gram).square().sum(), floor) ** 0.125
         return weight * (self.max_norm / bound)
 
-    def _spread(self) -> float:
+    def _initial_std(self) -> float:
         return (self.max_norm or 1) / 4 / self.size**0.5
 
     def _mirror(self, value: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ class Hebbian(Mirrored):
         mixing = None if self.mixing is None else "<matrix>"
         return format_arguments(self, **self._shown(), patterns=len(self.patterns), mixing=mixing)
 
-    def _spread(self) -> float:
+    def _initial_std(self) -> float:
         return max(1, len(self.patterns)) ** -0.5
 
     def _mirror(self, value: Tensor) -> Tensor:

@@ -119,8 +119,11 @@ class Layered(Structured):
         weight, link = weight.to(layer.dtype), cast(Any, self.links[place])
         if (margins := self._margins[place]) is None:
             return F.linear(layer, weight) if upward else layer @ weight
-        (padding, spare), images = margins, layer.unflatten(1, self.shapes[place + (not upward)])
-        form = link.stride, padding, link.dilation, link.groups, None if upward else spare
+        (padding, output_padding), images = (
+            margins,
+            layer.unflatten(1, self.shapes[place + (not upward)]),
+        )
+        form = link.stride, padding, link.dilation, link.groups, None if upward else output_padding
         return convolve(images, weight, *form).flatten(1)
 
 

@@ -87,7 +87,7 @@ class Local(Mirrored):
         sizes = {"shape": self.shape, "kernel": tuple(self.kernel.shape), "patterns": count}
         return format_arguments(self, **sizes | self._shown() | {"size": None})
 
-    def _spread(self) -> float:
+    def _initial_std(self) -> float:
         return self.kernel.numel() ** -0.5 / 4
 
     def _mirror(self, value: Tensor) -> Tensor:

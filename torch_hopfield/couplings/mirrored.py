@@ -47,7 +47,7 @@ class Mirrored(Structured):
             return
         with torch.no_grad():
             self.constraints.copy_(self._codes())
-            value = getattr(self, self._mirrored_name).normal_(std=self._spread())
+            value = getattr(self, self._mirrored_name).normal_(std=self._initial_std())
             if not is_sharded(value):
                 value.copy_(self._constrained(value))
 
@@ -56,14 +56,14 @@ class Mirrored(Structured):
 
     def _shown(self) -> dict[str, Any]:
         trainable = any(isinstance(own, nn.Parameter) for own in check.tensors_of(self))
-        hollow = {"self_coupling": False} if self._keeps_zero_diagonal else {}
+        zero_diagonal = {"self_coupling": False} if self._keeps_zero_diagonal else {}
         return {
             "size": self.size,
             "trainable": trainable,
             "symmetric": self._declared_symmetric,
-        } | hollow
+        } | zero_diagonal
 
-    def _spread(self) -> float:
+    def _initial_std(self) -> float:
         """The standard deviation of fresh entries."""
         raise NotImplementedError
 
@@ -105,17 +105,19 @@ class Mirrored(Structured):
             self._register_tensor("constraints", self._codes(), device=device)
 
     def _detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
-        symmetric, hollow = self._keeps_symmetry, self._keeps_zero_diagonal
+        symmetric, zero_diagonal = self._keeps_symmetry, self._keeps_zero_diagonal
         return (
             nearly_equal(value, self._mirror(value)) if symmetric is None else symmetric,
-            not (value.detach() * self._diagonal(value)).any() if hollow is None else hollow,
+            not (value.detach() * self._diagonal(value)).any()
+            if zero_diagonal is None
+            else zero_diagonal,
         )
 
-    def _decide(self, symmetric: bool, hollow: bool) -> None:
+    def _decide(self, symmetric: bool, zero_diagonal: bool) -> None:
         if self._keeps_symmetry is None:
             self._declared_symmetric = self._keeps_symmetry = symmetric
         if self._keeps_zero_diagonal is None:
-            self._keeps_zero_diagonal = hollow
+            self._keeps_zero_diagonal = zero_diagonal
 
     def _codes(self) -> Tensor:
         kept = self._keeps_symmetry, self._keeps_zero_diagonal
@@ -135,10 +137,12 @@ class Mirrored(Structured):
             )
         return self._constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
 
-    def _constrain(self, value: Tensor, symmetric: bool | None, hollow: bool | None) -> Tensor:
+    def _constrain(
+        self, value: Tensor, symmetric: bool | None, zero_diagonal: bool | None
+    ) -> Tensor:
         if symmetric:
             value = (value + self._mirror(value)) / 2
-        return value.masked_fill(self._diagonal(value), 0) if hollow else value
+        return value.masked_fill(self._diagonal(value), 0) if zero_diagonal else value
 
     def _detect_symmetry(self) -> bool:
         if self._overrides("field"):
@@ -150,10 +154,10 @@ class Mirrored(Structured):
         codes = saved.get("constraints")
         if not isinstance(codes, Tensor) or codes.shape != (2,) or not has_values(codes):
             return None
-        symmetric, hollow = codes.tolist()
-        return symmetric == KEPT, hollow == KEPT
+        symmetric, zero_diagonal = codes.tolist()
+        return symmetric == KEPT, zero_diagonal == KEPT
 
-    def _acting(self, saved: Saved) -> Tensor | None:
+    def _effective_saved(self, saved: Saved) -> Tensor | None:
         """The saved tensor, with the constraints of the module that saved it applied."""
         value = saved.get(self._mirrored_name)
         if value is None or not has_values(value):
@@ -166,7 +170,7 @@ class Mirrored(Structured):
         kept = self._keeps_symmetry, self._keeps_zero_diagonal
         if not any(kept) or kept == self._saved_constraints(saved):
             return
-        value = self._acting(saved)
+        value = self._effective_saved(saved)
         if value is not None and not nearly_equal(value, self._constrain(value, *kept)):
             raise self._mismatch(
                 f"has a {self._mirrored_name} that lacks the symmetry or the zero diagonal that "
@@ -181,7 +185,7 @@ class Mirrored(Structured):
         if theirs is not None:
             self._decide(*theirs)
         name, own = self._mirrored_name, (self._keeps_symmetry, self._keeps_zero_diagonal)
-        if theirs != own and (value := self._acting(saved)) is not None:
+        if theirs != own and (value := self._effective_saved(saved)) is not None:
             self._decide(*self._detect_constraints(value))
             if theirs is not None and not is_sharded(saved[name]):
                 saved[name] = value

@@ -96,7 +96,7 @@ class Sparse(Mirrored):
         places = torch.searchsorted(own, wanted).clamp(max=len(own) - 1)
         return places, own[places] == wanted
 
-    def _spread(self) -> float:
+    def _initial_std(self) -> float:
         return max(1, len(self.values) / self.size) ** -0.5 / 4
 
     def _mirror(self, value: Tensor) -> Tensor:

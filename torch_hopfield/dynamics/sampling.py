@@ -58,7 +58,7 @@ class Tempered(Dynamics):
 
     def run(self, system: System, state: Tensor, watch: Callback | None) -> Outcome:
         ladder = self.swaps.ladder
-        temperatures = (1 / ladder.betas)[None].repeat(len(ladder.holders), 0).flatten()
+        temperatures = (1 / ladder.betas)[None].repeat(len(ladder.replicas), 0).flatten()
         schedule = TemperatureSchedule((1.0,), self.max_steps, temperatures)
         system._plan = system._plan.replace(temperatures=schedule, swaps=self.swaps)
         system._pinned = ("temperatures",)

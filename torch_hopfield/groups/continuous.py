@@ -30,7 +30,7 @@ class PoseGroup(nn.Module):
         grid = _inverse_turns(poses)
         self._grid = Constant(torch.tensor(grid, dtype=torch.float64, device="cpu"))
         # The number of poses on the layer's grid.
-        self.order = len(grid) * math.prod(2 * reach + 1 for reach in self.reaches)
+        self.order = len(grid) * math.prod(2 * count + 1 for count in self.reaches)
 
     def orbit(self, patterns: Tensor) -> Tensor:
         """Each pattern at every turn and scale of the grid, at about its length: `(P, G, N)`."""
@@ -48,7 +48,7 @@ class PoseGroup(nn.Module):
         """`s · g(ξ)` for every pose g of the grid: `(B, P, order)`."""
         windows = torch.unflatten(states, -1, self.image)
         rows, columns = (
-            reach * stride for reach, stride in zip(self.reaches, self.strides, strict=True)
+            count * stride for count, stride in zip(self.reaches, self.strides, strict=True)
         )
         windows = F.pad(windows, (columns, columns, rows, rows))
         for dim, stride in enumerate(self.strides, start=2):

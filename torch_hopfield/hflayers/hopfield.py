@@ -14,8 +14,8 @@ from .._support.representation import format_arguments
 from .._support.tracing import outside_graph
 from ..errors import HopfieldWarning
 from ..layers.association import head_width
-from ..layers.masks import joint_mask, without_junk
-from ..retrieval import associate, tainted
+from ..layers.masks import joint_mask, zero_masked_nonfinite
+from ..retrieval import associate, with_query_nans
 from .core import Projections
 from .updates import fixed_updates, settle
 
@@ -157,7 +157,7 @@ class Hopfield(Checkpointed):
             query, keys, values, beta=beta, steps=1 + (updates or 0), similarity="dot",
             separation="softmax", mask=mask, dropout=self.dropout if self.training else 0.0,
         )  # fmt: skip
-        found = tainted(found, query)
+        found = with_query_nans(found, query)
         heads = found.transpose(1, 2) if self.batch_first else found.permute(2, 0, 1, 3)
         output = heads.flatten(2)
         if self.association_core.out_proj is not None:
@@ -269,7 +269,9 @@ class Hopfield(Checkpointed):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """Queries, keys and values as `(B, heads, ·, ·)`, and the mask on their scores."""
         parts = unpacked(given, INPUTS)
-        stored, state, projection = (self._admit(*pair) for pair in zip(INPUTS, parts, strict=True))
+        stored, state, projection = (
+            self._checked(*pair) for pair in zip(INPUTS, parts, strict=True)
+        )
         batches = [rows.shape[0] for rows in (stored, state, projection) if rows.shape[0] != 1]
         if any(size != batches[0] for size in batches) or stored.shape[1] != projection.shape[1]:
             raise ValueError(
@@ -280,8 +282,8 @@ class Hopfield(Checkpointed):
         batch = (stored[:, :0, :0] + state[:, :0, :0] + projection[:, :0, :0]).shape[0]
         sizes = batch, self.num_heads, state.shape[1], stored.shape[1]
         mask = mask_of(pairs, padding, sizes, state)
-        stored = without_junk(stored, mask)
-        projection = stored if parts[2] is parts[0] else without_junk(projection, mask)
+        stored = zero_masked_nonfinite(stored, mask)
+        projection = stored if parts[2] is parts[0] else zero_masked_nonfinite(projection, mask)
         query, keys, values = self._projected(
             stored, stored if parts[1] is parts[0] else state, projection
         )
@@ -303,7 +305,7 @@ class Hopfield(Checkpointed):
         query, keys, values = (x.expand(*sizes[:2], -1, -1) for x in (query, keys, values))
         return query, keys, values, mask
 
-    def _admit(self, name: str, rows: Tensor) -> Tensor:
+    def _checked(self, name: str, rows: Tensor) -> Tensor:
         rows = check.real(name, rows, check.placement(self)[0])
         if rows.ndim != 3:
             raise ValueError(

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.registration import Device
-from ..layers.masks import without_junk
+from ..layers.masks import zero_masked_nonfinite
 from ..retrieval import causal_mask
 from .hopfield import Hopfield, Input, mask_of, torch_function
 
@@ -56,7 +56,7 @@ class _Block(Checkpointed):
         found = self.self_attn(rows, padding, pairs)
         batch, length = rows.shape[:2] if self.batch_first else (rows.shape[1], rows.shape[0])
         mask = mask_of(pairs, padding, (batch, self.self_attn.num_heads, length, length), rows)
-        return self._added(norm, without_junk(rows, mask, self.batch_first), found)
+        return self._added(norm, zero_masked_nonfinite(rows, mask, self.batch_first), found)
 
     def _mask(
         self, mask: Tensor | None, causal: bool, query: Tensor, keys: Tensor

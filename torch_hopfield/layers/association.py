@@ -107,7 +107,7 @@ class Associating(Checkpointed):
             query,
             keys,
             values,
-            beta=self._beside_queries(beta) if isinstance(beta, Tensor) else beta,
+            beta=self._per_query(beta) if isinstance(beta, Tensor) else beta,
             steps=self.steps,
             similarity=self.similarity,
             separation=self.separation,
@@ -118,7 +118,7 @@ class Associating(Checkpointed):
             feedback=feedback,
         )
 
-    def _beside_queries(self, beta: Tensor) -> Tensor:
+    def _per_query(self, beta: Tensor) -> Tensor:
         return beta[:, None, None]
 
     def _heads(self, rows: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .._support.tracing import has_values
 from ..hints import Separation, Similarity
 from ..retrieval import causal_mask
 from .association import Associating, Beta, head_width, output_width
-from .masks import joint_mask, without_junk
+from .masks import joint_mask, zero_masked_nonfinite
 
 
 class HopfieldAttention(Associating, nn.MultiheadAttention):
@@ -105,13 +105,15 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         (batch, length), count = self._by_sample(query).shape[:2], self._by_sample(key).shape[1]
         sizes = batch, self.num_heads, length, count
         mask = joint_mask(attn_mask, key_padding_mask, sizes, query)
-        clean = without_junk(key, mask, self.batch_first)
-        value = clean if value is key else without_junk(value, mask, self.batch_first)
+        clean = zero_masked_nonfinite(key, mask, self.batch_first)
+        value = clean if value is key else zero_masked_nonfinite(value, mask, self.batch_first)
         projected = self._project(clean if query is key else query, clean, value)
         queries, keys, values = (self._heads(self._by_sample(rows)) for rows in projected)
         mask = None if mask is None else mask.to(queries.dtype)
         extended = self.bias_k is not None or self.add_zero_attn
-        causal = is_causal and key_padding_mask is None and not extended and _spares_the_past(mask)
+        causal = (
+            is_causal and key_padding_mask is None and not extended and _is_at_most_causal(mask)
+        )
         if causal:
             mask = None
         elif is_causal:
@@ -233,6 +235,6 @@ def _insist_on_forward(module: nn.Module, inputs: Any) -> None:
     """A hook that does nothing. Without any, torch's encoder layer skips `forward` in eval mode."""
 
 
-def _spares_the_past(mask: Tensor | None) -> bool:
+def _is_at_most_causal(mask: Tensor | None) -> bool:
     """Whether `mask` adds nothing to causality, so that the faster causal kernel can stand in."""
     return mask is None or (has_values(mask) and not mask.requires_grad and not mask.tril().any())

@@ -10,7 +10,7 @@ from .._support.checkpoint import Checkpointed
 from .._support.registration import Device
 from .._support.representation import format_arguments, none_if_default
 from .association import head_width
-from .masks import HIDING, padding_of
+from .masks import MASKED_BELOW, padding_of
 
 
 class _Pairs(NamedTuple):
@@ -88,7 +88,7 @@ class EnergyTransformer(Checkpointed):
         `key_padding_mask` `(..., L)` is True for padding, which has no effect and is not changed.
         Floats are added to a token's scores as a key, and from −9,000 down they mean padding.
         """
-        tokens, rows, pairs = self._admit(tokens, key_padding_mask)
+        tokens, rows, pairs = self._checked(tokens, key_padding_mask)
         energy, slope = self._evaluate(rows, pairs)
         size = torch.full_like(rows[:, :1, :1], self.step_size)
         for _ in range(self.steps):
@@ -105,7 +105,7 @@ class EnergyTransformer(Checkpointed):
 
     def energy(self, tokens: Tensor, key_padding_mask: Tensor | None = None) -> Tensor:
         """E, from `(..., L, E)` to `(...)`."""
-        tokens, rows, pairs = self._admit(tokens, key_padding_mask)
+        tokens, rows, pairs = self._checked(tokens, key_padding_mask)
         return self._evaluate(rows, pairs)[0].reshape(tokens.shape[:-2])
 
     def extra_repr(self) -> str:
@@ -113,7 +113,7 @@ class EnergyTransformer(Checkpointed):
         head_dim = none_if_default(self.head_dim, self.embed_dim / self.num_heads)
         return format_arguments(self, embed_dim=self.embed_dim, **sizes, head_dim=head_dim)
 
-    def _admit(self, tokens: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor, _Pairs]:
+    def _checked(self, tokens: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor, _Pairs]:
         tokens = check.real("tokens", tokens, self.patterns.device)
         if len(check.ends_with("tokens", tokens, (self.embed_dim,))) == 0:
             raise ValueError(
@@ -123,7 +123,7 @@ class EnergyTransformer(Checkpointed):
         shifts = torch.zeros_like(rows[..., 0])
         if padding is not None:
             shifts = padding_of(tokens, padding, "token").reshape(shifts.shape)
-        present = ~(shifts <= HIDING)
+        present = ~(shifts <= MASKED_BELOW)
         places = torch.arange(rows.shape[1], device=rows.device)
         allowed = present[:, :, None] & present[:, None] & (places[:, None] != places)
         partnered = allowed.any(-1)

@@ -8,7 +8,7 @@ from .._support import checks as check
 from .._support.registration import Device
 from .._support.tensors import fill
 from ..hints import Separation, Similarity
-from ..retrieval import tainted
+from ..retrieval import with_query_nans
 from .association import Associating, Beta, head_width, output_width
 
 KEY_SPREAD, PROJECTION_GAIN = 1 / 8, 4.0
@@ -85,7 +85,7 @@ class HopfieldLookup(Associating):
         stored = self.keys if self.values is None else self.values
         queries, keys, values = (self._heads(part[None]) for part in (rows, self.keys, stored))
         found, weights = self._associate(queries, keys, values, need_weights)
-        found = tainted(found, queries)[0].transpose(0, 1).reshape(*batch, rows.shape[1])
+        found = with_query_nans(found, queries)[0].transpose(0, 1).reshape(*batch, rows.shape[1])
         output = self.out_proj(found)
         if weights is None:
             return output

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support import checks as check
 
 # Models that cannot use −∞ hide a row with −10,000 or less, which half precision rounds a little.
-HIDING = -9000.0
+MASKED_BELOW = -9000.0
 
 
 def additive_mask(name: str, mask: Tensor, like: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def joint_mask(
     return padding if pairs is None else pairs + padding
 
 
-def without_junk(rows: Tensor, mask: Tensor | None, batch_first: bool = True) -> Tensor:
+def zero_masked_nonfinite(rows: Tensor, mask: Tensor | None, batch_first: bool = True) -> Tensor:
     """`rows` with zeros for NaN and huge entries, in those that `mask` hides from every query.
 
     A weight of zero does not cancel NaN, in the output or in a gradient. Ordinary entries stay,
@@ -65,7 +65,7 @@ def without_junk(rows: Tensor, mask: Tensor | None, batch_first: bool = True) ->
     """
     if mask is None or not rows.is_floating_point():
         return rows
-    hidden = (mask <= HIDING).all(-2)
+    hidden = (mask <= MASKED_BELOW).all(-2)
     hidden = hidden[None] if hidden.ndim == 1 else hidden.all(1)
     if rows.ndim == 2:
         hidden = hidden.all(0)

@@ -7,7 +7,7 @@ from .._support import checks as check
 from .._support.registration import Device
 from ..hints import Separation
 from .association import Associating, Beta, head_width, output_width
-from .masks import padding_of, without_junk
+from .masks import padding_of, zero_masked_nonfinite
 from .ragged import Bags, as_rows
 
 
@@ -106,7 +106,7 @@ class HopfieldPooling(Associating):
         if key_padding_mask is not None:
             mask = padding_of(bag, key_padding_mask, "instance")
             mask = mask.reshape(instances.shape[0], 1, 1, length)
-        instances = without_junk(instances, mask)[:, None]
+        instances = zero_masked_nonfinite(instances, mask)[:, None]
         queries = (
             (self.queries @ self.key_weight).flatten(0, 1).expand(instances.shape[0], 1, -1, -1)
         )
@@ -120,7 +120,7 @@ class HopfieldPooling(Associating):
 
     def _pool_rows(self, rows: Tensor, bags: Bags) -> tuple[Tensor, Tensor]:
         beta = self._beta(rows.device, rows.dtype)
-        beta = self._beside_queries(beta)[:, 0] if isinstance(beta, Tensor) else beta
+        beta = self._per_query(beta)[:, 0] if isinstance(beta, Tensor) else beta
         scores = rows @ (self.queries @ self.key_weight).flatten(0, 1).T
         for _ in range(self.steps - 1):
             means = bags.means(rows, bags.weigh(beta * scores, self.separation))
@@ -152,5 +152,5 @@ class HopfieldPooling(Associating):
             "bhqe,hde->bhqd", torch.unflatten(means[:, 0], 1, (self.num_heads, -1)), weight
         )
 
-    def _beside_queries(self, beta: Tensor) -> Tensor:
+    def _per_query(self, beta: Tensor) -> Tensor:
         return beta.repeat_interleave(self.queries.shape[1])[:, None]

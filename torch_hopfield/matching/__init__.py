@@ -1,8 +1,8 @@
-"""The search for the pattern and the pose behind a cue, and for patterns in a scene."""
+"""Template matching under rotation, scale and shift: within a cue, and anywhere in a scene."""
 
-from .candidates import Found
+from .candidates import PoseMatch
 from .exhaustive import ExhaustiveSearch
 from .matcher import PoseMatcher
 from .scene import Matches
 
-__all__ = ["ExhaustiveSearch", "Found", "Matches", "PoseMatcher"]
+__all__ = ["ExhaustiveSearch", "Matches", "PoseMatch", "PoseMatcher"]

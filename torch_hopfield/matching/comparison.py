@@ -1,4 +1,4 @@
-"""A cue beside an entry, pixel by pixel, which gives the exact pose and the grounds for a verdict.
+"""Aligns a template with a cue pixel by pixel (Lucas-Kanade), and measures their local correlation.
 
 The cue is read in the entry's frame. Both keep only their *detail*, the difference of a fine and a
 broad blur. In each small *window*, the cue's detail is then fitted as a multiple of the entry's.
@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..groups.poses import centred_axis, inside, mapped, sample
-from .candidates import Candidates, motions, solved
+from .acceptance import Windows
+from .candidates import Candidates, solve_damped, warp_jacobian
 from .pictures import ROUNDING, Blur, Pictures, correlation, mean, median, spaced
-from .verdict import Windows
 
 # The widths of the two blurs and of a window, and the distance between windows, in pixels.
 FINE, BROAD, WINDOW, STRIDE = 0.8, 2.5, 2.5, 2
@@ -55,8 +55,8 @@ class Comparison:
             `(B, K, 4, 4)`: the quadratic form by which a change of pose spoils the correlation.
         """
         sharp, softening = self.detail, self.fine(self.detail) - self.detail
-        changes = motions(*self.slopes, self.down[:, None], self.across)
-        design = torch.stack([sharp, softening, *changes], 2).flatten(3)
+        jacobian = warp_jacobian(*self.slopes, self.down[:, None], self.across)
+        design = torch.stack([sharp, softening, *jacobian], 2).flatten(3)
         softness = sharp.new_zeros(())
         for _ in range(steps):
             seen = self._detail(self._seen())
@@ -68,7 +68,7 @@ class Comparison:
             weighted = design * (weight * gain).expand_as(seen).flatten(2)[:, :, None]
             left = (weight * torch.addcmul(seen, gain, self.detail, value=-1)).flatten(2)
             normal = weighted @ design.mT
-            fit = solved(normal, (left[:, :, None] @ design.mT).mT)
+            fit = solve_damped(normal, (left[:, :, None] @ design.mT).mT)
             self.found = self.found.moved(fit[..., 2:], 0)
             softness = (softness + fit[..., 1]).clamp(*SOFTNESS)
             self.detail = torch.addcmul(sharp, softness[..., None, None, None], softening)
@@ -85,8 +85,8 @@ class Comparison:
         )
         seen = self._seen()
         products, area = self._products(self._detail(seen)), self.area * STRIDE**2
-        likeness = correlation(self.values, seen.detach(), self.counted)
-        return Windows(*products, self._noise(), roundness, area, likeness)
+        global_correlation = correlation(self.values, seen.detach(), self.counted)
+        return Windows(*products, self._noise(), roundness, area, global_correlation)
 
     def _seen(self) -> Tensor:
         places = mapped(self.found.turn, self.found.offset, self.across, self.down)
@@ -113,8 +113,8 @@ class Comparison:
     def _noise(self) -> Tensor:
         """The variance that white noise in the cue adds to its detail."""
         # These differences are 0 along edges. White noise gives a median of 6 · 0.6745 deviations.
-        rough = self.cues.values.detach().diff(2, -1).diff(2, -2).abs()
-        variance = (median(rough) / (6 * 0.6745)).square().mean(1, True)[:, None]
+        curvature = self.cues.values.detach().diff(2, -1).diff(2, -2).abs()
+        variance = (median(curvature) / (6 * 0.6745)).square().mean(1, True)[:, None]
         # Beyond this scale the points lie too far apart to average any more of the cue's pixels.
         scale = self.found.turn.abs().clamp(max=1.5)[..., None, None, None]
         fine, broad = ((width * scale).square() + 1 / 6 for width in (FINE, BROAD))

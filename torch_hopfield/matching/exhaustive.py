@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._support.chunks import chunks
 from ..groups import Group
-from .candidates import Candidates, Found
-from .catalogue import LEAST_SIDE, working_factor
+from .candidates import Candidates, PoseMatch
 from .comparison import Comparison
 from .pictures import Pictures, resampled
+from .templates import LEAST_SIDE, working_factor
 
 # A flat pattern has no correlation. A cue matches it by lying within this share of its level.
 FLAT_TOLERANCE = 0.05
@@ -33,7 +33,9 @@ class ExhaustiveSearch:
     def nearest(self, cues: Tensor, known: Tensor | None) -> Tensor:
         return self._best(cues, known, 1)[0][:, 0]
 
-    def find(self, cues: Tensor, known: Tensor | None, count: int, judge: bool = False) -> Found:
+    def find(
+        self, cues: Tensor, known: Tensor | None, count: int, verify: bool = False
+    ) -> PoseMatch:
         """The most similar pattern, then the next `count − 1` in the order of their overlaps."""
         index, element = self._best(cues, known, count)
         parts = chunks(count, 4 * cues.numel())
@@ -42,8 +44,8 @@ class ExhaustiveSearch:
         order = _first(overlap + 3 * (index == index[:, :1]), count)
         allowed = torch.ones_like(index, dtype=torch.bool)
         index, element, overlap = (x.gather(1, order) for x in (index, element, overlap))
-        found = Found(index, element, overlap, allowed, allowed)
-        return found._replace(convincing=self._convincing(cues, known, found)) if judge else found
+        found = PoseMatch(index, element, overlap, allowed, allowed)
+        return found._replace(accepted=self._accepted(cues, known, found)) if verify else found
 
     def blend(self, cues: Tensor, known: Tensor | None, beta: float) -> tuple[Tensor, Tensor]:
         """The patterns' mean under a softmax over patterns and elements, and the best pattern."""
@@ -68,7 +70,7 @@ class ExhaustiveSearch:
             found.append((index, elements.gather(1, index)))
         return torch.cat([index for index, _ in found]), torch.cat([each for _, each in found])
 
-    def _convincing(self, cues: Tensor, known: Tensor | None, found: Found) -> Tensor:
+    def _accepted(self, cues: Tensor, known: Tensor | None, found: PoseMatch) -> Tensor:
         posed, weights = self._posed(found.index, found.element)
         weights = weights if known is None else weights * known[:, None]
         trials = len(self.patterns) * self.group.order
@@ -161,7 +163,7 @@ def _alike(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
     """
     first, second = (_centred(x.flatten(1), weights.flatten(1))[0] for x in (cues, posed))
     errors = first - (first * second).sum(1, True) * second
-    likeness = [
+    autocorrelation = [
         sum(
             (x.view_as(cues) * x.view_as(cues).roll(1, dim)).flatten(1).sum(1, True)
             for dim in (2, 3)
@@ -169,7 +171,7 @@ def _alike(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
         / 2
         for x in (errors, second)
     ]
-    noisy = likeness[0] * likeness[1] <= SMOOTH * errors.square().sum(1, True) + 1e-4
+    noisy = autocorrelation[0] * autocorrelation[1] <= SMOOTH * errors.square().sum(1, True) + 1e-4
     counted, factor = weights.amin(1, True), working_factor(cues.shape[2:], cues.shape[2:])
     seen, entries = (resampled(Pictures(x, counted), factor) for x in (cues, posed))
     still = torch.zeros_like(noisy, dtype=torch.complex64)
@@ -178,4 +180,4 @@ def _alike(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
         Pictures(seen.values, None),
         Candidates(noisy.long(), still + 1, still),
     )
-    return noisy | comparison.windows().convincing()
+    return noisy | comparison.windows().accepted()

@@ -1,4 +1,4 @@
-"""A memory's way into the searches over `Poses`. It checks input, and builds each when needed."""
+"""Template matching over `Poses` for a memory. It checks input, and builds each search lazily."""
 
 import math
 from functools import cached_property
@@ -12,11 +12,11 @@ from .._support import checks as check
 from .._support.tracing import has_values
 from ..groups import PoseGroup
 from ..groups.poses import angle_range
-from .candidates import Found
-from .catalogue import Catalogue, boxes
+from .candidates import PoseMatch
 from .pictures import Pictures
 from .scene import Matches, SceneSearch
 from .search import FINALISTS, PoseSearch
+from .templates import Templates, boxes
 
 MAX_SCENE_ENTRIES = 1 << 28
 
@@ -28,15 +28,17 @@ class PoseMatcher:
         self.group, self.patterns, self.masks = group, patterns, masks
         self._stamp = _stamp(group, patterns, masks)
 
-    def serves(self, group: PoseGroup, patterns: Tensor, masks: Tensor | None) -> bool:
+    def is_current(self, group: PoseGroup, patterns: Tensor, masks: Tensor | None) -> bool:
         """Whether nothing has been replaced or written to since it was built."""
         return _stamp(group, patterns, masks) == self._stamp
 
     def nearest(self, cues: Tensor, known: Tensor | None) -> Tensor:
         return self.find(cues, known, 1).index[:, 0]
 
-    def find(self, cues: Tensor, known: Tensor | None, count: int, judge: bool = False) -> Found:
-        """The verdict comes with the overlap, so it is given whether `judge` asks for it or not."""
+    def find(
+        self, cues: Tensor, known: Tensor | None, count: int, verify: bool = False
+    ) -> PoseMatch:
+        """Acceptance costs nothing more here, so it is given whatever `verify` says."""
         if not has_values(cues):
             raise ValueError(
                 "the search over Poses depends on values, so it cannot be traced, exported or "
@@ -44,7 +46,7 @@ class PoseMatcher:
             )
         if len(cues) == 0:
             nothing = cues.new_zeros(0, count) + cues.sum()
-            return Found(
+            return PoseMatch(
                 nothing.long(), cues.new_zeros(0, count, 5), nothing, *[nothing.bool()] * 2
             )
         return self._in_cues.find(self._pictures(cues, known), count)
@@ -64,7 +66,7 @@ class PoseMatcher:
     def _in_cues(self) -> PoseSearch:
         poses = self.group.poses
         return PoseSearch(
-            poses, Catalogue(self._pictures(self.patterns.detach(), self.masks), poses.mirror)
+            poses, Templates(self._pictures(self.patterns.detach(), self.masks), poses.mirror)
         )
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Images of which only some pixels count, and how they are blurred, shrunk and evened out."""
+"""Images of which only some pixels count, and how they are blurred, shrunk and normalised."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..groups.poses import centred_axis
 
-# Evening out: the blur that hides noise, and the window in which slopes are compared, in pixels.
+# For normalising: the blur that hides noise, and the window in which slopes are compared, in
+# pixels.
 DENOISE, SLOPE_WINDOW = 0.6, 1.5
 # Slopes below `FAINT_SLOPE · fade²` times the mean one are not magnified.
 FAINT_SLOPE = 0.025
@@ -109,12 +110,13 @@ def median(images: Tensor) -> Tensor:
     return ordered[..., ordered.shape[-1] // 2, None, None]
 
 
-def evened(pictures: Pictures, fade: float) -> Tensor:
+def illumination_normalised(pictures: Pictures, decay_length: float) -> Tensor:
     """The pictures with their light taken out: every edge is about as strong as any other.
 
     Each slope is divided by the size of those around it, and the slopes are added up again, so
-    that an edge dies away over `fade` pixels. The border of a shadow then counts no more than a
-    faint line, and blank or hidden areas are 0. The longer the fade, the less a picture changes.
+    that an edge dies away over `decay_length` pixels. The border of a shadow then counts no more
+    than a faint line, and blank or hidden areas are 0. The longer the fade, the less a picture
+    changes.
     """
     values, weights = pictures
     blur = Blur(values, DENOISE)
@@ -126,21 +128,21 @@ def evened(pictures: Pictures, fade: float) -> Tensor:
         across = across * weights[..., 1:] * weights[..., :-1]
     down, across = F.pad(down, (0, 0, 0, 1)), F.pad(across, (0, 1))
     energy = Blur(values, SLOPE_WINDOW)((down.square() + across.square()).mean(-3, True))
-    faint = FAINT_SLOPE * fade**2 * mean(energy.sqrt(), weights)
+    faint = FAINT_SLOPE * decay_length**2 * mean(energy.sqrt(), weights)
     gain = (energy + faint.square() + ROUNDING).rsqrt()
     down, across = down * gain, across * gain
-    even = _leaky_sum(down.roll(1, -2) - down + across.roll(1, -1) - across, fade)
-    return even if weights is None else even * weights
+    normalised = _leaky_sum(down.roll(1, -2) - down + across.roll(1, -1) - across, decay_length)
+    return normalised if weights is None else normalised * weights
 
 
-def _leaky_sum(curvature: Tensor, fade: float) -> Tensor:
+def _leaky_sum(curvature: Tensor, decay_length: float) -> Tensor:
     """The solution x of `x / fade² − ∇²x = curvature`."""
     height, width = curvature.shape[-2:]
-    padded = [16 * math.ceil((side + 3 * fade) / 16) for side in (height, width)]
+    padded = [16 * math.ceil((side + 3 * decay_length) / 16) for side in (height, width)]
     rows, columns = (
         2 - 2 * (torch.arange(side, device=curvature.device) * (2 * math.pi / side)).cos()
         for side in padded
     )
-    response = 1 / (rows[:, None] + columns[: padded[1] // 2 + 1] + fade**-2)
+    response = 1 / (rows[:, None] + columns[: padded[1] // 2 + 1] + decay_length**-2)
     spectrum = torch.fft.rfft2(curvature, padded) * response.to(curvature.dtype)
     return torch.fft.irfft2(spectrum, padded)[..., :height, :width]

@@ -1,4 +1,4 @@
-"""A disc of an image as the harmonics on its rings, where a turn only changes their phases."""
+"""Circular harmonics of a disc of an image. A rotation only changes their phases."""
 
 import math
 from typing import Any

@@ -1,7 +1,7 @@
 """Gauss-Newton steps on a coarse grid, which turn many rough poses into good ones at little cost.
 
-The evened cue is read where a pose puts a grid of the entry's points, and fitted as a multiple of
-the evened entry, moved a little.
+The normalised cue is read where a pose puts a grid of the entry's points, and fitted as a multiple
+of the normalised entry, moved a little.
 """
 
 import math
@@ -11,9 +11,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..groups.poses import centred_axis, inside
-from .candidates import LEEWAY, Candidates, Ranges, grouped, motions, solved
-from .catalogue import Catalogue
+from .candidates import (
+    SEARCH_MARGIN,
+    Candidates,
+    Ranges,
+    order_by_label,
+    solve_damped,
+    warp_jacobian,
+)
 from .pictures import Blur
+from .templates import Templates
 
 # The cue is blurred for scales that lie this factor apart.
 SCALE_RATIO = 1.2
@@ -23,18 +30,18 @@ BLUR = 0.55
 # squared error is `OUTLIER_RATIO` times the mean one, plus (`ERROR_FLOOR` × contrast)².
 OUTLIER_RATIO, ERROR_FLOOR = 0.5, 0.3
 # A candidate is compared with so many better ones of its entry, to see whether it repeats one.
-TWINS = 8
+DUPLICATE_WINDOW = 8
 
 
-class Tower:
-    """Evened cues `(B, C, H, W)`, blurred once for each scale and stacked, to be read at once."""
+class ScaleSpace:
+    """Normalised cues `(B, C, H, W)`, blurred once for each scale and stacked into one image."""
 
     def __init__(
-        self, even: Tensor, known: Tensor | None, width: float, scales: list[float]
+        self, normalised: Tensor, known: Tensor | None, width: float, scales: list[float]
     ) -> None:
-        self.frame, self.scales, self.masked = even.shape[-2:], scales, known is not None
-        planes = even if known is None else torch.cat([even, known], 1)
-        self.floors = torch.cat([Blur(planes, width * scale)(planes) for scale in scales], -2)
+        self.frame, self.scales, self.masked = normalised.shape[-2:], scales, known is not None
+        planes = normalised if known is None else torch.cat([normalised, known], 1)
+        self.levels = torch.cat([Blur(planes, width * scale)(planes) for scale in scales], -2)
 
     def read(self, turn: Tensor, centre: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """The cues `(B, K, C, n)` and weights `(B, K, n)` at `points` `(3, n)`, posed `(B, K)`."""
@@ -46,11 +53,11 @@ class Tower:
         if count > 1:
             rows.clamp_((1 - height) / 2, (height - 1) / 2)
             low, high = self.scales[0], self.scales[-1]
-            floor = (turn.abs() / low).log() * ((count - 1) / math.log(high / low))
-            rows += (floor.round().clamp(0, count - 1)[..., None] - (count - 1) / 2) * height
+            level = (turn.abs() / low).log() * ((count - 1) / math.log(high / low))
+            rows += (level.round().clamp(0, count - 1)[..., None] - (count - 1) / 2) * height
         columns *= 2 / width
         rows *= 2 / (height * count)
-        seen = F.grid_sample(self.floors, places.mT, padding_mode="border", align_corners=False)
+        seen = F.grid_sample(self.levels, places.mT, padding_mode="border", align_corners=False)
         if self.masked:
             seen, weights = seen[:, :-1], weights * (2 * seen[:, -1] - 1).clamp(min=0).square()
         return seen.transpose(1, 2), weights
@@ -60,53 +67,59 @@ class Refinement:
     """Each entry on a grid of `shape` points, `spacing` apart, around its anchor."""
 
     def __init__(
-        self, catalogue: Catalogue, anchors: Tensor, shape: tuple[int, int], spacing: float
+        self, templates: Templates, anchors: Tensor, shape: tuple[int, int], spacing: float
     ) -> None:
-        self.anchors, self.frame = anchors, catalogue.frame
-        self.width, self.spread = max(0.6, BLUR * spacing), catalogue.spread
+        self.anchors, self.frame = anchors, templates.frame
+        self.width, self.spread = max(0.6, BLUR * spacing), templates.spread
         self.down, self.across = (spacing * centred_axis(side, anchors.real) for side in shape)
         rows, columns = torch.cartesian_prod(self.down, self.across).T
         self.points = torch.stack([columns, rows, torch.ones_like(rows)])
-        sketches = [self._sketch(*part) for part in catalogue.evened()]
-        self.sketches, self.weights = map(torch.cat, zip(*sketches, strict=True))
+        samples = [self._sample(*part) for part in templates.illumination_normalised()]
+        self.samples, self.weights = map(torch.cat, zip(*samples, strict=True))
 
-    def tower(self, even: Tensor, known: Tensor | None, ranges: Ranges) -> Tower:
-        return Tower(even, known, self.width, ranges.poses.scales(SCALE_RATIO))
+    def scale_space(self, normalised: Tensor, known: Tensor | None, ranges: Ranges) -> ScaleSpace:
+        return ScaleSpace(normalised, known, self.width, ranges.poses.scales(SCALE_RATIO))
 
     def improve(
-        self, tower: Tower, found: Candidates, ranges: Ranges, steps: int
+        self, scale_space: ScaleSpace, found: Candidates, ranges: Ranges, steps: int
     ) -> tuple[Candidates, Tensor]:
         """The candidates after `steps`, and the share of the variance that each then explains."""
         anchors, own = self.anchors[found.entries], self.weights[found.entries]
-        values, by_row, by_column = self.sketches[found.entries].unbind(-2)
-        changes = motions(by_row, by_column, self.points[1], self.points[0])
-        design, contrast = torch.stack([values, *changes, values], -2), None
+        values, by_row, by_column = self.samples[found.entries].unbind(-2)
+        jacobian = warp_jacobian(by_row, by_column, self.points[1], self.points[0])
+        design, contrast = torch.stack([values, *jacobian, values], -2), None
         for _ in range(steps):
-            seen, weights = tower.read(found.turn, found.offset + found.turn * anchors, self.points)
+            seen, weights = scale_space.read(
+                found.turn, found.offset + found.turn * anchors, self.points
+            )
             weights *= own
             if contrast is not None:
-                weights *= _trust(seen, values, weights, contrast)
+                weights *= _robust_weights(seen, values, weights, contrast)
             design[..., 5, :] = seen
             moments = ((design * weights[..., None, None, :]) @ design.mT).sum(2)
             contrast = (moments[..., 0, 5] / (moments[..., 0, 0] + 1e-7)).clamp(min=0)[..., None]
-            fit = solved(moments[..., :5, :5], moments[..., :5, 5:])
+            fit = solve_damped(moments[..., :5, :5], moments[..., :5, 5:])
             found = found.moved(fit[..., 1:] / (fit[..., :1].abs() + 1e-6), anchors)
-            found = ranges.confined(found, anchors, LEEWAY)
+            found = ranges.confined(found, anchors, SEARCH_MARGIN)
         explained = (fit * moments[..., :5, 5]).sum(-1) * (fit[..., 0] > 0)
         return found, explained / (moments[..., 5, 5] + 1e-4 * weights.shape[-1])
 
-    def repeats(self, found: Candidates, fit: Tensor) -> Tensor:
+    def duplicates(self, found: Candidates, fit: Tensor) -> Tensor:
         """Which candidates repeat a better one in entry and pose."""
         # Sorted by entry, and by fit within each, a candidate's twins are just before it.
-        order = grouped(found.entries, fit)
+        order = order_by_label(found.entries, fit)
         entries, turn, offset = found.at(order)
         parts = torch.view_as_real(turn), torch.view_as_real(offset) / (2 * self.spread)
         places = torch.cat([*parts, entries[..., None].to(fit.dtype)], -1)
-        earlier = F.pad(places, (0, 0, TWINS, 0), value=-1).unfold(1, TWINS, 1)[:, :-1]
-        twins = ((earlier - places[..., None]).square().sum(2) < 0.01).any(-1)
-        return torch.zeros_like(twins).scatter(1, order, twins)
+        earlier = F.pad(places, (0, 0, DUPLICATE_WINDOW, 0), value=-1).unfold(
+            1, DUPLICATE_WINDOW, 1
+        )[:, :-1]
+        duplicates = ((earlier - places[..., None]).square().sum(2) < 0.01).any(-1)
+        return torch.zeros_like(duplicates).scatter(1, order, duplicates)
 
-    def _sketch(self, entries: Tensor, even: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _sample(
+        self, entries: Tensor, normalised: Tensor, known: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """Values and slopes `(n, C, 3, points)`, with a mean square of 1, and their weights."""
         anchors = self.anchors[entries, None, None]
         rows, columns = self.down - anchors.imag, self.across + anchors.real
@@ -116,9 +129,9 @@ class Refinement:
             width = (self.width**2 + 0.25) ** 0.5
             return Blur(images, width, rows + down, columns + across)(images).flatten(-2)
 
-        values = read(even)
-        by_row = 2 * (read(even, 0.25) - read(even, -0.25))
-        by_column = 2 * (read(even, 0, 0.25) - read(even, 0, -0.25))
+        values = read(normalised)
+        by_row = 2 * (read(normalised, 0.25) - read(normalised, -0.25))
+        by_column = 2 * (read(normalised, 0, 0.25) - read(normalised, 0, -0.25))
         size = values.square().mean((1, 2), True).sqrt()[..., None] + 1e-4
         weights = inside(columns, rows.mT, self.frame, 1.0).flatten(1)
         if known is not None:
@@ -126,7 +139,7 @@ class Refinement:
         return torch.stack([values, by_row, by_column], -2) / size, weights
 
 
-def _trust(seen: Tensor, values: Tensor, weights: Tensor, contrast: Tensor) -> Tensor:
+def _robust_weights(seen: Tensor, values: Tensor, weights: Tensor, contrast: Tensor) -> Tensor:
     errors = torch.addcmul(seen, contrast[..., None], values, value=-1).square_().mean(2)
     usual = (errors * weights).sum(-1, True) / (weights.sum(-1, True) + 1e-6)
     usual = OUTLIER_RATIO * usual + (ERROR_FLOOR * contrast).square() + 1e-6

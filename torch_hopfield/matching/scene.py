@@ -11,27 +11,27 @@ from torch import Tensor
 from .._support.chunks import chunks
 from ..groups.poses import Pose, Poses
 from .candidates import Candidates, Ranges
-from .catalogue import Catalogue, boxes
-from .judging import SHARPENED_FROM, judge, sharpened
-from .pictures import Pictures, evened, resampled
-from .refinement import Refinement, Tower
-from .rivals import Claims, standing
+from .pictures import Pictures, illumination_normalised, resampled
+from .refinement import Refinement, ScaleSpace
 from .scan import Scan
+from .suppression import Detections, non_maximum_suppression
+from .templates import Templates, boxes
+from .verification import REFINED_FROM_FACTOR, refined_at_full_size, verify
 
 # The largest side of a tile in working pixels, without the margin that it shares with the next.
 TILE = 448
 # Scales within this factor share one shrunk copy of the scene.
 OCTAVE = 2.05
 # The places that are tried in a tile: a fixed number, and one more for so many squared spreads.
-LEAST_PLACES, ROOM_FOR_A_PLACE = 32, 1.5
+LEAST_PLACES, AREA_PER_PLACE = 32, 1.5
 # For each round of refinement: its steps, and the share of variance that a candidate must explain.
 ROUNDS = (2, 0.28), (3, 0.4)
 # A part is reported if this share of it lies within the scene.
 LEAST_IN_FRAME = 0.75
 
-Span = tuple[float, float]
+Interval = tuple[float, float]
 # The rows and the columns in which a tile answers for the centres of patterns.
-Core = tuple[Span, ...]
+Core = tuple[Interval, ...]
 
 
 class Matches(NamedTuple):
@@ -63,90 +63,97 @@ class SceneSearch:
     def __init__(self, poses: Poses, patterns: Pictures) -> None:
         self.poses, self.frame = poses, patterns.frame
         cropped, self.origins = _cropped(patterns)
-        self.catalogue = catalogue = Catalogue(cropped, poses.mirror)
-        self.scan = Scan(poses, catalogue)
-        spacing, widest = self.scan.spacing, 4 * catalogue.spread
-        rows, columns = (max(4, round(min(side, widest) / spacing)) for side in catalogue.frame)
-        self.grid = Refinement(catalogue, catalogue.centres, (rows, columns), spacing)
+        self.templates = templates = Templates(cropped, poses.mirror)
+        self.scan = Scan(poses, templates)
+        spacing, widest = self.scan.spacing, 4 * templates.spread
+        rows, columns = (max(4, round(min(side, widest) / spacing)) for side in templates.frame)
+        self.grid = Refinement(templates, templates.centres, (rows, columns), spacing)
 
     @torch.no_grad()
     def locate(self, scene: Pictures, min_overlap: float | None, most: int | None) -> Matches:
         """`scene` is `(1, C, H, W)`."""
-        catalogue, factor = self.catalogue, self.catalogue.factor
-        parts = [Claims.none(catalogue)]
+        templates, factor = self.templates, self.templates.factor
+        parts = [Detections.none(templates)]
         for scales in _octaves(*self.poses.scale):
             longest = TILE * factor * self._zoom(scales)
-            for core in itertools.product(*(_spans(side, longest) for side in scene.frame)):
+            for core in itertools.product(*(_intervals(side, longest) for side in scene.frame)):
                 parts += self._in_tile(scene, core, scales, min_overlap)
-        claims = Claims(*map(torch.cat, zip(*parts, strict=True)))
-        kept = standing(claims, catalogue)[:most]
-        found = self._sharpened(scene, Candidates(*(part[None, kept] for part in claims[:3])))
-        found = self._ranges(self.poses.scale).confined(found, catalogue.centres[found.entries])
+        detections = Detections(*map(torch.cat, zip(*parts, strict=True)))
+        kept = non_maximum_suppression(detections, templates)[:most]
+        found = self._refined_at_full_size(
+            scene, Candidates(*(part[None, kept] for part in detections[:3]))
+        )
+        found = self._ranges(self.poses.scale).confined(found, templates.centres[found.entries])
         entries, turn, offset = (part[0] for part in found)
-        index, mirrored = entries % catalogue.count, entries >= catalogue.count
+        index, mirrored = entries % templates.count, entries >= templates.count
         origins = torch.where(mirrored, -self.origins[index].conj(), self.origins[index])
         pose = Pose(turn, offset * factor - turn * origins, mirrored)
         element = pose.element()
         angle, scale, position = element[:, 0], element[:, 1], element[:, 2:4]
         matrix = pose.matrix(self.frame, position)
-        return Matches(index, claims.overlap[kept], angle, scale, mirrored, position, matrix)
+        return Matches(index, detections.overlap[kept], angle, scale, mirrored, position, matrix)
 
     def _in_tile(
-        self, scene: Pictures, core: Core, scales: Span, min_overlap: float | None
-    ) -> Iterator[Claims]:
+        self, scene: Pictures, core: Core, scales: Interval, min_overlap: float | None
+    ) -> Iterator[Detections]:
         """The instances at these scales whose centres lie in `core`."""
-        catalogue, zoom = self.catalogue, self._zoom(scales)
-        shrinking, (tile, centre) = catalogue.factor * zoom, self._around(scene, core, scales[1])
+        templates, zoom = self.templates, self._zoom(scales)
+        shrinking, (tile, centre) = templates.factor * zoom, self._around(scene, core, scales[1])
         tile = resampled(tile, shrinking)
         ranges = self._ranges((scales[0] / zoom, scales[1] / zoom))
-        even, room = evened(tile, catalogue.fade), math.prod(tile.frame) / catalogue.spread**2
-        count = LEAST_PLACES + round(room / ROOM_FOR_A_PLACE)
-        found = self.scan.best(even, ranges.poses.scales(self.scan.scale_ratio), count)
-        places, slack = found.offset[0] * shrinking + centre, catalogue.spread * shrinking / 2
-        owned = _between(-places.imag, core[0], slack) & _between(places.real, core[1], slack)
-        found = self._refined(
-            self.grid.tower(even, tile.weights, ranges), found.where(owned), ranges
+        normalised, area = (
+            illumination_normalised(tile, templates.decay_length),
+            math.prod(tile.frame) / templates.spread**2,
         )
-        size = 16 * tile.values.shape[1] * math.prod(catalogue.frame)
+        count = LEAST_PLACES + round(area / AREA_PER_PLACE)
+        found = self.scan.best(normalised, ranges.poses.scales(self.scan.scale_ratio), count)
+        places, margin = found.offset[0] * shrinking + centre, templates.spread * shrinking / 2
+        owned = _between(-places.imag, core[0], margin) & _between(places.real, core[1], margin)
+        found = self._refined(
+            self.grid.scale_space(normalised, tile.weights, ranges), found.where(owned), ranges
+        )
+        size = 16 * tile.values.shape[1] * math.prod(templates.frame)
         for part in chunks(found.turn.numel(), size) if found.turn.numel() else ():
-            judged = judge(catalogue, tile, found.at(part), ranges)
-            good = judged.convincing if min_overlap is None else judged.overlap >= min_overlap
-            good = good & judged.allowed & (judged.in_frame >= LEAST_IN_FRAME)
-            placed = judged.found.scaled(zoom, centre / catalogue.factor)
-            yield Claims(*(x[good] for x in (*placed, judged.overlap, judged.agreement)))
+            verified = verify(templates, tile, found.at(part), ranges)
+            good = verified.accepted if min_overlap is None else verified.overlap >= min_overlap
+            good = good & verified.allowed & (verified.in_frame >= LEAST_IN_FRAME)
+            placed = verified.found.scaled(zoom, centre / templates.factor)
+            yield Detections(*(x[good] for x in (*placed, verified.overlap, verified.agreement)))
 
-    def _refined(self, tower: Tower, found: Candidates, ranges: Ranges) -> Candidates:
+    def _refined(self, scale_space: ScaleSpace, found: Candidates, ranges: Ranges) -> Candidates:
         for steps, least in ROUNDS:
             if found.turn.numel() == 0:
                 break
-            parts = chunks(found.turn.numel(), 8 * self.grid.sketches[0].numel())
-            better = [self.grid.improve(tower, found.at(part), ranges, steps) for part in parts]
+            parts = chunks(found.turn.numel(), 8 * self.grid.samples[0].numel())
+            better = [
+                self.grid.improve(scale_space, found.at(part), ranges, steps) for part in parts
+            ]
             found = Candidates.joined([each for each, _ in better])
             fit = torch.cat([each for _, each in better], 1)
-            found = found.where(((fit > least) & ~self.grid.repeats(found, fit))[0])
+            found = found.where(((fit > least) & ~self.grid.duplicates(found, fit))[0])
         return found
 
-    def _zoom(self, scales: Span) -> float:
+    def _zoom(self, scales: Interval) -> float:
         """How much more than the patterns the scene is shrunk. It is never enlarged."""
-        zoom = max(math.sqrt(scales[0] * scales[1]), 1 / self.catalogue.factor)
+        zoom = max(math.sqrt(scales[0] * scales[1]), 1 / self.templates.factor)
         return 1.0 if abs(zoom - 1) < 0.1 else zoom
 
-    def _sharpened(self, scene: Pictures, found: Candidates) -> Candidates:
-        factor, parts = self.catalogue.factor, []
-        if factor < SHARPENED_FROM or found.turn.numel() == 0:
+    def _refined_at_full_size(self, scene: Pictures, found: Candidates) -> Candidates:
+        factor, parts = self.templates.factor, []
+        if factor < REFINED_FROM_FACTOR or found.turn.numel() == 0:
             return found
         places, scales = (found.offset[0] * factor).tolist(), found.turn[0].abs().tolist()
         for k, (place, scale) in enumerate(zip(places, scales, strict=True)):
             core = (-place.imag, -place.imag), (place.real, place.real)
             window, centre = self._around(scene, core, scale)
             one = found.at(slice(k, k + 1)).scaled(1, -centre / factor)
-            one = sharpened(self.catalogue, window, one, max(1, scale / 1.4))
+            one = refined_at_full_size(self.templates, window, one, max(1, scale / 1.4))
             parts.append(one.scaled(1, centre / factor))
         return Candidates.joined(parts)
 
     def _around(self, scene: Pictures, core: Core, scale: float) -> tuple[Pictures, complex]:
         """All that a pattern can cover from within `core`, and the centre of that."""
-        margin = 0.55 * scale * math.hypot(*self.catalogue.patterns.frame) + 4
+        margin = 0.55 * scale * math.hypot(*self.templates.patterns.frame) + 4
         rows, columns = (
             slice(max(0, math.floor(first - margin)), min(side, math.ceil(last + margin)))
             for (first, last), side in zip(core, scene.frame, strict=True)
@@ -178,15 +185,15 @@ def _cropped(patterns: Pictures) -> tuple[Pictures, Tensor]:
     return Pictures(values, masks), torch.complex(columns, -rows)
 
 
-def _octaves(low: float, high: float) -> Iterator[Span]:
+def _octaves(low: float, high: float) -> Iterator[Interval]:
     count = max(1, math.ceil(math.log(high / low, OCTAVE)))
     return itertools.pairwise(low * (high / low) ** (k / count) for k in range(count + 1))
 
 
-def _spans(length: int, longest: float) -> list[Span]:
+def _intervals(length: int, longest: float) -> list[Interval]:
     count = math.ceil(length / longest)
     return list(itertools.pairwise(length * k / count for k in range(count + 1)))
 
 
-def _between(places: Tensor, span: Span, slack: float) -> Tensor:
-    return (places > span[0] - slack) & (places < span[1] + slack)
+def _between(places: Tensor, interval: Interval, margin: float) -> Tensor:
+    return (places > interval[0] - margin) & (places < interval[1] + margin)

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from .._support.chunks import chunks
 from ..groups.poses import Pose, Poses, posed
-from .candidates import Candidates, Found, Ranges, grouped
-from .catalogue import Catalogue
-from .judging import judge, sharpened
-from .pictures import Pictures, correlation, evened, resampled
+from .candidates import Candidates, PoseMatch, Ranges, order_by_label
+from .pictures import Pictures, correlation, illumination_normalised, resampled
 from .refinement import Refinement
 from .shortlist import FEWEST_RINGS, Shortlist
+from .templates import Templates
+from .verification import refined_at_full_size, verify
 
 # Thin strokes all look alike, in either direction, so the first list must be long. A larger disc
 # tells more, and gets a shorter one.
@@ -25,46 +25,48 @@ TIE = 0.01
 
 class PoseSearch:
     @torch.no_grad()
-    def __init__(self, poses: Poses, catalogue: Catalogue) -> None:
-        self.catalogue, self.shortlist = catalogue, Shortlist(poses, catalogue)
-        rows, columns = (poses.shift * side / catalogue.factor for side in catalogue.patterns.frame)
+    def __init__(self, poses: Poses, templates: Templates) -> None:
+        self.templates, self.shortlist = templates, Shortlist(poses, templates)
+        rows, columns = (poses.shift * side / templates.factor for side in templates.patterns.frame)
         self.ranges = Ranges(poses, (rows, columns))
         rings, width = self.shortlist.rings, 2 * self.shortlist.radius
         self.length = round(SHORTLIST * (FEWEST_RINGS / rings) ** 2)
         self.grids = [
-            Refinement(catalogue, self.shortlist.anchors, (side, side), width / side)
+            Refinement(templates, self.shortlist.anchors, (side, side), width / side)
             for side in (FEWEST_RINGS + rings, FINE_GRID)
         ]
 
-    def find(self, cues: Pictures, count: int) -> Found:
-        sketched = max(self.length, 4 * count) * self.grids[0].sketches[0].numel()
-        entries = max(2 * sketched, self.shortlist.entries_per_cue // 2, 4 * cues.values[0].numel())
+    def find(self, cues: Pictures, count: int) -> PoseMatch:
+        sampled = max(self.length, 4 * count) * self.grids[0].samples[0].numel()
+        entries = max(2 * sampled, self.shortlist.entries_per_cue // 2, 4 * cues.values[0].numel())
         found = [self._find(cues.at(part), count) for part in chunks(len(cues.values), entries)]
-        return Found(*map(torch.cat, zip(*found, strict=True)))
+        return PoseMatch(*map(torch.cat, zip(*found, strict=True)))
 
-    def _find(self, cues: Pictures, count: int) -> Found:
-        catalogue, small = self.catalogue, resampled(cues, self.catalogue.factor)
-        found = self._finalists(small, max(count, min(FINALISTS, catalogue.count)))
+    def _find(self, cues: Pictures, count: int) -> PoseMatch:
+        templates, small = self.templates, resampled(cues, self.templates.factor)
+        found = self._finalists(small, max(count, min(FINALISTS, templates.count)))
         parts = chunks(found.turn.shape[1], 4 * small.values.numel())
-        judged = [judge(catalogue, small, found.at(part), self.ranges) for part in parts]
-        found = Candidates.joined([each.found for each in judged])
-        verdicts = [torch.cat(x, 1) for x in zip(*(each[1:4] for each in judged), strict=True)]
+        verified = [verify(templates, small, found.at(part), self.ranges) for part in parts]
+        found = Candidates.joined([each.found for each in verified])
+        verdicts = [torch.cat(x, 1) for x in zip(*(each[1:4] for each in verified), strict=True)]
         # Of a symmetric pattern's equal poses, one within the ranges is to be preferred.
-        merit = self._merit(small, found, verdicts[0].detach(), TIE * verdicts[1])
-        order = (merit + 2 * self._firsts(found, merit)).topk(count).indices
-        overlap, allowed, convincing = (x.gather(1, order) for x in verdicts)
+        priority = self._priority(small, found, verdicts[0].detach(), TIE * verdicts[1])
+        order = (priority + 2 * self._firsts(found, priority)).topk(count).indices
+        overlap, allowed, accepted = (x.gather(1, order) for x in verdicts)
         overlap = torch.cat([overlap[:, :1], overlap[:, 1:].minimum(overlap[:, :1] - 1e-7)], 1)
-        found = sharpened(catalogue, cues, found.at(order))
-        entries, turn, offset = self.ranges.confined(found, catalogue.centres[found.entries])
-        element = Pose(turn, offset * catalogue.factor, entries >= catalogue.count).element()
-        return Found(entries % catalogue.count, element, overlap, allowed, convincing)
+        found = refined_at_full_size(templates, cues, found.at(order))
+        entries, turn, offset = self.ranges.confined(found, templates.centres[found.entries])
+        element = Pose(turn, offset * templates.factor, entries >= templates.count).element()
+        return PoseMatch(entries % templates.count, element, overlap, allowed, accepted)
 
     @torch.no_grad()
-    def _merit(self, cues: Pictures, found: Candidates, overlap: Tensor, bonus: Tensor) -> Tensor:
+    def _priority(
+        self, cues: Pictures, found: Candidates, overlap: Tensor, bonus: Tensor
+    ) -> Tensor:
         """The overlaps. In a tie plain correlation, best in noise, decides."""
         close, near = overlap.topk(min(FINALISTS, overlap.shape[1]))
         entries, turn, offset = (x.flatten() for x in found.at(near))
-        shown = posed(self.catalogue.pictures(entries).values, Pose(turn, offset, entries < 0))
+        shown = posed(self.templates.pictures(entries).values, Pose(turn, offset, entries < 0))
         seen = cues.at((slice(None), None))
         plain = correlation(shown.unflatten(0, near.shape), *seen) + bonus.gather(1, near)
         winner = near.gather(1, (plain + 3 * (close > close[:, :1] - TIE)).argmax(1, True))
@@ -72,20 +74,22 @@ class PoseSearch:
 
     @torch.no_grad()
     def _finalists(self, cues: Pictures, patterns: int) -> Candidates:
-        even = evened(cues, self.catalogue.fade)
-        found = self.shortlist.best(even, max(self.length, 4 * patterns), patterns)
-        towers = [grid.tower(even, cues.weights, self.ranges) for grid in self.grids]
+        normalised = illumination_normalised(cues, self.templates.decay_length)
+        found = self.shortlist.best(normalised, max(self.length, 4 * patterns), patterns)
+        scale_spaces = [
+            grid.scale_space(normalised, cues.weights, self.ranges) for grid in self.grids
+        ]
         for fine, share in ROUNDS:
-            found, fit = self.grids[fine].improve(towers[fine], found, self.ranges, 2)
+            found, fit = self.grids[fine].improve(scale_spaces[fine], found, self.ranges, 2)
             length = max(round(share * self.length), (3 if share else 1) * patterns + 1)
-            merit = fit - 2 * self.grids[fine].repeats(found, fit)
-            leaders = (fit + 2 * self._firsts(found, fit)).topk(patterns).indices
-            found = found.best(merit.scatter(1, leaders, 2.0), length)
+            priority = fit - 2 * self.grids[fine].duplicates(found, fit)
+            best_patterns = (fit + 2 * self._firsts(found, fit)).topk(patterns).indices
+            found = found.best(priority.scatter(1, best_patterns, 2.0), length)
         return found
 
-    def _firsts(self, found: Candidates, merit: Tensor) -> Tensor:
+    def _firsts(self, found: Candidates, priority: Tensor) -> Tensor:
         """Which candidates are the best of their pattern."""
-        index = found.entries % self.catalogue.count
-        order = grouped(index, merit)
+        index = found.entries % self.templates.count
+        order = order_by_label(index, priority)
         firsts = F.pad(index.gather(1, order), (1, 0), value=-1).diff() > 0
         return torch.zeros_like(firsts).scatter(1, order, firsts)

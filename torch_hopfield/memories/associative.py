@@ -142,9 +142,9 @@ class AssociativeMemory(AttractorMemory):
         binary = HopfieldNetwork(network.couplings, Binary(self.alphabet), bias=network.bias)
         stable = super()._stability(binary, patterns)
         self._too_weak = stable is not None and bool(stable.all())
-        return self._held(network, patterns) if self._too_weak else stable
+        return self._stays_near(network, patterns) if self._too_weak else stable
 
-    def _held(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
+    def _stays_near(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
         """Whether the user's own neurons stay near each of an even sample of the patterns."""
         sample = patterns[:: math.ceil(len(patterns) / MOST_SETTLED)]
         cold = deepcopy(network.dynamics)

@@ -48,7 +48,9 @@ class AttractorMemory(Memory):
         Entries that are not `known` start neutral. The known ones may still be corrected, unless
         they are given as `clamp` too.
         """
-        return self.run(self._blanked(cue, known), external=external, clamp=clamp).state
+        return self.run(
+            self._with_unknown_neutral(cue, known), external=external, clamp=clamp
+        ).state
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -74,12 +76,12 @@ class AttractorMemory(Memory):
         timing: dict[str, Any] = {}
         # These are passed only where needed, since a subclass's `run` may lack them.
         if inputs is not None or carry is not None or temperature is not None or every != 1:
-            inputs = self._beside("inputs", inputs, flat, leading=1)
+            inputs = self._flat_like("inputs", inputs, flat, leading=1)
             timing = {"inputs": inputs, "carry": carry, "temperature": temperature, "every": every}
         result = self.network.run(
             flat,
-            external=self._beside("external", external, flat),
-            clamp=self._beside("clamp", clamp, flat),
+            external=self._flat_like("external", external, flat),
+            clamp=self._flat_like("clamp", clamp, flat),
             record=record,
             generator=generator,
             progress=progress,
@@ -105,7 +107,7 @@ class AttractorMemory(Memory):
         """
         min_overlap = check.number("min_overlap", min_overlap, -1, 1)
         return self._identify(
-            self._recall(self._blanked(cue, known), generator), min_overlap, known
+            self._recall(self._with_unknown_neutral(cue, known), generator), min_overlap, known
         )
 
     def field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
@@ -130,7 +132,9 @@ class AttractorMemory(Memory):
             if (known if is_mask else external) is not None:
                 raise TypeError("energy got one argument twice; name both known= and external=")
             known, external = (second, external) if is_mask else (known, second)
-        return self.network.energy(*self._flat_pair(self._blanked(state, known), external))
+        return self.network.energy(
+            *self._flat_pair(self._with_unknown_neutral(state, known), external)
+        )
 
     def is_fixed_point(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """As `HopfieldNetwork.is_fixed_point`."""
@@ -153,7 +157,7 @@ class AttractorMemory(Memory):
         """The activity that says nothing about a pattern."""
         return (self.alphabet[0] + self.alphabet[-1]) / 2
 
-    def _blanked(self, given: Any, known: Any) -> Any:
+    def _with_unknown_neutral(self, given: Any, known: Any) -> Any:
         if known is None:
             return given
         cue, mask = self._partly_known(given, known)
@@ -218,9 +222,9 @@ class AttractorMemory(Memory):
     def _flat_pair(self, state: Any, external: Any) -> tuple[Tensor, Tensor | None]:
         self._require_patterns()
         flat = self._flat(state, "state")
-        return flat, self._beside("external", external, flat)
+        return flat, self._flat_like("external", external, flat)
 
-    def _beside(self, name: str, given: Any, flat: Tensor, leading: int = 0) -> Tensor | None:
+    def _flat_like(self, name: str, given: Any, flat: Tensor, leading: int = 0) -> Tensor | None:
         """An input that broadcasts to shaped states, as one that broadcasts to flat ones."""
         if given is None:
             return None

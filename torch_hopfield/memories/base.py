@@ -102,7 +102,7 @@ class Memory(PatternStore):
                 rank only; `DistributedDataParallel` would then overwrite or mix them, and
                 `torch.distributed.checkpoint` would keep one rank's.
         """
-        self._store(lambda: (self._admit(patterns),), gather)
+        self._store(lambda: (self._checked_patterns(patterns),), gather)
         return self
 
     def forget(self, indices: ArrayLike | set[int]) -> Self:
@@ -213,7 +213,7 @@ class Memory(PatternStore):
     def _shaped(self, flat: Tensor) -> Tensor:
         return flat if len(self.shape) == 1 else flat.unflatten(-1, self.shape)
 
-    def _admit(self, given: Any) -> Tensor:
+    def _checked_patterns(self, given: Any) -> Tensor:
         patterns = self._as_floats("patterns", given).detach().reshape(-1, *self.shape)
         self._check_patterns(patterns)
         return check.fits("patterns", patterns, self.patterns.dtype)

@@ -113,7 +113,7 @@ class InvariantMemory(AttractorMemory):
         common path, and `shift` has each one's share: `… T₂^shift[1]`, and then `T₁^shift[0]`.
         """
         min_overlap = check.number("min_overlap", min_overlap, -1, 1)
-        cue = self._blanked(cue, known)
+        cue = self._with_unknown_neutral(cue, known)
         result = self.run(cue, generator=generator)
         found = self._identify(result.state, min_overlap, known)
         index, patterns = found.index.flatten(), self.patterns.flatten(1).float()
@@ -130,8 +130,8 @@ class InvariantMemory(AttractorMemory):
         ).max(-1)
         # Some patterns attract unrelated states too. For those, the cue itself must match.
         match = _correlation(overlap / self.size, moved, target)
-        doubted = (self.rule == "sharp") | self._indiscriminate(patterns)[index]
-        refused = (index >= 0) & doubted & (match < self.threshold - 1e-6)
+        needs_match = (self.rule == "sharp") | self._attracts_anything(patterns)[index]
+        refused = (index >= 0) & needs_match & (match < self.threshold - 1e-6)
         index = torch.where(refused, -1, index)
         shares = [steps // math.prod(lengths[:k]) % length for k, length in enumerate(lengths)]
         batch, missed = found.index.shape, index < 0
@@ -158,7 +158,7 @@ class InvariantMemory(AttractorMemory):
         return memory + self.strength * transformation, None
 
     def _warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
-        count = int(self._indiscriminate(patterns).sum()) if self.rule == "hebb" else 0
+        count = int(self._attracts_anything(patterns).sum()) if self.rule == "hebb" else 0
         if count == 0:
             super()._warn_about(network, patterns)
             return
@@ -171,7 +171,7 @@ class InvariantMemory(AttractorMemory):
         )
 
     @torch.no_grad()
-    def _indiscriminate(self, patterns: Tensor) -> Tensor:
+    def _attracts_anything(self, patterns: Tensor) -> Tensor:
         """Which patterns pull harder than T on a blank state, or on their own next pose."""
         following = (self.transformation.field(patterns).sign() * patterns).mean(-1)
         # A pattern that T leaves alone has no other pose, and chance explains a small overlap.

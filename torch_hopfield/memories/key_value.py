@@ -17,7 +17,7 @@ from .searched import Prepared, SearchedMemory, Work
 from .storage import Rows
 
 MAX_LABELS, MAX_EXACT = 1 << 24, 1 << 15
-# If no label scores this much, the cue is out of the kernel's reach, and its nearest key decides.
+# If no label scores this much, the kernel is all but zero at the cue, and its nearest key decides.
 LEAST_SCORE = 1e-6
 
 
@@ -27,8 +27,8 @@ class KeyValueMemory(SearchedMemory):
     With keys K and values V, which are one-hot for labels, a cue q reads
 
     - `Vᵀ (G + λI)⁻¹ k(K, q)` under "projection", where `k(a, b) = exp(−β ‖a − b‖² / 2)` and
-      `G = k(K, K)`. That removes the crosstalk between similar keys. Values other than labels are
-      read as departures from their mean;
+      `G = k(K, K)`. That is kernel ridge regression, and removes the crosstalk between similar
+      keys. Values other than labels are read as departures from their mean;
     - `Vᵀ softmax(β · similarity(K, q))` under "softmax", which gives probabilities.
 
     The answers are differentiable in the cue. Storing is cheap; the next question does the solving.
@@ -89,7 +89,7 @@ class KeyValueMemory(SearchedMemory):
         self._register_tensor("labels", self.patterns.new_empty(0, 0, dtype=torch.long))
         self._register_tensor("values", self.patterns.new_empty(0, 0))
         self._growing |= {"labels": (0,), "values": (0,)}
-        self._spread_over(process_group)
+        self._shard_over(process_group)
 
     @property
     def ridge(self) -> float | None:
@@ -103,7 +103,7 @@ class KeyValueMemory(SearchedMemory):
 
         New labels may come at any time. `gather` is as in `Memory.store`.
         """
-        self._store(lambda: self._admit_pairs(self._own(keys), self._own(values)), gather)
+        self._store(lambda: self._checked_pairs(self._own(keys), self._own(values)), gather)
         return self
 
     def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
@@ -120,7 +120,7 @@ class KeyValueMemory(SearchedMemory):
             read = torch.cat([part if double else part.float() for part in parts])
             return [read if prepared.model.labelled else self._as_values(prepared, read)]
 
-        cue, (read,) = self._ask(cue, known, work)
+        cue, (read,) = self._query(cue, known, work)
         return read.to(cue.dtype)
 
     if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class KeyValueMemory(SearchedMemory):
         self._require_patterns()
         if self.labels.ndim > 1:
             raise ValueError("this memory holds values, not labels; call it to read them")
-        return self._ask(cue, known, self._predict)[1][0]
+        return self._query(cue, known, self._predict)[1][0]
 
     def novelty(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """How unlike the stored keys each cue is, from `(..., *shape)` to `(...)`.
@@ -153,9 +153,9 @@ class KeyValueMemory(SearchedMemory):
                 if self._get_optional("threshold") is None
                 else self._novelty(prepared, cues, best)
             )
-            return [self._unless_novel(index, novelty, known), overlap]
+            return [self._reject_novel(index, novelty, known), overlap]
 
-        checked, (index, overlap) = self._ask(cue, known, work)
+        checked, (index, overlap) = self._query(cue, known, work)
         return Recognition(index, self(cue, known), overlap.to(checked.dtype))
 
     def _as_values(self, prepared: Prepared, read: Tensor) -> Tensor:
@@ -166,13 +166,13 @@ class KeyValueMemory(SearchedMemory):
         for part, mask in _batches(prepared, cues, known):
             scores, nearest = _read(prepared, part, mask), prepared.search.best(part, mask)
             top, label = scores.max(1)
-            own = prepared.search.taken(prepared.model.values, nearest.index)
+            own = prepared.search.rows_at(prepared.model.values, nearest.index)
             label = torch.where(top > LEAST_SCORE, label, own)
             if self.rule == "projection":
                 novelty = prepared.model.novelty(scores, nearest.score)
             else:
                 novelty = self._distance(prepared, nearest.score)
-            found.append(self._unless_novel(label, novelty, mask))
+            found.append(self._reject_novel(label, novelty, mask))
         return [torch.cat(found)]
 
     def _novelty(self, prepared: Prepared, cues: Tensor, best: Tensor) -> Tensor:
@@ -200,17 +200,17 @@ class KeyValueMemory(SearchedMemory):
         with ThreadPoolExecutor(1) as pool:
             return pool.submit(super()._prepared).result()
 
-    def _ask(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
+    def _query(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
         if known is not None and self.rule == "projection":
             raise ValueError(
                 "the projection rule was solved for whole keys, so it cannot take known=; use "
                 "rule='softmax', or complete the cue with a VectorMemory first"
             )
-        return outside_graph(super()._ask)(given, known, work)
+        return outside_graph(super()._query)(given, known, work)
 
-    def _admit_pairs(self, keys: Any, given: Any) -> Rows:
+    def _checked_pairs(self, keys: Any, given: Any) -> Rows:
         keys = self._as_floats("keys", keys)
-        batch, keys = keys.shape[: -len(self.shape)], self._admit(keys)
+        batch, keys = keys.shape[: -len(self.shape)], self._checked_patterns(keys)
         if self.similarity == "cosine" and has_values(keys) and not keys.flatten(1).any(1).all():
             raise ValueError(
                 "a key is all zeros, and so has no cosine; leave it out, or use "
@@ -263,7 +263,7 @@ class KeyValueMemory(SearchedMemory):
 
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         shapes = super()._resized(saved)
-        if self._share is None:
+        if self._shard is None:
             count, labels, values = shapes["patterns"][0], saved.get("labels"), saved.get("values")
             labelled = getattr(labels, "ndim", 1) == 1
             shapes["labels"] = (count,) if labelled else (count, 0)
@@ -284,7 +284,9 @@ def _read(prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
     return prepared.model(cues) if known is None else prepared.model(cues, known)
 
 
-def _batches(prepared: Prepared, cues: Tensor, beside: Tensor | None) -> list[tuple[Tensor, Any]]:
+def _batches(
+    prepared: Prepared, cues: Tensor, companion: Tensor | None
+) -> list[tuple[Tensor, Any]]:
     """So few cues at a time that their scores for all labels stay small."""
     parts = chunks(len(cues), prepared.model.width)
-    return [(cues[part], None if beside is None else beside[part]) for part in parts]
+    return [(cues[part], None if companion is None else companion[part]) for part in parts]

@@ -12,14 +12,14 @@ from .._support.registration import Device
 from .._support.tracing import Function, has_values, outside_graph
 from ..groups import Group, PoseGroup, Poses, group_for
 from ..hints import ArrayLike, GroupName, Similarity
-from ..matching import ExhaustiveSearch, Found, Matches, PoseMatcher
+from ..matching import ExhaustiveSearch, Matches, PoseMatch, PoseMatcher
 from .base import Memory, Recognition
 
 SURROGATE_BETA = 10.0
 
 
 class OrbitMemory(Memory):
-    """Invariant recognition in one step: the best score of any pattern under any group element.
+    """Template matching: the best score of any stored pattern under any element of a group.
 
     Cyclic shifts are scored by FFT, and `Poses` by a search from coarse to fine. Cues and
     patterns go through in chunks, so without gradients the working memory stays bounded. Patterns
@@ -101,9 +101,9 @@ class OrbitMemory(Memory):
     ) -> Recognition:
         """The best pattern, the group element that poses it like the cue, and the posed pattern.
 
-        The index is −1 if a stranger could fit as well, or if the pose lies outside the ranges of
-        `Poses`. The other fields then still describe the best candidate. The manual's page on
-        pictures gives the rule.
+        The index is −1 if an unrelated picture could fit as well, or if the pose lies outside the
+        ranges of `Poses`. The other fields then still describe the best candidate. The manual's
+        page on pictures gives the rule.
 
         Args:
             cue: `(..., *shape)`.
@@ -226,13 +226,13 @@ class OrbitMemory(Memory):
         """The `count` best patterns; or for None, the best one if it is accepted."""
         least = None if min_overlap is None else check.number("min_overlap", min_overlap, -1, 1)
         cue, flat, mask = self._prepare(given, known)
-        judge = count is None and least is None
-        found = self._eager(self._find)(flat.detach(), mask, count or 1, judge)
+        verify = count is None and least is None
+        found = self._eager(self._find)(flat.detach(), mask, count or 1, verify)
         states, elements = self.patterns[found.index.flatten()], found.element.flatten(0, 1)
         posed = self.group.act(states.flatten(1).to(flat.dtype), elements)
         index = found.index
         if count is None:
-            accepted = found.convincing if least is None else found.overlap >= least - 1e-6
+            accepted = found.accepted if least is None else found.overlap >= least - 1e-6
             index = torch.where(accepted & found.allowed, index, -1)
         batch = (*cue.shape[: -len(self.shape)], *([] if count is None else [count]))
         element = elements.reshape((*batch, *elements.shape[1:]))
@@ -259,9 +259,9 @@ class OrbitMemory(Memory):
             blend, index = search.blend(cues, known, SURROGATE_BETA)
         return self.patterns[index].flatten(1) + (blend - blend.detach())
 
-    def _find(self, cues: Tensor, known: Tensor | None, count: int, judge: bool) -> Found:
+    def _find(self, cues: Tensor, known: Tensor | None, count: int, verify: bool) -> PoseMatch:
         with full_precision(cues.device):
-            return self._search(cues).find(cues, known, count, judge)
+            return self._search(cues).find(cues, known, count, verify)
 
     def _search(self, cues: Tensor) -> ExhaustiveSearch | PoseMatcher:
         if isinstance(self.group, PoseGroup):
@@ -271,13 +271,13 @@ class OrbitMemory(Memory):
 
     def _pose_matcher(self, group: PoseGroup) -> PoseMatcher:
         matcher = self._matcher
-        if matcher is None or not matcher.serves(group, self.patterns, self._masks):
+        if matcher is None or not matcher.is_current(group, self.patterns, self._masks):
             matcher = self._matcher = PoseMatcher(group, self.patterns, self._masks)
         return matcher
 
     def _with_mask(self, given: Any, mask: Any) -> tuple[Tensor, Tensor]:
         if mask is None:
-            patterns = self._admit(given)
+            patterns = self._checked_patterns(given)
             return patterns, torch.ones_like(patterns, dtype=torch.bool)
         patterns = self._as_floats("patterns", given, scan=False)
         mask, channels = check.region("mask", mask, patterns.device), len(self.shape) - 2
@@ -285,7 +285,7 @@ class OrbitMemory(Memory):
         if channels > 0 and batch and mask.shape == (*batch, *self.shape[-2:]):
             mask = mask.reshape(*batch, *[1] * channels, *self.shape[-2:])
         check.broadcasts("mask", mask, patterns.shape)
-        patterns = self._admit(torch.where(mask, patterns, patterns.nan_to_num(0, 0, 0)))
+        patterns = self._checked_patterns(torch.where(mask, patterns, patterns.nan_to_num(0, 0, 0)))
         mask = mask.expand(*batch, *self.shape).reshape(patterns.shape)
         self._check_masks(patterns, mask)
         return patterns, mask

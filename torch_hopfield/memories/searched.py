@@ -15,7 +15,7 @@ from .._support.registration import Device
 from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..hints import ArrayLike, Similarity
-from ..retrieval import FEW_PATTERNS, SIMILARITIES, Index, Search, SharedSearch, unit, unit_for
+from ..retrieval import FEW_PATTERNS, SIMILARITIES, Index, Search, ShardedSearch, unit, unit_for
 from .base import Memory
 from .storage import AppendableStore, Rows
 
@@ -89,7 +89,7 @@ class SearchedMemory(Memory, AppendableStore):
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
             return [self._novelty(prepared, cues, prepared.search.best(cues, known).score)]
 
-        cue, (novelty,) = self._ask(cue, known, work)
+        cue, (novelty,) = self._query(cue, known, work)
         return novelty.to(check.working_dtype(cue.dtype))
 
     @torch.no_grad()
@@ -100,7 +100,7 @@ class SearchedMemory(Memory, AppendableStore):
         """
         keep = self._on_all_ranks(lambda: check.number("keep", keep, math.ulp(0), 1))
         novelty = hook(self, "novelty", cues).flatten()
-        ordered = self._prepared().search.pooled(novelty).sort().values
+        ordered = self._prepared().search.all_gather(novelty).sort().values
         if len(ordered) == 0:
             raise ValueError("cues is empty; pass familiar cues that are not stored")
         last = ordered[max(0, math.ceil(keep * len(ordered) - 1e-9) - 1)]
@@ -110,24 +110,24 @@ class SearchedMemory(Memory, AppendableStore):
         return self
 
     def forget(self, indices: ArrayLike | set[int]) -> Self:
-        if self._share is not None:
-            _, told = self._share.ranks.all_or_none(lambda: self._kept(indices), checksum)
-            if len(set(told)) > 1:
+        if self._shard is not None:
+            _, summaries = self._shard.ranks.all_or_none(lambda: self._kept(indices), checksum)
+            if len(set(summaries)) > 1:
                 raise ValueError("the ranks name different patterns; forget the same on all")
         with self._lock:
             return super().forget(indices)
 
     def overlaps(self, state: ArrayLike) -> Tensor:
-        if (share := self._share) is None:
+        if (shard := self._shard) is None:
             return super().overlaps(state)
         flat = self._on_all_ranks(lambda: self._flat(state, "state"))
-        counts = share.ranks.all_gather_object(flat[..., 0].numel())
-        states = share.ranks.all_gather_rows(
+        counts = shard.ranks.all_gather_object(flat[..., 0].numel())
+        states = shard.ranks.all_gather_rows(
             flat.reshape(-1, self.size).to(self.patterns.dtype), counts
         )
         found = states.new_zeros(len(states), len(self))
-        found[:, share.places] = super().overlaps(self._shaped(states))
-        own = share.ranks.all_reduce(found).split(counts)[share.ranks.own]
+        found[:, shard.places] = super().overlaps(self._shaped(states))
+        own = shard.ranks.all_reduce(found).split(counts)[shard.ranks.own]
         return own.reshape(*flat.shape[:-1], len(self)).to(flat.dtype)
 
     def _shown(self) -> dict[str, Any]:
@@ -154,10 +154,10 @@ class SearchedMemory(Memory, AppendableStore):
         self, prepared: Prepared, cues: Tensor, known: Tensor | None, index: Tensor
     ) -> Tensor:
         search = prepared.search
-        best = search.index.placed(search.taken(search.index.patterns, index), known)
+        best = search.index.normalised(search.rows_at(search.index.patterns, index), known)
         return (unit(best) * unit(cues)).sum(1).clamp(-1, 1)
 
-    def _unless_novel(self, answer: Tensor, novelty: Tensor, known: Tensor | None) -> Tensor:
+    def _reject_novel(self, answer: Tensor, novelty: Tensor, known: Tensor | None) -> Tensor:
         limit = self._get_optional("threshold")
         answer = answer if known is None else answer.where(known.any(1), -1)
         return answer if limit is None else torch.where(novelty <= limit, answer, -1)
@@ -165,18 +165,18 @@ class SearchedMemory(Memory, AppendableStore):
     def _configuration(self) -> str:
         return f"{self._name}({self._settings()})"
 
-    def _ask(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
+    def _query(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
         """The checked cue, and the results of `work` with its leading dimensions."""
-        if self._share is None:
+        if self._shard is None:
             cue, rows, mask = self._cues(given, known)
             results = self._answers(rows, mask, work)
         else:
-            ranks = self._share.ranks
-            (cue, rows, mask), told = ranks.all_or_none(
+            ranks = self._shard.ranks
+            (cue, rows, mask), summaries = ranks.all_or_none(
                 lambda: self._cues(given, known),
                 lambda own: (len(own[1]), own[1].requires_grad, own[2] is not None),
             )
-            counts, differentiated, masked = map(list, zip(*told, strict=True))
+            counts, differentiated, masked = map(list, zip(*summaries, strict=True))
             if any(masked):
                 mask = torch.ones_like(rows, dtype=torch.bool) if mask is None else mask
                 mask = ranks.all_gather_rows(mask.byte(), counts).bool()
@@ -196,7 +196,7 @@ class SearchedMemory(Memory, AppendableStore):
     def _answers(self, rows: Tensor, known: Tensor | None, work: Work) -> Sequence[Tensor]:
         prepared = self._prepared()
         with full_precision(rows.device):
-            return work(prepared, prepared.search.index.placed(rows), known)
+            return work(prepared, prepared.search.index.normalised(rows), known)
 
     def _prepared(self) -> Prepared:
         self._require_patterns()
@@ -204,7 +204,7 @@ class SearchedMemory(Memory, AppendableStore):
             return self._prepare(self._rows(), None)
         with self._lock, torch.inference_mode(False):
             rows, cache = self._rows(), self._valid_cache()
-            if self._share is not None and any(self._share.ranks.all_gather_object(cache is None)):
+            if self._shard is not None and any(self._shard.ranks.all_gather_object(cache is None)):
                 cache = None
             if cache is not None and cache.prepared.search.count == len(self):
                 return cache.prepared
@@ -212,7 +212,7 @@ class SearchedMemory(Memory, AppendableStore):
             self._cache = cache
             earlier = None if cache is None else cache.prepared
             prepared, checksums = self._prepare(rows, earlier), None
-            if is_distributed() and self._share is None:
+            if is_distributed() and self._shard is None:
                 checksums = _checksums(rows, cache)
             count = len(self) if cache is None else cache.first_count
             self._cache = _Cache(prepared, rows, self._stamp(), checksums, count)
@@ -220,18 +220,18 @@ class SearchedMemory(Memory, AppendableStore):
 
     @torch.no_grad()
     def _prepare(self, rows: Rows, earlier: Prepared | None) -> Prepared:
-        patterns, share = rows[0].flatten(1), self._share
+        patterns, shard = rows[0].flatten(1), self._shard
         with full_precision(patterns.device):
             if earlier is not None:
                 index = earlier.search.index.grown(patterns)
             else:
                 own = len(patterns), unit_for(patterns)
-                _, length = own if share is None else max(share.ranks.all_gather_object(own))
+                _, length = own if shard is None else max(shard.ranks.all_gather_object(own))
                 index = Index(patterns, self.similarity, length)
             search = Search(index)
-            if share is not None:
-                places = share.places.to(patterns.device)
-                search = SharedSearch(index, share.ranks, places, share.total)
+            if shard is not None:
+                places = shard.places.to(patterns.device)
+                search = ShardedSearch(index, shard.ranks, places, shard.total)
             return Prepared(search, rows, self._fit(search, rows, earlier))
 
     def _stamp(self) -> Any:
@@ -262,7 +262,7 @@ class SearchedMemory(Memory, AppendableStore):
 
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         shapes = super()._resized(saved)
-        return shapes | dict.fromkeys(self._optional, ()) if self._share is None else {}
+        return shapes | dict.fromkeys(self._optional, ()) if self._shard is None else {}
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": None}

@@ -8,7 +8,7 @@ from .._support import checks as check
 from .._support.registration import Device
 from .._support.tracing import outside_graph
 from ..hints import ArrayLike, Separation, Similarity
-from ..retrieval import FEW_PATTERNS, SEPARATIONS, Probes, Rule, Search, nothing, rows_of
+from ..retrieval import FEW_PATTERNS, SEPARATIONS, Probes, Search, Weighting, no_readout, rows_of
 from .base import Recognition
 from .searched import Prepared, SearchedMemory, Work
 from .storage import Rows
@@ -61,16 +61,16 @@ class VectorMemory(SearchedMemory):
     ) -> None:
         super().__init__(shape, beta, similarity, device, dtype)
         self.separation = check.choice("separation", separation, SEPARATIONS)
-        self._spread_over(process_group)
+        self._shard_over(process_group)
 
     def store(self, patterns: ArrayLike, *, gather: bool = True) -> Self:
         """As `Memory.store`. With a process group, a rank keeps its rows, also of a `DTensor`."""
-        self._store(lambda: (self._admit(self._own(patterns)),), gather)
+        self._store(lambda: (self._checked_patterns(self._own(patterns)),), gather)
         return self
 
     def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """Recall, from `(..., *shape)` to the same. `known` is True where the cue counts."""
-        cue, (state,) = self._ask(cue, known, lambda *asked: self._recall(*asked)[:1])
+        cue, (state,) = self._query(cue, known, lambda *asked: self._recall(*asked)[:1])
         return state.to(cue.dtype).reshape(cue.shape)
 
     if TYPE_CHECKING:
@@ -89,10 +89,10 @@ class VectorMemory(SearchedMemory):
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
             state, index, score, _ = self._recall(prepared, cues, known)
             overlap = self._cosine(prepared, cues, known, index)
-            index = self._unless_novel(index, self._distance(prepared, score), known)
+            index = self._reject_novel(index, self._distance(prepared, score), known)
             return [state, index, overlap]
 
-        cue, (state, index, overlap) = self._ask(cue, known, work)
+        cue, (state, index, overlap) = self._query(cue, known, work)
         index = torch.where(overlap >= least, index, -1)
         return Recognition(index, state.to(cue.dtype).reshape(cue.shape), overlap.to(cue.dtype))
 
@@ -102,24 +102,24 @@ class VectorMemory(SearchedMemory):
         For Euclidean similarity and a large β it is half the squared distance to the nearest
         pattern, on the known entries.
         """
-        cue, (energy,) = self._ask(cue, known, self._energy)
+        cue, (energy,) = self._query(cue, known, self._energy)
         energy = energy - energy.detach().clamp(max=0)  # what is below zero is rounding
         return energy.to(check.working_dtype(cue.dtype))
 
     def _recall(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Sequence[Tensor]:
         search, follows_cue = prepared.search, self._given_beta is None and self.similarity != "dot"
-        rule = Rule(prepared.model.beta, self.separation, follows_cue)
+        rule = Weighting(prepared.model.beta, self.separation, follows_cue)
         return search.read(cues, known, rule, rows_of(search.index.patterns))
 
     def _energy(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
         search, beta, prior, rest = prepared.search, prepared.model.beta, None, 0 * cues[:, 0]
         if self.similarity == "dot":
-            longest = search.pooled(search.index.lengths()).max()
+            longest = search.all_gather(search.index.lengths()).max()
             rest = (cues.square().sum(1) + longest.square()) / 2
         elif self.similarity == "cosine" and self.separation == "softmax":
             lengths = search.index.lengths().clamp(min=1e-30)
-            prior = (lengths / search.pooled(lengths).mean()).log()
-        found = search.read(cues, known, Rule(beta, self.separation), nothing, prior)
+            prior = (lengths / search.all_gather(lengths).mean()).log()
+        found = search.read(cues, known, Weighting(beta, self.separation), no_readout, prior)
         return [(found.energy / beta - found.score + rest) * search.index.unit * search.index.unit]
 
     def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> _Model:
@@ -129,7 +129,7 @@ class VectorMemory(SearchedMemory):
         probes = Probes.of(search, PROBES, NEIGHBOURS, before)
         if earlier is not None and probes.scores is earlier.model.probes.scores:
             return earlier.model._replace(probes=probes)
-        return _Model(SHARPNESS / probes.spacing(probes.halves(search)[0]), probes)
+        return _Model(SHARPNESS / probes.spacing(probes.half_squares(search)[0]), probes)
 
     def _answers(self, rows: Tensor, known: Tensor | None, work: Work) -> Sequence[Tensor]:
         # A graph cannot hold the shortlists, whose lengths depend on the values.

@@ -38,7 +38,7 @@ class Neurons(Extensible):
     def update(
         self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
     ) -> Tensor:
-        """The activity that replaces `state`. With heat, `noise` is uniform on (0, 1)."""
+        """The activity that replaces `state`. Above T = 0, `noise` is uniform on (0, 1)."""
         return self(field)
 
     def inverse(self, state: Tensor) -> Tensor:

@@ -74,7 +74,7 @@ def schedule(matrix: Tensor, field: Tensor, sweeps: int) -> list[float]:
     return [*temperatures, *np.geomspace(FROZEN * typical, coldest, tail).tolist()]
 
 
-def require_room(restarts: int, entries: int) -> None:
+def require_within_limit(restarts: int, entries: int) -> None:
     if check.integer("restarts", restarts, 1) * entries > MAX_STATE_ENTRIES:
         raise ValueError(
             f"{restarts} restarts of {entries} entries each exceed the limit of "
@@ -91,7 +91,7 @@ def anneal(
     generator: torch.Generator | None,
 ) -> Tensor:
     """`(restarts, N)` local minima: random starts, cooled as one batch and then quenched."""
-    require_room(restarts, couplings.size)
+    require_within_limit(restarts, couplings.size)
     states = random(
         restarts, couplings.size, values=values, generator=generator, device=bias.device
     )

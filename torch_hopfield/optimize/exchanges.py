@@ -33,7 +33,7 @@ def descend_locally(problem: Problem, start: np.ndarray) -> np.ndarray:
         # A gain below this is rounding, and could go round in circles.
         least = 1e-12 * float(np.abs(slopes).max())
         moved = (signs * rows).T
-        merits = _merits(changes, problem.violation(sums + moved), missed, least)
+        merits = _penalised_costs(changes, problem.violation(sums + moved), missed, least)
         move = [int(merits.argmin())]
         if merits[move[0]] == np.inf:
             move = _best_swap(problem, x, sums, moved, changes, missed, least)
@@ -45,7 +45,9 @@ def descend_locally(problem: Problem, start: np.ndarray) -> np.ndarray:
     return x
 
 
-def _merits(changes: np.ndarray, misses: np.ndarray, missed: float, least: float) -> np.ndarray:
+def _penalised_costs(
+    changes: np.ndarray, misses: np.ndarray, missed: float, least: float
+) -> np.ndarray:
     """A score for each move: lower is better, and a move that does not help is infinite."""
     if missed == 0:
         return np.where((misses == 0) & (changes < -least), changes, np.inf)
@@ -72,7 +74,7 @@ def _best_swap(
     for first in range(0, len(places), width):
         part = places[first : first + width]
         out, into = ones[part // len(zeros)], zeros[part % len(zeros)]
-        merits = _merits(
+        merits = _penalised_costs(
             pairs.flat[part], problem.violation(sums + moved[out] + moved[into]), missed, least
         )
         if merits[found := merits.argmin()] < best:

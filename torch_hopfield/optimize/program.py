@@ -45,9 +45,9 @@ def equilibrated(program: Program, zoom: float) -> tuple[Program, Tensor, Tensor
     if len(limits) == 0 and curvature > 0:
         limits = sizes(linear * units / curvature).sort().values[-1:]
     limits = limits if len(limits) else sizes(low / units, high / units)
-    reach = (float(limits.median()) if len(limits) else 1.0) / zoom
-    units, weights = units * reach, weights / reach
-    cost = max(float((linear * units).abs().max()), curvature * reach**2) or 1.0
+    typical = (float(limits.median()) if len(limits) else 1.0) / zoom
+    units, weights = units * typical, weights / typical
+    cost = max(float((linear * units).abs().max()), curvature * typical**2) or 1.0
     scaled = Program(
         None if quadratic is None else units[:, None] * quadratic * units / cost,
         linear * units / cost,

@@ -13,7 +13,7 @@ from ..dynamics import Synchronous
 from ..hints import ArrayLike
 from ..network import HopfieldNetwork
 from ..neurons import Neurons
-from .annealing import require_room
+from .annealing import require_within_limit
 from .rerouting import completed, nearest_neighbour_tours, shortened, tour_lengths
 from .scale import largest
 from .solution import Solution, best_of
@@ -104,7 +104,7 @@ def traveling_salesman(
     count, steps = check.square("distances", lengths.shape), check.integer("steps", steps, 1)
     if (lengths < 0).any():
         raise ValueError(f"distances must not be negative, got {lengths.min():g}; add a constant")
-    require_room(restarts, 8 * count**2)
+    require_within_limit(restarts, 8 * count**2)
     lengths, cities = lengths.clone().fill_diagonal_(0), torch.arange(count, device=lengths.device)
     scaled = _in_units_of_a_leg(lengths)
     centred = scaled - scaled.mean(0) - scaled.mean(1, keepdim=True) + scaled.mean()

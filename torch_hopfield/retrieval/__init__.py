@@ -1,15 +1,15 @@
-"""Softmax-like retrieval: scores, their separation, and the search among many patterns."""
+"""Retrieval by attention, by nearest-neighbour search, and by kernel ridge regression."""
 
 from .functions import retrieval_energy, retrieve
 from .index import Index, unit_for
 from .probes import Probes
 from .readers import ProjectionReader, Reader, SoftmaxReader
 from .scores import SIMILARITIES, unit
-from .search import Rule, Search, nothing, rows_of
+from .search import Search, Weighting, no_readout, rows_of
 from .separation import SEPARATIONS
-from .shared import SharedSearch
+from .sharded import ShardedSearch
 from .shortlists import FEW_PATTERNS
-from .update import associate, causal_mask, tainted
+from .update import associate, causal_mask, with_query_nans
 
 __all__ = [
     "FEW_PATTERNS",
@@ -19,17 +19,17 @@ __all__ = [
     "Probes",
     "ProjectionReader",
     "Reader",
-    "Rule",
     "Search",
-    "SharedSearch",
+    "ShardedSearch",
     "SoftmaxReader",
+    "Weighting",
     "associate",
     "causal_mask",
-    "nothing",
+    "no_readout",
     "retrieval_energy",
     "retrieve",
     "rows_of",
-    "tainted",
     "unit",
     "unit_for",
+    "with_query_nans",
 ]

@@ -12,7 +12,7 @@ from .._support.tracing import has_values
 from ..hints import ArrayLike, Separation, Similarity
 from .scores import SIMILARITIES, free_energy, similarities
 from .separation import SEPARATIONS
-from .update import associate, tainted
+from .update import associate, with_query_nans
 
 # Single precision rounds a score of this size by about 0.001.
 LARGEST_SINGLE_SCORE = 1e4
@@ -74,7 +74,7 @@ def retrieve(
         similarity=similarity,
         separation=separation,
     )
-    return tainted(retrieved, rows).reshape(shape).to(dtype)
+    return with_query_nans(retrieved, rows).reshape(shape).to(dtype)
 
 
 def retrieval_energy(

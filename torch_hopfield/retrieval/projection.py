@@ -1,4 +1,7 @@
-"""The projection rule, `Vᵀ (G + λI)⁻¹ k(K, q)` with the kernel `exp(β · score)`."""
+"""Kernel ridge regression, `Vᵀ (G + λI)⁻¹ k(K, q)` with the Gaussian kernel `exp(β · score)`.
+
+It is the projection, or pseudo-inverse, rule in the kernel's feature space.
+"""
 
 import copy
 from typing import NamedTuple, Self
@@ -28,8 +31,8 @@ class Kernel(NamedTuple):
     def scores(self, first: Tensor, second: Tensor) -> Tensor:
         """`−½ d²` between rows `(..., n, D)` and `(..., m, D)`, around an origin near `first`."""
         own = first.square().sum(-1, keepdim=True)
-        rounding = 8 * torch.finfo(own.dtype).eps * self.beta * own.detach()
-        if has_values(first) and (rounding > 0.02 * self.ridge).any():
+        error_bound = 8 * torch.finfo(own.dtype).eps * self.beta * own.detach()
+        if has_values(first) and (error_bound > 0.02 * self.ridge).any():
             # A product would lose so many digits that G + λI might not be positive.
             return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist") ** 2 / -2
         theirs = torch.linalg.vector_norm(second, dim=-1).square()[..., None, :]
@@ -45,12 +48,12 @@ class Kernel(NamedTuple):
         return gram
 
 
-class Exact:
+class ExactRidge:
     """The rule on all keys, through a Cholesky factor that grows by a row for each new key."""
 
     def __init__(self, index: Index, kernel: Kernel) -> None:
         self.kernel, self.origin = kernel, index.origin
-        self.keys = index.placed(index.patterns[:0])
+        self.keys = index.normalised(index.patterns[:0])
         self.weights = self.keys.new_zeros(0, 0)
         # The factor's rows in bands, each cut off after its diagonal.
         self.bands: list[Tensor] = []
@@ -58,7 +61,7 @@ class Exact:
     def grown(self, index: Index, targets: Tensor, columns: Tensor | slice) -> Self:
         """With the later keys of `index`, and their `targets`, of which these `columns` are old."""
         grown, start = copy.copy(self), len(self.keys)
-        grown.keys = torch.cat([self.keys, index.placed(index.patterns[start:]) - self.origin])
+        grown.keys = torch.cat([self.keys, index.normalised(index.patterns[start:]) - self.origin])
         grown.bands, weights = list(self.bands), self.keys.new_zeros(len(index), targets.shape[1])
         if start:
             weights[:start, columns] = self.weights
@@ -94,14 +97,16 @@ class Exact:
         for band in self.bands[zeros // BAND :]:
             start, stop = band.shape[1] - len(band), band.shape[1]
             rest = rows[:, start:stop] - rows[:, :start] @ band[:, :start].T
-            rows[:, start:stop] = _divided(rest, band[:, start:].T, upper=True)
+            rows[:, start:stop] = _solve_triangular(rest, band[:, start:].T, upper=True)
         return rows
 
     def _backward(self, rows: Tensor) -> Tensor:
         """`rows L⁻¹` in place."""
         for band in reversed(self.bands):
             start, stop = band.shape[1] - len(band), band.shape[1]
-            rows[:, start:stop] = _divided(rows[:, start:stop], band[:, start:], upper=False)
+            rows[:, start:stop] = _solve_triangular(
+                rows[:, start:stop], band[:, start:], upper=False
+            )
             rows[:, :start] -= rows[:, start:stop] @ band[:, :start]
         return rows
 
@@ -115,19 +120,23 @@ def _factor(gram: Tensor) -> Tensor:
     return factor
 
 
-def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+def _solve_triangular(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
 
 
-def locally(index: Index, kernel: Kernel, cues: Tensor, readout: Readout, centred: bool) -> Tensor:
+def local_ridge(
+    index: Index, kernel: Kernel, cues: Tensor, readout: Readout, centred: bool
+) -> Tensor:
     """The rule on each cue's nearest keys alone. `centred` makes the weights sum to one."""
     scores, places = nearest(index, cues, None, NEIGHBOURS)
     dtype, found = index.fast if kernel.ridge >= SINGLE_RIDGE else index.wide, []
     for part in chunks(len(cues), 8 * NEIGHBOURS * max(NEIGHBOURS, cues.shape[1])):
-        keys = index.placed(index.rows(places[part]), dtype=dtype)
+        keys = index.normalised(index.rows(places[part]), dtype=dtype)
         factor = _factor(kernel.gram(keys - keys[:, :1]))
         weights = kernel.of(scores[part, None]).to(dtype)
-        weights = _divided(_divided(weights, factor.mT, True), factor, False)[:, 0].to(index.wide)
+        weights = _solve_triangular(_solve_triangular(weights, factor.mT, True), factor, False)[
+            :, 0
+        ].to(index.wide)
         if centred:
             weights = weights + (1 - weights.sum(1, True)) / weights.shape[1]
         found.append(readout(weights, places[part]))

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from . import tuning
 from .probes import Probes, median
-from .projection import NEIGHBOURS, Exact, locally
-from .search import Rule, Search, rows_of, shares_of
+from .projection import NEIGHBOURS, ExactRidge, local_ridge
+from .search import Search, Weighting, rows_of, shares_of
 
 SOFTMAX_PROBES, PATCHES = 256, 8
 # The exact rule keeps a weight for each key and each column of the values, or each label in use.
 MAX_EXACT_WEIGHTS = 1 << 25
 # How much a cue's `½ d²` from the nearest key, over that within a patch, adds to its novelty.
-REMOTENESS = 0.25
+DISTANCE_WEIGHT = 0.25
 
 
 class Reader:
@@ -27,7 +27,7 @@ class Reader:
     def __init__(self, search: Search, values: Tensor) -> None:
         self.search, self.values, self.labelled = search, values, not values.is_floating_point()
         if self.labelled:
-            self.width = int(search.pooled(F.pad(values, (0, 1)).amax(0, True)).max()) + 1
+            self.width = int(search.all_gather(F.pad(values, (0, 1)).amax(0, True)).max()) + 1
             self.readout = shares_of(values, self.width)
         else:
             self.width, self.readout = values.shape[1], rows_of(values)
@@ -45,23 +45,23 @@ class SoftmaxReader(Reader):
             before = None if earlier is None else earlier.probes
             self.probes = probes = Probes.of(search, SOFTMAX_PROBES, NEIGHBOURS, before)
             same = before is not None and probes.scores is before.scores
-            beta = earlier.beta if same and earlier is not None else self._suited(probes)
+            beta = earlier.beta if same and earlier is not None else self._tuned_beta(probes)
         self.beta = beta
 
     def __call__(self, cues: Tensor, known: Tensor | None = None) -> Tensor:
-        return self.search.read(cues, known, Rule(self.beta), self.readout).value
+        return self.search.read(cues, known, Weighting(self.beta), self.readout).value
 
-    def _suited(self, probes: Probes) -> float:
-        halves, order = probes.halves(self.search)
-        values = self.search.pooled(tuning.narrowed(self.values, probes.places), 1)
+    def _tuned_beta(self, probes: Probes) -> float:
+        half_squares, order = probes.half_squares(self.search)
+        values = self.search.all_gather(tuning.narrowed(self.values, probes.places), 1)
         values = values[torch.arange(len(order), device=order.device)[:, None], order]
-        return tuning.softmax_beta(halves, values, float(probes.spacing(halves)))
+        return tuning.softmax_beta(half_squares, values, float(probes.spacing(half_squares)))
 
 
 class ProjectionReader(Reader):
     """Values are read as departures from their mean, and labels as departures from 0."""
 
-    exact: Exact | None = None
+    exact: ExactRidge | None = None
 
     def __init__(
         self,
@@ -75,9 +75,9 @@ class ProjectionReader(Reader):
         super().__init__(search, values)
         before = earlier.probes if earlier else None
         self.probes = probes = Probes.of(search, PATCHES, NEIGHBOURS, before)
-        halves, index = probes.halves(search)[0], search.index
-        spacing = float(probes.spacing(halves))
-        self.size = max(spacing, float(median(halves[:, halves.shape[1] // 2])))
+        half_squares, index = probes.half_squares(search)[0], search.index
+        spacing = float(probes.spacing(half_squares))
+        self.size = max(spacing, float(median(half_squares[:, half_squares.shape[1] // 2])))
         self.patches: tuning.Patches = {}
         if beta is None or ridge is None:
             self.patches = tuning.patches_of(
@@ -94,7 +94,9 @@ class ProjectionReader(Reader):
 
     def __call__(self, cues: Tensor) -> Tensor:
         if self.exact is None:
-            return locally(self.search.index, self.kernel, cues, self.readout, not self.labelled)
+            return local_ridge(
+                self.search.index, self.kernel, cues, self.readout, not self.labelled
+            )
         read = self.exact.read(cues)
         if self.labelled:
             return read.new_zeros(read.shape[0], self.width).index_copy(1, self.used, read)
@@ -102,14 +104,14 @@ class ProjectionReader(Reader):
 
     def novelty(self, scores: Tensor, best: Tensor) -> Tensor:
         """From the labels' `scores`, which can be high far from all keys, and the nearest key's."""
-        return (1 - scores.amax(1)).clamp(min=0) - REMOTENESS * best / self.size
+        return (1 - scores.amax(1)).clamp(min=0) - DISTANCE_WEIGHT * best / self.size
 
     def _solve(self, earlier: "ProjectionReader | None") -> None:
         index = self.search.index
         self.used = self.values.unique() if self.labelled else self.values.new_empty(self.width)
         if len(index) * len(self.used) > MAX_EXACT_WEIGHTS:
             return
-        exact = (earlier and earlier.exact) or Exact(index, self.kernel)
+        exact = (earlier and earlier.exact) or ExactRidge(index, self.kernel)
         new = self.values[len(exact.keys) :]
         columns: Tensor | slice = slice(None)
         if self.labelled:

@@ -14,7 +14,7 @@ from .separation import SEPARATIONS
 from .shortlists import scored
 
 # How far a score, times β, may lie below the best and still count. Softmax adds ln P to this.
-REACH = {"softmax": 16.0, "sparsemax": 1.0, "entmax15": 2.0}
+CUTOFFS = {"softmax": 16.0, "sparsemax": 1.0, "entmax15": 2.0}
 # Where β follows the cue, it is at least this over the squared distance to the best pattern.
 CLOSENESS = 50.0
 
@@ -22,7 +22,7 @@ CLOSENESS = 50.0
 Readout = Callable[[Tensor, Tensor | None], Tensor]
 
 
-class Rule(NamedTuple):
+class Weighting(NamedTuple):
     """`beta` counts in the index's unit, and is one number or `(B, 1)`."""
 
     beta: float | Tensor
@@ -41,7 +41,7 @@ class Rule(NamedTuple):
         return beta.maximum(CLOSENESS / (-2 * best).clamp(min=torch.finfo(best.dtype).tiny ** 0.45))
 
 
-class Found(NamedTuple):
+class Retrieved(NamedTuple):
     """For each cue: what is read, the best pattern, its score, and the free energy around it."""
 
     value: Tensor
@@ -76,58 +76,65 @@ def shares_of(labels: Tensor, count: int) -> Readout:
     return read
 
 
-def nothing(weights: Tensor, places: Tensor | None) -> Tensor:
+def no_readout(weights: Tensor, places: Tensor | None) -> Tensor:
     return weights[:, :0]
 
 
 class Search:
-    """Among the patterns of one process. Cues are `(B, D)`, as `Index.placed` gives them."""
+    """Among the patterns of one process. Cues are `(B, D)`, as `Index.normalised` gives them."""
 
     def __init__(self, index: Index) -> None:
         self.index, self.count = index, len(index)
 
     def read(
-        self, cues: Tensor, known: Tensor | None, rule: Rule, readout: Readout, prior: Any = None
-    ) -> Found:
+        self,
+        cues: Tensor,
+        known: Tensor | None,
+        weighting: Weighting,
+        readout: Readout,
+        prior: Any = None,
+    ) -> Retrieved:
         """`prior` `(P,)` is added to the scores times β, and is for softmax alone."""
-        span = REACH[rule.separation] + math.log(self.count) * (rule.separation == "softmax")
+        span = CUTOFFS[weighting.separation] + math.log(self.count) * (
+            weighting.separation == "softmax"
+        )
 
-        def reach(best: Tensor, rows: Tensor | slice) -> Tensor:
-            return span / rule.beta_at(best.to(cues.dtype), rows).detach()
+        def cutoff(best: Tensor, rows: Tensor | slice) -> Tensor:
+            return span / weighting.beta_at(best.to(cues.dtype), rows).detach()
 
         groups, found = [], []
-        for rows, places, scores in scored(self.index, cues, known, reach):
+        for rows, places, scores in scored(self.index, cues, known, cutoff):
             best, index = scores.max(1, True)
-            near = below(scores, best, rule.beta_at(best, rows))
+            near = relative_logits(scores, best, weighting.beta_at(best, rows))
             if prior is not None:
                 near = near + (prior if places is None else prior[places])
             index = index if places is None else places.gather(1, index)
-            value = readout(SEPARATIONS[rule.separation](near), places)
-            energy = free_energy(near, rule.separation, self.count)
+            value = readout(SEPARATIONS[weighting.separation](near), places)
+            energy = free_energy(near, weighting.separation, self.count)
             groups.append(rows)
-            found.append(Found(value, index[:, 0], best[:, 0], energy))
+            found.append(Retrieved(value, index[:, 0], best[:, 0], energy))
         parts = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
         if isinstance(groups[0], slice):
-            return Found(*parts)
+            return Retrieved(*parts)
         order = torch.cat(groups).argsort()  # type: ignore[arg-type]
-        return Found(*(part[order] for part in parts))
+        return Retrieved(*(part[order] for part in parts))
 
-    def best(self, cues: Tensor, known: Tensor | None) -> Found:
-        return self.read(cues, known, Rule(math.inf), nothing)
+    def best(self, cues: Tensor, known: Tensor | None) -> Retrieved:
+        return self.read(cues, known, Weighting(math.inf), no_readout)
 
-    def taken(self, rows: Tensor, index: Tensor) -> Tensor:
+    def rows_at(self, rows: Tensor, index: Tensor) -> Tensor:
         """Of a tensor with a row for each of this process's patterns, those at `index`."""
         return rows[index]
 
-    def pooled(self, own: Tensor, dim: int = 0) -> Tensor:
+    def all_gather(self, own: Tensor, dim: int = 0) -> Tensor:
         """What all processes bring, joined along `dim`."""
         return own
 
-    def anywhere(self, flag: bool) -> bool:
+    def on_any_rank(self, flag: bool) -> bool:
         return flag
 
 
-def below(scores: Tensor, best: Tensor, beta: Tensor) -> Tensor:
+def relative_logits(scores: Tensor, best: Tensor, beta: Tensor) -> Tensor:
     """`β (scores − best)`, and far lower where the weight would be denormal, and so slow."""
     least = math.log(torch.finfo(scores.dtype).tiny) / 2
     gaps = scores - best

@@ -1,4 +1,4 @@
-"""β and λ from the data: each of some keys is left out, and predicted from its neighbours.
+"""Chooses β and λ by leave-one-out cross-validation, on a sample of keys and their neighbours.
 
 The error of a stored key's own recall counts too. Where values follow no rule, it is what keeps
 the memory from answering every cue with their mean.
@@ -23,7 +23,7 @@ MOST_BETAS = 14
 RIDGES = 1e-6, 1e-4, 1e-2, 0.1, 1.0
 # A ridge must lower the error by this share for each factor of ten that it lies from the usual one.
 USUAL_RIDGE = {True: 1e-2, False: 1e-4}
-RELUCTANCE = 0.01
+RIDGE_PRIOR = 0.01
 # Only the inner keys of a patch have neighbours on all sides.
 INNER = 96
 COLUMNS = 32
@@ -38,19 +38,19 @@ def ridges_for(widest: torch.dtype) -> tuple[float, ...]:
     return tuple(ridge for ridge in RIDGES if widest == torch.float64 or ridge >= SINGLE_RIDGE)
 
 
-def softmax_beta(halves: Tensor, values: Tensor, spacing: float) -> float:
-    """`halves` are `(m, k)`, and their keys' `values` `(m, k, V)`, or labels `(m, k)`."""
+def softmax_beta(half_squares: Tensor, values: Tensor, spacing: float) -> float:
+    """`half_squares` are `(m, k)`, and their keys' `values` `(m, k, V)`, or labels `(m, k)`."""
     first, (low, high) = round(-2 * math.log2(spacing)), SOFTMAX_POWERS
     betas = [2 ** ((first + k) / 2) for k in range(2 * high, 2 * low - 1, -1)]
     error, by_mean = (
-        _value_errors(values.to(halves.dtype)) if values.ndim == 3 else _label_errors(values)
+        _value_errors(values.to(half_squares.dtype)) if values.ndim == 3 else _label_errors(values)
     )
-    left_out = torch.where((halves > 0) | (halves[:, -1:] == 0), 0, -math.inf)
+    left_out = torch.where((half_squares > 0) | (half_squares[:, -1:] == 0), 0, -math.inf)
     left, own = (
-        torch.stack([error((start - beta * halves).softmax(1)) for beta in betas])
+        torch.stack([error((start - beta * half_squares).softmax(1)) for beta in betas])
         for start in (left_out, 0)
     )
-    if left.min() >= by_mean * (1 - 0.5 / len(halves) ** 0.5):
+    if left.min() >= by_mean * (1 - 0.5 / len(half_squares) ** 0.5):
         return betas[0]
     return betas[int((left + RECALL_WEIGHT * own).clamp(min=1e-9 * by_mean).argmin())]
 
@@ -115,7 +115,7 @@ def patches_of(index: Index, values: Tensor, probes: Probes, earlier: Patches) -
             continue
         own = values[places].cpu()
         own = own.double() - values[anchors].cpu().double().mean(0) if anchors else own
-        found[name] = Patch(index.placed(index.patterns[places]), own, whole)
+        found[name] = Patch(index.normalised(index.patterns[places]), own, whole)
     return found
 
 
@@ -129,7 +129,7 @@ def best_kernel(
     errors = torch.stack([torch.stack(table) for table in tables]).sum(0).clamp(min=0) + 1e-300
     odd = [abs(math.log10(ridge / USUAL_RIDGE[labelled])) for ridge in ridges]
     row, column = divmod(
-        int((errors * (1 + RELUCTANCE * errors.new_tensor(odd))).argmin()), len(odd)
+        int((errors * (1 + RIDGE_PRIOR * errors.new_tensor(odd))).argmin()), len(odd)
     )
     return Kernel(betas[row], ridges[column])
 

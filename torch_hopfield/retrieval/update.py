@@ -65,7 +65,7 @@ def associate(
     return found, weights
 
 
-def tainted(found: Tensor, query: Tensor) -> Tensor:
+def with_query_nans(found: Tensor, query: Tensor) -> Tensor:
     """`found`, but NaN for a query that is not finite: the fused kernel may give that zeros."""
     return found + (0 * query.detach()).sum(-1, keepdim=True).to(found.dtype)
 
@@ -162,5 +162,5 @@ def _weigh(scores: Tensor, separation: str, mask: Tensor | None) -> Tensor:
     scores = scores.to(check.working_dtype(scores.dtype))
     if mask is None:
         return SEPARATIONS[separation](scores)
-    sighted = (mask > -math.inf).any(-1, keepdim=True)
-    return SEPARATIONS[separation](scores + torch.where(sighted, mask, 0)) * sighted
+    sees_a_key = (mask > -math.inf).any(-1, keepdim=True)
+    return SEPARATIONS[separation](scores + torch.where(sees_a_key, mask, 0)) * sees_a_key

@@ -69,7 +69,7 @@ def add_by_storkey(weight: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor, Ten
 
 
 def projection(patterns: ArrayLike) -> Tensor:
-    """`W = ξ⁺ξ`, the projector onto the patterns. Up to N of them are stable, however correlated.
+    """The pseudo-inverse rule `W = ξ⁺ξ`. Up to N patterns are stable, however correlated.
 
     Examples:
         >>> patterns = torch.tensor([[1.0, 1, 1, -1], [1, 1, 1, 1]])

@@ -49,7 +49,7 @@ class Response(NamedTuple):
     def update(
         self, field: Tensor, state: Tensor, temperature: float | Tensor, noise: Tensor | None
     ) -> Tensor:
-        """New activities. `noise` is uniform on (0, 1); only heat and random ties need it."""
+        """New activities. `noise` is uniform on (0, 1); only T > 0 and random ties need it."""
         if self.kind != Kind.LEVELS:
             return activate(self.kind, field if self.gain == 1 else self.gain * field)
         return self.threshold_update(field, state, temperature, noise, self.constants(field))

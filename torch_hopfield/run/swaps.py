@@ -26,13 +26,13 @@ class Ladder(NamedTuple):
 
     Attributes:
         betas: The inverse temperature of each rung, `(R,)`.
-        holders: The sample on each rung of each chain, `(chains, R)`.
+        replicas: The sample on each rung of each chain, `(chains, R)`.
         energies: Theirs after each step and its swaps, `(steps, chains, R)`.
         swaps: How often each rung has swapped with the next, `(chains, R)`.
     """
 
     betas: np.ndarray
-    holders: np.ndarray
+    replicas: np.ndarray
     energies: np.ndarray
     swaps: np.ndarray
 
@@ -59,19 +59,19 @@ class TemperingEngine(Engine):
     def advance(self, span: Span) -> None:
         self.inner.advance(span)
         self.state, self.status, self.steps = self.inner.state, self.inner.status, self.inner.steps
-        (betas, holders, energies, swaps), rungs = self.ladder, len(self.ladder.betas)
+        (betas, replicas, energies, swaps), rungs = self.ladder, len(self.ladder.betas)
         own = as_array((self._energy or self._quadratic)(self.state)).astype(np.float64)
         (key,) = noise.step_keys(self.plan.seed or 0, span.first, 1)
         uniforms = noise.uniform(self._keys, key, np.arange(rungs, dtype=np.uint32) + FIRST_SWAP)
         for low, high in ((slice(k, rungs - 1, 2), slice(k + 1, rungs, 2)) for k in (0, 1)):
-            below, above = holders[:, low].copy(), holders[:, high].copy()
+            below, above = replicas[:, low].copy(), replicas[:, high].copy()
             gain = (betas[low] - betas[high]) * (own[below] - own[above])
             swapped = uniforms.numpy()[:, low] < np.exp(np.minimum(gain, 0))
-            holders[:, low], holders[:, high] = np.where(swapped, (above, below), (below, above))
+            replicas[:, low], replicas[:, high] = np.where(swapped, (above, below), (below, above))
             swaps[:, low] += swapped
-        energies[span.first] = own[holders]
-        temperatures = np.empty(holders.size)
-        temperatures[holders] = 1 / betas
+        energies[span.first] = own[replicas]
+        temperatures = np.empty(replicas.size)
+        temperatures[replicas] = 1 / betas
         self.inner.set_temperatures(temperatures)
 
     def _quadratic(self, state: Tensor) -> Tensor:

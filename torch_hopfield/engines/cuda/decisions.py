@@ -83,7 +83,7 @@ def look_up(
     numbers: tl.tensor,
     WIDTH: tl.constexpr,
 ) -> tl.tensor:
-    """`codes` points at each neuron's kind, tie and count; `numbers` at its gain and its rungs."""
+    """`codes` points at each neuron's kind, tie and count; `numbers` at its gain and its levels."""
     kind, tie, count = tl.load(codes), tl.load(codes + 1), tl.load(codes + 2)
     new, surplus, left = tl.load(numbers + 1), tl.zeros_like(field), chance.to(field.dtype)
     for index in range(WIDTH - 1):

@@ -80,7 +80,8 @@ def advance(
     """Run `sweeps` sweeps; with `verify`, only look for a fixed point.
 
     A `WIDTH` of 0 stands for two-level neurons that are all alike. To check for a fixed point, a
-    sweep goes through the neurons in order, once for each side of a coin, and ends at a move.
+    sweep goes through the neurons in order, once for each way that a tie can fall, and ends at a
+    move.
     """
     sample, lane = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
     state, cache = states + sample * size, caches + sample * cache_stride
@@ -127,12 +128,12 @@ def advance(
                 tl.store(state + neuron, value)
                 push(weights, layout, cache, neuron, change, TERMS, FORMS)
                 tl.debug_barrier()  # after a flip
-        quiet = (sweep >= first_stop) & (moved == 0) & (broken == 0)
+        unchanged = (sweep >= first_stop) & (moved == 0) & (broken == 0)
         taken += tl.where(checking, 0, 1)
-        if quiet & (checking == 0) & (NO_CHANGE_IS_FIXED_POINT == 0):
-            checking = quiet
+        if unchanged & (checking == 0) & (NO_CHANGE_IS_FIXED_POINT == 0):
+            checking = unchanged
         else:
-            status = next_status(broken.to(tl.int64), quiet.to(tl.int64), status)
+            status = next_status(broken.to(tl.int64), unchanged.to(tl.int64), status)
             sweep, checking = sweep + 1, verify != 0
     tl.debug_barrier()  # at the end
     tl.store(statuses + sample, status)

@@ -1,7 +1,7 @@
 """Whole-state steps in torch operations.
 
 On an accelerator, testing for convergence after each step would mean waiting for the device. So
-several steps (a *window*) run untested, and are then judged together. A sample that stopped within
+several steps (a *window*) run untested, and are then checked together. A sample that stopped within
 the window is put back to the state in which it stopped.
 """
 
@@ -87,12 +87,12 @@ class StepEngine(PortableEngine):
         self._keep(points, taken)
 
     def verify(self) -> None:
-        if self.plan.integrates:  # every state that may stop has been judged by its own field
+        if self.plan.integrates:  # every state that may stop has been checked by its own field
             return
         rests = self.system.is_fixed_point(self.state)
         otherwise = torch.where(self.status == CYCLING, CYCLING, RUNNING)
-        verdict = torch.where(rests, RESTING, otherwise)
-        self.status = torch.where(self.status == FAILED, FAILED, verdict)
+        verified = torch.where(rests, RESTING, otherwise)
+        self.status = torch.where(self.status == FAILED, FAILED, verified)
 
     def _points(self, span: Span) -> Iterator[Point]:
         plan, system, point = self.plan, self.system, self.point

@@ -114,13 +114,13 @@ class SweepEngine(PortableEngine, SweepingEngine):
 
     def _decide(self, neuron: int, field: Tensor, old: Tensor, uniforms: Tensor | None) -> Tensor:
         plan, group, descent = self.plan, self._groups[neuron], self.plan.descent
-        heat = (
+        temperature = (
             self._temperature
             if self.sample_temperatures is None
             else self.sample_temperatures[:, 0]
         )
         if descent is None:
-            return plan.decide(plan.rules.updates[group], field, old, heat, uniforms)
+            return plan.decide(plan.rules.updates[group], field, old, temperature, uniforms)
         inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]
 
         def visit(field: Tensor, state: Tensor, temperature: float, noise: Tensor | None) -> Tensor:
@@ -128,7 +128,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
             column = None if noise is None else noise[:, None]
             return descent.visit(slice(neuron, neuron + 1), group, inputs, *own, column)[:, 0]
 
-        return plan.decide(visit, field, old, heat, uniforms)
+        return plan.decide(visit, field, old, temperature, uniforms)
 
     def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
         pairs = zip(self._terms, self._cursors, strict=True)

@@ -13,14 +13,14 @@ from ..._support.registration import Device
 from ..._support.tensors import first_rows
 from ..._support.tracing import has_values
 from .base import PatternStore
-from .distributed import Rows, Share, own_rows
+from .distributed import Rows, Shard, own_rows
 
 # The one entry in the `state_dict` of a memory with a process group. Torch's tools know this name.
-SHARES = "_extra_state"
+SHARDS = "_extra_state"
 
 
 class AppendableStore(PatternStore):
-    _share: Share | None = None
+    _shard: Shard | None = None
 
     def __init__(self, shape: tuple[int, ...], device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(shape, device, dtype)
@@ -37,34 +37,34 @@ class AppendableStore(PatternStore):
             self._set_rows([self._extended(name, rows) for name, rows in pairs])
 
     def __len__(self) -> int:
-        return super().__len__() if self._share is None else self._share.total
+        return super().__len__() if self._shard is None else self._shard.total
 
-    def _spread_over(self, process_group: Any) -> None:
+    def _shard_over(self, process_group: Any) -> None:
         """A share is no buffer, since `DistributedDataParallel` would overwrite it."""
         if process_group is not None:
-            self._share = Share.of(process_group)
+            self._shard = Shard.of(process_group)
             for name in (*self._growing, *self._optional):
                 self.__dict__[name] = self._buffers.pop(name)
 
     def _own(self, given: Any) -> Any:
-        return given if self._share is None else own_rows(given)
+        return given if self._shard is None else own_rows(given)
 
     def _on_all_ranks(self, attempt: Callable[[], Any]) -> Any:
-        return attempt() if self._share is None else self._share.ranks.all_or_none(attempt, type)[0]
+        return attempt() if self._shard is None else self._shard.ranks.all_or_none(attempt, type)[0]
 
     def _rows(self) -> Rows:
         return tuple(getattr(self, name) for name in self._growing)
 
-    def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
+    def _store(self, checked: Callable[[], Rows], gather: bool) -> None:
         with self._lock:
-            if self._share is None:
-                super()._store(admit, gather)
+            if self._shard is None:
+                super()._store(checked, gather)
                 return
-            share, new = self._share.extended(admit, gather)
-            if share.total > len(self):
+            shard, new = self._shard.extended(checked, gather)
+            if shard.total > len(self):
                 with self._all_or_nothing():
                     self._append(*new)
-                    self._share = share
+                    self._shard = shard
 
     def _extended(self, name: str, new: Tensor) -> Tensor:
         old, reserved = getattr(self, name), self._reserved.get(name)
@@ -88,17 +88,17 @@ class AppendableStore(PatternStore):
         self._drop_derived()
 
     def _keep(self, kept: Tensor) -> None:
-        share = self._share
-        if share is not None:
-            share, kept = share.kept(kept)
+        shard = self._shard
+        if shard is not None:
+            shard, kept = shard.kept(kept)
         with torch.inference_mode(False):
             self._set_rows([rows[kept] for rows in self._rows()])
-        self._share, self._reserved = share, {}
+        self._shard, self._reserved = shard, {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._lock:
             before = self._rows()
-            if self._share is not None:
+            if self._shard is not None:
                 self._set_rows([fn(rows) for rows in before])
                 if (limit := self._get_optional("threshold")) is not None:
                     self._set_optional("threshold", fn(limit))
@@ -111,25 +111,25 @@ class AppendableStore(PatternStore):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         with self._lock:
             super()._save_to_state_dict(destination, prefix, keep_vars)
-            if self._share is not None:
+            if self._shard is not None:
                 threshold = self._get_optional("threshold")
                 limit = None if threshold is None else float(threshold)
-                slots = self._share.saved(self._rows(), self._configuration(), limit)
-                destination[prefix + SHARES] = slots
+                slots = self._shard.saved(self._rows(), self._configuration(), limit)
+                destination[prefix + SHARDS] = slots
 
     def _check_values(self, saved: Saved) -> None:
         super()._check_values(saved)
-        if self._share is not None and SHARES in saved:
-            flaw = self._share.flaw(saved[SHARES], self._configuration(), self.shape)
-            if flaw is not None:
-                raise self._mismatch(flaw)
+        if self._shard is not None and SHARDS in saved:
+            fault = self._shard.fault(saved[SHARDS], self._configuration(), self.shape)
+            if fault is not None:
+                raise self._mismatch(fault)
 
     def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
         self._reserved = {}
         self._drop_derived()
-        if self._share is not None and SHARES in saved:
+        if self._shard is not None and SHARDS in saved:
             device, wide = self.patterns.device, check.working_dtype(self.patterns.dtype)
-            self._share, rows, limit = self._share.loaded(saved.pop(SHARES))
+            self._shard, rows, limit = self._shard.loaded(saved.pop(SHARDS))
             self._set_rows([x.to(self.patterns if x.is_floating_point() else device) for x in rows])
             threshold = None if limit is None else torch.tensor(limit, dtype=wide).to(device)
             self._set_optional("threshold", threshold)

@@ -41,8 +41,8 @@ class PatternStore(Checkpointed):
     def __len__(self) -> int:
         return self.patterns.shape[0]
 
-    def _store(self, admit: Callable[[], Rows], gather: bool) -> None:
-        new = gathered(admit) if gather else admit()
+    def _store(self, checked: Callable[[], Rows], gather: bool) -> None:
+        new = gathered(checked) if gather else checked()
         if len(new[0]):
             with self._all_or_nothing():
                 self._append(*new)

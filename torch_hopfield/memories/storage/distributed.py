@@ -16,18 +16,18 @@ SLOTS = 256
 Rows = tuple[Tensor, ...]
 
 
-def gathered(admit: Callable[[], Rows]) -> Rows:
+def gathered(checked: Callable[[], Rows]) -> Rows:
     """The rows of all ranks in rank order, or one copy if all ranks bring the same.
 
     `DistributedDataParallel` overwrites every rank's buffers with rank 0's, so they must agree.
     """
     if not is_distributed():
-        return admit()
-    own, shares = Ranks().all_or_none(admit, lambda rows: [part.cpu() for part in rows])
-    _common_kind([_kind(share) for share in shares if len(share[0])])
-    if all(all(map(torch.equal, share, shares[0])) for share in shares):
+        return checked()
+    own, shards = Ranks().all_or_none(checked, lambda rows: [part.cpu() for part in rows])
+    _common_kind([_kind(shard) for shard in shards if len(shard[0])])
+    if all(all(map(torch.equal, shard, shards[0])) for shard in shards):
         return own
-    brought = [share for share in shares if len(share[0])] or shares[:1]
+    brought = [shard for shard in shards if len(shard[0])] or shards[:1]
     return tuple(torch.cat(parts).to(own[0].device) for parts in zip(*brought, strict=True))
 
 
@@ -46,7 +46,7 @@ def own_rows(given: Any) -> Any:
     return shards.to_local()
 
 
-class Share(NamedTuple):
+class Shard(NamedTuple):
     """The rising indices of this rank's patterns, on the host, among the `total` of all ranks."""
 
     ranks: Ranks
@@ -54,7 +54,7 @@ class Share(NamedTuple):
     total: int
 
     @staticmethod
-    def of(group: Any) -> "Share":
+    def of(group: Any) -> "Shard":
         if not (is_distributed() and isinstance(group, torch.distributed.ProcessGroup)):
             raise TypeError(
                 f"process_group must be a group that this rank belongs to, got {group!r}; call "
@@ -62,31 +62,31 @@ class Share(NamedTuple):
             )
         if (ranks := Ranks(group)).count > SLOTS:
             raise ValueError(f"process_group has {ranks.count} ranks; use at most {SLOTS}")
-        return Share(ranks, torch.arange(0, device="cpu"), 0)
+        return Shard(ranks, torch.arange(0, device="cpu"), 0)
 
-    def extended(self, admit: Callable[[], Rows], once: bool) -> tuple["Share", Rows]:
+    def extended(self, checked: Callable[[], Rows], once: bool) -> tuple["Shard", Rows]:
         """The share after every rank has stored, and the rows that this one keeps.
 
         With `once`, rows that all ranks bring alike are dealt out among them.
         """
-        own, told = self.ranks.all_or_none(
-            admit, lambda rows: (len(rows[0]), _kind(rows), [checksum(part) for part in rows])
+        own, summaries = self.ranks.all_or_none(
+            checked, lambda rows: (len(rows[0]), _kind(rows), [checksum(part) for part in rows])
         )
-        counts, rank = [count for count, _, _ in told], self.ranks.own
-        kind = _common_kind([kind for count, kind, _ in told if count])
+        counts, rank = [count for count, _, _ in summaries], self.ranks.own
+        kind = _common_kind([kind for count, kind, _ in summaries if count])
         if kind and counts[rank] == 0:
             own = tuple(own[0].new_empty(0, *shape, dtype=dtype) for shape, dtype in kind)
-        if once and all(each == told[0] for each in told):
+        if once and all(each == summaries[0] for each in summaries):
             counts = [len(part) for part in own[0].tensor_split(len(counts))]
             own = tuple(part.split(counts)[rank] for part in own)
         new = self.total + sum(counts[:rank]) + torch.arange(counts[rank], device="cpu")
-        return Share(self.ranks, torch.cat([self.places, new]), self.total + sum(counts)), own
+        return Shard(self.ranks, torch.cat([self.places, new]), self.total + sum(counts)), own
 
-    def kept(self, kept: Tensor) -> tuple["Share", Tensor]:
+    def kept(self, kept: Tensor) -> tuple["Shard", Tensor]:
         """The share after all but the `kept` patterns are gone, and which of this rank's stay."""
         own = kept.cpu()[self.places]
         places = kept.cpu().cumsum(0)[self.places[own]] - 1
-        return Share(self.ranks, places, int(kept.sum())), own.to(kept.device)
+        return Shard(self.ranks, places, int(kept.sum())), own.to(kept.device)
 
     def saved(self, rows: Rows, configuration: str, threshold: float | None) -> dict[str, tuple]:
         """This rank's slots, as tuples, which a distributed checkpoint loads at any size."""
@@ -102,7 +102,7 @@ class Share(NamedTuple):
             for slot, own in zip(slots, parts, strict=True)
         }
 
-    def flaw(self, saved: Any, configuration: str, shape: tuple[int, ...]) -> str | None:
+    def fault(self, saved: Any, configuration: str, shape: tuple[int, ...]) -> str | None:
         """What is wrong with these slots, if anything is."""
         if not (isinstance(saved, Mapping) and saved.keys() >= set(self.slots())):
             return "holds another rank's share; save it with torch.distributed.checkpoint"
@@ -113,12 +113,12 @@ class Share(NamedTuple):
                 return "holds NaN or infinity"
         return None
 
-    def loaded(self, saved: Mapping[str, tuple]) -> tuple["Share", Rows, float | None]:
+    def loaded(self, saved: Mapping[str, tuple]) -> tuple["Shard", Rows, float | None]:
         """The share, its rows and the threshold, from what any number of ranks has `saved`."""
         _, totals, thresholds, *columns = zip(*(saved[slot] for slot in self.slots()), strict=True)
         places, *rows = map(torch.cat, columns)
         places, order = places.cpu().sort()
-        return Share(self.ranks, places, totals[0]), tuple(x[order] for x in rows), thresholds[0]
+        return Shard(self.ranks, places, totals[0]), tuple(x[order] for x in rows), thresholds[0]
 
     def slots(self) -> list[str]:
         return [str(slot) for slot in range(self.ranks.own, SLOTS, self.ranks.count)]

@@ -17,7 +17,7 @@ from ..support.vectors import EVERYONE, WIDTH, lane_max, like, load, store, to_b
 from .operators import error_bound, push, read
 
 _RANDOM = int(Tie.RANDOM)
-# Beyond this, so many rough fields would have to be summed again that they save nothing.
+# Beyond this, so many approximate fields would have to be summed again that they save nothing.
 MOST_ERROR = 0.005
 
 
@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     state: np.ndarray
     status: np.ndarray
     steps: np.ndarray
-    quiet_sweep_proves: bool
+    no_change_is_fixed_point: bool
 
 
 @inline
@@ -53,7 +53,7 @@ def _sweep(
     if not checking:
         beta, low, high = steps.betas[step], steps.keys[step, 0], steps.keys[step, 1]
     slopes, moved, finite = load(tiles.sample_betas, tile) * (beta * rule.gap), 0, EVERYONE
-    # The most by which a rough field can move the logarithm of the odds.
+    # The most by which a approximate field can move the logarithm of the odds.
     error = error_bound(operator) * beta * rule.gap * lane_max(load(tiles.sample_betas, tile))
     approximate = beta > 0 and error < MOST_ERROR
     margin = math.expm1(error) if approximate and error > 0 else 0.0
@@ -103,7 +103,7 @@ def advance(
     claimed: np.ndarray,
     cancelled: np.ndarray,
 ) -> None:
-    """As `visits.kernel.advance`. `state`, `(N, WIDTH)`, is the thread's room for its tile."""
+    """As `visits.kernel.advance`. `state`, `(N, WIDTH)`, is a scratch buffer for one tile."""
     total = len(steps.betas)
     while not cancelled[0]:
         tile = claim(claimed)
@@ -117,17 +117,17 @@ def advance(
         transpose_into(batch.cue[own] if fresh else batch.state[own], state)
         for neuron in range(len(state) * fresh):
             push(operator, tile, neuron, like(state, 0), load(state, neuron))
-        step, quiet = 0, running * (total == 0)
+        step, unchanged = 0, running * (total == 0)
         while running and step < max(total, 1) and not cancelled[0]:
-            checking, order = quiet != 0, orders[min(step, len(orders) - 1), 0]
-            among = quiet if checking else running
+            checking, order = unchanged != 0, orders[min(step, len(orders) - 1), 0]
+            among = unchanged if checking else running
             moved, broken = _sweep(
                 operator, rule, tiles, tile, state, steps, step, order, among, checking, cancelled
             )
-            quiet = among & ~(moved | broken) if step >= steps.first_stop else 0
-            resting = quiet if checking or batch.quiet_sweep_proves else 0
+            unchanged = among & ~(moved | broken) if step >= steps.first_stop else 0
+            resting = unchanged if checking or batch.no_change_is_fixed_point else 0
             taken = 0 if checking else running
             running = settle(status, batch.steps[own], running, taken, broken, resting, 0)
-            if checking or resting == quiet:
-                step, quiet = step + 1, 0
+            if checking or resting == unchanged:
+                step, unchanged = step + 1, 0
         transpose_into(state, batch.state[own])

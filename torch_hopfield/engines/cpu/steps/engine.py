@@ -86,7 +86,7 @@ class _StepEngine(HostEngine):
         return max(1, min(MOST_STEPS, (LONG - 1) // self._work))
 
     def verify(self) -> None:
-        if self.plan.integrates:  # every state that may stop has been judged by its own field
+        if self.plan.integrates:  # every state that may stop has been checked by its own field
             return
         if self._update_rule.form == SIMULTANEOUS and not self.plan.rules.discrete:
             self._status[self._status == RESTING] = RUNNING

@@ -82,7 +82,7 @@ def advance(
     claimed: np.ndarray,
     cancelled: np.ndarray,
 ) -> None:
-    """Take `steps` with the tiles not yet claimed. `fields` is the thread's room for one tile."""
+    """Take `steps` with the tiles not yet claimed. `fields` is a scratch buffer for one."""
     total, alone = len(steps.betas), len(batch.visits) > 0
     passes = total + (total == 0 or (batch.lag and total > steps.first_stop))
     while not cancelled[0]:

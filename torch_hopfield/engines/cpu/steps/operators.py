@@ -80,7 +80,7 @@ class Given(NamedTuple):
 def fill(*arguments: Any) -> None:
     """Put the fields of rows `first` to `stop` at the top of `fields`, or add them if it `adds`.
 
-    In a `fresh` call, the operator's room holds nothing about this tile yet.
+    In a `fresh` call, the operator's scratch buffer holds nothing about this tile yet.
     """
     raise NotImplementedError("only compiled code can call this")
 

@@ -24,11 +24,11 @@ _VANISHING = float(np.finfo(np.float32).tiny) * 2**24
 
 
 class DiscreteUpdate(NamedTuple):
-    """Discrete neurons. A *rung* is the gap between two adjacent levels.
+    """Discrete neurons: the `low` level, the `first` above it, and any `higher_levels`.
 
-    A rung's entries are its upper level, its middle, and what the field must exceed to end above
-    it from below and from above the middle. Those two differ by the rule for ties. `higher_levels`
-    has all but the first, and `threshold` and `gap` serve the thermal update of two levels.
+    Each of those has its value, the midpoint to the level below, and what the field must exceed
+    for a neuron below and above that midpoint. The last two differ by the rule for ties.
+    `threshold` and `gap` serve the thermal update of two levels.
     """
 
     form: int
@@ -108,7 +108,7 @@ def move(update_rule: Any, tile: Any, moving: int) -> Any:
 def draw(
     update_rule: Any, tile: Any, moving: int, betas: Any, keys: Any, key: Any, visits: Any
 ) -> Any:
-    """As `move`, with heat. `keys` are the lanes', `key` the step's; `Batch` tells of `visits`."""
+    """As `move`, above zero temperature. `keys` are those of the lanes, and `key` of the step."""
     raise NotImplementedError("only compiled code can call this")
 
 

@@ -70,7 +70,7 @@ def _two_levels(response: Response, dtype: np.dtype) -> TwoLevels:
 
 
 def tie_thresholds(response: Response, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """What the field must exceed at each rung, for a neuron nearer its lower or upper level."""
+    """For each threshold, what the field must exceed for a neuron below it, and above it."""
     cutoffs = np.array(response.thresholds, dtype)
     # Only `Binary` has ties that go up, at a threshold of 0. Denormal numbers may be flushed.
     below = cutoffs - np.finfo(dtype).tiny

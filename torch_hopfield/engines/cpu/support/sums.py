@@ -25,7 +25,7 @@ class SumRequirements:
     Attributes:
         integer_bound: A bound on the activities if all are integers, and infinite otherwise.
         exact: Whether the sums must be exact, as discrete neurons need for their ties.
-        may_approximate: Whether a rough field will do, with the close decisions taken again.
+        may_approximate: Whether a approximate field will do, with the close decisions taken again.
         sign_only: Whether nothing but the sign of a single term matters, which saves a division.
     """
 

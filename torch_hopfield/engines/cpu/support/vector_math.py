@@ -18,7 +18,7 @@ _LOG_2_TAIL = math.log(2) - _LOG_2_HEAD
 _LOG_2_E = 1 / math.log(2)
 # The series of 2ˣ − 1.
 _SERIES = tuple(math.log(2) ** power / math.factorial(power) for power in range(1, 5))
-# The rough exponential of a thermal update is within this share of the true one.
+# The approximate exponential of a thermal update is within this share of the true one.
 _ROUGHNESS = 1e-4
 
 

@@ -60,7 +60,7 @@ class VisitEngine(HostSweepingEngine):
         if self.swaps_itself:
             ladder = self.plan.swaps.ladder
             given = *given, ladder._replace(energies=ladder.energies[span.first :])
-            advance, parts = tempering.advance, len(ladder.holders)
+            advance, parts = tempering.advance, len(ladder.replicas)
 
         def task(*control: Any) -> None:
             advance(*given, np.empty(TILE, np.uint32), fresh, *control)

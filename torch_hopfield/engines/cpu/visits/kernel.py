@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     tile: int
     tol: float
     random: bool
-    quiet_sweep_proves: bool
+    no_change_is_fixed_point: bool
 
 
 @inline
@@ -50,8 +50,8 @@ def sweep(
 ) -> int:
     """One sweep of the samples `running`. Bit k of the result: sample k has moved.
 
-    With `passes`, it goes through all neurons that often, once for each side of a coin, and only
-    says which samples would move at zero temperature.
+    With `passes`, it goes through all neurons that often, once for each way that a tie can fall,
+    and only says which samples would move at zero temperature.
     """
     drives, size = steps.drives[min(step, len(steps.drives) - 1)], batch.state.shape[1]
     beta, low, high = 0.0, np.uint32(0), np.uint32(0)
@@ -127,12 +127,14 @@ def advance(
             return
         if fresh:
             take_cues(operator, batch, first, stop, cancelled)
-        # The samples whose sweep was quiet, as bits counted from `first`, await a check.
-        step, quiet = 0, -1 if total == 0 else 0
+        # The samples whose sweep changed nothing, as bits counted from `first`, await a check.
+        step, unchanged = 0, -1 if total == 0 else 0
         while step < max(total, 1) and not cancelled[0]:
-            count, passes = 0, (1 + batch.random) * (quiet != 0)
+            count, passes = 0, (1 + batch.random) * (unchanged != 0)
             for sample in range(first, stop):
-                if batch.status[sample] == RUNNING and (not passes or quiet >> sample - first & 1):
+                if batch.status[sample] == RUNNING and (
+                    not passes or unchanged >> sample - first & 1
+                ):
                     scratch[count], count = sample, count + 1
             if count == 0:
                 break
@@ -140,13 +142,13 @@ def advance(
             moved = sweep(
                 operator, rule, batch, steps, step, order, scratch[:count], passes, cancelled
             )
-            quiet = 0
+            unchanged = 0
             for slot in range(count):
                 sample = int(scratch[slot])
                 batch.steps[sample] += passes == 0
                 if step >= steps.first_stop and not moved >> slot & 1 and not batch.status[sample]:
-                    if passes or batch.quiet_sweep_proves:
+                    if passes or batch.no_change_is_fixed_point:
                         batch.status[sample] = RESTING
                     else:
-                        quiet |= 1 << sample - first
-            step += quiet == 0
+                        unchanged |= 1 << sample - first
+            step += unchanged == 0

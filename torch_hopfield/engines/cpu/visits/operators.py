@@ -75,7 +75,7 @@ def error_bound(operator: Any) -> Any:
 
 
 def reread(operator: Any, states: np.ndarray, sample: Any, neuron: Any) -> Any:
-    """The exact field, for an operator that leaves a doubt."""
+    """The exact field, for an operator that has an error bound."""
     raise NotImplementedError("only compiled code can call this")
 
 

@@ -27,12 +27,12 @@ def advance(
     cancelled: np.ndarray,
 ) -> None:
     """Take `steps` with the chains not yet claimed. `ladder.energies` starts at the first step."""
-    (chains, rungs), drives = ladder.holders.shape, steps.drives[0]
+    (chains, rungs), drives = ladder.replicas.shape, steps.drives[0]
     while not cancelled[0]:
         chain = claim(claimed)
         if chain >= chains:
             return
-        first, holders = chain * rungs, ladder.holders[chain]
+        first, replicas = chain * rungs, ladder.replicas[chain]
         if fresh:
             take_cues(operator, batch, first, first + rungs, cancelled)
         for step in range(len(steps.betas)):
@@ -48,8 +48,8 @@ def advance(
                 return
             energies = ladder.energies[step, chain]
             for rung in range(rungs):
-                sample, energy = np.uint32(holders[rung]), 0.0
-                drive = drives[min(holders[rung], len(drives) - 1)]
+                sample, energy = np.uint32(replicas[rung]), 0.0
+                drive = drives[min(replicas[rung], len(drives) - 1)]
                 for neuron in range(batch.state.shape[1]):
                     activity = batch.state[sample, neuron]
                     field = read(operator, sample, np.uint32(neuron), activity) / 2.0
@@ -60,11 +60,11 @@ def advance(
             for parity in range(2):
                 for rung in range(parity, rungs - 1, 2):
                     key = mix(steps.keys[step, 0] + (FIRST_SWAP + rung)) ^ batch.keys[first]
-                    coin = uniform(mix(np.int64(key) + steps.keys[step, 1]))
+                    draw = uniform(mix(np.int64(key) + steps.keys[step, 1]))
                     colder = ladder.betas[rung] - ladder.betas[rung + 1]
-                    if coin < math.exp(min(colder * (energies[rung] - energies[rung + 1]), 0.0)):
-                        holders[rung], holders[rung + 1] = holders[rung + 1], holders[rung]
+                    if draw < math.exp(min(colder * (energies[rung] - energies[rung + 1]), 0.0)):
+                        replicas[rung], replicas[rung + 1] = replicas[rung + 1], replicas[rung]
                         energies[rung], energies[rung + 1] = energies[rung + 1], energies[rung]
                         ladder.swaps[chain, rung] += 1
             for rung in range(rungs):
-                batch.sample_betas[holders[rung]] = ladder.betas[rung]
+                batch.sample_betas[replicas[rung]] = ladder.betas[rung]

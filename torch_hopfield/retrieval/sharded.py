@@ -10,13 +10,13 @@ from torch import Tensor
 from .._support.ranks import Ranks
 from .index import Index
 from .scores import free_energy
-from .search import Found, Readout, Rule, Search, below
+from .search import Readout, Retrieved, Search, Weighting, relative_logits
 from .separation import SEPARATIONS
 from .shortlists import nearest
 from .sparse import FIRST_LENGTH
 
 
-class SharedSearch(Search):
+class ShardedSearch(Search):
     """Every rank brings the same cues, and gets the answers of one search among all patterns.
 
     `places` are the rising indices of this rank's patterns among the `count` of all ranks.
@@ -26,40 +26,47 @@ class SharedSearch(Search):
         self.index, self.ranks, self.places, self.count = index, ranks, places, count
 
     def read(
-        self, cues: Tensor, known: Tensor | None, rule: Rule, readout: Readout, prior: Any = None
-    ) -> Found:
-        if rule.separation != "softmax":
-            return self._sparsely(cues, known, rule, readout)
-        if rule.follows_cue:
-            rule = Rule(rule.beta_at(self.best(cues, known).score[:, None]))
+        self,
+        cues: Tensor,
+        known: Tensor | None,
+        weighting: Weighting,
+        readout: Readout,
+        prior: Any = None,
+    ) -> Retrieved:
+        if weighting.separation != "softmax":
+            return self._sparsely(cues, known, weighting, readout)
+        if weighting.follows_cue:
+            weighting = Weighting(weighting.beta_at(self.best(cues, known).score[:, None]))
         if len(self.index):
-            own = super().read(cues, known, rule, readout, prior)
+            own = super().read(cues, known, weighting, readout, prior)
         else:
             # Through the cues, so that this rank's backward pass joins in every exchange.
             blank, places = 0 * cues[:, 0], cues[:, :0].long()
-            own = Found(readout(cues[:, :0], places), blank.long(), blank - math.inf, blank)
+            own = Retrieved(readout(cues[:, :0], places), blank.long(), blank - math.inf, blank)
         scores, energies = self.ranks.all_gather(torch.stack([own.score, own.energy], 1)).unbind(2)
         best = scores.amax(0)[:, None]
-        masses = below(scores.T, best, rule.beta_at(best)) - energies.T
+        masses = relative_logits(scores.T, best, weighting.beta_at(best)) - energies.T
         value = self.ranks.all_reduce(masses.softmax(1)[:, self.ranks.own, None] * own.value)
-        return Found(
+        return Retrieved(
             value, self._first(own.index, own.score, best), best[:, 0], -masses.logsumexp(1)
         )
 
-    def taken(self, rows: Tensor, index: Tensor) -> Tensor:
+    def rows_at(self, rows: Tensor, index: Tensor) -> Tensor:
         found = rows.new_zeros(len(index), *rows.shape[1:])
         here = torch.isin(index, self.places)
         found[here] = rows[torch.searchsorted(self.places, index[here])]
         return self.ranks.all_reduce(found)
 
-    def pooled(self, own: Tensor, dim: int = 0) -> Tensor:
+    def all_gather(self, own: Tensor, dim: int = 0) -> Tensor:
         counts = self.ranks.all_gather_object(own.shape[dim])
         return self.ranks.all_gather_rows(own.movedim(dim, 0), counts).movedim(0, dim)
 
-    def anywhere(self, flag: bool) -> bool:
+    def on_any_rank(self, flag: bool) -> bool:
         return any(self.ranks.all_gather_object(flag))
 
-    def _sparsely(self, cues: Tensor, known: Tensor | None, rule: Rule, readout: Readout) -> Found:
+    def _sparsely(
+        self, cues: Tensor, known: Tensor | None, weighting: Weighting, readout: Readout
+    ) -> Retrieved:
         """Each rank's list grows until its last pattern gets no weight."""
         length = FIRST_LENGTH
         while True:
@@ -67,14 +74,18 @@ class SharedSearch(Search):
             padded = F.pad(own, (0, length - own.shape[1]), value=-math.inf)
             scores = self.ranks.all_gather(padded).transpose(0, 1).flatten(1)
             best = scores.amax(1, True)
-            near = below(scores, best, rule.beta_at(best))
-            weights = SEPARATIONS[rule.separation](near).unflatten(1, (self.ranks.count, length))
+            near = relative_logits(scores, best, weighting.beta_at(best))
+            weights = SEPARATIONS[weighting.separation](near).unflatten(
+                1, (self.ranks.count, length)
+            )
             if not weights[..., -1].any():
                 break
             length *= 8
         value = self.ranks.all_reduce(readout(weights[:, self.ranks.own, : own.shape[1]], places))
         index = self._first(F.pad(places, (0, 1))[:, 0], padded[:, 0], best)
-        return Found(value, index, best[:, 0], free_energy(near, rule.separation, self.count))
+        return Retrieved(
+            value, index, best[:, 0], free_energy(near, weighting.separation, self.count)
+        )
 
     def _first(self, own: Tensor, score: Tensor, best: Tensor) -> Tensor:
         """Of each rank's best pattern, the first that has the `best` score."""

@@ -1,4 +1,4 @@
-"""What the searches keep of the stored patterns."""
+"""The stored patterns as templates: shrunk, normalised, and with their centres and sizes."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._support.chunks import chunks
-from .pictures import Blur, Pictures, evened, resampled, spaced
+from .pictures import Blur, Pictures, illumination_normalised, resampled, spaced
 
 # Larger patterns are shrunk to about this side for the search, but no side to under the least.
 WORKING_SIDE, LEAST_SIDE = 64, 16
-# A wide pattern is best told by its edges alone. A small one has too few, and needs the areas
+# A wide pattern is best recognised by its edges alone. A small one has too few, and needs the areas
 # between them, so below this spread its edges fade ever more slowly.
-WIDE_SPREAD, SHORTEST_FADE, LONGEST_FADE = 20, 2.0, 20.0
+WIDE_SPREAD, SHORTEST_DECAY, LONGEST_DECAY = 20, 2.0, 20.0
 MASK_RIM = 3
 
 
@@ -27,13 +27,13 @@ def working_factor(frame: Sequence[int], extent: Sequence[int]) -> float:
     return factor if factor > 1.2 else 1.0
 
 
-class Catalogue:
+class Templates:
     """The patterns `(P, C, H, W)` as *entries*: all of them, then any mirror images.
 
     Lengths are in *working pixels*, each of which spans `factor` pixels of a stored pattern.
 
     Attributes:
-        fade: As `evened` takes it.
+        decay_length: As `illumination_normalised` takes it.
         frame: The height and width of an entry.
         width: That of the largest disc which lies within the median entry.
         centres: Where each entry's edges lie on average, as complex numbers.
@@ -49,13 +49,15 @@ class Catalogue:
             parts = chunks(self.count, 4 * patterns.values[0].numel())
             self._shrunk = _joined([resampled(patterns.at(part), self.factor) for part in parts])
         self.frame = (patterns if self._shrunk is None else self._shrunk).frame
-        self.fade = SHORTEST_FADE
-        found = [_detail(even) for _, even, _ in self.evened()]
+        self.decay_length = SHORTEST_DECAY
+        found = [_detail(normalised) for _, normalised, _ in self.illumination_normalised()]
         self.centres, spreads = map(torch.cat, zip(*found, strict=True))
         self.spread = max(float(spreads.median()), min(extent) / self.factor / 16, 1.0)
         self.width = min(self.frame)
         if masks is None:
-            self.fade = min(SHORTEST_FADE * max(1, WIDE_SPREAD / self.spread) ** 2, LONGEST_FADE)
+            self.decay_length = min(
+                SHORTEST_DECAY * max(1, WIDE_SPREAD / self.spread) ** 2, LONGEST_DECAY
+            )
         else:
             # Around a masked part a cue may show anything, and that must not reach into it.
             self.width = max(4, round(min(extent) / self.factor) - MASK_RIM)
@@ -75,12 +77,16 @@ class Catalogue:
         values, weights = (x if x is None else torch.where(mirrored, x.flip(-1), x) for x in found)
         return Pictures(values, weights)  # type: ignore[arg-type]
 
-    def evened(self) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-        """All entries, a few at a time: their numbers, their evened images and their weights."""
+    def illumination_normalised(self) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """All entries, in chunks: their numbers, their normalised images and their weights."""
         entries = torch.arange(len(self), device=self.patterns.values.device)
         for part in chunks(len(self), 16 * self.patterns.values.shape[1] * math.prod(self.frame)):
             pictures = self.pictures(entries[part])
-            yield entries[part], evened(pictures, self.fade), pictures.weights
+            yield (
+                entries[part],
+                illumination_normalised(pictures, self.decay_length),
+                pictures.weights,
+            )
 
 
 def boxes(masks: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,8 +105,8 @@ def _joined(parts: list[Pictures]) -> Pictures:
     )
 
 
-def _detail(even: Tensor) -> tuple[Tensor, Tensor]:
-    down, across = torch.gradient(Blur(even, 1.0)(even), dim=(-2, -1))
+def _detail(normalised: Tensor) -> tuple[Tensor, Tensor]:
+    down, across = torch.gradient(Blur(normalised, 1.0)(normalised), dim=(-2, -1))
     edges = (down.square() + across.square()).sum(1) + 1e-12
     edges = edges / edges.sum((-2, -1), keepdim=True)
     means, variance = [], edges.new_zeros(len(edges))

@@ -1,7 +1,8 @@
-"""How well a posed entry agrees with a cue, and whether a stranger could have done as well.
+"""How well a posed template agrees with a cue, and whether an unrelated one could do as well.
 
 In each window, r is the correlation of the two details, and `1 − r²` is the *misfit*. The constants
-were read off the scores of true matches and of strangers: photographs, digits and silhouettes.
+were read off the scores of true matches and of unrelated pictures: photographs, digits and
+silhouettes.
 """
 
 import itertools
@@ -14,7 +15,7 @@ from torch import Tensor
 from .pictures import ROUNDING, mean
 
 # A window counts half if its detail has this share of the mean variance.
-FAINT = 0.02
+VARIANCE_FLOOR = 0.02
 # No misfit counts as less than this, which interpolation alone can cause.
 EXACT = 0.003
 # The mean of −ln(misfit) between unrelated pictures.
@@ -22,15 +23,16 @@ CHANCE = 0.15
 # The noise is taken as so many times its estimate, and excuses at most this share of a misfit.
 NOISE_MARGIN, MOST_EXCUSED = 1.3, 0.95
 
-# What a match must reach, as pairs of the entry's richness and a bound. Strangers come close to a
-# smooth outline, and never to a rich texture.
+# What a match must reach, as pairs of the entry's texture and a bound. Unrelated pictures come
+# close to a smooth outline, and never to a rich texture.
 PRECISION_NEEDED = (0.4, 4.5), (1.5, 3.2), (8, 3.2), (12, 2.5)
 CORRELATION_NEEDED = (8.5, 1.1), (13, 0.65)
-# Parts of one make look alike as a whole too, and lines of text do not. A likeness above the usual
-# adds to the correlation, and one below takes from it, but little, since a shadow does that too.
-USUAL_LIKENESS, MOST_FOR_LIKENESS = 0.75, 0.06
+# Parts of one make look alike as a whole too, and lines of text do not. A global correlation above
+# the usual adds to the correlation, and one below takes from it, but little, since a shadow does
+# that too.
+USUAL_CORRELATION, MAX_CORRELATION_BONUS = 0.75, 0.06
 # Below these, nothing is accepted: a lone straight edge fits anywhere, and noise excuses anything.
-LEAST_RICHNESS, LEAST_CORRELATION = 0.08, 0.45
+MIN_TEXTURE, LEAST_CORRELATION = 0.08, 0.45
 
 
 class Windows(NamedTuple):
@@ -43,7 +45,7 @@ class Windows(NamedTuple):
         noise: The part of that which is noise.
         roundness: 0 along a straight edge, and 1 where the entry varies alike in all directions.
         area: The number of pixels that the window stands for.
-        likeness: `(B, K)`: the plain correlation of the two whole pictures.
+        global_correlation: `(B, K)`: the plain correlation of the two whole pictures.
     """
 
     own: Tensor
@@ -52,38 +54,40 @@ class Windows(NamedTuple):
     noise: Tensor
     roundness: Tensor
     area: Tensor
-    likeness: Tensor
+    global_correlation: Tensor
 
     def overlap(self) -> Tensor:
         """`√(1 − m)`, for the geometric mean m of the misfit wherever either picture has detail."""
         clear = (self.energy - 2 * self.noise).clamp(min=0)
-        faint = FAINT * mean(self.energy, self.area) + 2 * self.noise + ROUNDING
+        faint = VARIANCE_FLOOR * mean(self.energy, self.area) + 2 * self.noise + ROUNDING
         weights = torch.maximum(self._detailed(), clear / (clear + faint)) * self.area
-        surprise = mean(_surprise(1 - self._explained()), weights).flatten(1)
+        log_misfit = mean(_log_misfit(1 - self._explained()), weights).flatten(1)
         best = 1 - math.exp(CHANCE) * EXACT / (1 + EXACT)
-        return ((1 - (CHANCE - surprise).exp()) / best).clamp(1e-12, 1).sqrt()
+        return ((1 - (CHANCE - log_misfit).exp()) / best).clamp(1e-12, 1).sqrt()
 
     @torch.no_grad()
-    def convincing(self) -> Tensor:
+    def accepted(self) -> Tensor:
         """Whether part of the entry fits precisely, or all of it fairly well.
 
         The first holds for a covered or noisy copy, the second for another part of the same make.
-        *Richness* is the area of the entry's corners and texture, in hundreds of pixels.
+        *Texture* is the area of the entry's corners and texture, in hundreds of pixels.
         *Precision* is the cubic mean of −ln(misfit), after noise has been allowed for.
         """
         explained, weights = self._explained(), self._detailed() * self.area * self.roundness
-        richness = weights.sum((2, 3, 4)) / 100
+        texture = weights.sum((2, 3, 4)) / 100
         correlation = mean(explained.sqrt(), weights).flatten(1)
         noisy = self.noise / (self.energy + ROUNDING)
         left = torch.maximum(
             1 - explained - NOISE_MARGIN * noisy, (1 - MOST_EXCUSED) * (1 - explained)
         )
-        surprise = _surprise(left / (left + explained))
-        precision = mean(surprise.clamp(min=0) ** 3, weights / (1 + noisy)).flatten(1) ** (1 / 3)
-        precise = precision > _bound(PRECISION_NEEDED, richness)
-        bonus = ((self.likeness - USUAL_LIKENESS) / (1 - USUAL_LIKENESS)).clamp(min=-1)
-        alike = correlation + MOST_FOR_LIKENESS * bonus > _bound(CORRELATION_NEEDED, richness)
-        return (precise | alike) & (richness > LEAST_RICHNESS) & (correlation > LEAST_CORRELATION)
+        log_misfit = _log_misfit(left / (left + explained))
+        precision = mean(log_misfit.clamp(min=0) ** 3, weights / (1 + noisy)).flatten(1) ** (1 / 3)
+        precise = precision > _bound(PRECISION_NEEDED, texture)
+        bonus = ((self.global_correlation - USUAL_CORRELATION) / (1 - USUAL_CORRELATION)).clamp(
+            min=-1
+        )
+        alike = correlation + MAX_CORRELATION_BONUS * bonus > _bound(CORRELATION_NEEDED, texture)
+        return (precise | alike) & (texture > MIN_TEXTURE) & (correlation > LEAST_CORRELATION)
 
     def agreement(self) -> Tensor:
         """`(B, K, h, w)`: how far the entry explains the cue in each window, from 0 to 1."""
@@ -91,7 +95,7 @@ class Windows(NamedTuple):
         return (fits * self._detailed() * self.area.clamp(max=1))[:, :, 0]
 
     def _detailed(self) -> Tensor:
-        return self.own / (self.own + FAINT * mean(self.own, self.area) + ROUNDING)
+        return self.own / (self.own + VARIANCE_FLOOR * mean(self.own, self.area) + ROUNDING)
 
     def _explained(self) -> Tensor:
         """r², or 0 where r is negative."""
@@ -99,13 +103,13 @@ class Windows(NamedTuple):
         return (self.shared.clamp(min=0).square() / (own * energy)).clamp(max=1)
 
 
-def _surprise(misfit: Tensor) -> Tensor:
+def _log_misfit(misfit: Tensor) -> Tensor:
     return -((misfit + EXACT) / (1 + EXACT)).log()
 
 
-def _bound(points: tuple[tuple[float, float], ...], richness: Tensor) -> Tensor:
+def _bound(points: tuple[tuple[float, float], ...], texture: Tensor) -> Tensor:
     """The line through `points`, which is level beyond them."""
-    bound = torch.full_like(richness, points[0][1])
+    bound = torch.full_like(texture, points[0][1])
     for (start, low), (end, high) in itertools.pairwise(points):
-        bound += (high - low) * ((richness - start) / (end - start)).clamp(0, 1)
+        bound += (high - low) * ((texture - start) / (end - start)).clamp(0, 1)
     return bound

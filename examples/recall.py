@@ -53,7 +53,7 @@ def main() -> None:
     own = options.folder is not None
     images = read_folder(options.folder, options.side) if own else common.binary_digits(100)
 
-    # A job this small would not repay compiling a kernel, but the times are those of larger ones.
+    # The kernel is asked for by name, so that the times are the same for any number of images.
     compiled = hop.Asynchronous(backend="numba")
     memory = hop.AssociativeMemory(images.shape[1:], "projection", dynamics=compiled).store(images)
     print(f"Stored {len(memory)} images in {memory.size} neurons")

@@ -15,8 +15,10 @@ from pathlib import Path
 
 import torch
 from torch.utils import cpp_extension
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from torch_hopfield._support import precision
+from torch_hopfield._support import precision, tensors
 
 NAME = "standin"
 SOURCE = Path(__file__).with_name("device.cpp")
@@ -52,12 +54,41 @@ def register():
         setattr(module, name, lambda *_, **__: None)
     torch.utils.rename_privateuse1_backend(NAME)
     torch._register_device_module(NAME, module)
+    tensors._STAGES_COPIES.add(NAME)  # it stands in for CUDA
     return library
 
 
 def host_waits():
     """Reads from the device and blocking copies to it, so far."""
     return ctypes.c_long.in_dll(register(), "host_waits").value
+
+
+class _Launches(TorchDispatchMode):
+    """Notes each operation on the device that is neither a view nor a bare allocation."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        result = operation(*arguments, **options or {})
+        tensors = [x for x in tree_leaves((arguments, result)) if isinstance(x, torch.Tensor)]
+        name = operation.overloadpacket.__name__
+        idle = operation.is_view or "empty" in name or name == "_unsafe_view"
+        if not idle and any(x.device.type == NAME for x in tensors):
+            self.names.append(name)
+        return result
+
+
+def launches_and_waits(work):
+    """What a GPU would launch and wait for in `work`, after a first call."""
+    work()
+    before = host_waits()
+    work()
+    waits = host_waits() - before
+    with _Launches() as launches:
+        work()
+    return len(launches.names), waits
 
 
 @contextmanager

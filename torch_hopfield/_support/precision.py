@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .tracing import in_func_transform, is_exporting
+
 # Whether each kind of device has double precision, as far as is known.
 _has_double = {"cpu": True, "cuda": True, "meta": True, "mps": False}
 
@@ -42,6 +44,32 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if torch.compiler.is_compiling() or not (_products.runs or _overall() != "highest"):
         return context
     return _products.at_full_precision(context)
+
+
+def matmul(first: Tensor, second: Tensor) -> Tensor:
+    """`first @ second`, for matrices, with a backward pass that autocast leaves alone.
+
+    The compiler traces the backward pass under the caller's autocast, whatever the forward had.
+    """
+    compiled = torch.compiler.is_dynamo_compiling() and not (is_exporting() or in_func_transform())
+    if compiled and torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
+        # It cannot trace one tensor as two arguments.
+        return _Product.apply(first, second.view_as(second) if first is second else second)
+    return first @ second
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, first: Tensor, second: Tensor) -> Tensor:
+        context.save_for_backward(first, second)
+        return first @ second
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = context.saved_tensors
+        with torch.autocast(gradient.device.type, enabled=False):
+            by_first, by_second = gradient @ second.mT, first.mT @ gradient
+        return by_first.sum_to_size(first.shape), by_second.sum_to_size(second.shape)
 
 
 def convolve(

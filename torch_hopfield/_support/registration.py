@@ -1,11 +1,14 @@
 """Registers a module's tensors so that they survive the meta device, pruning and averaging."""
 
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from ..errors import HopfieldWarning
 from .subclassing import Extensible
 from .tensors import default_device, full_tensor
 from .tracing import has_values
@@ -103,6 +106,7 @@ class TensorRegistry(Extensible):
     def _is_hf_initialized(self, done: bool) -> None:
         """`from_pretrained` sets this last. It leaves missing tensors of unknown modules empty."""
         vars(self)["_is_hf_initialized"] = done
+        _warn_under_old_transformers()
         if done and self._unfilled and not self._is_on_meta():
             self._unfilled = False
             self._fill_missing()
@@ -197,6 +201,23 @@ def read(module: nn.Module, name: str) -> Tensor:
             hook(module, ())
     value = getattr(module, name)
     return value.plain if type(value) is Indices else full_tensor(value)
+
+
+def keep_initialisation(*layers: nn.Module) -> None:
+    """Keep a Transformers model from drawing these inner layers anew, as it does all of torch's."""
+    for layer in layers:
+        vars(layer)["_is_hf_initialized"] = True
+
+
+def _warn_under_old_transformers() -> None:
+    version = getattr(sys.modules.get("transformers"), "__version__", "5")
+    if version.partition(".")[0] in ("2", "3", "4"):
+        warnings.warn(
+            f"transformers {version} leaves new torch_hopfield modules uninitialised, and cannot "
+            "reload some from their checkpoints; upgrade with: pip install 'transformers>=5'",
+            HopfieldWarning,
+            stacklevel=2,
+        )
 
 
 def _is_untouched(value: Tensor) -> bool:

@@ -21,6 +21,8 @@ class Extensible(nn.Module):
     _hook_names: ClassVar[tuple[str, ...]] = ()
     _hooks: ClassVar[dict[str, Callable[..., Any]]] = {}
 
+    _overrides_nothing: ClassVar[bool] = True
+
     def __init_subclass__(cls, fast_path: bool = False, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if fast_path and not cls._bypassed:
@@ -29,6 +31,11 @@ class Extensible(nn.Module):
             )
         if fast_path:
             cls._trusted = {name: getattr(cls, name) for name in cls._bypassed}
+        built_in = next(base for base in cls.__mro__ if is_built_in(base))
+        methods = [n for n in dir(built_in) if n[0] != "_" and not hasattr(nn.Module, n)]
+        cls._overrides_nothing = all(
+            getattr(cls, name) is getattr(built_in, name) for name in (*methods, "forward")
+        )
         names = {name for base in cls.__mro__ for name in vars(base).get("_hook_names", ())}
         cls._hooks = {name: _override_of(cls, name) for name in names}
 

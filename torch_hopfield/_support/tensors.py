@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
+_STAGES_COPIES = {"cuda"}
+
 
 def default_device() -> torch.device:
     """Where new tensors go. Before torch 2.8, `get_default_device` misses `with torch.device`."""
@@ -39,6 +41,14 @@ def fill(tensor: Tensor, values: Tensor) -> None:
         replicated = DTensor.from_local(values, shards.device_mesh)
         values = replicated.redistribute(placements=shards.placements)
     tensor.copy_(values)
+
+
+def to_device(temporary: Tensor, device: torch.device) -> Tensor:
+    """A host tensor on `device`, without a wait where that is safe.
+
+    CUDA copies the memory aside before the call returns. MPS may read it after it has been freed.
+    """
+    return temporary.to(device, non_blocking=device.type in _STAGES_COPIES)
 
 
 def first_rows(tensor: Tensor, count: int) -> Tensor:

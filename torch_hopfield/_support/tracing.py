@@ -28,6 +28,10 @@ def _wraps_new_tensors() -> bool:
 _in_func_transform = getattr(torch._C, "_are_functorch_transforms_active", _wraps_new_tensors)
 
 
+def in_func_transform() -> bool:
+    return _in_func_transform()
+
+
 def is_transformed() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is under way."""
     return _in_func_transform() or getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
@@ -42,6 +46,12 @@ def is_exporting() -> bool:
     """Whether that graph must stand alone, with no Python to fall back on."""
     exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
     return exporting or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
+
+
+def is_batched(gradient: Tensor | None) -> bool:
+    """Whether a gradient may stand for several, as in a vectorised Jacobian."""
+    legacy = getattr(getattr(torch._C, "_functorch", None), "is_legacy_batchedtensor", None)
+    return gradient is not None and (legacy is None or legacy(gradient) or _in_func_transform())
 
 
 def is_fake(tensor: Tensor) -> bool:

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._support.precision import matmul
 from .._support.registration import Constant
 from .poses import Pose, Poses, angle_range, centred_axis, posed, sample
 
@@ -55,7 +56,7 @@ class PoseGroup(nn.Module):
             windows = windows.unfold(dim, self.image[dim - 1], stride)
         shifted = windows.permute(0, 2, 3, 1, 4, 5).flatten(3).flatten(1, 2)
         return (
-            torch.unflatten(shifted @ orbit.flatten(0, 1).T, -1, orbit.shape[:2])
+            torch.unflatten(matmul(shifted, orbit.flatten(0, 1).T), -1, orbit.shape[:2])
             .transpose(1, 2)
             .flatten(2)
         )

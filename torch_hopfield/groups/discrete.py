@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed, Saved
+from .._support.precision import matmul
 from .._support.registration import Constant
 from .._support.tracing import has_values
 
@@ -68,7 +69,7 @@ class Group(Checkpointed):
         """`s · g(ξ)` for states `(B, N)` and every element g: `(B, P, order)`."""
         mapped = orbit.flatten(0, 1)
         if not self.lattice or states.shape[0] == 0:
-            scores = (states @ mapped.T)[..., None].expand(-1, -1, self.shifts)
+            scores = matmul(states, mapped.T)[..., None].expand(-1, -1, self.shifts)
             return scores.reshape(states.shape[0], len(orbit), self.order)
         dims = tuple(range(-len(self.lattice), 0))
         # Indexing comes before the transform, because ONNX cannot index complex tensors.

@@ -163,7 +163,7 @@ def sample(images: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
     differentiated = torch.is_grad_enabled() and (images.requires_grad or columns.requires_grad)
     if not (differentiated or torch.jit.is_tracing()):
         grid = torch.stack([columns * (2 / width), rows * (2 / height)], -1)
-        return F.grid_sample(images, grid, padding_mode="border", align_corners=False)
+        return grid_sample(images, grid)
     # On CUDA, `gather` has a deterministic backward pass, and `grid_sample` has none.
     flat, total = images.flatten(2), images.new_zeros(())
     for row, down in _neighbours(rows, height):
@@ -171,6 +171,15 @@ def sample(images: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
             places = (row * width + column).flatten(1)[:, None].expand(-1, flat.shape[1], -1)
             total = total + flat.gather(2, places) * (down * across).flatten(1)[:, None]
     return total.reshape(*images.shape[:2], *columns.shape[1:])
+
+
+def grid_sample(images: Tensor, grid: Tensor) -> Tensor:
+    """Bilinear, with the edge continued. Older torch has no such padding on MPS."""
+    if images.is_cpu or images.is_cuda:
+        return F.grid_sample(images, grid, padding_mode="border", align_corners=False)
+    ends = [1 - 1 / side for side in (images.shape[-1], images.shape[-2])]
+    grid = torch.stack([grid[..., axis].clamp(-end, end) for axis, end in enumerate(ends)], -1)
+    return F.grid_sample(images, grid, align_corners=False)
 
 
 def _neighbours(places: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:

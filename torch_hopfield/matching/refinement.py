@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..groups.poses import centred_axis, inside
+from ..groups.poses import centred_axis, grid_sample, inside
 from .candidates import (
     SEARCH_MARGIN,
     Candidates,
@@ -57,7 +57,7 @@ class ScaleSpace:
             rows += (level.round().clamp(0, count - 1)[..., None] - (count - 1) / 2) * height
         columns *= 2 / width
         rows *= 2 / (height * count)
-        seen = F.grid_sample(self.levels, places.mT, padding_mode="border", align_corners=False)
+        seen = grid_sample(self.levels, places.mT)
         if self.masked:
             seen, weights = seen[:, :-1], weights * (2 * seen[:, -1] - 1).clamp(min=0).square()
         return seen.transpose(1, 2), weights

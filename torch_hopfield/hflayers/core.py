@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._support.registration import Device
+from .._support.registration import Device, keep_initialisation
 
 SPREAD = 0.02
 PARTS = ("q", "k", "v")
@@ -51,6 +51,7 @@ class Projections(nn.Module):
         self.out_proj = None
         if output is not None:
             self.out_proj = nn.Linear(output[1], output[0], output_bias, device, dtype)
+            keep_initialisation(self.out_proj)
         self._draw()
 
     def reset_parameters(self) -> None:

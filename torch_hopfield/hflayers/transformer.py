@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.registration import Device
+from .._support.registration import Device, keep_initialisation
 from ..layers.masks import zero_masked_nonfinite
 from ..retrieval import causal_mask
 from .hopfield import Hopfield, Input, mask_of, torch_function
@@ -38,6 +38,7 @@ class _Block(Checkpointed):
         self.activation, self.dropout = torch_function("activation", name), nn.Dropout(dropout)
         self.linear_residual = nn.Linear(width, hidden, device=device, dtype=dtype)
         self.linear_output = nn.Linear(hidden, width, device=device, dtype=dtype)
+        keep_initialisation(self.linear_residual, self.linear_output)
         for norm in (*norms, "norm_output"):
             self.add_module(norm, nn.LayerNorm(width, device=device, dtype=dtype))
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._support import checks as check
 from .._support.checkpoint import Checkpointed
-from .._support.registration import Constant
+from .._support.registration import Constant, keep_initialisation
 from .._support.representation import format_arguments, none_if_default
 from .._support.tensors import fill
 from ..retrieval import SEPARATIONS, SIMILARITIES, associate
@@ -60,6 +60,7 @@ class Associating(Checkpointed):
         similarity: str,
         separation: str,
     ) -> None:
+        keep_initialisation(*self.children())
         self.steps = check.integer("steps", steps, 1)
         self.dropout = check.number("dropout", dropout, 0, 1)
         self.similarity = check.choice("similarity", similarity, SIMILARITIES)

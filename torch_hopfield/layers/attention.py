@@ -94,8 +94,10 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
     ) -> tuple[Tensor, Tensor | None]:
         """As `nn.MultiheadAttention.forward`; the weights are those of the last step.
 
-        `is_causal` hides the future on top of whatever `attn_mask` hides, and needs no mask. A
-        query that may see no key retrieves zeros.
+        `is_causal` hides the future on top of whatever `attn_mask` hides, and needs no mask.
+        Query i then sees the keys up to i. If there are more or fewer keys than queries, as with a
+        cache, an `attn_mask` alone says which are the future. A query that may see no key
+        retrieves zeros.
         """
         if query.is_nested:
             if not (query is key is value and key_padding_mask is None and attn_mask is None):
@@ -104,6 +106,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         self._check_inputs(query, key, value)
         (batch, length), count = self._by_sample(query).shape[:2], self._by_sample(key).shape[1]
         sizes = batch, self.num_heads, length, count
+        is_causal = is_causal and (attn_mask is None or length == count)
         mask = joint_mask(attn_mask, key_padding_mask, sizes, query)
         clean = zero_masked_nonfinite(key, mask, self.batch_first)
         value = clean if value is key else zero_masked_nonfinite(value, mask, self.batch_first)

@@ -110,11 +110,14 @@ class HopfieldPooling(Associating):
         queries = (
             (self.queries @ self.key_weight).flatten(0, 1).expand(instances.shape[0], 1, -1, -1)
         )
+        # CUDA's fused kernel gives each bag one block, however large it is. Two products use the
+        # whole device, and their scores are smaller than the bag.
+        explicit = need_weights or (not bag.is_cpu and queries.shape[2] <= self.embed_dim)
         pooled, weights = self._associate(
-            queries, instances, instances, need_weights, mask, feedback=self._next_queries
+            queries, instances, instances, explicit, mask, feedback=self._next_queries
         )
         output = self._read_out(pooled, batch)
-        if weights is None:
+        if weights is None or not need_weights:
             return output
         return output, weights.reshape(*batch, self.num_heads, *self._query_axis(), length)
 

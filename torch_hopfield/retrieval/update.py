@@ -54,7 +54,9 @@ def associate(
         compared = _comparable_keys(keys, similarity, origin)
         for _ in range(steps - 1):
             query = _comparable_query(query, similarity, origin)
-            query = _attend(query, compared, keys, beta, separation, mask, causal, 0.0, False)[0]
+            query = _attend(
+                query, compared, keys, beta, separation, mask, causal, 0.0, need_weights
+            )[0]
             query = query if feedback is None else feedback(query)
         query = _comparable_query(query, similarity, origin)
         found, weights = _attend(

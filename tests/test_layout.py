@@ -13,6 +13,7 @@ FLOORS = [
     {"engines"},
     {"couplings", "neurons", "groups", "rules", "theory", "patterns", "potentials"},
     {"gradients", "dynamics"},
+    {"running"},
     {"network", "matching", "retrieval"},
     {"memories", "layers", "losses"},
     {"hflayers", "optimize", "analysis", "plot"},

@@ -1,13 +1,18 @@
 """Losses that train a network through its energy, without differentiating the dynamics."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._support import checks as check
 from ._support.parametrizations import cached_parametrizations
-from ._support.subclassing import hook
+from ._support.precision import full_precision
+from ._support.tracing import has_values
+from .couplings import Layered
+from .dynamics import Blocks, Dynamics
+from .dynamics.gibbs import sample_layers
 from .dynamics.sampling import require_boltzmann
 from .network import HopfieldNetwork
 
@@ -117,23 +122,72 @@ def contrastive_divergence(
         >>> bool(couplings.weight.grad[0, 1] < 0)
         True
     """
-    temperature = hook(network.dynamics, "final_temperature")
-    if temperature == 0:
+    dynamics = network.dynamics
+    temperatures = _temperatures(dynamics)
+    if not isinstance(temperatures, Tensor) and temperatures[-1] == 0:
         raise ValueError(
             "contrastive divergence needs samples, but the dynamics end at zero temperature; use "
             "e.g. hop.Asynchronous(temperature=1.0, max_steps=1)"
         )
-    data = check.floats("data", data)
+    data = check.real("data", data, check.placement(network)[0])
+    data = data if data.is_floating_point() else check.floats("data", data)
+    if data.is_cpu and has_values(data):
+        check.finite("data", data)
 
     @torch.no_grad()
-    def sample(state: Tensor, clamp: Tensor | None = None) -> Tensor:
+    def sample(state: Tensor, free: Tensor | None = None) -> Tensor:
+        if _is_boltzmann_machine(network):
+            return _gibbs(network, temperatures, state, external, free, generator)
+        clamp = None if free is None else ~free
         return network.run(state, external=external, clamp=clamp, generator=generator).state
 
     with cached_parametrizations(network):
-        require_boltzmann(network.couplings, network.dynamics)
+        require_boltzmann(network.couplings, dynamics)
         if hidden is not None:
             hidden = check.mask("hidden", hidden, data.device)
-            data = torch.where(hidden, sample(data, ~hidden), data)
+            data = (
+                sample(data, hidden)
+                if not data.requires_grad
+                else sample(data, hidden).where(hidden, data)
+            )
         samples = sample(data if start is None else start)
-        of_data, of_samples = (network.energy(x, external).mean() for x in (data, samples))
-    return (of_data - of_samples) / (temperature * network.temperature_unit)
+        if samples.shape == data.shape:
+            of_data, of_samples = (
+                network.energy(torch.stack([data, samples]), external).reshape(2, -1).mean(1)
+            )
+        else:
+            of_data, of_samples = (network.energy(x, external).mean() for x in (data, samples))
+    return (of_data - of_samples) / (temperatures[-1] * network.temperature_unit)
+
+
+def _temperatures(dynamics: Dynamics) -> Any:
+    """One for each step, or one for all. They are a tensor if they are trained."""
+    given = dynamics._temperature_schedule()
+    return given.values if given.trained is None else given.trained.flatten()
+
+
+def _is_boltzmann_machine(network: HopfieldNetwork) -> bool:
+    couplings, dynamics = network.couplings, network.dynamics
+    layered = isinstance(couplings, Layered) and not couplings.opaque
+    blocks = type(dynamics) is Blocks and dynamics._colours is None and dynamics.backend != "numba"
+    rules, own_run = network.neurons.rules(), type(network).run is not HopfieldNetwork.run
+    whole = rules.levels == 2 and all(level % 1 == 0 for level in network.neurons.levels)
+    return layered and blocks and whole and not own_run
+
+
+def _gibbs(
+    network: Any,
+    temperatures: Any,
+    state: Tensor,
+    external: Tensor | None,
+    free: Tensor | None,
+    generator: torch.Generator | None,
+) -> Tensor:
+    state, flat, drive = network._prepare(state, external, running=True)
+    steps = [t * network.temperature_unit for t in temperatures]
+    steps = steps * (network.dynamics.max_steps // len(steps))
+    with full_precision(flat.device):
+        term, (response,) = network.couplings._term(flat.dtype), network.neurons.rules().responses
+        free = network._flat_clamp(free, state)
+        found = sample_layers(term, response, steps, flat, drive, free, generator)
+    return found.reshape(state.shape).to(state.dtype)

@@ -1,8 +1,8 @@
 """A network is couplings × neurons × dynamics."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -17,16 +17,19 @@ from ._support.tensors import is_finite
 from ._support.tracing import COMPILES_RUNS, has_values, outside_graph
 from .couplings import Couplings
 from .couplings.bounds import bounded_terms
-from .dynamics import Asynchronous, Continuous, Dynamics, System, timing
+from .dynamics import Asynchronous, Continuous, Dynamics, timing
+from .dynamics.temperature import flat_temperatures
 from .errors import diverged
 from .gradients import choice
 from .hints import ArrayLike, Gradient, TensorOrNone
 from .neurons import Binary, Neurons
-from .run.carry import Carry, Choice
-from .run.loop import Callback, Outcome, avoids_sync
-from .run.plan import Plan, plan_for
+from .run.carry import Carry, Choice, LostCarry
+from .run.loop import avoids_sync
+from .run.plan import Plan
 from .run.system import system_for
-from .run.terms import total_field
+from .run.terms import Term, total_field
+from .running import operator
+from .running.call import Call, Options, Parts, check_parts, plan_under, run_flat
 
 
 class _Fields(NamedTuple):
@@ -53,20 +56,14 @@ class Result(_Fields):
         engine: Which engine ran, in `.name`, and in `.declined` why each better one did not.
     """
 
-    carry: Carry | None = None
+    # Tools that map over a tuple build a new one from its five fields alone.
+    carry: Carry | None = LostCarry()
     engine: Choice | None = None
 
     def _replace(self, **changes: Any) -> "Result":
         other = Result(**self._asdict() | changes)
         other.carry, other.engine = self.carry, self.engine
         return other
-
-
-class _Watching(NamedTuple):
-    record: bool
-    progress: bool
-    callback: Callable[[Tensor], Any] | None
-    every: int
 
 
 class HopfieldNetwork(Checkpointed):
@@ -79,9 +76,10 @@ class HopfieldNetwork(Checkpointed):
         bias: A number or `(N,)`. An `nn.Parameter` is trained, and True makes one of zeros.
         gradient: "unrolled" differentiates every step. "implicit" differentiates the fixed point,
             in memory that does not depend on the steps. Both need graded neurons.
-            "straight-through" leaves a discrete run exact and differentiates smooth stand-ins for
-            its first and last update. "auto" is "unrolled" for graded neurons, and otherwise
-            "straight-through".
+            For discrete ones the run stays exact: "stepwise" differentiates a smooth stand-in for
+            every update, and "straight-through" for the first and the last alone. "auto" is
+            "unrolled" for graded neurons. For discrete ones it is "stepwise" where the path matters
+            (with inputs, delays or nonsymmetric couplings), and otherwise "straight-through".
         lenient: True lets NaN and infinity in the input pass, in their own sample, as `nn.Linear`
             does. False refuses them. None lets them pass in training: if the couplings have
             parameters, or the input requires a gradient.
@@ -126,13 +124,14 @@ class HopfieldNetwork(Checkpointed):
         if lenient is not None:
             check.instance("lenient", lenient, bool, "True")
             self.lenient = lenient
-        self._check_parts(dynamics)
+        check_parts(neurons, dynamics, self.size, self.gradient)
         self._place(device, dtype)
         own_device, own_dtype = check.placement(couplings)
         self._register_bias(bias, own_device or check.device_for(bias, device), dtype or own_dtype)
         self._place(None, dtype)
         if own_device is not None:
             self.neurons.to(own_device)
+            self.dynamics.to(own_device)
 
     def reset_parameters(self) -> None:
         """Draw the trained couplings anew, and set a trained bias to zero. Fixed data stays."""
@@ -152,10 +151,13 @@ class HopfieldNetwork(Checkpointed):
         external: ArrayLike | None = None,
         clamp: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
+        lengths: ArrayLike | None = None,
     ) -> Tensor:
         """The final state of `run`."""
-        # A subclass's `run` may lack this argument.
+        # A subclass's `run` may lack these arguments.
         driven: dict[str, Any] = {} if inputs is None else {"inputs": inputs}
+        if lengths is not None:
+            driven["lengths"] = lengths
         return self.run(state, external=external, clamp=clamp, **driven).state
 
     if TYPE_CHECKING:
@@ -175,6 +177,7 @@ class HopfieldNetwork(Checkpointed):
         carry: Carry | None = None,
         temperature: ArrayLike | None = None,
         every: int = 1,
+        lengths: ArrayLike | None = None,
     ) -> Result:
         """Run the dynamics from `state`, which is left unchanged.
 
@@ -193,6 +196,9 @@ class HopfieldNetwork(Checkpointed):
                 delayed or filtered couplings start from silence.
             temperature: One for each sample, broadcast to the batch, in place of the dynamics' own.
             every: Record, and call back, only after each so many steps.
+            lengths: For padded `inputs`, how many count for each sample, broadcast to the batch.
+                The sample then stays as it is, and later inputs may hold anything, also NaN. As
+                for `pack_padded_sequence`, keep them on the CPU to spare a GPU a wait.
 
         Examples:
             >>> halving = hop.Dense([[0.5]])
@@ -200,11 +206,17 @@ class HopfieldNetwork(Checkpointed):
             >>> echo.run(torch.zeros(1), inputs=[[4], [0], [1]], record=True).trajectory.flatten()
             tensor([0., 4., 2., 2.])
         """
+        call = Call(state, external, clamp, inputs, lengths, carry, temperature)
+        options = Options(record, check.integer("every", every, 1), progress, callback, generator)
+        if not torch.compiler.is_dynamo_compiling():
+            return self._run(call, options)
+        if operator.suits(
+            self.couplings, self.neurons, self.dynamics, self.gradient, call, options
+        ):
+            return self._run(call, options, in_operator=True)
         traceable = COMPILES_RUNS and self.dynamics.fits_in_graph() and self.gradient != "implicit"
         plain = not (record or progress or callback or generator or carry) and temperature is None
-        run = self._run if traceable and plain else outside_graph(self._run)
-        watching = _Watching(record, progress, callback, check.integer("every", every, 1))
-        return run(state, external, clamp, generator, inputs, carry, temperature, watching)
+        return (self._run if traceable and plain else outside_graph(self._run))(call, options)
 
     def field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """`h = W s + bias + external`, `(..., N)`."""
@@ -241,10 +253,14 @@ class HopfieldNetwork(Checkpointed):
         state, flat, drive = self._prepare(state, external)
         with full_precision(flat.device):
             energy = self.couplings.energy(flat)
-            own = self._own_energy(state, flat, clamp) / self.dynamics.tau
-            own = own if drive is None else own - drive * flat
-            weights = self.couplings.energy_weights()
-            energy = energy + (own if weights is None else own * weights).sum(-1)
+            own, weights = self._own_energy(state, flat, clamp), self.couplings.energy_weights()
+            own = own if self.dynamics.tau == 1 else own / self.dynamics.tau
+            if weights is not None:
+                own, drive = own * weights, None if drive is None else drive * weights
+            energy = energy + own.sum(-1)
+            if drive is not None:
+                shared = has_values(drive) and len(drive) == 1
+                energy = energy - (flat @ drive[0] if shared else (flat * drive).sum(-1))
         return energy.reshape(state.shape[:-1])
 
     def is_fixed_point(
@@ -261,106 +277,92 @@ class HopfieldNetwork(Checkpointed):
     def extra_repr(self) -> str:
         return format_arguments(self, bias=self.bias is not None or None)
 
-    def _run(
-        self,
-        state: Any,
-        external: Any,
-        clamp: Any,
-        generator: torch.Generator | None,
-        inputs: Any,
-        carry: Carry | None,
-        temperature: Any,
-        watching: "_Watching",
-    ) -> Result:
-        if generator is not None:
-            check.instance("generator", generator, torch.Generator, "torch.Generator()")
-        lenient, dynamics = self._is_lenient(state, external, inputs), self.dynamics
-        state, cue, drive = self._prepare(state, external, lenient, running=True)
-        if inputs is not None:
-            scan = not lenient and (cue.is_cpu or self.lenient is False)
-            inputs = check.exact("inputs", inputs, cue.device, cue.dtype, finite=scan)
-            inputs = timing.flat_inputs(inputs, state, dynamics)
-        if temperature is not None:
-            temperature = timing.flat_temperatures(temperature, state)
-        settings, temperatures, stop_early = dynamics._for_call(inputs, temperature)
-        if temperature is None:
-            timing.warn_if_meant_per_sample(dynamics, temperatures.steps, state)
-        self._check_parts(settings)
-        with full_precision(cue.device):
-            unit = self.temperature_unit if self.temperature_unit != 1 and settings.heated else 1
-            plan = self._plan(
-                state,
-                cue,
-                drive,
-                clamp,
-                unit,
-                generator=generator,
-                inputs=inputs if inputs is None or unit == 1 else inputs / unit,
-                temperatures=temperatures,
-                stop_early=stop_early,
-                every=watching.every,
-                lenient=lenient,
+    def _run(self, given: Call, options: Options, in_operator: bool = False) -> Result:
+        if options.generator is not None:
+            check.instance("generator", options.generator, torch.Generator, "torch.Generator()")
+        lenient = self._is_lenient(given.state, given.external, given.inputs)
+        state, call = self._flatten(given, lenient)
+        with full_precision(call.state.device):
+            terms = bounded_terms(self.couplings, call.state, self.neurons.discrete)
+            source = timing.source_of(terms, self.neurons, self.dynamics, state)
+            if call.carry is not None:
+                cue = timing.resumed_cue(call.carry, source, state, call.state)
+                call = Call(cue, *call[1:])
+            wanted, dynamics = self._wants_gradient(terms, call), self.dynamics
+            method = choice.choose(
+                self.gradient,
+                self.neurons,
+                wanted,
+                options.record,
+                lambda: (
+                    call.inputs is not None or bool(source[-1]) or self.couplings._is_directed()
+                ),
             )
-            source = timing.source_of(plan, dynamics, state)
-            if carry is not None:
-                plan, cue = timing.resume(plan, carry, source, state, cue)
-            system = system_for(plan)
-            system._call_temperature = temperature
-            outcome, trajectory = self._watch(system, state, cue, watching)
-        report = system._report
-        if report.engine is None and (source[-1] or carry or settings is not dynamics):
-            raise ValueError(
-                f"{type(dynamics).__name__} has its own run(), which knows nothing of inputs=, "
-                "carry=, temperature=, delays or filters; implement step() instead"
-            )
-        final, batch = _cast(outcome[0], state.shape, state.dtype), state.shape[:-1]
-        narrowed = final.dtype != cue.dtype and not lenient and self._may_scan(cue)
+            parts = Parts(terms, self.neurons, dynamics, self.temperature_unit, method, lenient)
+            if in_operator:
+                ran = operator.run_in_operator(parts, call, options)
+            else:
+                ran = run_flat(parts, call, _for_flat_states(options, state), self.gradient, state)
+        final, batch = _cast(ran.state, state.shape, state.dtype), state.shape[:-1]
+        narrowed = final.dtype != call.state.dtype and not lenient and self._may_scan(call.state)
         if narrowed and not is_finite(final):
             raise diverged()
+        trajectory = ran.trajectory
         if trajectory is not None:
             trajectory = trajectory.reshape(trajectory.shape[0], *state.shape).to(state.dtype)
-        period, steps = _cast(outcome[1], batch, torch.long), _cast(outcome[2], batch, torch.long)
+        period, steps = _cast(ran.period, batch, torch.long), _cast(ran.steps, batch, torch.long)
         result = Result(final, period == 1, period, steps, trajectory)
-        result.engine, result.carry = report.engine, report.carry
-        if result.carry is not None:
-            result.carry.source = source
+        result.engine, result.carry = ran.engine, ran.carry
+        if ran.carry is not None:
+            ran.carry.source = source
         return result
 
-    def _watch(
-        self, system: System, state: Tensor, cue: Tensor, watching: "_Watching"
-    ) -> tuple[Outcome, Tensor | None]:
-        """Run with the gradient that this call needs, and show the steps."""
-        (record, progress, callback, every), plan = watching, system._plan
-        method = choice.choose(self.gradient, self.neurons, self._wants_gradient(plan, cue), record)
-        callbacks: list[Callback] = []
-        if callback is not None:
-            # Whatever the callback changes in place, the run goes on as it began.
-            own = (
-                None if given is None else given.clone() for given in (system.drive, system.clamp)
-            )
-            (system.drive, system.clamp), cue = own, cue.clone()
-            callbacks.append(
-                lambda flat: callback(flat.reshape(state.shape).to(state.dtype, copy=True))
-            )
-        if not progress:
-            return choice.run_with(method, self.dynamics, system, cue, record, callbacks)
-        with _progress_bar(plan.temperatures.steps, every) as tick:
-            return choice.run_with(method, self.dynamics, system, cue, record, [*callbacks, tick])
+    def _flatten(self, given: Call, lenient: bool) -> tuple[Tensor, Call]:
+        """The checked state, and the call with a row for each sample and the bias added in."""
+        state, cue, drive = self._prepare(given.state, given.external, lenient, running=True)
+        inputs, lengths, temperature = given.inputs, given.lengths, given.temperature
+        if inputs is not None:
+            inputs = check.exact("inputs", inputs, cue.device, cue.dtype, finite=False)
+            inputs = timing.flat_inputs(inputs, state, self.dynamics)
+        if lengths is not None:
+            lengths = timing.flat_lengths(lengths, inputs, state)
+        if temperature is not None:
+            temperature = flat_temperatures(temperature, state)
+        clamp = self._flat_clamp(given.clamp, state)
+        scan = not lenient and (cue.is_cpu or self.lenient is False)
+        return state, Call(cue, drive, clamp, inputs, lengths, given.carry, temperature, scan)
+
+    def _flat_clamp(self, clamp: Any, state: Tensor) -> Tensor | None:
+        if clamp is None:
+            return None
+        return timing.per_sample("clamp", check.mask("clamp", clamp, state.device), state)
 
     def _own_energy(self, state: Tensor, flat: Tensor, clamp: Any) -> Tensor:
         if clamp is None:
             return self.neurons.energy(flat)
-        held = timing.per_sample("clamp", check.mask("clamp", clamp, state.device), state)
+        held: Any = self._flat_clamp(clamp, state)
         resting = self.neurons(torch.zeros_like(flat)).detach()
         return torch.where(held, 0, self.neurons.energy(torch.where(held, resting, flat)))
 
-    def _wants_gradient(self, plan: Plan, cue: Tensor) -> bool:
-        # A user's own part may close over tensors that no module lists.
-        if plan.rules.responses is None or self.couplings.opaque:
+    def _wants_gradient(self, terms: list[Term], call: Call) -> bool:
+        if not (torch.is_grad_enabled() or torch.jit.is_tracing()):
+            return False
+        carried = () if call.carry is None else call.carry.tensors.values()
+        for source in (call.state, call.external, call.inputs, call.temperature, *carried):
+            if source is not None and source.requires_grad:
+                return True
+        if any(own.requires_grad for own in check.tensors_of(self)):
             return True
-        carried = () if plan.carry is None else plan.carry.tensors.values()
-        sources = (cue, plan.drive, plan.inputs, *carried, *check.tensors_of(self))
-        return any(source is not None and source.requires_grad for source in sources)
+        # A user's own part may close over tensors that no module lists.
+        if self.neurons.rules().responses is None:
+            return True
+        if not self.couplings.opaque:
+            return False
+        with torch.random.fork_rng(devices=[]) if has_values(call.state) else nullcontext():
+            return (
+                not has_values(call.state)
+                or total_field(terms, call.state, None, False).requires_grad
+            )
 
     def _is_lenient(self, *inputs: Any) -> bool:
         if isinstance(self.lenient, bool):
@@ -403,31 +405,10 @@ class HopfieldNetwork(Checkpointed):
             drive = given.to(dtype) if drive is None else drive + given.to(dtype)
         return state, _cast(state, (samples, size), dtype), drive
 
-    def _plan(
-        self,
-        state: Tensor,
-        flat: Tensor,
-        drive: Tensor | None,
-        clamp: Any,
-        unit: float = 1,
-        **fields: Any,
-    ) -> Plan:
-        if clamp is not None:
-            clamp = timing.per_sample("clamp", check.mask("clamp", clamp, state.device), state)
-        neurons, dynamics = self.neurons, self.dynamics
-        terms = bounded_terms(self.couplings, flat, neurons.discrete)
-        if unit != 1:
-            terms = [term.scaled(1 / unit) for term in terms]
-            drive = None if drive is None else drive / unit
-        tol, singly, tau = dynamics.tol, not dynamics.simultaneous, dynamics.tau
-        return plan_for(terms, neurons, tol, singly, drive=drive, clamp=clamp, tau=tau, **fields)
-
-    def _check_parts(self, dynamics: Dynamics) -> None:
-        neurons, size = self.neurons, self.size
-        neurons.check_size(size)
-        dynamics.check_size(size)
-        dynamics.check_neurons(neurons)
-        choice.check_gradient(self.gradient, neurons, dynamics)
+    def _plan(self, state: Tensor, flat: Tensor, drive: Tensor | None, clamp: Any) -> Plan:
+        terms = bounded_terms(self.couplings, flat, self.neurons.discrete)
+        clamp = self._flat_clamp(clamp, state)
+        return plan_under(self.dynamics, terms, self.neurons, drive=drive, clamp=clamp)
 
     def _register_bias(self, bias: Any, device: torch.device, dtype: torch.dtype | None) -> None:
         if bias is True:
@@ -454,10 +435,9 @@ def _cast(value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     return value if value.dtype == dtype else value.to(dtype)
 
 
-@contextmanager
-def _progress_bar(steps: int, every: int) -> Iterator[Callback]:
-    from tqdm.auto import tqdm
-
-    with tqdm(total=steps, unit="step") as bar:
-        yield lambda _: bar.update(every)
-        bar.total = bar.n
+def _for_flat_states(options: Options, state: Tensor) -> Options:
+    if (callback := options.callback) is None:
+        return options
+    return options._replace(
+        callback=lambda flat: callback(flat.reshape(state.shape).to(state.dtype, copy=True))
+    )

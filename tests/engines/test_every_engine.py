@@ -207,7 +207,7 @@ def test_a_result_says_why_each_better_engine_declined():
         ["triton", "strips", "tiles", "lanes"],
     )
     assert "not lanes: it needs 6 samples" in str(engine)
-    engine = hop.HopfieldNetwork(Own(2)).run(torch.ones(2)).engine
+    engine = hop.HopfieldNetwork(Own(2), None, hop.Synchronous()).run(torch.ones(2)).engine
     assert (engine.name, engine.declined["visits"]) == (
         "portable",
         "it runs built-in couplings only",

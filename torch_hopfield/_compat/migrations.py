@@ -11,6 +11,7 @@ from .._support.checkpoint import Checkpointed, Saved
 from .._support.registration import Constant
 from .._support.tracing import has_values
 from ..couplings.mirrored import Mirrored
+from ..dynamics import Dynamics
 from ..groups import Group
 from ..layers import AttractorLayer, HopfieldAttention
 from ..layers.association import Associating
@@ -74,6 +75,7 @@ def _with_optional(name: str) -> Callable[[Any], None]:
 
 _UPGRADES: dict[Any, Callable[[Any], Any]] = {
     Mixed: _mixed,
+    Dynamics: lambda module: "_temperature" in vars(module) and module._note_temperatures(),
     Mirrored: _mirrored,
     Group: _group,
     Associating: _association,

@@ -31,15 +31,15 @@ class Sum(Structured):
 
     @property
     def linear(self) -> bool:
-        return super().linear and all(part.linear for part in self._summands())
+        return super().linear and all(part.linear for part in self._operands())
 
     @property
     def opaque(self) -> bool:
-        return super().opaque or any(part.opaque for part in self._summands())
+        return self._overrides("field") or any(part.opaque for part in self._operands())
 
     @property
     def instant(self) -> bool:
-        return all(hook(part, "instant") for part in self._summands())
+        return all(hook(part, "instant") for part in self._operands())
 
     @property
     def has_energy(self) -> bool:
@@ -48,30 +48,30 @@ class Sum(Structured):
     def energy(self, state: Tensor) -> Tensor:
         if has_values(state) and not self._energies_add():
             return super().energy(state)
-        return torch.stack([part.energy(state) for part in self._summands()]).sum(0)
+        return torch.stack([part.energy(state) for part in self._operands()]).sum(0)
 
     def energy_weights(self) -> Tensor | None:
-        weights = self._summands()[0].energy_weights()
+        weights = self._operands()[0].energy_weights()
         return None if weights is None or not self._energies_add() else weights
 
     def _energies_add(self) -> bool:
-        first, *others = (part.energy_weights() for part in self._summands())
+        first, *others = (part.energy_weights() for part in self._operands())
         alike = all(
             other is first if first is None or other is None else torch.equal(first, other)
             for other in others
         )
-        return alike and all(part.has_energy for part in self._summands())
+        return alike and all(part.has_energy for part in self._operands())
 
     def _detect_symmetry(self) -> bool:
-        if all(part.symmetric for part in self._summands()):
+        if all(part.symmetric for part in self._operands()):
             return True
         return self.linear and super()._detect_symmetry()
 
-    def _summands(self) -> list[Couplings]:
+    def _operands(self) -> list[Couplings]:
         return [part for part in self.parts if isinstance(part, Couplings)]
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return merged([term for part in self._summands() for term in part.terms(dtype)])
+        return merged([term for part in self._operands() for term in part.terms(dtype)])
 
 
 class _Wrapper(Structured):
@@ -85,11 +85,14 @@ class _Wrapper(Structured):
 
     @property
     def opaque(self) -> bool:
-        return super().opaque or self.couplings.opaque
+        return self._overrides("field") or self.couplings.opaque
 
     @property
     def has_energy(self) -> bool:
         return self.couplings.has_energy
+
+    def _operands(self) -> list[Couplings]:
+        return [self.couplings]
 
 
 class Scaled(_Wrapper):

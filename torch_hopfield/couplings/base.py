@@ -13,7 +13,7 @@ from .._support.parametrizations import frozen_parametrizations, update_parametr
 from .._support.precision import full_precision, widest_float
 from .._support.representation import format_arguments
 from .._support.subclassing import hook
-from .._support.tracing import has_values
+from .._support.tracing import has_values, is_tracing
 from ..hints import ArrayLike
 from ..run.probing import is_linear
 from ..run.terms import FunctionTerm, Term, total_field
@@ -149,7 +149,7 @@ class Couplings(Checkpointed):
 
         term = FunctionTerm(field)
         # A subclass may say that it is not linear, and is then never probed.
-        if type(self).linear in (Couplings.linear, Structured.linear) or self.linear is True:
+        if not is_tracing() and (type(self).linear in _PROBED or self.linear is True):
             term.owner = self
         return [term]
 
@@ -179,6 +179,20 @@ class Couplings(Checkpointed):
 
     def extra_repr(self) -> str:
         return format_arguments(self, size=self.size)
+
+    def _is_directed(self) -> bool:
+        """Whether the couplings lead a state along a path, rather than down to a fixed point.
+
+        Built-in ones answer from how they were built, so no device is waited for.
+        """
+        if self._declared_symmetric is not None:
+            return not self._declared_symmetric
+        probe = torch.empty(0, device=check.placement(self)[0])
+        return not has_values(probe) or not self.symmetric
+
+    def _is_plain(self) -> bool:
+        """Whether tensors and numbers alone describe the terms."""
+        return False
 
     def _require_instant(self) -> None:
         if not hook(self, "instant"):
@@ -232,5 +246,23 @@ class Structured(Couplings, fast_path=True):
     def terms(self, dtype: torch.dtype) -> list[Term]:
         return super().terms(dtype) if self._overrides("field") else self._structure(dtype)
 
+    def _is_directed(self) -> bool:
+        if self._overrides("field") or self._declared_symmetric is not None:
+            return super()._is_directed()
+        return self._is_built_directed()
+
+    def _is_built_directed(self) -> bool:
+        return any(part._is_directed() for part in self._operands())
+
+    def _is_plain(self) -> bool:
+        return not self.opaque and all(part._is_plain() for part in self._operands())
+
+    def _operands(self) -> list[Couplings]:
+        """The couplings that these are a sum, a multiple or the like of."""
+        return []
+
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         raise NotImplementedError
+
+
+_PROBED = Couplings.linear, Structured.linear

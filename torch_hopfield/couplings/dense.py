@@ -6,6 +6,7 @@ from .._support.registration import Device
 from ..hints import ArrayLike
 from ..run.terms import DenseTerm, Term
 from .mirrored import Mirrored
+from .norm import capped
 
 
 class Dense(Mirrored):
@@ -51,7 +52,7 @@ class Dense(Mirrored):
     def adopting(cls, weight: Tensor) -> "Dense":
         """Fixed couplings on `weight` itself, which is neither checked nor copied."""
         couplings = cls(weight.new_zeros(1, 1))
-        couplings.size, couplings.weight = len(weight), weight
+        couplings.size, couplings.weight, couplings._given_symmetric = len(weight), weight, None
         return couplings
 
     def dense(self) -> Tensor:
@@ -61,15 +62,7 @@ class Dense(Mirrored):
 
     def _matrix(self, dtype: torch.dtype) -> Tensor:
         weight = self._effective(dtype)
-        if self.max_norm is None:
-            return weight
-        # The Schatten 8-norm bounds the spectral norm, is smooth, and takes two products.
-        # Dividing first keeps its eighth powers in range.
-        size = weight.detach().norm().clamp(min=self.max_norm)
-        gram = (weight / size).T @ (weight / size)
-        floor = (self.max_norm / size) ** 8
-        bound = size * torch.maximum((gram @ gram).square().sum(), floor) ** 0.125
-        return weight * (self.max_norm / bound)
+        return weight if self.max_norm is None else capped(weight, self.max_norm)
 
     def _initial_std(self) -> float:
         return (self.max_norm or 1) / 4 / self.size**0.5

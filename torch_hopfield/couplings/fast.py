@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.precision import matmul
 from .._support.registration import Device
 from .._support.representation import format_arguments
 from ..hints import ArrayLike
@@ -72,7 +73,7 @@ class FastNeurons(Structured):
 
     @property
     def opaque(self) -> bool:
-        return super().opaque or self._form() is None
+        return self._overrides("field") or self._form() is None
 
     @property
     def instant(self) -> bool:
@@ -81,7 +82,7 @@ class FastNeurons(Structured):
     def energy(self, state: Tensor) -> Tensor:
         self._require_instant()
         flat = self._flat(state)
-        inputs = flat @ self._read("weight").to(flat.dtype).T
+        inputs = matmul(flat, self._read("weight").to(flat.dtype).T)
         return -self.potential(inputs).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:

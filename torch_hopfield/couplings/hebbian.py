@@ -1,9 +1,13 @@
+import warnings
+
 import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.precision import matmul
 from .._support.registration import Device
 from .._support.representation import format_arguments
+from ..errors import HopfieldWarning
 from ..hints import ArrayLike
 from ..run.terms import LowRankTerm, Term
 from .base import Couplings
@@ -19,7 +23,8 @@ class Hebbian(Mirrored):
         self_coupling: Keep the diagonal of W.
         trainable: Train the patterns and the mixing matrix. To train only one, pass that one as an
             `nn.Parameter`.
-        symmetric: As in `Dense`, for the mixing matrix.
+        symmetric: As in `Dense`, for the mixing matrix: one that starts symmetric, such as the
+            identity, stays so. To learn a sequence or a cycle, pass False.
 
     Examples:
         >>> hop.Hebbian([[1, -1]]).dense()
@@ -64,6 +69,14 @@ class Hebbian(Mirrored):
                 f"got {tuple(mixing.shape)}"
             )
         self._register_mirrored(mixing, trainable, symmetric, True, device)
+        if symmetric is None and self._keeps_symmetry and count > 1:
+            warnings.warn(
+                "this trained mixing matrix starts symmetric, so it will stay so, and cannot "
+                "learn a sequence or a cycle. Pass symmetric=False to let it, or symmetric=True to "
+                "keep it so without this warning",
+                HopfieldWarning,
+                stacklevel=2,
+            )
 
     def reset_parameters(self) -> None:
         """Draw trained patterns and a trained mixing matrix anew. Fixed data stays."""
@@ -88,5 +101,5 @@ class Hebbian(Mirrored):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         pre = self._read("patterns").to(dtype)
-        post = pre if self.mixing is None else self._effective(dtype).T @ pre
+        post = pre if self.mixing is None else matmul(self._effective(dtype).T, pre)
         return [LowRankTerm(post, pre, float(self.size), not self.self_coupling)]

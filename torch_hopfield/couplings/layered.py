@@ -1,17 +1,15 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.precision import convolve
-from .._support.registration import Device, read
+from .._support.registration import Device, keep_initialisation, read
 from ..hints import ArrayLike
-from ..run.layered import LayeredTerm
+from ..run.layered import LayeredTerm, Link
 from ..run.terms import Term
 from .base import Structured
 
@@ -54,6 +52,7 @@ class Layered(Structured):
         self.shapes, self.sizes = own, sizes
         if links is None:
             links = [nn.Linear(*pair, False, device, dtype) for pair in itertools.pairwise(sizes)]
+            keep_initialisation(*links)
         if isinstance(links, nn.Linear | Convolution) or len(links) != len(own) - 1:
             raise ValueError(f"{len(own)} layers need a list of {len(own) - 1} links")
         self.links = nn.ModuleList(links)
@@ -95,6 +94,17 @@ class Layered(Structured):
         ]
         return torch.cat(parts, -1)
 
+    def energy(self, state: Tensor) -> Tensor:
+        if self._overrides("field"):
+            return super().energy(state)
+        flat = self._flat(state)
+        term, layers = self._term(flat.dtype), flat.split(self.sizes, -1)
+        first, *others = [
+            (term.across(place, layers[place], True) * layers[place + 1]).sum(-1)
+            for place in range(len(layers) - 1)
+        ]
+        return -sum(others, first).reshape(state.shape[:-1])
+
     def extra_repr(self) -> str:
         return f"shapes={list(self.shapes)}"
 
@@ -102,29 +112,18 @@ class Layered(Structured):
         return True
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
+        return [self._term(dtype)]
+
+    def _term(self, dtype: torch.dtype) -> LayeredTerm:
         weights = [read(link, "weight").to(dtype) for link in self.links]
+        return LayeredTerm(self.sizes, weights, [self._link(k) for k in range(len(weights))])
 
-        def on_layer(place: int, layers: Sequence[Tensor]) -> Tensor:
-            fields = []
-            if place > 0:
-                fields.append(self._across(place - 1, weights[place - 1], layers[place - 1], True))
-            if place < len(weights):
-                fields.append(self._across(place, weights[place], layers[place + 1], False))
-            return sum(fields[1:], fields[0])
-
-        return [LayeredTerm(self.sizes, on_layer)]
-
-    def _across(self, place: int, weight: Tensor, layer: Tensor, upward: bool) -> Tensor:
-        """The field that a link carries from the layer below it to the one above, or back."""
-        weight, link = weight.to(layer.dtype), cast(Any, self.links[place])
+    def _link(self, place: int) -> Link | None:
         if (margins := self._margins[place]) is None:
-            return F.linear(layer, weight) if upward else layer @ weight
-        (padding, output_padding), images = (
-            margins,
-            layer.unflatten(1, self.shapes[place + (not upward)]),
-        )
-        form = link.stride, padding, link.dilation, link.groups, None if upward else output_padding
-        return convolve(images, weight, *form).flatten(1)
+            return None
+        own: Any = self.links[place]
+        below, above = self.shapes[place : place + 2]
+        return Link(below, above, own.stride, margins[0], own.dilation, own.groups, margins[1])
 
 
 def _check_link(

@@ -14,6 +14,8 @@ from .base import Structured
 
 # The entries of the buffer `constraints`. Anything else, such as fresh memory, means "not known".
 FREE, KEPT = 1, 2
+# The symmetry of a larger fixed tensor is looked at only once a gradient needs to know it.
+MAX_NOTED_ENTRIES = 1 << 20
 
 
 def nearly_equal(first: Tensor, second: Tensor) -> bool:
@@ -40,6 +42,8 @@ class Mirrored(Structured):
     _index_names: tuple[str, ...] = ("constraints",)
     _keeps_symmetry: bool | None = False
     _keeps_zero_diagonal: bool | None = False
+    # Whether a fixed tensor was symmetric when it was given or loaded, if that has been noted.
+    _given_symmetric: bool | None = None
 
     def reset_parameters(self) -> None:
         """Draw a trained tensor anew, with weak couplings. Fixed data stays."""
@@ -103,6 +107,17 @@ class Mirrored(Structured):
         self._register_tensor(name, value, trainable, device)
         if trained:
             self._register_tensor("constraints", self._codes(), device=device)
+        elif has_values(value) and value.numel() <= MAX_NOTED_ENTRIES:
+            self._given_symmetric = nearly_equal(value, self._mirror(value))
+
+    def _is_built_directed(self) -> bool:
+        if getattr(self, self._mirrored_name) is None:
+            return False
+        if "constraints" in self._buffers:
+            return self._keeps_symmetry is False
+        if self._given_symmetric is None and has_values(getattr(self, self._mirrored_name)):
+            self._given_symmetric = self._detect_symmetry()
+        return self._given_symmetric is False
 
     def _detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
         symmetric, zero_diagonal = self._keeps_symmetry, self._keeps_zero_diagonal
@@ -180,6 +195,11 @@ class Mirrored(Structured):
     def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
         return ("constraints",)
 
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        if "constraints" not in self._buffers:
+            self._is_built_directed()  # to note it now, while the values can be read
+
     def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
         saved, theirs = super()._adopt(saved, description), self._saved_constraints(saved)
         if theirs is not None:
@@ -190,6 +210,8 @@ class Mirrored(Structured):
             if theirs is not None and not is_sharded(saved[name]):
                 saved[name] = value
         saved.pop("constraints", None)
+        if "constraints" not in self._buffers and name in saved:
+            self._given_symmetric = None
         if "constraints" in self._buffers:
             saved["constraints"] = self._codes().to(saved.get(name, self.constraints).device)
         return saved

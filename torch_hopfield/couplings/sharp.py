@@ -43,6 +43,9 @@ class Sharp(Couplings, fast_path=True):
     def opaque(self) -> bool:
         return self._overrides("field")
 
+    def _is_directed(self) -> bool:
+        return self.targets is not None
+
     def field(self, state: Tensor) -> Tensor:
         state = state.to(check.working_dtype(state.dtype))
         patterns = self.patterns.to(state.dtype)

@@ -118,6 +118,9 @@ class Transformation(Structured):
         identity = torch.arange(self.size, device=self.index.device)
         return torch.equal(self.index[self.index], identity)
 
+    def _is_built_directed(self) -> bool:
+        return True
+
     def _check_values(self, saved: Saved) -> None:
         index = saved.get("index")
         if index is not None and has_values(index) and ((index < 0) | (index >= self.size)).any():

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.registration import read
 from .._support.representation import format_arguments, none_if_default
 from .._support.subclassing import Extensible, hook
+from .._support.tensors import fill
 from ..engines import run_plan
 from ..hints import Backend
 from ..neurons import Neurons
@@ -21,12 +24,11 @@ from ..run.plan import Plan
 from ..run.schedules import Custom, Integrator, Schedule, TemperatureSchedule
 from ..run.system import System, plan_of
 from ..run.terms import Term
+from .temperature import PER_SAMPLE, Temperature, checked, for_steps
 
 __all__ = ["Dynamics", "Outcome", "Temperature", "Watch"]
 
-Temperature = float | Sequence[float] | Tensor
 Watch = Callback
-PER_SAMPLE = "For a temperature for each sample, call network.run(state, temperature=...)"
 
 # `torch.compile` unrolls a loop, and a longer one would take minutes to compile.
 MAX_TRACED_STEPS = 64
@@ -40,7 +42,8 @@ class Dynamics(Extensible, fast_path=True):
 
     Args:
         temperature: A number, or a sequence with one entry per step (annealing). A sample can stop
-            only where the temperature stays zero to the end.
+            only where the temperature stays zero to the end. An `nn.Parameter` is trained, and
+            must stay positive.
         max_steps: The most steps to take: 100, or the length of a temperature sequence.
         tol: A graded neuron is at rest when an update moves it by at most `tol · max(1, |V|)`.
         stop_early: False takes every step, even at a fixed point or in a two-cycle.
@@ -62,6 +65,10 @@ class Dynamics(Extensible, fast_path=True):
     backend: Backend = "auto"
     length_given: bool = True
     scheduled_by_array: bool = False
+    _temperature: float | tuple[float, ...]
+    _is_trained = False
+    # Whether the temperature that one call was given is positive.
+    _heated_in_call: bool | None = None
     _bypassed = ("step",)
     _hook_names = ("start", "stops_early", "final_temperature")
     _backends: tuple[str, ...] = ("auto", "torch", "numba")
@@ -88,43 +95,50 @@ class Dynamics(Extensible, fast_path=True):
 
     @property
     def temperature(self) -> Temperature:
-        return self._temperature
+        return self.__getattr__("temperature") if self._is_trained else self._temperature  # type: ignore[return-value]
 
     @temperature.setter
     def temperature(self, value: Temperature) -> None:
-        if isinstance(value, Tensor) and value.requires_grad:
-            raise TypeError("temperature cannot be trained; pass plain numbers")
-        self.scheduled_by_array = False
-        if isinstance(value, Tensor | np.ndarray):
-            if value.ndim > 1:
-                raise ValueError(
-                    f"temperature has shape {tuple(value.shape)}; give a number, or one for each "
-                    f"step. {PER_SAMPLE}"
-                )
-            self.scheduled_by_array = value.ndim == 1 and len(value) > 1
-            value = value.tolist()
-        self._temperature: float | tuple[float, ...]
-        if isinstance(value, str) or not isinstance(value, Sequence):
-            self._temperature = check.number("temperature", value, 0)
-        elif len(value) == 0:
-            raise ValueError("temperature is an empty sequence; give one entry per step")
+        self._temperature, self._is_trained = for_steps(value), isinstance(value, nn.Parameter)
+        several = isinstance(self._temperature, tuple) and len(self._temperature) > 1
+        self.scheduled_by_array = several and isinstance(value, Tensor | np.ndarray)
+        self._parameters.pop("temperature", None)
+        if isinstance(value, nn.Parameter):
+            self._parameters["temperature"] = value
+        self._note_temperatures()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Torch would take a parameter for itself, past the setter.
+        if name == "temperature" and isinstance(getattr(type(self), name), property):
+            object.__setattr__(self, name, value)
         else:
-            self._temperature = tuple(check.number("temperature", entry, 0) for entry in value)
+            super().__setattr__(name, value)
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _parameters=self._parameters.copy())
+        return other
+
+    def reset_parameters(self) -> None:
+        """Give a trained temperature its first value."""
+        if (own := self._parameters.get("temperature")) is not None:
+            first = torch.tensor(self._temperature, dtype=torch.float64, device="cpu")
+            fill(own, first.expand(own.shape))
 
     def temperatures(self) -> tuple[float, ...]:
         """The temperature of every step."""
-        given = self._given_schedule()
+        given = self._given_schedule().without_gradient()
         return given.values * (given.steps // len(given.values))
 
     @property
     def heated(self) -> bool:
         """Whether any step has a positive temperature."""
-        return max(self._given_temperatures()) > 0
+        return self._positive[0] if self._heated_in_call is None else self._heated_in_call
 
     @property
     def final_temperature(self) -> float:
         """The temperature of the last step."""
-        return self._temperature_schedule().values[-1]
+        return self._temperature_schedule().without_gradient().values[-1]
 
     @property
     def stops_early(self) -> bool:
@@ -139,17 +153,22 @@ class Dynamics(Extensible, fast_path=True):
         return {}
 
     def step(self, system: System, state: Tensor, temperature: float) -> Tensor:
-        """The next state, `(B, N)`. If the samples have their own `temperature`, it is `(B, 1)`."""
-        if isinstance(temperature, Tensor):
-            temperatures = TemperatureSchedule((1.0,), 1, system._plan.temperatures.samples)
+        """The next state, `(B, N)`. If the samples have their own `temperature`, it is `(B, 1)`.
+
+        A trained temperature is a tensor too.
+        """
+        given, system._responded = system._plan.temperatures, True
+        if isinstance(temperature, Tensor) and given.samples is not None:
+            temperatures = TemperatureSchedule((1.0,), 1, given.samples)
+        elif isinstance(temperature, Tensor):
+            temperatures = TemperatureSchedule((1.0,), 1, trained=temperature.reshape(1, -1, 1))
         else:
             temperatures = TemperatureSchedule((temperature,), 1)
         carried, carry = system.carried, None
         if "potential" in carried and "activity" in carried:
             carry = Carry(carried["activity"], carried, 0, None, None)
-        plan = plan_of(
-            system, temperatures=temperatures, carry=carry, inputs=None, past=(), carried=None
-        )
+        timeless = {"inputs": None, "lengths": None, "past": (), "carried": None}
+        plan = plan_of(system, temperatures=temperatures, carry=carry, **timeless)
         terms, schedule = self._lower(plan, state)
         outcome, carry, _ = run_plan(plan.replace(terms=terms, schedule=schedule), state, None)
         if carry and carry.tensors:
@@ -186,8 +205,9 @@ class Dynamics(Extensible, fast_path=True):
 
     def _shown(self) -> dict[str, Any]:
         first, *rest = self._given_temperatures()
+        shown = f"<{first:g} to {rest[-1]:g}>" if rest else first
         return {
-            "temperature": f"<{first:g} to {rest[-1]:g}>" if rest else first,
+            "temperature": "<trained>" if self._is_trained else shown,
             "max_steps": none_if_default(self.max_steps, self.default_steps),
         }
 
@@ -207,24 +227,27 @@ class Dynamics(Extensible, fast_path=True):
             return plan.replace(terms=terms, schedule=schedule)
         inner = self._inner_schedule(plan, state)
         if isinstance(inner, Integrator) and inner.form == "potential":
-            first = {"potential": plan.neurons.inverse(state), "activity": state}
-            carried |= first if plan.carry is None else {k: plan.carry.tensors[k] for k in first}
+            carried |= {"potential": plan.first_potential(state), "activity": state}
         return plan.replace(schedule=Custom(self.step, inner), carried=carried)
 
     def _for_call(
-        self, inputs: Tensor | None, temperature: np.ndarray | None
+        self, inputs: Tensor | None, temperature: np.ndarray | Tensor | None
     ) -> tuple["Dynamics", TemperatureSchedule, bool]:
         """The settings, the temperatures, and whether samples stop early, in one call of `run`.
 
-        `temperature` has one entry for each sample. The settings get the highest.
+        `temperature` is as `for_samples` gives it. The settings get the highest.
         """
         settings = self if inputs is None and temperature is None else copy(self)
         if inputs is not None:
             settings.max_steps, settings.stop_early = len(inputs), False
         if temperature is None:
             schedule = settings._temperature_schedule()
+        elif isinstance(temperature, Tensor):
+            settings._heated_in_call = True
+            schedule = TemperatureSchedule((1.0,), settings.max_steps, trained=temperature)
         else:
-            settings.temperature = highest = float(temperature.max(initial=0))
+            settings._is_trained, highest = False, float(temperature.max(initial=0))
+            settings._temperature, settings._heated_in_call = highest, highest > 0
             samples = None if (temperature == highest).all() else temperature
             values = (highest if samples is None else 1.0,)
             schedule = TemperatureSchedule(values, settings.max_steps, samples)
@@ -257,9 +280,14 @@ class Dynamics(Extensible, fast_path=True):
                     f"start() must give tensors with a row for each of the {len(state)} samples, "
                     f"but {name!r} is {getattr(value, 'shape', value)}; use torch.zeros_like(state)"
                 )
-        given = carried if system._plan.carry is None else system._plan.carry.tensors
+        carry = system._plan.carry
         # Copies, since a step may change them in place.
-        return {name: given[name].clone() for name in carried}
+        return {k: x.clone() if carry is None else carry.resumed(k, x) for k, x in carried.items()}
+
+    def _note_temperatures(self) -> None:
+        """What `torch.compile` may read without compiling anew for each value."""
+        given = self._given_temperatures()
+        self._temperature_array, self._positive = np.array(given), (max(given) > 0, given[-1] > 0)
 
     def _given_temperatures(self) -> tuple[float, ...]:
         given = self._temperature
@@ -278,6 +306,9 @@ class Dynamics(Extensible, fast_path=True):
                 f"temperature has {len(self._temperature)} entries but max_steps={self.max_steps}; "
                 f"give one entry per step, or leave out max_steps. {PER_SAMPLE}"
             )
+        if self._is_trained:
+            trained = checked(read(self, "temperature").reshape(-1, 1, 1))
+            return TemperatureSchedule((1.0,), self.max_steps, trained=trained)
         return TemperatureSchedule(self._given_temperatures(), self.max_steps)
 
     def _require_elementwise(self, neurons: Any, like: Tensor | None = None) -> None:

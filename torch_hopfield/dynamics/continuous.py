@@ -10,6 +10,9 @@ from ..run.schedules import Integrator, Schedule, TemperatureSchedule
 from ..run.terms import Term
 from .base import Dynamics, Temperature
 
+# From this `dt / τ` on, a step of each method makes `τ dx/dt = −x` grow.
+STABLE_STEPS = {"euler": 2.0, "rk4": 2.785}
+
 
 class Continuous(Dynamics):
     """Graded neurons in continuous time. One step advances the time by `dt`.
@@ -24,7 +27,8 @@ class Continuous(Dynamics):
 
     Args:
         tau: The time constant τ.
-        dt: The step length.
+        dt: The step length. It must be below 2τ, or 2.78τ under "rk4", or even the leak is
+            unstable.
         form: "potential" or "rate". A cue at the very end of the range of tanh or sigmoid needs an
             infinite potential; it starts slowly there and gets no gradient, so prefer "rate".
         method: "euler", or "rk4" for fourth-order Runge-Kutta.
@@ -58,14 +62,23 @@ class Continuous(Dynamics):
         super().__init__(temperature=temperature, max_steps=max_steps, tol=tol, backend=backend)
         self.tau, self.dt = check.positive("tau", tau), check.positive("dt", dt)
         self.form = check.choice("form", form, ("potential", "rate"))
-        self.method = check.choice("method", method, ("euler", "rk4"))
+        self.method = check.choice("method", method, STABLE_STEPS)
+        self._require_stable()
 
     def check_neurons(self, neurons: Neurons) -> None:
+        self._require_stable()
         self._refuse_heated_mixture(neurons)
         if not neurons.smooth:
             raise ValueError(
                 f"Continuous dynamics need graded neurons, got discrete ones: {neurons}. Use "
                 "hop.Graded(), or Asynchronous or Synchronous dynamics"
+            )
+
+    def _require_stable(self) -> None:
+        if self.dt >= STABLE_STEPS[self.method] * self.tau:
+            raise ValueError(
+                f"dt={self.dt:g} is unstable for tau={self.tau:g}: each step would overshoot by "
+                f"more than the last. Pass a dt below tau, such as dt={self.tau / 10:g}"
             )
 
     def _can_stop(self, temperatures: TemperatureSchedule) -> bool:

@@ -47,7 +47,7 @@ class Odometer(Synchronous):
             number, turning = running.step_number + 1, 0
             while turning < len(wheels) and number % self.lengths[turning] == 0:
                 number, turning = number // self.lengths[turning], turning + 1
-            systems[turning].drive = running.drive
+            systems[turning].drive, running._responded = running.drive, True
             return systems[turning].respond(state, temperature)
 
         # A state that the first transformation leaves unchanged may still move under the others.

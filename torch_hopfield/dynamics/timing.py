@@ -1,19 +1,23 @@
-"""Checks the arguments of a run that concern time: `inputs`, `temperature` and `carry`."""
+"""Checks the arguments of a run that concern time: `inputs`, `lengths` and `carry`."""
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.tracing import is_tracing
+from .._support.tensors import to_device
+from .._support.tracing import has_values, is_tracing
 from ..errors import HopfieldWarning
 from ..run.carry import Carry
-from ..run.plan import Plan
-from .base import PER_SAMPLE, Dynamics
+from ..run.terms import Term
+from .base import Dynamics
+from .temperature import PER_SAMPLE
+
+HOST = torch.device("cpu")
 
 
 def per_sample(name: str, value: Tensor, state: Tensor, leading: int = 0) -> Tensor:
@@ -36,7 +40,9 @@ def flat_inputs(inputs: Tensor, state: Tensor, dynamics: Dynamics) -> Tensor:
             f"inputs must have shape (steps, ..., {state.shape[-1]}) with at least one step, got "
             f"{tuple(inputs.shape)}; pass an input that never changes as external="
         )
-    if dynamics.length_given and len(inputs) != (steps := dynamics._temperature_schedule().steps):
+    own = type(dynamics).temperatures is not Dynamics.temperatures
+    steps = len(dynamics.temperatures()) if own else dynamics.max_steps
+    if dynamics.length_given and inputs.shape[0] != steps:
         raise ValueError(
             f"inputs has {len(inputs)} steps, but the dynamics were given {steps} "
             "through max_steps or their temperatures; put time first in inputs, or leave out "
@@ -55,37 +61,48 @@ def warn_if_meant_per_sample(dynamics: Dynamics, steps: int, state: Tensor) -> N
         )
 
 
-def flat_temperatures(given: Any, state: Tensor) -> np.ndarray:
-    """One for each sample, `(B,)`."""
-    if isinstance(given, Tensor) and given.requires_grad:
-        raise TypeError("temperature cannot be trained; pass plain numbers")
-    host, batch = torch.device("cpu"), state.shape[:-1]
-    values = check.exact(
-        "temperature", given.cpu() if isinstance(given, Tensor) else given, host, torch.float64
-    )
-    try:
-        spread = np.broadcast_to(values.numpy(), batch).flatten()
-    except ValueError:
-        raise ValueError(
-            f"temperature has shape {tuple(values.shape)}, which does not broadcast to the batch "
-            f"{tuple(batch)}; give one for each sample. One for each step goes to the dynamics"
-        ) from None
-    if (values < 0).any():
-        raise ValueError(f"temperature must be at least 0, got {float(values.min()):g}")
-    return spread
+def flat_lengths(given: Any, inputs: Tensor | None, state: Tensor) -> Tensor:
+    """`(B,)`, on the device on which they came. Lists and arrays stay on the host."""
+    if inputs is None:
+        raise ValueError("lengths counts the steps of inputs; pass inputs= too, or leave it out")
+    lengths = check.real("lengths", given, None if isinstance(given, Tensor) else HOST)
+    if lengths.numel() and (lengths.is_floating_point() or lengths.dtype == torch.bool):
+        raise TypeError(
+            f"lengths must hold integers, got {lengths.dtype}; for a mask (steps, ...) that is "
+            "True for real inputs, pass mask.sum(0)"
+        )
+    check.broadcasts("lengths, with one entry for each sample,", lengths, state.shape[:-1])
+    return lengths.long().expand(state.shape[:-1]).reshape(-1)
 
 
-def source_of(plan: Plan, dynamics: Dynamics, state: Tensor) -> tuple[Any, ...]:
+def without_padding(inputs: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Flat inputs in which each sample's last one repeats, and the lengths on their device."""
+    steps, _, size = inputs.shape
+    if has_values(lengths) and len(lengths):
+        low, high = torch.stack(lengths.aminmax()).tolist()
+        if low < 0 or high > steps:
+            raise ValueError(
+                f"lengths must lie between 0 and the {steps} steps of inputs, got {low} to {high}; "
+                "put time first in inputs"
+            )
+    lengths = to_device(lengths, inputs.device) if lengths.is_cpu else lengths.to(inputs.device)
+    times = torch.arange(steps, device=inputs.device)[:, None].minimum((lengths - 1).clamp(min=0))
+    samples = torch.arange(inputs.shape[1], device=inputs.device)
+    rows = inputs.flatten(0, 1).index_select(0, (times * len(samples) + samples).flatten())
+    return rows.reshape(steps, len(lengths), size).where(lengths[:, None] > 0, 0), lengths
+
+
+def source_of(
+    terms: Sequence[Term], neurons: Any, dynamics: Dynamics, state: Tensor
+) -> tuple[Any, ...]:
     """What a run must share with another to take over its carry."""
-    lags = tuple(term.lags for term in plan.terms if term.lags)
-    kinds = type(plan.neurons).__name__, type(dynamics).__name__, getattr(dynamics, "form", None)
+    lags = tuple(term.lags for term in terms if term.lags)
+    kinds = type(neurons).__name__, type(dynamics).__name__, getattr(dynamics, "form", None)
     return tuple(state.shape), *kinds, lags
 
 
-def resume(
-    plan: Plan, carry: Any, source: tuple[Any, ...], state: Tensor, cue: Tensor
-) -> tuple[Plan, Tensor]:
-    """The plan that goes on from `carry`, and the cue with the precision that `state` has lost."""
+def resumed_cue(carry: Any, source: tuple[Any, ...], state: Tensor, cue: Tensor) -> Tensor:
+    """Check that `carry` fits, and give `cue` back the precision that a narrow `state` has lost."""
     check.instance("carry", carry, Carry, "the .carry of an earlier result")
     if carry.source[0] != source[0]:
         raise ValueError(
@@ -105,6 +122,7 @@ def resume(
             f"carry holds {carry.state.dtype} on {carry.state.device}, but this run takes "
             f"{cue.dtype} on {cue.device}; move it with carry.to(device), and keep the precision"
         )
-    if state.dtype != cue.dtype:
-        cue = torch.where(cue == carry.state.to(state.dtype), carry.state, cue)
-    return plan.replace(carry=carry, first_step=carry.steps, seed=carry.seed), cue
+    if state.dtype == cue.dtype:
+        return cue
+    lost = (carry.state - cue).detach()
+    return cue + lost.where(carry.matches(cue.to(state.dtype)), 0)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support.tracing import has_values
 from ..errors import HopfieldWarning
 from ..run.carry import Choice
-from ..run.loop import Callback, Engine, Finished, run_engine
+from ..run.loop import Callback, Engine, Finished, Recorder, run_engine
 from ..run.past import HistoryEngine
 from ..run.plan import Plan
 from ..run.schedules import Sweep
@@ -20,7 +20,9 @@ _triton_failures: list[str] = []
 
 
 def choose_and_run(plan: Plan, cue: Tensor, callback: Callback | None) -> Finished:
-    engine, choice = _choose(plan, cue)
+    engine, choice = _choose(plan, cue, callback is not None and not isinstance(callback, Recorder))
+    if choice.name != "portable":
+        plan = plan.with_plain_numbers()
     if plan.swaps and not engine.swaps_itself:
         engine = TemperingEngine(engine, plan, cue)
     if plan.past or plan.carried:
@@ -29,7 +31,7 @@ def choose_and_run(plan: Plan, cue: Tensor, callback: Callback | None) -> Finish
     return Finished(outcome, carry, choice)
 
 
-def _choose(plan: Plan, cue: Tensor) -> tuple[Engine, Choice]:
+def _choose(plan: Plan, cue: Tensor, watched: bool) -> tuple[Engine, Choice]:
     *compiled, last = table.ENGINES
     backend, unfit = plan.backend, table.needs_python(plan)
     declined: dict[str, str] = {}
@@ -54,7 +56,7 @@ def _choose(plan: Plan, cue: Tensor) -> tuple[Engine, Choice]:
             f"backend={backend!r} cannot take this run ({unfit or '; '.join(reasons)}); use "
             "backend='auto'"
         )
-    return portable.start(plan, cue), Choice(last.name, declined)
+    return portable.start(plan, cue, watched), Choice(last.name, declined)
 
 
 def _why_not_compiled(entry: table.Entry, plan: Plan, cue: Tensor) -> str | None:
@@ -82,6 +84,7 @@ def _portable_seconds(plan: Plan, cue: Tensor) -> float:
 
 def _start(entry: table.Entry, plan: Plan, cue: Tensor) -> Engine | str:
     """The engine, or why it cannot run. A Triton kernel that fails to build warns once."""
+    plan = plan.with_plain_numbers()
     if entry.backend != "triton" or plan.backend == "triton":
         return table.load(entry.path)(plan, cue)
     if not _triton_failures:

@@ -16,14 +16,17 @@ def run_plan(plan: Plan, cue: Tensor, callback: Callback | None) -> Finished:
     """Run on the fastest engine that can. `callback` sees the state after each step."""
     schedule = plan.schedule
     if not isinstance(schedule, Sweep):
-        own = getattr(schedule, "inner", schedule)
-        hashed = plan.noisy and cue.is_cpu and isinstance(own, Simultaneous | Grouped)
-        seeded = (hashed or isinstance(own, Sweep) or plan.swaps) and has_values(cue)
+        inner = getattr(schedule, "inner", schedule)
+        hashed = plan.noisy and cue.is_cpu and isinstance(inner, Simultaneous | Grouped)
+        seeded = (hashed or isinstance(inner, Sweep) or plan.swaps) and has_values(cue)
         return _run_seeded(plan, cue, _seed(plan) if seeded else None, callback)
     seed = _seed(plan) if plan.noisy or schedule.drawn else None
     if has_values(cue):
         return _run_seeded(plan, cue, seed, callback)
-    plain = not plan.driven and plan.carry is None and plan.temperatures.samples is None
+    gains = [response.gain for response in plan.rules.responses or ()]
+    own = (plan.carry, plan.temperatures.samples, plan.temperatures.trained)
+    plain = not plan.driven and all(each is None for each in own)
+    plain = plain and not any(isinstance(gain, Tensor) for gain in gains)
     if plain and not callback and not needs_python(plan):
         return Finished(traced_sweeps(plan, cue, seed), None, None)
     if torch.jit.is_tracing() and seed is not None:

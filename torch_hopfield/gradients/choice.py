@@ -1,26 +1,28 @@
 """How a run is differentiated."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._support.tracing import is_exporting, is_transformed
 from ..dynamics import Dynamics, System
 from ..neurons import Neurons
-from ..run.loop import Callback, Outcome
+from ..run.loop import Callback, Outcome, Recorder
 from . import implicit, straight_through
 
-GRADIENTS = ("auto", "unrolled", "implicit", "straight-through")
+GRADIENTS = ("auto", "unrolled", "implicit", "straight-through", "stepwise")
 
 
 def check_gradient(gradient: str, neurons: Neurons, dynamics: Dynamics) -> None:
     if gradient in ("unrolled", "implicit") and not neurons.smooth:
         raise ValueError(
-            f"gradient={gradient!r} is zero for discrete neurons; use "
-            "gradient='straight-through', or hop.Graded() neurons"
+            f"gradient={gradient!r} is zero for discrete neurons; use gradient='stepwise' or "
+            "'straight-through', or hop.Graded() neurons"
         )
-    if gradient == "straight-through" and neurons.smooth:
+    if gradient in ("straight-through", "stepwise") and neurons.smooth:
         raise ValueError(
-            "gradient='straight-through' is for discrete neurons; graded ones take 'unrolled' or "
+            f"gradient={gradient!r} is for discrete neurons; graded ones take 'unrolled' or "
             "'implicit'"
         )
     if gradient == "implicit" and dynamics._temperature_schedule().values[-1] > 0:
@@ -30,14 +32,19 @@ def check_gradient(gradient: str, neurons: Neurons, dynamics: Dynamics) -> None:
         )
 
 
-def choose(gradient: str, neurons: Neurons, wanted: bool, record: bool) -> str | None:
+def choose(
+    gradient: str, neurons: Neurons, wanted: bool, record: bool, path_matters: Callable[[], bool]
+) -> str | None:
     """The way to differentiate a call, or None. `wanted` says whether a source requires grad."""
     transformed = not torch.compiler.is_compiling() and is_transformed()
     # A trace may be differentiated later, whatever the mode is now.
     if not (transformed or (wanted and (torch.is_grad_enabled() or torch.jit.is_tracing()))):
         return None
+    if gradient == "auto" and neurons.smooth:
+        return "unrolled"
     if gradient == "auto":
-        return "unrolled" if neurons.smooth else "straight-through"
+        # An exported graph holds an asynchronous run as one operator, with no steps to see.
+        return "stepwise" if not is_exporting() and path_matters() else "straight-through"
     if gradient == "implicit" and (record or transformed):
         raise ValueError(
             "gradient='implicit' supports neither record=True nor torch.func transforms nor "
@@ -55,36 +62,26 @@ def run_with(
     callbacks: list[Callback],
 ) -> tuple[Outcome, Tensor | None]:
     """Run, and give the outcome and any trajectory with the gradient of `method` attached."""
-    if method == "implicit" and system._plan.inputs is not None:
-        raise ValueError(
-            "gradient='implicit' needs a fixed point, which a run with inputs= does not seek; use "
-            "gradient='unrolled', or torch.no_grad()"
-        )
-    states, every, seen = [cue], system._plan.every, [0]
-    if method == "straight-through" and record:
-        # The gradient of each recorded state needs the state just before it.
-        system._plan = system._plan.replace(every=1)
+    if method == "straight-through":
+        return straight_through.run(dynamics, system, cue, record, callbacks)
+    recorder = Recorder(cue) if record else None
+    watch = _all_of(callbacks if recorder is None else [recorder, *callbacks])
+    if method == "implicit":
+        return implicit.run(dynamics, system, cue, watch), None
+    system.differentiable = method is not None
+    if method == "stepwise":
+        system._plan = system._plan.replace(stepwise=True)
+    outcome = dynamics.run(system, cue, watch)
+    if method == "stepwise" and system._report.engine is None and not system._responded:
+        # The dynamics have a loop and an update of their own, so no step has got a slope.
+        final = straight_through.attach(system, cue, outcome[3], outcome[0], -1)
+        outcome = Outcome(final, *outcome[1:])
+    return outcome, None if recorder is None else recorder.trajectory()
 
+
+def _all_of(callbacks: list[Callback]) -> Callback | None:
     def watch(state: Tensor) -> None:
-        seen[0] += system._plan.every
-        if record:
-            states.append(state)
-        for callback in () if seen[0] % every else callbacks:
+        for callback in callbacks:
             callback(state)
 
-    system.differentiable, shown = method == "unrolled", watch if record or callbacks else None
-    if method in (None, "unrolled"):
-        return dynamics.run(system, cue, shown), torch.stack(states) if record else None
-    with torch.no_grad():
-        final, period, steps, cause = dynamics.run(system, cue.detach(), shown)
-    if method == "implicit":
-        return Outcome(implicit.attach(system, cue, final, period == 1), period, steps, cause), None
-    final, trajectory = straight_through.attach(system, cue, cause, final, -1), None
-    if record:
-        before = int(dynamics.simultaneous)
-        attached = (
-            straight_through.attach(system, cue, states[step - before], states[step], step - 1)
-            for step in range(every, len(states), every)
-        )
-        trajectory = torch.stack([cue, *attached])
-    return Outcome(final, period, steps, cause), trajectory
+    return watch if len(callbacks) > 1 else callbacks[0] if callbacks else None

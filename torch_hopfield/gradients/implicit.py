@@ -13,9 +13,21 @@ from torch import Tensor
 
 from .._support.precision import full_precision
 from .._support.tracing import has_values
-from ..dynamics import System
+from ..dynamics import Dynamics, System
 from ..errors import HopfieldWarning
+from ..run.loop import Callback, Outcome
 from .linear import Linear, solve
+
+
+def run(dynamics: Dynamics, system: System, cue: Tensor, watch: Callback | None) -> Outcome:
+    if system._plan.inputs is not None:
+        raise ValueError(
+            "gradient='implicit' needs a fixed point, which a run with inputs= does not seek; use "
+            "gradient='unrolled', or torch.no_grad()"
+        )
+    with torch.no_grad():
+        final, period, steps, cause = dynamics.run(system, cue.detach(), watch)
+    return Outcome(attach(system, cue, final, period == 1), period, steps, cause)
 
 
 def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tensor:
@@ -44,7 +56,7 @@ def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tens
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, HopfieldWarning, stacklevel=5)
+    warnings.warn(message, HopfieldWarning, stacklevel=6)
 
 
 class _Correction(torch.autograd.Function):

@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
@@ -105,7 +105,8 @@ class AttractorLayer(Checkpointed):
 
 def _contracting(size: int, neurons: Neurons, device: Device, dtype: torch.dtype | None) -> Dense:
     check.dense_size(size, "Pass structured couplings, such as hop.Hebbian or hop.Local.")
-    limit = CONTRACTION / (neurons.gain if isinstance(neurons, Graded) else 1.0)
+    gain = neurons.gain if isinstance(neurons, Graded) else 1.0
+    limit = CONTRACTION / (cast(Graded, neurons)._first_gain if isinstance(gain, Tensor) else gain)
     weight = torch.zeros(size, size, device=device, dtype=dtype)
     couplings = Dense(weight, symmetric=True, trainable=True, self_coupling=False, max_norm=limit)
     couplings.reset_parameters()

@@ -69,6 +69,7 @@ class AttractorMemory(Memory):
         carry: Carry | None = None,
         temperature: ArrayLike | None = None,
         every: int = 1,
+        lengths: ArrayLike | None = None,
     ) -> Result:
         """As `HopfieldNetwork.run`."""
         self._require_patterns()
@@ -78,7 +79,9 @@ class AttractorMemory(Memory):
         if inputs is not None or carry is not None or temperature is not None or every != 1:
             inputs = self._flat_like("inputs", inputs, flat, leading=1)
             timing = {"inputs": inputs, "carry": carry, "temperature": temperature, "every": every}
-        result = self.network.run(
+        if lengths is not None:
+            timing["lengths"] = lengths
+        result = self._run_network(
             flat,
             external=self._flat_like("external", external, flat),
             clamp=self._flat_like("clamp", clamp, flat),
@@ -139,6 +142,9 @@ class AttractorMemory(Memory):
     def is_fixed_point(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """As `HopfieldNetwork.is_fixed_point`."""
         return self.network.is_fixed_point(*self._flat_pair(state, external))
+
+    def _run_network(self, flat: Tensor, **options: Any) -> Result:
+        return self.network.run(flat, **options)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
         """The couplings and the bias for flat patterns, of which there may be none."""
@@ -228,7 +234,9 @@ class AttractorMemory(Memory):
         """An input that broadcasts to shaped states, as one that broadcasts to flat ones."""
         if given is None:
             return None
-        value, rank = check.tensor(name, given, flat.device), len(self.shape)
+        value, rank = check.real(name, given, flat.device), len(self.shape)
+        # The network looks for NaN in inputs, once it has cut off their padding.
+        value = value if leading else check.tensor(name, value)
         if value.ndim <= leading and leading:
             return value
         steps, own = value.shape[:leading], value.shape[leading:]

@@ -8,19 +8,20 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.precision import full_precision
 from .._support.registration import Device
 from .._support.subclassing import hook
-from .._support.tracing import has_values
+from .._support.tracing import has_values, outside_graph
 from ..couplings import Couplings, Dense, Hebbian, Transformation
 from ..couplings.sharp import Sharp
 from ..dynamics import Dynamics, Synchronous
 from ..dynamics.odometer import Odometer
 from ..errors import HopfieldWarning
 from ..hints import ArrayLike
-from ..network import HopfieldNetwork
+from ..network import HopfieldNetwork, Result
 from .attractor import AttractorMemory
 from .base import Recognition
-from .paths import overlaps_along_path
+from .paths import along_path, overlaps_along_path
 
 SETTLING_STEPS = 20
 MAX_PATH = 1 << 22
@@ -30,6 +31,7 @@ class InvariantMemory(AttractorMemory):
     """Invariant recognition by dynamics: `h = memory(s) + strength · T s`, all neurons at once.
 
     T carries the state along its orbit until a stored pattern pulls harder, and then it locks on.
+    The gradient follows the cue back through those moves.
 
     Args:
         shape: The shape of one pattern.
@@ -144,6 +146,39 @@ class InvariantMemory(AttractorMemory):
             .masked_fill(missed[:, None], -1)
             .reshape(*batch, len(shares)),
         )
+
+    def _run_network(self, flat: Tensor, **options: Any) -> Result:
+        wanted = flat.requires_grad and torch.is_grad_enabled() and self.network.gradient == "auto"
+        timed = options["record"] or any(
+            options.get(n) is not None for n in ("inputs", "carry", "clamp")
+        )
+        if wanted and not timed and all(map(_is_index_map, hook(self, "generators"))):
+            return outside_graph(self._run_and_follow)(flat, options)
+        return self.network.run(flat, **options)
+
+    def _run_and_follow(self, flat: Tensor, options: dict[str, Any]) -> Result:
+        """A run whose gradient passes back through the moves, and through one smooth locking on.
+
+        A smooth stand-in for each move would shrink the gradient by half or more in every one.
+        """
+        if not has_values(flat):
+            return self.network.run(flat, **options)
+        with torch.no_grad():
+            result = self.network.run(flat, **options)
+        generators, network = hook(self, "generators"), self.network
+        lengths, dtype = _lengths(generators), check.working_dtype(flat.dtype)
+        start, end = (x.reshape(-1, self.size).to(dtype) for x in (flat, result.state))
+        count = min(math.prod(lengths), network.dynamics.max_steps + 1)
+        overlaps = overlaps_along_path(
+            generators, lengths, start.sign().float(), end.float(), count
+        )
+        moved = along_path(generators, lengths, start, overlaps.argmax(-1)).reshape(flat.shape)
+        both = torch.stack([moved, end.reshape(flat.shape) + (moved - moved.detach())])
+        with full_precision(flat.device):
+            fields = network.get_submodule("couplings.parts.0")(both) + self.strength * both
+        fields = fields if options["external"] is None else fields + options["external"]
+        smooth = network.neurons.relaxed(fields, 0.0).mean(0)
+        return result._replace(state=result.state + (smooth - smooth.detach()).to(flat.dtype))
 
     def _configuration(self) -> str:
         rule = "" if self.rule == "hebb" else f", rule={self.rule}"

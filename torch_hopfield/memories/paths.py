@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,3 +42,18 @@ def overlaps_along_path(
             found.append((states * targets).sum(-1, keepdim=True))
         states = slowest.field(states).sign()
     return torch.cat(found, -1)
+
+
+def along_path(
+    generators: Sequence[Any], lengths: Sequence[int], states: Tensor, steps: Tensor
+) -> Tensor:
+    """Each of `states` `(B, N)` after its number of `steps` under these index maps."""
+    for place, generator in reversed(list(enumerate(generators))):
+        turns, index = (
+            steps // math.prod(lengths[:place]) % lengths[place],
+            generator._read("index"),
+        )
+        for bit in range((lengths[place] - 1).bit_length()):
+            states = torch.where((turns >> bit & 1).bool()[:, None], states[:, index], states)
+            index = index[index]
+    return states

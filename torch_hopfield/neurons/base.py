@@ -80,6 +80,10 @@ class Neurons(Extensible):
         """The neurons as the kernels take them."""
         return UpdateRules((self.update,), None, None, self.discrete, False)
 
+    def _is_plain(self) -> bool:
+        """Whether the numbers in `rules()` say all about these neurons."""
+        return False
+
     def _require_alone(self, like: Tensor) -> None:
         if not self.elementwise or numerical.responds_in_groups(self, like):
             raise ValueError(
@@ -93,6 +97,10 @@ class Tabulated(Neurons, fast_path=True):
     """Neurons that the compiled kernels know, unless a subclass has changed their response."""
 
     _bypassed = ("forward", "update")
+
+    def _is_plain(self) -> bool:
+        # The operator of a compiled graph rebuilds the neurons, and would lose any override.
+        return self._overrides_nothing
 
     @property
     def _response(self) -> Response:

@@ -53,11 +53,12 @@ class Quantized(Tabulated):
         edges = pairwise((-math.inf, *self.levels[1:-1], math.inf))
         energy = torch.zeros_like(state)
         for slope, (low, high) in zip(self.thresholds, edges, strict=True):
-            energy = energy + slope * (state.clamp(low, high) - min(max(0.0, low), high))
+            if slope != 0:
+                energy = energy + slope * (state.clamp(low, high) - min(max(0.0, low), high))
         return energy
 
     def relaxed(self, field: Tensor, temperature: float) -> Tensor:
-        if temperature > 0:
+        if isinstance(temperature, Tensor) or temperature > 0:
             above = self._response.probabilities_above(field, temperature)
         else:
             # Softsign's tails never reach zero, so a large field still passes a gradient.

@@ -1,9 +1,12 @@
 import math
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support import checks as check
+from .._support.registration import read
+from .._support.tracing import has_values
 from ..hints import Activation
 from ..run.responses import Kind, Response
 from .base import Tabulated
@@ -26,21 +29,45 @@ class Graded(Tabulated):
 
     Args:
         activation: "tanh", "sigmoid", "relu" or "hardtanh".
-        gain: The positive factor on the field.
+        gain: The positive factor on the field. An `nn.Parameter` with one entry is trained.
 
     Examples:
         >>> hop.Graded("hardtanh", gain=2.0)(torch.tensor([0.25, 3.0]))
         tensor([0.5000, 1.0000])
     """
 
-    def __init__(self, activation: Activation = "tanh", gain: float = 1.0) -> None:
+    gain: Any
+    _first_gain = 1.0
+
+    def __init__(self, activation: Activation = "tanh", gain: float | Tensor = 1.0) -> None:
         super().__init__()
         self.activation = check.choice("activation", activation, _RANGES)
-        self.gain = check.positive("gain", gain)
+        if not (
+            isinstance(gain, Tensor) and (gain.requires_grad or isinstance(gain, nn.Parameter))
+        ):
+            self.gain = self._first_gain = check.positive("gain", gain)
+            return
+        if not isinstance(gain, nn.Parameter) or gain.numel() != 1:
+            raise TypeError(
+                "a trained gain must be an nn.Parameter with one entry; for one for each neuron, "
+                "train the factors of couplings.rescaled(post, pre)"
+            )
+        self.gain = gain
+        if has_values(gain):
+            self._first_gain = check.positive("gain", gain.item())
+
+    def reset_parameters(self) -> None:
+        """Give a trained gain its first value."""
+        if isinstance(self.gain, Tensor):
+            nn.init.constant_(self.gain, self._first_gain)
+
+    @property
+    def _gain(self) -> float | Tensor:
+        return self.gain if isinstance(self.gain, float | int) else read(self, "gain").reshape(())
 
     @property
     def _response(self) -> Response:
-        return Response(_KINDS[self.activation], gain=self.gain)
+        return Response(_KINDS[self.activation], gain=self._gain)
 
     def inverse(self, state: Tensor) -> Tensor:
         if self._overrides("forward"):
@@ -48,10 +75,10 @@ class Graded(Tabulated):
         # The ends of the range would need an infinite potential.
         eps = torch.finfo(state.dtype).eps
         if self.activation == "tanh":
-            return state.clamp(eps - 1, 1 - eps).atanh() / self.gain
+            return state.clamp(eps - 1, 1 - eps).atanh() / self._gain
         if self.activation == "sigmoid":
-            return state.logit(eps) / self.gain
-        return self.confine(state) / self.gain
+            return state.logit(eps) / self._gain
+        return self.confine(state) / self._gain
 
     def energy(self, state: Tensor) -> Tensor:
         if self._overrides("forward"):
@@ -63,13 +90,14 @@ class Graded(Tabulated):
             energy = _x_log_x(inside) + _x_log_x(1 - inside)
         else:
             energy = inside.square() / 2
-        return torch.where(inside == state, energy / self.gain, math.inf)
+        return torch.where(inside == state, energy / self._gain, math.inf)
 
     def confine(self, state: Tensor) -> Tensor:
         return state if self._overrides("forward") else state.clamp(*_RANGES[self.activation])
 
     def extra_repr(self) -> str:
-        return f"activation={self.activation!r}, gain={self.gain:g}"
+        gain = "<trained>" if isinstance(self.gain, Tensor) else f"{self.gain:g}"
+        return f"activation={self.activation!r}, gain={gain}"
 
 
 def _x_log_x(x: Tensor) -> Tensor:

@@ -100,6 +100,9 @@ class Mixed(Neurons):
         """The neurons of each group."""
         return [kind for kind in self.kinds if isinstance(kind, Neurons)]
 
+    def _is_plain(self) -> bool:
+        return self._overrides_nothing and all(kind._is_plain() for kind in hook(self, "members"))
+
     def _each(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         _, by_group, by_neuron = self._tables.on(tensors[0].device)
         split = [tensor[..., by_group].split(self.counts, -1) for tensor in tensors]

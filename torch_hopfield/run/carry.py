@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._support import checks as check
+
 
 class Carry:
     """All that a run needs to go on as if it had not stopped. Pass it to `run` as `carry=`.
@@ -30,6 +32,10 @@ class Carry:
         tensor([0.5000])
     """
 
+    # The samples that `reset` has named, `(B, 1)`.
+    _fresh: Tensor | None = None
+    __iter__ = None
+
     def __init__(
         self, state: Tensor, tensors: dict[str, Tensor], steps: int, seed: int | None, source: Any
     ) -> None:
@@ -44,13 +50,90 @@ class Carry:
         """The same on another device."""
         return self._mapped(lambda tensor: tensor.to(device))
 
+    def __getitem__(self, rows: Any) -> "Carry":
+        """The carry of `state[rows]`: it picks, repeats or reorders samples.
+
+        Examples:
+            >>> leaky = hop.HopfieldNetwork(hop.Dense([[0.0]]), hop.Graded("relu"))
+            >>> first = leaky.run(torch.zeros(3, 1), inputs=[[[-1], [-2], [-3]]])
+            >>> first.carry[[2, 0]].tensors["potential"]
+            tensor([[-0.3000],
+                    [-0.1000]])
+        """
+        (*batch, size), *kinds = self.source
+        try:
+            places = torch.arange(len(self.state), device=self.state.device).reshape(batch)[rows]
+        except (IndexError, TypeError) as error:
+            raise ValueError(
+                f"these rows do not fit a carry for the batch {tuple(batch)} ({error}); index it "
+                "as you index the batch dimensions of its state"
+            ) from None
+        picked = self._mapped(lambda tensor: tensor[places.flatten()])
+        picked.source = ((*places.shape, size), *kinds)
+        return picked
+
+    def reset(self, mask: Any) -> "Carry":
+        """A carry in which the samples of a boolean `mask` start anew, from the state they get.
+
+        Their past is silent, and no gradient passes from them to the earlier run through the carry.
+
+        Examples:
+            >>> leaky = hop.HopfieldNetwork(hop.Dense([[0.0]]), hop.Graded("relu"))
+            >>> first = leaky.run(torch.zeros(2, 1), inputs=[[-10.0]])
+            >>> leaky.run(first.state, inputs=[[5.0]], carry=first.carry.reset([True, False])).state
+            tensor([[0.5000],
+                    [0.0000]])
+        """
+        mask, batch = check.mask("mask", mask, self.state.device), self.source[0][:-1]
+        check.broadcasts("mask, with one entry for each sample of the carry,", mask, batch)
+        fresh = mask.expand(batch).reshape(-1, 1)
+        other = self._mapped(lambda tensor: tensor.masked_fill(_along(fresh, tensor), 0))
+        other._fresh = fresh if self._fresh is None else fresh | self._fresh
+        return other
+
+    def matches(self, state: Tensor) -> Tensor:
+        """Where a flat `state` goes on from this carry."""
+        same = state == self.state.to(state.dtype)
+        return same if self._fresh is None else same & ~self._fresh
+
+    def resumed(self, name: str, first: Tensor) -> Tensor:
+        """A copy of the tensor `name`, with its `first` value for samples that start anew."""
+        own = self.tensors[name]
+        return own.clone() if self._fresh is None else first.where(_along(self._fresh, own), own)
+
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Carry":
         tensors = {name: function(tensor) for name, tensor in self.tensors.items()}
-        return Carry(function(self.state), tensors, self.steps, self.seed, self.source)
+        other = Carry(function(self.state), tensors, self.steps, self.seed, self.source)
+        if self._fresh is not None:
+            other._fresh = function(self._fresh)
+        return other
 
     def __repr__(self) -> str:
         shapes: Any = {name: tuple(tensor.shape) for name, tensor in self.tensors.items()}
         return f"Carry(steps={self.steps}, tensors={shapes})"
+
+
+def _along(rows: Tensor, like: Tensor) -> Tensor:
+    return rows.reshape(-1, *[1] * (like.ndim - 1))
+
+
+class LostCarry(Carry):
+    """The carry of a `Result` that was rebuilt from its fields. Any use of it raises."""
+
+    def __init__(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise ValueError(
+            "this Result was rebuilt from its fields, as tree_map, apply_to_collection and "
+            "backward hooks do, and has lost its carry; take .carry from the result before that, "
+            "and move it with carry.to(device) or carry.detach()"
+        )
+
+    def __repr__(self) -> str:
+        return "Carry(<lost>)"
 
 
 class Choice(NamedTuple):
@@ -69,7 +152,7 @@ class Choice(NamedTuple):
 
 
 # A saved `Result` holds both.
-torch.serialization.add_safe_globals([Carry, Choice])
+torch.serialization.add_safe_globals([Carry, Choice, LostCarry])
 
 
 class Report:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.chunks import chunks
+from .._support.precision import matmul
 from .terms import Term
 
 Function = Callable[[Tensor], Tensor]
@@ -78,14 +79,14 @@ class HiddenTerm(Term):
 
     def product(self, state: Tensor) -> Tensor:
         weight = self.weight.to(state.dtype)
-        inputs = state @ weight.T
+        inputs = matmul(state, weight.T)
         parts = chunks(state.shape[-1], 1 if self.levels is None else inputs.numel())
         return torch.cat([self.field_on(part, weight, inputs, state) for part in parts], -1)
 
     def field_on(self, neurons: slice, weight: Tensor, inputs: Tensor, state: Tensor) -> Tensor:
         columns = weight[:, neurons]
         if self.levels is None:
-            field = self.slope(inputs) @ columns
+            field = matmul(self.slope(inputs), columns)
         else:
             low, high = (
                 self.total(inputs[:, None] + (level - state[:, neurons, None]) * columns.T)

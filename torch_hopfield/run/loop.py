@@ -1,7 +1,7 @@
 """The one loop of a run. It owns time: it hands steps to an engine, shows them, and stops."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ from ..errors import diverged
 from .carry import Carry, Choice
 from .plan import Plan
 from .schedules import Simultaneous
-from .stopping import FAILED, RUNNING
+from .stopping import FAILED, RESTING, RUNNING
+from .system import system_for
 from .terms import total_field
 
 Callback = Callable[[Tensor], None]
@@ -34,6 +35,19 @@ class Finished(NamedTuple):
     outcome: Outcome
     carry: Carry | None
     engine: Choice | None
+
+
+class Recorder:
+    """A callback that keeps the states. An engine may give it many at once."""
+
+    def __init__(self, cue: Tensor) -> None:
+        self.parts = [cue[None]]
+
+    def __call__(self, state: Tensor) -> None:
+        self.parts.append(state[None])
+
+    def trajectory(self) -> Tensor:
+        return torch.cat(self.parts)
 
 
 class Span(NamedTuple):
@@ -61,6 +75,8 @@ class Engine:
     status: Tensor
     steps: Tensor
     swaps_itself = False
+    # Whether it reads the inputs and the lengths from the plan, and gives its `trajectory`.
+    takes_whole_run = False
 
     @property
     def cause(self) -> Tensor:
@@ -79,6 +95,14 @@ class Engine:
 
     def verify(self) -> None:
         """Mark as converged just those samples that the last drive leaves at a fixed point."""
+        raise NotImplementedError
+
+    def pause(self, ended: Tensor) -> None:
+        """Leave the samples of this mask as they are from now on."""
+        self.status.masked_fill_(ended & (self.status == RUNNING), RESTING)
+
+    def trajectory(self) -> Tensor:
+        """The first state, and those after each step."""
         raise NotImplementedError
 
     def set_temperatures(self, temperatures: np.ndarray) -> None:
@@ -115,16 +139,22 @@ def run_engine(
 ) -> tuple[Outcome, Carry]:
     """Run to the end. `callback` sees the state after each `plan.every` steps."""
     total, first_stop, every = plan.temperatures.steps, plan.first_stop, plan.every
-    no_sync, spans = avoids_sync(cue, first_stop < total - 1), _Spans(plan, first_stop)
+    no_sync, whole = avoids_sync(cue, first_stop < total - 1), engine.takes_whole_run
+    spans = _Spans(plan, first_stop, None if whole else plan.inputs)
+    recorder: Any = callback if whole else None
+    callback, lengths = (None, None) if whole else (callback, plan.lengths)
     step, running, failed = 0, True, False
     while running and step < total:
         count = min(engine.stride(first_stop - step), total - step, spans.longest)
         count = min(count, every - step % every) if callback else count
+        if lengths is not None:
+            count = 1
+            engine.pause(lengths <= step)
         engine.advance(spans.starting_at(step, count))
         step += count
         if not no_sync and (step > first_stop or step == total or cue.is_cpu):
             running, broken = engine.poll()
-            failed = failed or broken
+            running, failed = running or lengths is not None, failed or broken
             if broken:
                 _report_divergence(engine, plan, cue)
         # An engine may overshoot the step in which the last sample stopped.
@@ -135,27 +165,43 @@ def run_engine(
     if plan.temperatures.first_zero < total and (running or unproven):
         engine.verify()
     state, status = engine.state, engine.status
+    if recorder is not None:
+        recorder.parts.append(engine.trajectory()[every::every])
+    if lengths is not None:
+        status = _status_after_pause(plan, state, status, lengths < total)
     if no_sync or failed:
         # Multiplying by NaN also puts it in the gradient, where a gradient scaler looks for it.
-        state = state * torch.where(status == FAILED, torch.nan, 1.0).to(state.dtype)[:, None]
-        status = torch.where(status == FAILED, RUNNING, status)
+        lost = status == FAILED
+        state = state * torch.ones_like(state[:, :1]).masked_fill(lost[:, None], torch.nan)
+        status = status.masked_fill(lost, RUNNING)
     taken = total if running or no_sync else engine.longest()
     carried = engine.carried()
     # The user may change the result in place, and a later run has to notice.
     end = state.clone() if carried else state
     carry = Carry(end, carried, plan.first_step + taken, plan.seed, None)
-    return Outcome(state, status, engine.steps, engine.cause), carry
+    steps = engine.steps if plan.lengths is None else plan.lengths.clone()
+    return Outcome(state, status, steps, engine.cause), carry
+
+
+@torch.no_grad()
+def _status_after_pause(plan: Plan, state: Tensor, status: Tensor, paused: Tensor) -> Tensor:
+    """Padding repeats a sample's last input, so the last drive shows whether it has converged."""
+    converged = torch.zeros_like(paused)
+    if plan.inputs is not None and not (plan.past or plan.carried or plan.temperatures.first_zero):
+        drive = plan.inputs[-1] if plan.drive is None else plan.inputs[-1] + plan.drive
+        converged = system_for(plan.replace(drive=drive)).is_fixed_point(state)
+    return torch.where(paused & (status != FAILED), converged * RESTING, status)
 
 
 class _Spans:
     """Cuts a run into spans."""
 
-    def __init__(self, plan: Plan, first_stop: int) -> None:
+    def __init__(self, plan: Plan, first_stop: int, inputs: Tensor | None) -> None:
         self.temperatures, self.first_stop, self.drive = plan.temperatures, first_stop, plan.drive
         self.start, self.longest = plan.first_step, plan.temperatures.steps
         self.first_cycle = plan.temperatures.first_zero + 1 if plan.finds_cycles else self.longest
-        self.inputs: Tensor | Sequence[Tensor] | None = plan.inputs
-        if (inputs := plan.inputs) is not None and plan.differentiable:
+        self.inputs: Tensor | Sequence[Tensor] | None = inputs
+        if inputs is not None and plan.differentiable:
             # The gradient of each slice would be as large as all the inputs.
             self.inputs = (inputs if self.drive is None else inputs + self.drive).unbind()
         elif inputs is not None:

@@ -3,6 +3,8 @@
 Within one step, a term that reads the past is a constant input. So any engine can take that step.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from .plan import Plan
 from .schedules import Integrator
 from .stopping import FAILED, RESTING, RUNNING
 from .system import system_for
-from .terms import Lags, total_field
+from .terms import Lags, Term, total_field
 
 MAX_DELAYED_ENTRIES = 1 << 30
 
@@ -40,8 +42,11 @@ class _Delay:
     def output(self) -> Tensor:
         return self.line[0]
 
-    def push(self, signal: Tensor) -> None:
-        self.line = [*self.line[1:], signal]
+    def push(self, signal: Tensor, paused: Tensor | None) -> None:
+        line = [*self.line[1:], signal]
+        if paused is not None:
+            line = [old.where(paused, new) for old, new in zip(self.line, line, strict=True)]
+        self.line = line
 
     def saved(self) -> Tensor:
         return torch.stack(self.line, 1)
@@ -62,8 +67,9 @@ class _Filter:
 
     saved = output
 
-    def push(self, signal: Tensor) -> None:
-        self.trace = self.trace.lerp(signal, self.rate)
+    def push(self, signal: Tensor, paused: Tensor | None) -> None:
+        trace = self.trace.lerp(signal, self.rate)
+        self.trace = trace if paused is None else self.trace.where(paused, trace)
 
     def rests_at(self, state: Tensor, tol: float) -> Tensor:
         # Rounding stops a slow trace short of its goal.
@@ -78,6 +84,8 @@ def _none(mask: Tensor) -> bool:
 class HistoryEngine(Engine):
     """Feeds `inner` one step at a time, and stops a sample only once all that it carries rests."""
 
+    _paused: Tensor | None = None
+
     def __init__(self, inner: Engine, plan: Plan, cue: Tensor) -> None:
         self.inner, self.plan, self.state, self._now = inner, plan, cue, cue
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
@@ -89,13 +97,11 @@ class HistoryEngine(Engine):
             lags: [term.prepared(cue, self._exact) for term in plan.past if term.lags == lags]
             for lags in (term.lags for term in plan.past)
         }
-        # A stage is named by the lags that lead to it, and its signal comes from the one before.
-        chains = {lags[: n + 1]: None for lags in self._terms for n in range(len(lags))}
-        self._stages = {lags: self._stage(lags, cue) for lags in chains}
+        self._stages = {lags: self._stage(lags, cue) for lags in stages_of(plan.past)}
 
     def _stage(self, lags: Lags, cue: Tensor) -> _Delay | _Filter:
         carry, schedule, (kind, amount) = self.plan.carry, self.plan.schedule, lags[-1]
-        saved = None if carry is None else carry.tensors[_name(lags)]
+        saved = None if carry is None else carry.tensors[stage_name(lags)]
         if kind == "delayed":
             return _Delay(int(amount), cue, saved)
         schedule = getattr(schedule, "inner", schedule)
@@ -115,8 +121,12 @@ class HistoryEngine(Engine):
         return 1
 
     def carried(self) -> dict[str, Tensor]:
-        past = {_name(lags): stage.saved() for lags, stage in self._stages.items()}
+        past = {stage_name(lags): stage.saved() for lags, stage in self._stages.items()}
         return self.inner.carried() | past
+
+    def pause(self, ended: Tensor) -> None:
+        self.inner.pause(ended)
+        self._paused = ended[:, None]
 
     def verify(self) -> None:
         """Every step after which a sample may stop has been checked already."""
@@ -128,7 +138,7 @@ class HistoryEngine(Engine):
         for lags, terms in self._terms.items():
             drive = total_field(terms, signals[lags], drive, self._exact)
         for lags, stage in self._stages.items():
-            stage.push(signals[lags[:-1]])
+            stage.push(signals[lags[:-1]], self._paused)
         own = {name: value.detach().clone() for name, value in self._own().items() if checked}
         drives = None if drive is None else [drive] if plan.differentiable else drive[None]
         self.inner.advance(Span(span.first, span.temperatures, drives, 1, 1))
@@ -158,5 +168,10 @@ class HistoryEngine(Engine):
         return rests if _none(rests) else rests & self._steady.is_fixed_point(now)
 
 
-def _name(lags: Lags) -> str:
+def stages_of(terms: Sequence[Term]) -> list[Lags]:
+    """Each delay and filter, named by the lags that lead to it. Its signal is the one before."""
+    return list({t.lags[: n + 1]: None for t in terms for n in range(len(t.lags))})
+
+
+def stage_name(lags: Lags) -> str:
     return ".".join(f"{kind}({amount!r})" for kind, amount in lags)

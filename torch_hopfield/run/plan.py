@@ -12,7 +12,7 @@ from .._support.tracing import has_values
 from .carry import Carry
 from .descent import Descent
 from .responses import Update
-from .rules import Population, UpdateRules
+from .rules import Population, UpdateRules, for_each_temperature
 from .schedules import Grouped, Integrator, Schedule, Simultaneous, Sweep, TemperatureSchedule
 from .terms import SparseTerm, Term
 
@@ -35,6 +35,7 @@ class Plan(NamedTuple):
         descent: How single neurons move under `FastNeurons`, where the field alone cannot tell.
         past: The terms that read delayed or filtered states.
         inputs: What each step adds to the drive, `(steps, B, N)` or `(steps, 1, N)`.
+        lengths: The steps that each sample takes, `(B,)`. Later inputs repeat its last one.
         schedule: Which neurons move when.
         temperatures: The number of steps, and their temperatures.
         stop_early: Whether a sample stops once it has converged.
@@ -46,6 +47,7 @@ class Plan(NamedTuple):
         swaps: The exchanges of parallel tempering.
         every: The steps between two calls of the callback.
         differentiable: Whether autograd has to see every step.
+        stepwise: Whether each discrete update has the gradient of its smooth stand-in.
         lenient: Whether NaN and infinity in the input pass through their sample.
     """
 
@@ -61,6 +63,7 @@ class Plan(NamedTuple):
     descent: Descent | None = None
     past: Sequence[Term] = ()
     inputs: Tensor | None = None
+    lengths: Tensor | None = None
     schedule: Schedule = Simultaneous()
     temperatures: TemperatureSchedule = TemperatureSchedule((0.0,), 0)
     stop_early: bool = True
@@ -72,6 +75,7 @@ class Plan(NamedTuple):
     swaps: Any = None
     every: int = 1
     differentiable: bool = False
+    stepwise: bool = False
     lenient: bool = False
 
     def replace(self, **changes: Any) -> "Plan":
@@ -98,6 +102,18 @@ class Plan(NamedTuple):
             nowhere = cue.new_zeros(0, dtype=torch.long)
             terms = [SparseTerm(nowhere, nowhere, cue.new_zeros(0))]
         return self.replace(terms=terms, past=past)
+
+    def with_plain_numbers(self) -> "Plan":
+        """The plan with trained gains and temperatures read out, as the kernels take them."""
+        plan, responses = self, self.rules.responses or ()
+        if not self.rules.discrete and any(isinstance(each.gain, Tensor) for each in responses):
+            responses = tuple(
+                r._replace(gain=float(torch.as_tensor(r.gain).detach())) for r in responses
+            )
+            plan = plan.replace(rules=self.rules._replace(responses=responses))
+        if self.temperatures.trained is not None:
+            plan = plan.replace(temperatures=self.temperatures.without_gradient())
+        return plan
 
     def matrix_terms(self) -> list[Term]:
         """The terms as matrices, where they have that form."""
@@ -131,25 +147,57 @@ class Plan(NamedTuple):
 
     def first_potential(self, cue: Tensor) -> Tensor:
         """The potential behind `cue`: the carried one, unless the state has been changed since."""
-        potential = self.neurons.inverse(cue)
-        if self.carry is None:
+        potential, carry = self.neurons.inverse(cue), self.carry
+        if carry is None:
             return potential
-        return torch.where(cue == self.carry.state, self.carry.tensors["potential"], potential)
+        carried, same = carry.tensors["potential"], carry.matches(cue)
+        if cue.requires_grad:
+            # The potential follows any change of the state, so it has a derivative by that change.
+            # A state that hides its potential, as a silent ReLU does, has none.
+            change = potential - self.neurons.inverse(carry.state)
+            shown = torch.isclose(potential.detach(), carried.detach(), rtol=0.1, atol=1e-3)
+            carried = carried + torch.where(shown, change - change.detach(), 0)
+        return torch.where(same, carried, potential)
 
     def needs_noise(self, temperature: float | Tensor) -> bool:
         """Whether an update at this temperature draws random numbers."""
         return isinstance(temperature, Tensor) or temperature > 0 or self.rules.random
 
     def decide(
-        self, update: Update, field: Tensor, state: Tensor, temperature: Any, noise: Tensor | None
+        self,
+        update: Update,
+        field: Tensor,
+        state: Tensor,
+        temperature: Any,
+        noise: Tensor | None,
+        group: int | None = None,
     ) -> Tensor:
-        """Call `update`. Only the built-in ones take a tensor of temperatures all at once."""
-        if not isinstance(temperature, Tensor) or (self.rules.responses and not self.descent):
-            return update(field, state, temperature, noise)
-        new = state
-        for each in set(temperature.flatten().tolist()):
-            new = torch.where(temperature == each, update(field, state, each, noise), new)
-        return new
+        """Call `update`, for all neurons or for some of one `group`."""
+        given, held = field, temperature
+        if self.stepwise:
+            given, state = field.detach(), state.detach()
+            held = temperature.detach() if isinstance(temperature, Tensor) else temperature
+        # Only the built-in updates take a tensor of temperatures all at once.
+        if not isinstance(held, Tensor) or (self.rules.responses and not self.descent):
+            new = update(given, state, held, noise)
+        else:
+            new = for_each_temperature(lambda each: update(given, state, each, noise), held)
+        return self.with_slope(new, field, temperature, group) if self.stepwise else new
+
+    def with_slope(
+        self, new: Tensor, field: Tensor, temperature: Any, group: int | None = None
+    ) -> Tensor:
+        """`new`, unchanged in value, with the gradient of the smooth stand-in for its update."""
+        relaxed = self.relaxed(field, temperature, group)
+        return new.detach() + (relaxed - relaxed.detach())
+
+    def relaxed(self, field: Tensor, temperature: Any, group: int | None = None) -> Tensor:
+        neurons: Any = self.neurons
+        if group is not None and self.rules.groups is not None:
+            neurons = neurons.kinds[group]
+        if not isinstance(temperature, Tensor) or self.temperatures.trained is not None:
+            return neurons.relaxed(field, temperature)
+        return for_each_temperature(lambda each: neurons.relaxed(field, each), temperature)
 
     @property
     def first_stop(self) -> int:

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ class Kind(IntEnum):
     SIGMOID = 2
     RELU = 3
     HARDTANH = 4
+
+
+UNBOUNDED = (Kind.RELU,)
 
 
 class Tie(IntEnum):
@@ -40,7 +43,12 @@ class Response(NamedTuple):
     levels: tuple[float, ...] = ()
     thresholds: tuple[float, ...] = ()
     tie: int = int(Tie.LOW)
-    gain: float = 1.0
+    gain: Any = 1.0
+
+    @property
+    def has_unit_gain(self) -> bool:
+        """A trained gain is a tensor."""
+        return not isinstance(self.gain, Tensor) and self.gain == 1
 
     @property
     def random_ties(self) -> bool:
@@ -51,7 +59,7 @@ class Response(NamedTuple):
     ) -> Tensor:
         """New activities. `noise` is uniform on (0, 1); only T > 0 and random ties need it."""
         if self.kind != Kind.LEVELS:
-            return activate(self.kind, field if self.gain == 1 else self.gain * field)
+            return activate(self.kind, field if self.has_unit_gain else self.gain * field)
         return self.threshold_update(field, state, temperature, noise, self.constants(field))
 
     def constants(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -121,12 +129,24 @@ class Response(NamedTuple):
         return list(chances.flip(0).cumsum(0).flip(0)[1:])
 
 
-def activate(kind: int, argument: Tensor) -> Tensor:
+def activate(kind: int, argument: Tensor, out: Tensor | None = None) -> Tensor:
     if kind == Kind.TANH:
-        return argument.tanh()
+        return argument.tanh() if out is None else torch.tanh(argument, out=out)
     if kind == Kind.SIGMOID:
-        return argument.sigmoid()
-    return argument.relu() if kind == Kind.RELU else argument.clamp(-1, 1)
+        return argument.sigmoid() if out is None else torch.sigmoid(argument, out=out)
+    if kind == Kind.RELU:
+        return argument.relu() if out is None else torch.clamp(argument, min=0, out=out)
+    return argument.clamp(-1, 1) if out is None else torch.clamp(argument, -1, 1, out=out)
+
+
+def slope_at(kind: int, activity: Tensor, factor: float) -> Tensor:
+    """`factor` times the slope of the activation, where it gives `activity`."""
+    if kind == Kind.TANH:
+        return activity.new_full((), factor).addcmul(activity, activity, value=-factor)
+    if kind == Kind.SIGMOID:
+        return (factor * activity).addcmul(activity, activity, value=-factor)
+    inside = activity > 0 if kind == Kind.RELU else activity.abs() < 1
+    return inside * activity.new_full((), factor)
 
 
 class Table(NamedTuple):

@@ -1,8 +1,10 @@
 """The neurons, as a run sees them."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from .responses import Response, Update
@@ -64,3 +66,12 @@ class Population(Protocol):
     def relaxed(self, field: Tensor, temperature: float) -> Tensor: ...
 
     def rules(self) -> UpdateRules: ...
+
+
+def for_each_temperature(function: Callable[[float], Tensor], temperature: Tensor) -> Tensor:
+    """Each sample's row of what `function` gives at its temperature."""
+    first, *others = set(temperature.detach().flatten().tolist()) or {0.0}
+    found = function(first)
+    for each in others:
+        found = torch.where(temperature == each, function(each), found)
+    return found

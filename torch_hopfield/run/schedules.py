@@ -57,16 +57,33 @@ class TemperatureSchedule:
     Attributes:
         first_zero: The step from which on the temperature stays zero; `steps` if there is none.
         samples: A temperature for each sample, `(B,)` on the host. `values` is then (1,).
+        trained: Positive temperatures that have a gradient, `(steps or 1, B or 1, 1)`. `values`
+            is then (1,) too.
     """
 
     def __init__(
-        self, values: tuple[float, ...], steps: int, samples: np.ndarray | None = None
+        self,
+        values: tuple[float, ...],
+        steps: int,
+        samples: np.ndarray | None = None,
+        trained: Tensor | None = None,
     ) -> None:
+        self.trained = trained
         self.values, self.steps, self.samples = values, steps, samples
         hot = len(values)
         while hot > 0 and values[hot - 1] == 0:
             hot -= 1
         self.first_zero = steps if hot == len(values) else hot
+
+    def without_gradient(self) -> "TemperatureSchedule":
+        """The same in plain numbers, which an accelerator has to wait for."""
+        if self.trained is None:
+            return self
+        given = self.trained.detach().cpu().double().numpy()[..., 0]
+        require_positive(given.min(initial=1))
+        if given.shape[1] != 1:
+            return TemperatureSchedule((1.0,), self.steps, given[0])
+        return TemperatureSchedule(tuple(given[:, 0].tolist()), self.steps)
 
     def at(self, step: int) -> float:
         return self.values[step if len(self.values) > 1 else 0]
@@ -78,6 +95,14 @@ class TemperatureSchedule:
     def sample_betas(self, samples: int) -> np.ndarray:
         """Each sample's factor on the inverse temperature of a step, `(samples,)`."""
         return np.ones(samples) if self.samples is None else inverse_temperatures(self.samples)
+
+
+def require_positive(lowest: float) -> None:
+    if not lowest > 0:
+        raise ValueError(
+            f"a trained temperature must be positive, got {lowest:g}; clamp it after each "
+            "optimiser step, or parametrise it, e.g. with nn.Softplus"
+        )
 
 
 def inverse_temperatures(temperatures: Any) -> np.ndarray:

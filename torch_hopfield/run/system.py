@@ -36,6 +36,8 @@ class System:
     # and fields of the plan.
     _call_temperature: Any = None
     _pinned: tuple[str, ...] = ()
+    # Whether a user's step has gone through the library's update, which can give a slope.
+    _responded = False
 
     def __init__(
         self,
@@ -58,7 +60,7 @@ class System:
 
     def respond(self, state: Tensor, temperature: float | Tensor = 0.0) -> Tensor:
         """The activity that each neuron would take if it alone were updated now."""
-        plan = self._plan
+        plan, self._responded = self._plan, True
         field = plan.steady_potential(self.field(state))
         noise = self.uniform(state) if plan.needs_noise(temperature) else None
         new = plan.decide(self.neurons.update, field, state, temperature, noise)

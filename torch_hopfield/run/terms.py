@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._support.chunks import chunks
-from .._support.precision import widest_float
+from .._support.precision import matmul, widest_float
 from .._support.tensors import as_array, integer_bound_of
 from .._support.tracing import has_values
 
@@ -187,13 +187,13 @@ class DenseTerm(Term):
         self.weight = weight
 
     def product(self, state: Tensor) -> Tensor:
-        return state @ self.weight.to(state.dtype).T
+        return matmul(state, self.weight.to(state.dtype).T)
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(weight=post[:, None] * self.weight * pre)
 
     def field_plus(self, drive: Tensor, state: Tensor) -> Tensor:
-        if self.unscaled and self.divisor == 1:
+        if self.unscaled and self.divisor == 1 and not torch.compiler.is_dynamo_compiling():
             return torch.addmm(drive, state, self.weight.to(state.dtype).T)
         return super().field_plus(drive, state)
 
@@ -301,9 +301,9 @@ class LowRankTerm(Term):
 
     def product(self, state: Tensor) -> Tensor:
         parts = list(chunks(state.shape[-1], len(self.pre)))
-        shares = [state[:, part] @ self.pre[:, part].to(state.dtype).T for part in parts]
+        shares = [matmul(state[:, part], self.pre[:, part].to(state.dtype).T) for part in parts]
         overlaps = sum(shares[1:], shares[0])
-        pieces = [overlaps @ self.post[:, part].to(state.dtype) for part in parts]
+        pieces = [matmul(overlaps, self.post[:, part].to(state.dtype)) for part in parts]
         product = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
         if not self.zero_diagonal:
             return product

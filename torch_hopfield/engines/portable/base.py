@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from ..._support.precision import widest_float
-from ...run.loop import Engine
+from ..._support.tensors import to_device
+from ...run.loop import Engine, Span
 from ...run.plan import Plan
 from ...run.schedules import TemperatureSchedule
 from ...run.system import System
@@ -18,10 +19,18 @@ class PortableEngine(Engine):
     system: System
     sample_temperatures: Tensor | None = None
 
+    def temperature_in(self, span: Span, step: int) -> float | Tensor:
+        """A number, or a tensor that broadcasts to `(B, 1)`."""
+        if (trained := self.plan.temperatures.trained) is not None:
+            now = trained[min(span.first - self.plan.first_step + step, len(trained) - 1)]
+            return now.reshape(()) if len(now) == 1 else now
+        own = self.sample_temperatures
+        return span.temperatures[step] if own is None else own
+
     def set_temperatures(self, temperatures: np.ndarray | None) -> None:
         if temperatures is None:
             return
         schedule = TemperatureSchedule((1.0,), self.plan.temperatures.steps, temperatures)
         self.system._plan = self.plan = self.plan.replace(temperatures=schedule)
         given = torch.from_numpy(temperatures[:, None]).to(widest_float(self.state.device))
-        self.sample_temperatures = given.to(self.state.device, non_blocking=True)
+        self.sample_temperatures = to_device(given, self.state.device)

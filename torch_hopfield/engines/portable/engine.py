@@ -6,11 +6,15 @@ from ...run.loop import Engine
 from ...run.plan import Plan
 from ...run.schedules import Sweep
 from .recall import RecallEngine, is_recall
+from .recurrence import RecurrenceEngine, is_recurrence
 from .steps import StepEngine
 from .sweeps import SweepEngine
 
 
-def start(plan: Plan, cue: Tensor) -> Engine:
+def start(plan: Plan, cue: Tensor, watched: bool) -> Engine:
+    """`watched` says whether a callback must see each state as it arises."""
+    if not watched and is_recurrence(plan, cue):
+        return RecurrenceEngine(plan, cue)
     if isinstance(plan.schedule, Sweep):
         return SweepEngine(plan, cue)
     return RecallEngine(plan, cue) if is_recall(plan, cue) else StepEngine(plan, cue)

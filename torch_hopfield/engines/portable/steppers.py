@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.tensors import to_device
 from ..._support.tracing import has_values
 from ...run import noise
 from ...run.layered import LayeredTerm, colours_of, layers_of
@@ -82,7 +83,12 @@ class Stepper:
 class CustomStepper(Stepper):
     def step(self, point: Point, temperature: Temperature) -> Point:
         step = cast(Custom, self.plan.schedule).step
-        state = self.system.hold(step(self.system, point.state, temperature), point.state)
+        self.system._responded = False
+        state = step(self.system, point.state, temperature)
+        if self.plan.stepwise and not self.system._responded:
+            # The step has decided by itself, and is taken for a synchronous one.
+            state = self.plan.with_slope(state, self.system.field(point.state), temperature)
+        state = self.system.hold(state, point.state)
         return Point(state, state, state)
 
 
@@ -94,7 +100,7 @@ class GroupStepper(Stepper):
         self.colours = colours = cast(Grouped, plan.schedule).colours
         if self._hashed:
             self._visits[np.argsort(colours, kind="stable")] = np.arange(len(colours))
-        placed, self.groups = torch.as_tensor(colours).to(cue.device, non_blocking=True), []
+        placed, self.groups = to_device(torch.as_tensor(colours), cue.device), []
         for colour in range(int(colours.max()) + 1):
             members = placed == colour
             terms = [term.into(members) for term in self.terms] if has_values(cue) else self.terms

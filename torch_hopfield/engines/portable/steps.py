@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._support.tracing import has_values
 from ...run.loop import Span
 from ...run.plan import Plan
-from ...run.responses import Kind
+from ...run.responses import UNBOUNDED, Kind
 from ...run.schedules import Custom, Simultaneous
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
 from .base import PortableEngine
@@ -26,6 +26,8 @@ MAX_UNCHECKED = 64
 
 
 class StepEngine(PortableEngine):
+    _paused: Tensor | None = None
+
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.stepper = plan, stepper_for(plan, cue)
         self.system = self.stepper.system
@@ -36,8 +38,9 @@ class StepEngine(PortableEngine):
         known = None if isinstance(plan.schedule, Custom) else plan.rules.responses
         kinds = [response.kind for response in known or ()]
         # These activities stay within ±1, so the relative tolerance equals the absolute one.
-        self._unit = len(kinds) > 0 and all(kind not in (Kind.LEVELS, Kind.RELU) for kind in kinds)
-        self._bounded = len(kinds) > 0 and Kind.RELU not in kinds and not plan.integrates
+        self._unit = len(kinds) > 0 and all(kind not in (Kind.LEVELS, *UNBOUNDED) for kind in kinds)
+        bounded = len(kinds) > 0 and all(kind not in UNBOUNDED for kind in kinds)
+        self._bounded = bounded and not plan.integrates
 
     @property
     def state(self) -> Tensor:  # type: ignore[override]
@@ -61,7 +64,27 @@ class StepEngine(PortableEngine):
             return 1
         return max(1, min(WINDOW, WINDOW_ENTRIES // max(1, self.state.numel())))
 
+    def pause(self, ended: Tensor) -> None:
+        self._paused = ended[:, None]
+
     def advance(self, span: Span) -> None:
+        if self._paused is None:
+            return self._advance(span)
+        point, previous, paused = self.point, self._previous, self._paused
+        # A user's step may change these in place.
+        carried = {name: value.clone() for name, value in self.system.carried.items()}
+        self._advance(span)
+        state = variable = point.state.where(paused, self.point.state)
+        if self.point.variable is not self.point.state:
+            variable = point.variable.where(paused, self.point.variable)
+        self.point = Point(state, variable, self.point.check)
+        self._previous = previous.where(paused, self._previous).detach()
+        for name, old in carried.items():
+            new = self.system.carried[name]
+            self.system.carried[name] = old.where(paused.reshape(-1, *[1] * (old.ndim - 1)), new)
+        return None
+
+    def _advance(self, span: Span) -> None:
         if span.first_stop > 0:
             sums = []
             for point in self._points(span):
@@ -97,13 +120,11 @@ class StepEngine(PortableEngine):
     def _points(self, span: Span) -> Iterator[Point]:
         plan, system, point = self.plan, self.system, self.point
         drives = None if span.drives is None else list(span.drives)
-        for step, temperature in enumerate(span.temperatures):
+        for step in range(len(span.temperatures)):
             system.step_number = span.first + step
             if drives is not None:
                 system.drive = drives[step]
-            point = self.stepper.step(
-                point, temperature if self.sample_temperatures is None else self.sample_temperatures
-            )
+            point = self.stepper.step(point, self.temperature_in(span, step))
             if plan.integrates and span.first_stop == 0:
                 # An integrator rests by the field of its new state, which the next step needs too.
                 field = system.field(point.state)

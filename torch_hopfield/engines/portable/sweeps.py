@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._support.precision import widest_float
+from ..._support.tensors import to_device
 from ...run import noise
 from ...run.loop import Span
 from ...run.plan import Plan
@@ -29,7 +30,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
         self._sum_type = widest_float(cue.device) if wide else cue.dtype
         self._cursors = [cursor_for(term, cue, self._sum_type) for term in self._terms]
         samples = noise.sample_keys(self.seed, len(cue)).astype(np.int64)
-        self._samples = torch.from_numpy(samples).to(cue.device, non_blocking=True)
+        self._samples = to_device(torch.from_numpy(samples), cue.device)
         groups = plan.rules.groups
         self._groups = [0] * self.size if groups is None else groups.tolist()
 
@@ -45,9 +46,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
         plan, system, before, running = self.plan, self.system, self.state, self.status == RUNNING
         if span.drives is not None:
             system.drive = span.drives[0]
-        self._temperature = (
-            span.temperatures[0] if self.sample_temperatures is None else self.sample_temperatures
-        )
+        self._temperature = self.temperature_in(span, 0)
         (self._key,), (orders,) = noise.step_keys(self.seed, span.first, 1), self.orders(span)
         held = ~running[:, None] if plan.clamp is None else ~running[:, None] | plan.clamp
         visit = self._in_one_order if len(orders) == 1 else self._in_own_orders
@@ -72,7 +71,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
 
     def _in_one_order(self, orders: np.ndarray, held: Tensor) -> Tensor:
         dtype, device, neurons = self.state.dtype, self.state.device, orders[0].tolist()
-        order = torch.as_tensor(orders[0], device="cpu").to(device, non_blocking=True)
+        order = to_device(torch.as_tensor(orders[0], device="cpu"), device)
         rows, finite = list(self.state.T.unbind()), []
         for start in range(0, len(neurons), BLOCK):
             block = order[start : start + BLOCK]
@@ -101,7 +100,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
     def _in_own_orders(self, orders: np.ndarray, held: Tensor) -> Tensor:
         """Samples that visit different neurons share no work, so each visit takes a whole field."""
         plan, system, finite = self.plan, self.system, torch.ones_like(held[:, 0])
-        placed = torch.as_tensor(orders, device="cpu").to(self.state.device, non_blocking=True)
+        placed = to_device(torch.as_tensor(orders, device="cpu"), self.state.device)
         update = plan.neurons.update if plan.descent is None else plan.descent.update
         for visit, neurons in enumerate(placed.split(1, dim=1)):
             field, uniforms = system.field(self.state), self._uniforms(visit, 1)
@@ -114,13 +113,10 @@ class SweepEngine(PortableEngine, SweepingEngine):
 
     def _decide(self, neuron: int, field: Tensor, old: Tensor, uniforms: Tensor | None) -> Tensor:
         plan, group, descent = self.plan, self._groups[neuron], self.plan.descent
-        temperature = (
-            self._temperature
-            if self.sample_temperatures is None
-            else self.sample_temperatures[:, 0]
-        )
+        temperature = self._temperature
+        temperature = temperature.reshape(-1) if isinstance(temperature, Tensor) else temperature
         if descent is None:
-            return plan.decide(plan.rules.updates[group], field, old, temperature, uniforms)
+            return plan.decide(plan.rules.updates[group], field, old, temperature, uniforms, group)
         inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]
 
         def visit(field: Tensor, state: Tensor, temperature: float, noise: Tensor | None) -> Tensor:
@@ -128,7 +124,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
             column = None if noise is None else noise[:, None]
             return descent.visit(slice(neuron, neuron + 1), group, inputs, *own, column)[:, 0]
 
-        return plan.decide(visit, field, old, temperature, uniforms)
+        return plan.decide(visit, field, old, temperature, uniforms, group)
 
     def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
         pairs = zip(self._terms, self._cursors, strict=True)

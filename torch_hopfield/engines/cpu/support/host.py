@@ -11,7 +11,7 @@ from ....run import noise
 from ....run.loop import Engine, Span
 from ....run.plan import Plan
 from ....run.schedules import inverse_temperatures
-from ....run.stopping import FAILED, RUNNING
+from ....run.stopping import FAILED, RESTING, RUNNING
 
 
 class Steps(NamedTuple):
@@ -61,6 +61,9 @@ class HostEngine(Engine):
     def verify(self) -> None:
         self._drives = self._drives[-1:]
         self.advance(Span(0, (), None, 0, 0))
+
+    def pause(self, ended: Tensor) -> None:
+        self._status[as_array(ended) & (self._status == RUNNING)] = RESTING
 
     def longest(self) -> int:
         return int(self._steps.max())

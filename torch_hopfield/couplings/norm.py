@@ -1,0 +1,49 @@
+"""A cap on a matrix's spectral norm, through the Schatten 8-norm, which bounds it and is smooth."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.precision import full_precision, matmul
+from .._support.tracing import has_values, is_transformed
+
+
+def capped(weight: Tensor, limit: float) -> Tensor:
+    """`weight`, shrunk where needed to a Schatten 8-norm of `limit`."""
+    if weight.requires_grad and has_values(weight) and not is_transformed():
+        return _Capped.apply(weight, limit)
+    return weight / _parts(weight, limit)[0]
+
+
+def _parts(weight: Tensor, limit: float) -> tuple[Tensor, ...]:
+    """The factor to divide by, and what its gradient needs."""
+    # Dividing first keeps the eighth powers in range.
+    size = torch.linalg.vector_norm(weight.detach(), dim=(-2, -1), keepdim=True).clamp(min=limit)
+    unit = weight / size
+    gram = matmul(unit.mT, unit)
+    square = matmul(gram, gram)
+    # This floor is far below the limit, and it keeps the root's slope finite at zero.
+    power = square.square().sum((-2, -1), keepdim=True).clamp(min=1e-30)
+    return (size * power**0.125).clamp(min=limit) / limit, size, unit, gram, square, power
+
+
+class _Capped(torch.autograd.Function):
+    """The same with its gradient written out, which takes half the products and launches."""
+
+    @staticmethod
+    def forward(context: Any, weight: Tensor, limit: float) -> Tensor:
+        excess, _, *parts = _parts(weight, limit)
+        context.save_for_backward(weight, excess, *parts)
+        context.limit = limit
+        return weight / excess
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        weight, excess, unit, gram, square, power = context.saved_tensors
+        with full_precision(weight.device):
+            if torch.is_grad_enabled():
+                again = weight / _parts(weight, context.limit)[0]
+                return torch.autograd.grad(again, weight, gradient, create_graph=True)[0], None
+            along = (gradient * unit).sum((-2, -1), keepdim=True) * (excess > 1) / power
+            return gradient.addcmul(unit @ gram @ square, along, value=-1) / excess, None

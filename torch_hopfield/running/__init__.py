@@ -1,0 +1,1 @@
+"""Carries out one call of `HopfieldNetwork.run`: directly, or as an operator in a graph."""

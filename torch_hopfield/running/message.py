@@ -1,0 +1,207 @@
+"""Writes a call as the lists of tensors and numbers that an operator takes, and reads it back."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous
+from ..neurons import Binary, Graded, Mixed, Neurons, Quantized
+from ..run.carry import Carry
+from ..run.hidden import Form, HiddenTerm
+from ..run.layered import LayeredTerm, Link
+from ..run.responses import Kind, Tie
+from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from .call import Call, Options, Parts
+
+# The settings of each kind of dynamics, beside its temperature and the order or groups.
+DYNAMICS: dict[type, tuple[str, ...]] = {
+    Synchronous: (),
+    Asynchronous: ("order", "shared_order"),
+    Blocks: (),
+    Continuous: ("tau", "dt", "form", "method"),
+}
+_COMMON = ("max_steps", "length_given", "tol", "stop_early", "backend")
+_BY_NAME = {kind.__name__: kind for kind in DYNAMICS}
+
+
+class Message:
+    """Nested tuples of tensors, numbers, words and None. `layout` has a word for each item."""
+
+    def __init__(self, content: Any) -> None:
+        self.tensors: list[Tensor] = []
+        self.integers: list[int] = []
+        self.numbers: list[float] = []
+        self._words: list[str] = []
+        self._write(content)
+        self.layout = ",".join(self._words)
+
+    def _write(self, item: Any) -> None:
+        if isinstance(item, tuple | list):
+            self._words.append("(")
+            for each in item:
+                self._write(each)
+            self._words.append(")")
+        elif item is None or isinstance(item, bool):
+            self._words.append("-" if item is None else "+" if item else "!")
+        elif isinstance(item, Tensor):
+            self._words.append("T")
+            self.tensors.append(item)
+        elif isinstance(item, str):
+            self._words.append("'" + item)
+        elif isinstance(item, float):
+            self._words.append("F")
+            self.numbers.append(item)
+        else:
+            self._words.append("I")
+            self.integers.append(item)
+
+
+def read(
+    tensors: Sequence[Tensor], integers: Sequence[int], numbers: Sequence[float], layout: str
+) -> Any:
+    """The content of a `Message`."""
+    sources: dict[str, Any] = {"T": iter(tensors), "I": iter(integers), "F": iter(numbers)}
+    constants = {"-": None, "+": True, "!": False}
+    nested: list[list[Any]] = [[]]
+    for word in layout.split(","):
+        if word == "(":
+            nested.append([])
+        elif word == ")":
+            inner = tuple(nested.pop())
+            nested[-1].append(inner)
+        else:
+            nested[-1].append(
+                next(sources[word]) if word in sources else constants.get(word, word[1:])
+            )
+    return nested[0][0]
+
+
+def describe(parts: Parts, call: Call, options: Options, seed: Tensor | None) -> tuple[Any, ...]:
+    carry = call.carry
+    if carry is not None:
+        counts = [None if n is None else _on_host(n) for n in (carry.steps, carry.seed)]
+        carry = carry.state, tuple(carry.tensors.items()), *counts, carry._fresh
+    return (
+        [_describe_term(term.lowered(), term.lags) for term in parts.terms],
+        _describe_neurons(parts.neurons),
+        _describe_dynamics(parts.dynamics),
+        (parts.temperature_unit, parts.method, parts.lenient),
+        (*call[:5], carry, *call[6:]),
+        (options.record, options.every, seed),
+    )
+
+
+def rebuild(content: tuple[Any, ...]) -> tuple[Parts, Call, Options]:
+    terms, neurons, dynamics, settings, given, (record, every, seed) = content
+    call, generator = Call(*given), None
+    if call.carry is not None:
+        state, tensors, steps, first_seed, fresh = call.carry
+        call = call._replace(carry=Carry(state, dict(tensors), steps, first_seed, None))
+        call.carry._fresh = fresh
+    if seed is not None:
+        device = call.state.device if call.state.is_cuda else "cpu"
+        seed, generator = int(seed), torch.Generator(device).manual_seed(int(seed))
+    parts = Parts(list(map(_term, terms)), _neurons(*neurons), _dynamics(*dynamics), *settings)
+    return parts, call, Options(record, every, generator=generator, seed=seed)
+
+
+def _on_host(count: int | Tensor) -> Tensor:
+    return count if isinstance(count, Tensor) else torch.tensor(count, device="cpu")
+
+
+def _describe_term(term: Any, lags: Any) -> tuple[Any, ...]:
+    own: tuple[Any, ...]
+    if term.kind == "dense":
+        own = (term.weight,)
+    elif term.kind == "sparse":
+        own = term.rows, term.columns, term.values
+    elif term.kind == "low_rank":
+        own = None if term.post is term.pre else term.post, term.pre, term.zero_diagonal
+    elif term.kind == "hidden":
+        own = term.weight, tuple(term.form), term.gain
+    else:
+        own = term.sizes, term.weights, [x and tuple(x) for x in term.convolutions], term.factors
+    return term.kind, own, term.scale, term.divisor, lags
+
+
+def _term(description: tuple[Any, ...]) -> Term:
+    kind, own, scale, divisor, lags = description
+    term: Term
+    if kind == "low_rank":
+        term = LowRankTerm(own[1] if own[0] is None else own[0], own[1], divisor, own[2])
+    elif kind == "hidden":
+        form = Form(*own[1])
+        term = HiddenTerm(own[0], form.total, form.slope, form)._with(gain=own[2])
+    elif kind == "layered":
+        term = LayeredTerm(own[0], own[1], [x and Link(*x) for x in own[2]], own[3])
+    else:
+        term = DenseTerm(*own) if kind == "dense" else SparseTerm(*own)
+    return term._with(scale=scale, divisor=divisor, lags=lags)
+
+
+def _describe_neurons(neurons: Neurons) -> tuple[Any, ...]:
+    rules = neurons.rules()
+    return [tuple(response) for response in rules.responses or ()], rules.groups
+
+
+def _neurons(responses: tuple[Any, ...], groups: Tensor | None) -> Neurons:
+    trained = [any(isinstance(item, Tensor) for item in response) for response in responses]
+    kinds = [
+        (_kind.__wrapped__ if own else _kind)(*response)
+        for own, response in zip(trained, responses, strict=True)
+    ]
+    if groups is None:
+        return kinds[0]
+    return Mixed([((groups == k).nonzero()[:, 0], kind) for k, kind in enumerate(kinds)])
+
+
+@lru_cache(64)
+def _kind(kind: int, levels: Any, thresholds: Any, tie: int, gain: Any) -> Neurons:
+    if kind != Kind.LEVELS:
+        neurons = Graded(Kind(kind).name.lower())  # type: ignore[arg-type]
+        vars(neurons)["gain"] = gain
+        return neurons
+    if tie == Tie.LOW:
+        return Quantized(levels, thresholds)
+    return Binary(levels, Tie(tie).name.lower())  # type: ignore[arg-type]
+
+
+def _describe_dynamics(dynamics: Any) -> tuple[Any, ...]:
+    """The temperatures are a tensor, so that other values need no other graph."""
+    kind, trained = type(dynamics), dynamics._is_trained
+    temperatures = (
+        dynamics.temperature if trained else torch.from_numpy(dynamics._temperature_array)
+    )
+    colours = getattr(dynamics, "_colours", None)
+    settings = [getattr(dynamics, name) for name in (*_COMMON, *DYNAMICS[kind])]
+    return (
+        kind.__name__,
+        settings,
+        temperatures,
+        trained,
+        None if colours is None else torch.from_numpy(colours),
+    )
+
+
+def _dynamics(
+    name: str, settings: Any, temperatures: Tensor, trained: bool, colours: Tensor | None
+) -> Dynamics:
+    dynamics = _default(name).__copy__()
+    vars(dynamics).update(zip((*_COMMON, *DYNAMICS[type(dynamics)]), settings, strict=True))
+    if trained:
+        dynamics._is_trained, dynamics._positive = True, (True, True)
+        dynamics._parameters["temperature"] = temperatures  # type: ignore[assignment]
+    else:
+        values = temperatures.tolist()
+        dynamics.temperature = values if len(values) > 1 else values[0]
+    if colours is not None:
+        vars(dynamics)["_colours"] = colours.numpy()
+    return dynamics
+
+
+@lru_cache
+def _default(name: str) -> Dynamics:
+    return _BY_NAME[name]()

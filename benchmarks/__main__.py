@@ -20,6 +20,7 @@ SUITES = (
     "recall",
     "dynamics",
     "driven",
+    "training",
     "memories",
     "poses",
     "pictures",

@@ -45,28 +45,6 @@ def _ring(samples: int, steps: int, device: torch.device) -> None:
     at_least("speed over the loop", plain.seconds / ours.seconds, 3 if samples == 1 else 1.3)
 
 
-def _training(device: torch.device) -> None:
-    heading("Forward and backward through 28 driven steps, 128 samples of 128 neurons")
-    couplings = hop.Dense(torch.randn(128, 128) / 12, trainable=True, device=device)
-    network = hop.HopfieldNetwork(couplings, hop.Graded(), hop.Continuous(dt=0.3, form="rate"))
-    inputs = torch.randn(28, 128, 128, device=device, requires_grad=True)
-    start = torch.zeros(128, 128, device=device)
-
-    def gradient(state: Tensor) -> Tensor:
-        return torch.autograd.grad(state.square().sum(), [couplings.weight, inputs])[0]
-
-    def loop() -> Tensor:
-        state = start
-        for row in inputs.unbind():
-            state = state.lerp(torch.addmm(row, state, couplings.weight.T).tanh(), 0.3)
-        return gradient(state)
-
-    times = side_by_side(41, ours=lambda: gradient(network(start, inputs=inputs)), loop=loop)
-    ours, plain = report(times)
-    at_most("largest difference", float((ours.result - plain.result).abs().max()), 1e-3, "")
-    at_most("time over the loop's", ours.seconds / plain.seconds, 1.2)
-
-
 @numba.njit
 def _plain_tempering(weight: np.ndarray, betas: np.ndarray, steps: int) -> np.ndarray:
     states, energies = np.ones((len(betas), len(weight))), np.empty((steps, len(betas)))
@@ -124,7 +102,6 @@ def _ground_states(device: torch.device) -> None:
 def run(setting: Setting) -> None:
     _ring(1, STEPS, setting.device)
     _ring(256, STEPS, setting.device)
-    _training(setting.device)
     _tempering(16, 20_000, setting.device)
     _tempering(128, 2000, setting.device)
     _ground_states(setting.device)

@@ -1,0 +1,182 @@
+"""Runs under `torch.compile(fullgraph=True)`, against the same runs without it."""
+
+import gc
+
+import pytest
+import torch
+from torch import nn
+from torch._dynamo.backends.common import aot_autograd
+from torch._dynamo.testing import CompileCounter
+from torch.testing import assert_close
+
+import torch_hopfield as hop
+from tests.contract.common import needs_torch
+from torch_hopfield.running import operator
+
+N, B = 6, 3
+pytestmark = [needs_torch("2.7", "a run in one graph"), pytest.mark.slow]
+
+
+@pytest.fixture(autouse=True)
+def _new_compiler():
+    torch.compiler.reset()
+
+
+def compiled(function, **options):
+    return torch.compile(function, **{"backend": "aot_eager", "fullgraph": True} | options)
+
+
+def dense(**options):
+    return hop.Dense(torch.randn(N, N) / 8, trainable=True, **options)
+
+
+def everything():
+    parts = hop.Hebbian(torch.randn(2, N) / 3, trainable=True) + dense().delayed(2)
+    parts = parts + nn.Parameter(torch.tensor(0.1)) * hop.Transformation.shift(N, 1).filtered(2)
+    inhibition = hop.FastNeurons(torch.ones(1, N), hop.potentials.Inhibition(0.1), trainable=True)
+    return parts + hop.Local([0.1, 0, 0.1], N, trainable=True) + inhibition
+
+
+def layered():
+    links = [nn.Conv1d(1, 1, 2, bias=False), nn.Linear(2, 1, bias=False)]
+    return hop.Layered([(1, 3), (1, 2), 1], links).rescaled(0.5, 1.0)
+
+
+def number(value):
+    return nn.Parameter(torch.tensor(value))
+
+
+def network(couplings, neurons=None, dynamics=None, **options):
+    return hop.HopfieldNetwork(couplings, neurons, dynamics, bias=True, **options)
+
+
+def mixed():
+    return hop.Mixed([([0, 5], hop.Binary((0, 1))), ([1, 2, 3, 4], hop.Graded("sigmoid"))])
+
+
+SETTLING = {
+    "continuous": lambda: network(dense(), hop.Graded()),
+    "rk4": lambda: network(dense(), hop.Graded("relu"), hop.Continuous(method="rk4", dt=0.5)),
+    "implicit": lambda: network(dense(), hop.Graded(gain=number(0.8)), gradient="implicit"),
+    "blocks": lambda: network(layered(), hop.Graded(), hop.Blocks()),
+    "settling spins": lambda: network(dense(symmetric=True, self_coupling=False)),
+}
+DRIVEN = {
+    "rate": lambda: network(dense(), hop.Graded(), hop.Continuous(form="rate")),
+    "everything": lambda: network(everything(), hop.Graded(), hop.Continuous(dt=0.5)),
+    "stepwise": lambda: network(dense(), None, hop.Synchronous(temperature=number(0.5))),
+    "sweeps": lambda: network(dense(), hop.Quantized([0, 1, 2]), hop.Asynchronous(temperature=1)),
+    "mixed": lambda: network(dense(), mixed(), hop.Synchronous()),
+}
+
+
+def assert_alike(function, module, *leaves, **options):
+    found = []
+    for call in (compiled(function, **options), function):
+        torch.manual_seed(1)
+        first, *rest = call(*leaves)
+        sources = [x for x in (*leaves, *module.parameters()) if x.requires_grad]
+        found.append((first, rest, torch.autograd.grad(first.sin().sum(), sources)))
+    assert_close(*found)
+
+
+@pytest.mark.parametrize("name", SETTLING)
+def test_a_run_stops_early_in_a_graph(name):
+    module = SETTLING[name]()
+
+    def settle(external):
+        result = module.run(torch.zeros_like(external), external=external)
+        return result.state, result.steps, result.converged
+
+    external = torch.randn(2, B, N, requires_grad=True)
+    assert_alike(settle, module, external)
+    assert settle(external)[2].all()
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", DRIVEN)
+def test_a_padded_sequence_goes_on_from_a_carry_in_a_graph(name):
+    module = DRIVEN[name]()
+
+    def in_two_parts(state, inputs, lengths, clamp):
+        first = module.run(state, inputs=inputs, lengths=lengths, record=True, clamp=clamp)
+        second = module.run(first.state, inputs=inputs, carry=first.carry.reset(lengths == 0))
+        return torch.cat([first.trajectory, second.state[None]]), first.steps
+
+    state, inputs = torch.rand(B, N, requires_grad=True), torch.randn(4, B, N, requires_grad=True)
+    assert_alike(in_two_parts, module, state, inputs, torch.tensor([4, 0, 2]), torch.arange(N) == 1)
+
+
+@pytest.mark.hardware
+def test_the_default_back_end_trains_a_layer_that_stops_early():
+    layer = hop.AttractorLayer(N)
+    inputs = torch.randn(B, N, requires_grad=True)
+    assert_alike(lambda x: (layer(layer(x) * 2),), layer, inputs, backend="inductor")
+
+
+def test_other_temperatures_lengths_and_carries_need_no_other_graphs():
+    module, counter, carry = network(dense(symmetric=True)), CompileCounter(), None
+    run = compiled(lambda x, carry: module.run(x[0], inputs=x, carry=carry).carry, backend=counter)
+    for count in range(2, 14):
+        module.dynamics.temperature = count / 10
+        carry = run(torch.randn(count, B, N), carry).detach()
+    assert counter.frame_count <= 2 and carry.steps == sum(range(2, 14))
+
+
+def test_a_new_temperature_is_used_by_the_same_graph():
+    dynamics, counter = hop.Asynchronous(temperature=0.1, max_steps=5), CompileCounter()
+    run = compiled(network(hop.Hebbian(torch.ones(1, 200)), None, dynamics), backend=counter)
+    for dynamics.temperature in (0.1, 0.2, 9.0, 0.15, 8.0):
+        assert (run(torch.ones(200)).mean() > 0.9) == (dynamics.temperature < 1)
+    assert counter.frame_count == 1
+
+
+def test_a_second_backward_pass_works_and_no_graph_is_left_behind():
+    layer, inputs = hop.AttractorLayer(N), torch.randn(B, N, requires_grad=True)
+    run = compiled(layer)
+    loss = run(inputs).square().sum()
+    assert_close(*(torch.autograd.grad(loss, inputs, retain_graph=True) for _ in range(2)))
+    unused = run(inputs)
+    assert len(operator._graphs) == 1
+    del unused
+    gc.collect()
+    assert not operator._graphs
+
+
+@pytest.mark.parametrize("temperature", [lambda: 0.7, lambda: number(0.7)])
+def test_contrastive_divergence_on_layers(temperature):
+    dynamics = hop.Blocks(temperature=temperature(), max_steps=2)
+    machine = network(hop.Layered([4, 2]), hop.Binary((0, 1)), dynamics)
+
+    def loss(data):
+        return (hop.contrastive_divergence(machine, data, hidden=torch.arange(N) >= 4),)
+
+    # Without compiling, the CPU draws no noise for a layer that is clamped.
+    data = torch.rand(1, N).round().expand(40_000, N)
+    found = (torch.autograd.grad(f(data), [*machine.parameters()]) for f in (compiled(loss), loss))
+    assert_close(*found, atol=0.03, rtol=0)
+
+
+class Own(hop.Neurons):
+    def forward(self, field):
+        return field.tanh()
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: hop.AttractorLayer(N),
+        lambda: network(
+            dense() + hop.Hebbian(torch.randn(2, N)), Own(), hop.Synchronous(max_steps=2)
+        ),
+        lambda: hop.OrbitLookup(N, 2, group=[torch.arange(N), torch.arange(N).flip(0)]),
+    ],
+)
+def test_the_backward_pass_keeps_single_precision_under_autocast(build):
+    module, inputs = build(), torch.randn(B, N, requires_grad=True)
+    backend = aot_autograd(fw_compiler=lambda graph, _: graph)
+    with torch.autocast("cpu", torch.bfloat16):
+        output = compiled(module, backend=backend)(inputs)
+    leaves, probe = [inputs, *module.parameters()], torch.randn_like(output)
+    assert_close(*(torch.autograd.grad(x, leaves, probe) for x in (output, module(inputs))))

@@ -1,5 +1,7 @@
 """What can be counted without a GPU: placement, launches, waits, and the use of float64."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,8 @@ import torch_hopfield as hop
 from tests import standin
 from tests.contract.common import output_and_gradients
 from tests.modules import MEMORIES, MODULES, example, filled
+from torch_hopfield._support import tensors
+from torch_hopfield.groups import poses
 
 N = 24
 ATTACHED = "labels", "values", "local_values"
@@ -152,7 +156,7 @@ def costs(name, steps, **options):
     return np.array([launches.count, waits, launches.doubles])
 
 
-def test_without_triton_an_asynchronous_run_takes_the_cpu_kernel_on_a_copy():
+def test_without_triton_an_asynchronous_run_takes_the_cpu_kernel_on_a_copy(kernels_at_once):
     patterns = hop.patterns.random(3, 200)
     network, cues = hop.HopfieldNetwork(hop.Hebbian(patterns)), hop.patterns.corrupt(patterns, 0.1)
     with Launches() as launches:
@@ -242,3 +246,50 @@ def test_attention_splits_a_batch_that_cudas_fused_kernel_cannot_take(masked, mo
     monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", spy)
     assert_close(layer(rows, rows, rows, need_weights=False, **masks)[0], expected)
     assert batches == [65_535, 465]
+
+
+def test_pooling_a_large_bag_takes_two_products_and_no_fused_kernel(monkeypatch):
+    pool, bag = hop.HopfieldPooling(32, 4), torch.randn(1, 500, 32)
+    with torch.device("cpu"):
+        expected = copy.deepcopy(pool).cpu()(bag.cpu())
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", None)
+    assert_close(pool(bag).cpu(), expected)
+
+
+def test_other_devices_continue_the_edge_of_a_picture_without_torchs_border_mode():
+    images, grid = torch.randn(2, 1, 5, 7), 3 * torch.rand(2, 9, 9, 2) - 1.5
+    expected = torch.nn.functional.grid_sample(
+        images.cpu(), grid.cpu(), padding_mode="border", align_corners=False
+    )
+    assert_close(poses.grid_sample(images, grid).cpu(), expected)
+
+
+def test_a_temporary_is_copied_before_the_call_returns_except_to_cuda(monkeypatch):
+    monkeypatch.setattr(tensors, "_STAGES_COPIES", {"cuda"})
+    before = standin.host_waits()
+    tensors.to_device(torch.ones(2, device="cpu"), torch.device(standin.NAME))
+    assert standin.host_waits() == before + 1
+
+
+def test_a_step_of_contrastive_divergence_never_waits():
+    layers, gibbs = hop.Layered([6, 3]), hop.Blocks(temperature=1.0, max_steps=1)
+    machine = hop.HopfieldNetwork(layers, hop.Binary((0, 1)), gibbs, bias=True)
+    data, hidden = torch.rand(4, 9).round(), torch.arange(9) >= 6
+
+    def step():
+        hop.contrastive_divergence(machine, data, hidden=hidden).backward()
+
+    assert standin.launches_and_waits(step)[1] == 0
+
+
+@pytest.mark.parametrize("neurons", [hop.Graded, hop.Binary])
+def test_training_on_padded_sequences_never_waits(neurons):
+    couplings = hop.Dense(torch.randn(N, N) / N, trainable=True)
+    network = hop.HopfieldNetwork(couplings, neurons(), hop.Synchronous())
+    start, inputs = torch.ones(3, N), torch.randn(5, 3, N)
+    lengths = torch.tensor([5, 2, 0], device="cpu")
+
+    def step():
+        network(start, inputs=inputs, lengths=lengths).sum().backward()
+
+    assert standin.launches_and_waits(step)[1] == 0

@@ -214,7 +214,8 @@ class HopfieldNetwork(Checkpointed):
             self.couplings, self.neurons, self.dynamics, self.gradient, call, options
         ):
             return self._run(call, options, in_operator=True)
-        traceable = COMPILES_RUNS and self.dynamics.fits_in_graph() and self.gradient != "implicit"
+        fits = inputs is not None or self.dynamics.fits_in_graph()
+        traceable = COMPILES_RUNS and fits and self.gradient != "implicit"
         plain = not (record or progress or callback or generator or carry) and temperature is None
         return (self._run if traceable and plain else outside_graph(self._run))(call, options)
 

@@ -1,6 +1,8 @@
 """Packages that take any module: safetensors, Transformers, PEFT and ONNX."""
 
 import copy
+import sys
+import types
 
 import pytest
 import torch
@@ -102,6 +104,31 @@ def test_from_pretrained_keeps_what_was_loaded_and_what_the_model_initialises(tm
     model, bag = Model.from_pretrained(tmp_path), torch.randn(5, 4)
     assert torch.allclose(model.pool(bag), source.pool(bag), atol=1e-6)
     assert not model.added.value_weight.any() and 0.1 < model.added.key_weight.std() < 2
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_transformers_model_leaves_a_layer_its_own_initialisation(name):
+    transformers = pytest.importorskip("transformers")
+
+    class Model(transformers.PreTrainedModel):
+        config_class = transformers.PretrainedConfig
+
+        def __init__(self, config, part):
+            super().__init__(config)
+            self.part = part
+            self.post_init()
+
+    layer = empty(name)
+    model = Model(transformers.PretrainedConfig(), copy.deepcopy(layer))
+    # It may call the layer's own `_reset_parameters`, as it does for torch's attention.
+    for found, own in zip(model.part.parameters(), layer.parameters(), strict=True):
+        assert found.norm().item() == pytest.approx(own.norm().item(), rel=0.3)
+
+
+def test_an_old_transformers_is_warned_of(monkeypatch):
+    monkeypatch.setitem(sys.modules, "transformers", types.SimpleNamespace(__version__="4.57.1"))
+    with pytest.warns(hop.HopfieldWarning, match="transformers>=5"):
+        hop.HopfieldPooling(4)._is_hf_initialized = True
 
 
 @pytest.mark.parametrize("steps", [1, 3])

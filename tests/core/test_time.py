@@ -251,13 +251,16 @@ def test_gradients_reach_the_inputs_also_through_a_carry(name):
     )
 
 
-def test_a_discrete_run_passes_a_gradient_to_each_recorded_steps_input():
+@pytest.mark.parametrize(
+    ("gradient", "reached"), [("straight-through", [0, 2, 5]), ("auto", [0, 1, 2, 3, 4, 5])]
+)
+def test_a_discrete_run_passes_a_gradient_to_each_recorded_steps_input(gradient, reached):
     inputs = torch.randn(6, N, requires_grad=True)
-    result = hop.HopfieldNetwork(*parts("parallel")).run(
+    result = hop.HopfieldNetwork(*parts("parallel"), gradient=gradient).run(
         torch.ones(N), inputs=inputs, record=True, every=3
     )
     result.trajectory.sum().backward()
-    assert inputs.grad.any(1).tolist() == [True, False, True, False, False, True]
+    assert inputs.grad.any(1).nonzero().flatten().tolist() == reached
 
 
 @pytest.mark.parametrize("name", ["sweeps", "parallel", "blocks", "rk4"])

@@ -204,3 +204,19 @@ def test_a_causal_call_keeps_a_stricter_mask(need_weights, padded, hides_future)
     call = rows, rows, rows, torch.arange(6) == 4 if padded else None, need_weights
     given = future | distant if hides_future else distant
     assert_close(ours(*call, given, is_causal=True), theirs(*call, future | distant))
+
+
+@pytest.mark.parametrize(("queries", "keys"), [(1, 5), (2, 5), (5, 2)])
+@pytest.mark.parametrize("need_weights", [True, False])
+def test_a_causal_hint_leaves_a_mask_for_cached_keys_as_it_is(queries, keys, need_weights):
+    (ours, theirs), query, key = pair(), torch.randn(queries, 2, 12), torch.randn(keys, 2, 12)
+    mask = torch.ones(queries, keys).bool().triu(max(1, keys - queries + 1))
+    found = ours(query, key, key, attn_mask=mask, is_causal=True, need_weights=need_weights)
+    assert_close(found[0], theirs(query, key, key, attn_mask=mask, is_causal=True)[0])
+
+
+def test_the_advice_for_an_integer_mask_hides_the_padding():
+    pool, bag, real = hop.HopfieldPooling(4), torch.randn(1, 3, 4), torch.tensor([[1, 1, 0]])
+    with pytest.raises(TypeError, match="mask == 0"):
+        pool(bag, real)
+    assert_close(pool(bag, real == 0), pool(bag[:, :2]))

@@ -117,8 +117,8 @@ def test_what_implicit_gradients_cannot_do_is_said():
 @pytest.mark.parametrize("dynamics", [hop.Asynchronous, hop.Synchronous])
 @pytest.mark.parametrize("temperature", [0.0, 0.7])
 def test_straight_through_runs_stay_exact_and_reach_every_input(name, dynamics, temperature):
-    module = network(name, dynamics(temperature=temperature, max_steps=4), neurons=hop.Binary())
-    module.float()
+    dynamics = dynamics(temperature=temperature, max_steps=4)
+    module = network(name, dynamics, "straight-through", hop.Binary()).float()
     cue, external = (torch.randn(3, N, requires_grad=True) for _ in range(2))
     torch.manual_seed(2)
     output = module(cue, external=external)
@@ -129,8 +129,10 @@ def test_straight_through_runs_stay_exact_and_reach_every_input(name, dynamics, 
     assert all(gradient.isfinite().all() and gradient.any() for gradient in found)
 
 
-def test_forward_mode_agrees_with_reverse_mode_for_discrete_neurons():
-    module = network("dense", hop.Asynchronous("sequential"), neurons=hop.Binary()).float()
+@pytest.mark.parametrize(("gradient", "steps"), [("straight-through", 100), ("stepwise", 2)])
+def test_forward_mode_agrees_with_reverse_mode_for_discrete_neurons(gradient, steps):
+    dynamics = hop.Asynchronous("sequential", max_steps=steps)
+    module = network("dense", dynamics, gradient, hop.Binary()).float()
     cue = torch.randn(N)
     forward, reverse = torch.func.jacfwd(module)(cue), torch.func.jacrev(module)(cue)
     assert forward.any()

@@ -180,3 +180,23 @@ def test_the_backward_pass_keeps_single_precision_under_autocast(build):
         output = compiled(module, backend=backend)(inputs)
     leaves, probe = [inputs, *module.parameters()], torch.randn_like(output)
     assert_close(*(torch.autograd.grad(x, leaves, probe) for x in (output, module(inputs))))
+
+
+class Ring(hop.Couplings):
+    def __init__(self):
+        super().__init__(N)
+        self.strength = number(0.4)
+
+    def field(self, state):
+        return self.strength * state.roll(1, -1)
+
+
+@pytest.mark.parametrize("driven", [False, True])
+def test_a_users_own_couplings_compile_whole(driven):
+    own = network(Ring(), hop.Graded(), hop.Continuous(dt=0.5, max_steps=None if driven else 8))
+    start, inputs = torch.randn(B, N), torch.randn(4, B, N) if driven else None
+    found = []
+    for call in (compiled(own), own):
+        state = call(start, inputs=inputs)
+        found.append((state, torch.autograd.grad(state.sum(), list(own.parameters()))))
+    assert_close(*found)

@@ -18,7 +18,7 @@ def additive_mask(name: str, mask: Tensor, like: Tensor) -> Tensor:
         return torch.zeros_like(mask, dtype=like.dtype).masked_fill(mask, -math.inf)
     if not mask.is_floating_point():
         raise TypeError(
-            f"{name} must be boolean, with True for what is hidden, or floating; got {mask.dtype}. "
+            f"{name} must be boolean or floating, got {mask.dtype}. True hides a key. "
             "For an attention_mask of transformers, which has 1 for a real token, pass mask == 0"
         )
     return mask.to(like.dtype)

@@ -43,9 +43,10 @@ def test_commands_name_scripts_and_targets_that_exist():
     text = "\n".join(page.read_text("utf-8") for page in PAGES)
     targets = set(re.findall(r"^([\w-]+):(?!=)", (ROOT / "Makefile").read_text(), re.M))
     assert set(re.findall(r"(?:`|^)make ([\w-]+)", text, re.M)) == targets
-    scripts = {f"examples/{path.name}" for path in (ROOT / "examples").glob("*.py")}
+    paths = [*ROOT.glob("examples/*.py"), *ROOT.glob("examples/training/*.py")]
+    scripts = {path.relative_to(ROOT).as_posix() for path in paths}
     helpers = {"examples/common.py", "examples/texts.py", "examples/training.py"}
-    assert set(re.findall(r"examples/\w+\.py", text)) == scripts - helpers
+    assert set(re.findall(r"examples/(?:training/)?\w+\.py", text)) == scripts - helpers
 
 
 def test_the_reference_lists_every_public_name():

@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -142,10 +143,8 @@ def scores(output):
     ("name", "epochs", "measure", "learners"),
     [
         ("classifier", 2, "right", [0, 1, 2, 3]),
-        ("denoiser", 2, "error", [3]),
         ("shifted", 3, "right", [0]),
         ("poses", 6, "right", [0, 1]),
-        ("next_frame", 12, "error", [0, 1]),
         ("layered", 2, "right", [0]),
         ("patches", 2, "error", [0, 1]),
         ("occluded", 2, "error", [0, 1, 2, 3]),
@@ -157,6 +156,33 @@ def test_a_training_improves_its_held_out_scores(name, epochs, measure, learners
     monkeypatch.setattr("training.fit", lambda name, model, *_, **__: model.eval())
     untrained = scores(run(f"train_{name}"))[learners]
     assert (trained > untrained + 10 if measure == "right" else trained < 0.9 * untrained).all()
+
+
+def copied_out(name, folder, *arguments):
+    """Run one file far from its neighbours. It gives the output, and checks the picture."""
+    shutil.copy(EXAMPLES / "training" / f"{name}.py", folder)
+    command = [sys.executable, f"{name}.py", "--accelerator", "cpu", *map(str, arguments)]
+    output = subprocess.check_output(command, cwd=folder, encoding="utf-8")
+    assert np.asarray(Image.open(folder / "outputs" / f"{name}.png")).std() > 10
+    return output
+
+
+def test_trained_hebbian_patterns_beat_stored_ones(tmp_path):
+    noisy, hebb, projection, trained = scores(copied_out("hebbian", tmp_path, "--epochs", 3))
+    assert trained < projection < hebb < noisy
+
+
+def test_only_nonsymmetric_weights_learn_motion(tmp_path):
+    still, symmetric, nonsymmetric = scores(copied_out("nonsymmetric", tmp_path, "--epochs", 2))
+    assert nonsymmetric < min(still, symmetric) / 2
+
+
+def test_training_finds_the_weight_of_a_half(tmp_path):
+    output = copied_out("invariant", tmp_path)
+    weights = [float(weight) for weight in re.findall(r"weight (-?[\d.]+)", output)]
+    assert weights == pytest.approx([0, 0, 0.5, 0, 0, 0], abs=0.04)
+    alone, trained = scores(output)
+    assert alone < 30 and trained > 98
 
 
 def test_bags_from_a_file_are_learned_and_training_resumes(run, tmp_path):

@@ -14,7 +14,7 @@ FLOORS = [
     {"couplings", "neurons", "groups", "rules", "theory", "patterns", "potentials"},
     {"gradients", "dynamics"},
     {"running"},
-    {"network", "matching", "retrieval"},
+    {"network", "matching", "retrieval", "fast_weights"},
     {"memories", "layers", "losses"},
     {"hflayers", "optimize", "analysis", "plot"},
     {"_compat", "__init__"},

@@ -44,3 +44,4 @@ Rule = Literal[
 Separation = Literal["softmax", "sparsemax", "entmax15"]
 Similarity = Literal["dot", "cosine", "euclidean"]
 TieRule = Literal["keep", "high", "low", "random"]
+WritingRule = Literal["hebb", "delta", "projection"]

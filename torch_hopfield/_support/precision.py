@@ -55,7 +55,16 @@ def matmul(first: Tensor, second: Tensor) -> Tensor:
     if compiled and torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
         # It cannot trace one tensor as two arguments.
         return _Product.apply(first, second.view_as(second) if first is second else second)
-    return first @ second
+    # `bmm` adds one node to autograd's graph, where `@` adds six.
+    stacks = first.ndim == second.ndim == 3 and first.shape[0] == second.shape[0]
+    return torch.bmm(first, second) if stacks else first @ second
+
+
+def add_product(base: Tensor, first: Tensor, second: Tensor, factor: int = 1) -> Tensor:
+    """`base + factor · first @ second`, for stacks of matrices with the same leading dimensions."""
+    if base.ndim != 3 or torch.compiler.is_dynamo_compiling():
+        return base.add(matmul(first, second), alpha=factor)
+    return torch.baddbmm(base, first, second, alpha=factor)
 
 
 class _Product(torch.autograd.Function):

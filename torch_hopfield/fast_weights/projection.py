@@ -1,0 +1,87 @@
+"""The projection rule: ridge regression of the values on the keys so far, at every token.
+
+The state holds the two sums side by side: `Σ r k [k, v]ᵀ`, of shape `(B, D, D + E)`.
+"""
+
+import torch
+from torch import Tensor
+
+from .._support.precision import matmul, widest_float
+from .tokens import Tokens
+from .triangular import inverse_cholesky
+
+
+def one_token(tokens: Tokens, state: Tensor, ridge: float | Tensor) -> tuple[Tensor, Tensor]:
+    """The definition. Tokens are `(B, 1, width)`."""
+    query, key, value, rate, resets = tokens
+    if resets is not None:
+        state = state.masked_fill(resets < 0, 0)
+    state = torch.addcmul(
+        state, (key if rate is None else rate * key).mT, torch.cat([key, value], -1)
+    )
+    whitening, sums = _whitened(state, ridge)
+    return matmul(matmul(query, whitening.mT), sums), state
+
+
+def in_chunks(tokens: Tokens, state: Tensor, ridge: float | Tensor) -> tuple[Tensor, Tensor]:
+    """The same for `(chunks, B, C, width)`.
+
+    Let q and k be whitened by the keys of earlier chunks, whose solution is S. With
+    `L Lᵀ = I + k kᵀ`, the chunk's output is `q S + tril(q kᵀ L⁻ᵀ) L⁻¹ (v − k S)`.
+    """
+    query, key, value, rate, resets = tokens
+    if rate is not None:
+        # The addend keeps the root's slope finite at a rate of zero.
+        root = (rate + torch.finfo(rate.dtype).tiny ** 0.5).sqrt()
+        key, value = root * key, root * value
+    # Which of the sequences in its chunk each token belongs to. Sequence 0 began earlier.
+    sequence = None if resets is None else (resets < 0).cumsum(-2)
+    before, state = _running_sums(key, value, sequence, state)
+    whitening, solution = _whitened(before, ridge)
+
+    old_query, old_key = matmul(query, whitening.mT), matmul(key, whitening.mT)
+    if sequence is None:
+        scores, gram = matmul(old_query, old_key.mT), matmul(old_key, old_key.mT)
+    else:
+        goes_on, together = sequence == 0, sequence == sequence.mT
+        query, key = (
+            old.where(goes_on, new * ridge**-0.5)
+            for old, new in ((old_query, query), (old_key, key))
+        )
+        scores, gram = matmul(query, key.mT) * together, matmul(key, key.mT) * together
+        old_query, old_key = old_query * goes_on, old_key * goes_on
+
+    solver = inverse_cholesky(gram + _identity(gram))
+    errors = matmul(solver, value - matmul(old_key, solution))
+    return matmul(old_query, solution) + matmul(matmul(scores, solver.mT).tril(), errors), state
+
+
+def _running_sums(
+    key: Tensor, value: Tensor, sequence: Tensor | None, state: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The state before each chunk, and after the last. That one is in double precision."""
+    state = state.to(widest_float(state.device))
+    lasting = key if sequence is None else key * (sequence == sequence[..., -1:, :])
+    sums, before = matmul(lasting.mT, torch.cat([key, value], -1)), []
+    for chunk, own in enumerate(sums.unbind()):
+        before.append(state.to(key.dtype))
+        if sequence is not None:
+            state = state.masked_fill(sequence[chunk, :, -1:] > 0, 0)
+        state = state + own
+    return torch.stack(before), state
+
+
+def _whitened(state: Tensor, ridge: float | Tensor) -> tuple[Tensor, Tensor]:
+    """`R⁻¹` for `R Rᵀ = λI + Σ r k kᵀ`, and `R⁻¹ Σ r k vᵀ`."""
+    size = state.shape[-2]
+    gram, sums = state.split([size, state.shape[-1] - size], -1)
+    # In a very long sequence, a smaller ridge than this would be lost in the rounding of the sums.
+    rounding = torch.finfo(gram.dtype).eps * gram.detach().diagonal(0, -2, -1)
+    whitening = inverse_cholesky(
+        gram + _identity(gram) * (4 * rounding[..., None]).clamp(min=ridge)
+    )
+    return whitening, matmul(whitening, sums)
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

@@ -47,6 +47,18 @@ class SelfAttention(nn.Module):
         return self.attention(rows, rows, rows, need_weights=False)[0]
 
 
+class FastWeights(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.attention = hop.HebbianAttention(4, 2, **options)
+
+    def reset_parameters(self):
+        self.attention.reset_parameters()
+
+    def forward(self, rows):
+        return self.attention(rows)[0]
+
+
 def mixed_network(**where):
     neurons = hop.Mixed([(range(8), hop.Quantized([-1, 0, 1])), (range(8, N), hop.Graded())])
     couplings = hop.Local(torch.randn(3, 3), (4, 4), spins()) + hop.Sparse(small().triu(-N))
@@ -167,6 +179,8 @@ LAYERS = {
     "tied_lookup": (new(hop.HopfieldLookup, 4, 6, 3, head_dim=2, tied=True), None, (4,)),
     "wide_attention": (new(SelfAttention, head_dim=3, out_features=5), None, (5, 4)),
     "energy_transformer": (new(hop.EnergyTransformer, 4, 2, 6, steps=2), None, (5, 4)),
+    "delta_attention": (FastWeights, None, (5, 4)),
+    "projection_attention": (new(FastWeights, rule="projection", head_dim=3), None, (5, 4)),
     "hf_pooling": (new(hflayers.HopfieldPooling, 4, 3, num_heads=2, quantity=2), None, (5, 4)),
     "hf_layer": (new(hflayers.HopfieldLayer, 4, pattern_size=3, quantity=3), None, (5, 4)),
     "hf_encoder": (encoder, None, (5, 4)),

@@ -293,3 +293,16 @@ def test_training_on_padded_sequences_never_waits(neurons):
         network(start, inputs=inputs, lengths=lengths).sum().backward()
 
     assert standin.launches_and_waits(step)[1] == 0
+
+
+@pytest.mark.parametrize("rule", ["hebb", "delta", "projection"])
+def test_hebbian_attention_never_waits(rule):
+    layer, x = hop.HebbianAttention(8, 2, rule=rule), torch.randn(2, 70, 8)
+    padding, reset = torch.rand(2, 2, 70) < 0.1
+
+    def step():
+        _, state = layer(x, key_padding_mask=padding, reset=reset)
+        layer(x[:, :1], state)[0].sum().backward()
+        hop.hebbian_attention(x, x, x, rule=rule, rate=x[..., 0].sigmoid(), reset=reset)
+
+    assert standin.launches_and_waits(step)[1] == 0

@@ -16,10 +16,13 @@ from .couplings import (
 )
 from .dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous, System
 from .errors import CheckpointError, DivergenceError, HopfieldWarning
+from .fast_weights import hebbian_attention
 from .groups import Poses
 from .layers import (
     AttractorLayer,
     EnergyTransformer,
+    HebbianAttention,
+    HebbianState,
     HopfieldAttention,
     HopfieldLookup,
     HopfieldPooling,
@@ -82,6 +85,8 @@ __all__ = [
     "FastNeurons",
     "Graded",
     "Hebbian",
+    "HebbianAttention",
+    "HebbianState",
     "HopfieldAttention",
     "HopfieldLookup",
     "HopfieldNetwork",
@@ -110,6 +115,7 @@ __all__ = [
     "analysis",
     "contrastive_divergence",
     "equilibrium_propagation",
+    "hebbian_attention",
     "hints",
     "optimize",
     "patterns",

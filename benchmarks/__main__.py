@@ -27,6 +27,7 @@ SUITES = (
     "sampling",
     "scale",
     "layers",
+    "fast_weights",
     "vectors",
     "keys",
     "optimization",

@@ -110,6 +110,19 @@ def lagging_network(**where):
     return hop.HopfieldNetwork(couplings, hop.Graded(), hop.Synchronous(max_steps=4), **where)
 
 
+class Episodes(hop.HopfieldNetwork):
+    """Each input goes to both networks of a batch."""
+
+    def forward(self, state):
+        return super().forward(state[..., None, :])
+
+
+def batched_network(**where):
+    couplings = hop.Hebbian(torch.randn(2, 3, N) / 2, trainable=True)
+    couplings = couplings + hop.Dense(torch.stack([small(), small()]), trainable=True)
+    return Episodes(couplings, hop.Graded(), hop.Synchronous(max_steps=3), **where)
+
+
 def encoder(**where):
     with torch.random.fork_rng(devices=[]):  # the block draws its own weights
         inner = hflayers.Hopfield(4, num_heads=2, update_steps_max=1)
@@ -156,6 +169,7 @@ NETWORKS = {
     "continuous_network": (continuous_network, None, (N,)),
     "layered_network": (layered_network, None, (N,)),
     "detected_network": (detected_network, None, (N,)),
+    "batched_network": (batched_network, None, (N,)),
     "lagging_network": (lagging_network, None, (N,)),
 }
 LAYERS = {

@@ -16,6 +16,7 @@ from ._support.representation import format_arguments
 from ._support.tensors import is_finite
 from ._support.tracing import COMPILES_RUNS, has_values, outside_graph
 from .couplings import Couplings
+from .couplings.batch import broadcast_state
 from .couplings.bounds import bounded_terms
 from .dynamics import Asynchronous, Continuous, Dynamics, timing
 from .dynamics.temperature import flat_temperatures
@@ -223,7 +224,7 @@ class HopfieldNetwork(Checkpointed):
         """`h = W s + bias + external`, `(..., N)`."""
         state, flat, drive = self._prepare(state, external)
         with full_precision(flat.device):
-            terms = self.couplings.terms(flat.dtype)
+            terms = self.couplings._terms_for(state, flat.dtype)
             field = total_field(terms, flat, drive, exact=not self.neurons.smooth)
         return field.reshape(state.shape).to(state.dtype)
 
@@ -253,7 +254,8 @@ class HopfieldNetwork(Checkpointed):
         """
         state, flat, drive = self._prepare(state, external)
         with full_precision(flat.device):
-            energy = self.couplings.energy(flat)
+            rows = flat.reshape(state.shape) if self.couplings._batch() else flat
+            energy = self.couplings.energy(rows).reshape(flat.shape[0])
             own, weights = self._own_energy(state, flat, clamp), self.couplings.energy_weights()
             own = own if self.dynamics.tau == 1 else own / self.dynamics.tau
             if weights is not None:
@@ -284,7 +286,7 @@ class HopfieldNetwork(Checkpointed):
         lenient = self._is_lenient(given.state, given.external, given.inputs)
         state, call = self._flatten(given, lenient)
         with full_precision(call.state.device):
-            terms = bounded_terms(self.couplings, call.state, self.neurons.discrete)
+            terms = bounded_terms(self.couplings, state, call.state.dtype, self.neurons.discrete)
             source = timing.source_of(terms, self.neurons, self.dynamics, state)
             if call.carry is not None:
                 cue = timing.resumed_cue(call.carry, source, state, call.state)
@@ -370,7 +372,8 @@ class HopfieldNetwork(Checkpointed):
             return self.lenient
         if any(isinstance(given, Tensor) and given.requires_grad for given in inputs):
             return True
-        return any(isinstance(own, nn.Parameter) for own in check.tensors_of(self.couplings))
+        tensors = check.tensors_of(self.couplings)
+        return any(isinstance(own, nn.Parameter) or own.requires_grad for own in tensors)
 
     def _may_scan(self, state: Tensor) -> bool:
         if self.lenient is False or state.is_cpu:
@@ -392,7 +395,9 @@ class HopfieldNetwork(Checkpointed):
         if not state.is_floating_point():
             state = state.to(own_dtype or torch.get_default_dtype())
         size = self.size
-        samples = math.prod(check.ends_with("state", state, (size,)))
+        check.ends_with("state", state, (size,))
+        state = broadcast_state(state, self.couplings._batch())
+        samples = math.prod(state.shape[:-1])
         dtype = check.working_dtype(state.dtype, own_dtype)
         drive = None if self.bias is None else self._read("bias").to(dtype).expand(1, size)
         if external is not None:
@@ -407,7 +412,7 @@ class HopfieldNetwork(Checkpointed):
         return state, _cast(state, (samples, size), dtype), drive
 
     def _plan(self, state: Tensor, flat: Tensor, drive: Tensor | None, clamp: Any) -> Plan:
-        terms = bounded_terms(self.couplings, flat, self.neurons.discrete)
+        terms = bounded_terms(self.couplings, state, flat.dtype, self.neurons.discrete)
         clamp = self._flat_clamp(clamp, state)
         return plan_under(self.dynamics, terms, self.neurons, drive=drive, clamp=clamp)
 

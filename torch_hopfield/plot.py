@@ -15,6 +15,7 @@ import torch
 from . import theory
 from ._support import checks as check
 from .analysis import Curve, StateSpace
+from .couplings.batch import require_single
 from .hints import ArrayLike
 from .matching import Matches
 from .network import HopfieldNetwork, Result
@@ -189,6 +190,7 @@ def landscape(
     ax: Axes | None = None,
 ) -> Axes:
     """The energy of two graded neurons, with trajectories `runs` `(steps + 1, ..., 2)` on it."""
+    require_single(network.couplings, "a landscape")
     if network.size != 2 or not network.neurons.smooth:
         raise ValueError(
             f"a landscape needs two graded neurons, got {network.size}: {network.neurons}"

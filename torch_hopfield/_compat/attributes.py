@@ -12,6 +12,7 @@ LATER_NAMES = frozenset(
     {"adopting", "angles", "as_states", "calibrate", "candidates", "centred", "deciding_field"}
     | {"delayed", "energy", "filtered", "final_temperature", "generators", "heat", "index_map"}
     | {"instant", "locate", "members", "novelty", "recognize", "start", "stops_early"}
+    | {"batch_shape"}
 )
 _TABLES = {
     "register_parameter": "_parameters",

@@ -214,6 +214,9 @@ def data(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
     if isinstance(value, nn.Parameter) and dtype not in (None, value.dtype):
         raise TypeError(f"{name} is a Parameter of {value.dtype}, not {dtype}; create it in that")
     device = None if isinstance(value, Tensor) else torch.device("cpu")
+    if isinstance(value, Tensor) and value.grad_fn is not None:
+        # It has just been computed in training, where NaN passes through and nothing waits.
+        return real(name, value).to(dtype or value.dtype)
     return floats(name, value, device) if dtype is None else exact(name, value, device, dtype)
 
 

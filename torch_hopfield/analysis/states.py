@@ -11,6 +11,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.subclassing import hook
 from ..couplings import Hebbian
+from ..couplings.batch import require_single
 from ..hints import ArrayLike
 from ..memories import Memory
 from ..memories.attractor import AttractorMemory
@@ -134,6 +135,7 @@ def stability_margins(
 def network_of(model: Any) -> HopfieldNetwork:
     network = model.network if isinstance(model, AttractorMemory) else model
     check.instance("the model", network, HopfieldNetwork, "hop.HopfieldNetwork(couplings)")
+    require_single(network.couplings, "hop.analysis")
     if isinstance(model, Memory):
         require_patterns(model)
     return network

@@ -10,6 +10,7 @@ from ..hints import ArrayLike
 from ..run.merging import merged
 from ..run.terms import Term
 from .base import Couplings, Structured
+from .batch import common_batch
 
 
 class Sum(Structured):
@@ -24,6 +25,7 @@ class Sum(Structured):
         devices = {check.placement(part)[0] for part in parts} - {None}
         if len(devices) > 1:
             raise ValueError(f"couplings on {devices} cannot be added; move them with .to()")
+        common_batch("the parts", *(part._batch() for part in parts))
         super().__init__(sizes[0])
         self.parts = nn.ModuleList(
             leaf for part in parts for leaf in (part.parts if type(part) is Sum else [part])
@@ -48,6 +50,7 @@ class Sum(Structured):
     def energy(self, state: Tensor) -> Tensor:
         if has_values(state) and not self._energies_add():
             return super().energy(state)
+        state = self._broadcast(state)
         return torch.stack([part.energy(state) for part in self._operands()]).sum(0)
 
     def energy_weights(self) -> Tensor | None:

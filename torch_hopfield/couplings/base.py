@@ -2,6 +2,8 @@
 
 import math
 import numbers
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -15,8 +17,17 @@ from .._support.representation import format_arguments
 from .._support.subclassing import hook
 from .._support.tracing import has_values, is_tracing
 from ..hints import ArrayLike
+from ..run.batched import for_states
 from ..run.probing import is_linear
 from ..run.terms import FunctionTerm, Term, total_field
+from .batch import (
+    UndeclaredBatchError,
+    batch_of_field,
+    broadcast_state,
+    common_batch,
+    is_shape,
+    require_any_batch,
+)
 
 
 class Couplings(Checkpointed):
@@ -24,6 +35,10 @@ class Couplings(Checkpointed):
 
     A subclass passes its number of neurons to this constructor and implements `field`. The rest is
     derived from that; set `symmetric` to skip its detection.
+
+    Args:
+        size: N.
+        batch_shape: For a batch of networks. `field` then gets states `(..., *batch_shape, N)`.
 
     Examples:
         >>> class Uniform(hop.Couplings):
@@ -37,13 +52,29 @@ class Couplings(Checkpointed):
     size: int
     _hook_names = ("instant",)
     _declared_symmetric: bool | None = None
+    _declared_batch: tuple[int, ...] = ()
     # The results of the operators are couplings themselves. `algebra` enters their classes here.
     _algebra: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, size: int | None = None) -> None:
+    def __init__(self, size: int | None = None, batch_shape: Sequence[int] = ()) -> None:
         super().__init__()
         if size is not None:
             self.size = check.integer("size", size, 1)
+        if not is_shape(batch_shape):
+            raise TypeError(f"batch_shape must be a tuple of integers, got {batch_shape!r}")
+        if batch_shape:
+            self._declared_batch = tuple(batch_shape)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The shape of a batch of networks; empty for one. States are `(..., *batch_shape, N)`.
+
+        Examples:
+            >>> episodes = hop.Hebbian(hop.patterns.random(8 * 3, 50).view(8, 3, 50))
+            >>> episodes.batch_shape, episodes.field(torch.ones(50)).shape
+            (torch.Size([8]), torch.Size([8, 50]))
+        """
+        return torch.Size(self._built_batch())
 
     def field(self, state: Tensor) -> Tensor:
         """`h_i = Σ_j W_ij s_j`, from `(..., N)` to `(..., N)`."""
@@ -56,7 +87,7 @@ class Couplings(Checkpointed):
         __call__ = forward
 
     def dense(self) -> Tensor:
-        """W as a matrix `(N, N)`, whose entry `[i, j]` acts from neuron j on neuron i."""
+        """W as `(*batch_shape, N, N)`, whose entry `[i, j]` acts from neuron j on neuron i."""
         if not self.linear:
             raise TypeError(
                 f"{type(self).__name__} is not linear in the state, so it has no dense matrix; "
@@ -64,7 +95,8 @@ class Couplings(Checkpointed):
             )
         check.dense_size(self.size, "Use .field(state), which needs no matrix.")
         device, dtype = check.placement(self)
-        return self.field(torch.eye(self.size, device=device, dtype=dtype)).T
+        identity = torch.eye(self.size, device=device, dtype=dtype)
+        return self._in_every_network(self.field, identity).movedim(0, -1)
 
     @property
     def linear(self) -> bool:
@@ -73,8 +105,10 @@ class Couplings(Checkpointed):
         like = torch.empty(0, self.size, device=device, dtype=dtype)
         if not has_values(like):
             return True
-        with full_precision(like.device), frozen_parametrizations(update_parametrizations(self)):
-            return is_linear(self.field, like)
+        frozen = frozen_parametrizations(update_parametrizations(self))
+        with full_precision(like.device), frozen, suppress(UndeclaredBatchError):
+            return is_linear(lambda rows: self._in_every_network(self.field, rows).flatten(1), like)
+        return True
 
     @property
     def opaque(self) -> bool:
@@ -114,8 +148,9 @@ class Couplings(Checkpointed):
                 f"these {type(self).__name__} couplings are not symmetric, so they have no energy "
                 "(no Lyapunov function). Use symmetric weights, or .rescaled(post, pre) on them"
             )
+        state = self._broadcast(state)
         flat = self._flat(state)
-        field = total_field(self.terms(flat.dtype), flat, None, exact=False)
+        field = total_field(self._terms_for(state, flat.dtype), flat, None, exact=False)
         return -0.5 * (flat * field).sum(-1).reshape(state.shape[:-1])
 
     def energy_weights(self) -> Tensor | None:
@@ -148,6 +183,7 @@ class Couplings(Checkpointed):
                 return self.field(state.to(own or dtype))
 
         term = FunctionTerm(field)
+        term.batch_shape = self._batch()
         # A subclass may say that it is not linear, and is then never probed.
         if not is_tracing() and (type(self).linear in _PROBED or self.linear is True):
             term.owner = self
@@ -180,6 +216,45 @@ class Couplings(Checkpointed):
     def extra_repr(self) -> str:
         return format_arguments(self, size=self.size)
 
+    def _built_batch(self) -> tuple[int, ...]:
+        return self._declared_batch
+
+    def _batch(self) -> tuple[int, ...]:
+        """`batch_shape`, unless a subclass has used that name for something else."""
+        built = self._built_batch()
+        if built or type(self).__module__.startswith("torch_hopfield."):
+            return built
+        own: Any = self.batch_shape
+        if not (is_shape(own) and len(own)):
+            return ()
+        return tuple(own) if is_tracing() or self._batch_of_field() != () else ()
+
+    def _batch_of_field(self) -> tuple[int, ...] | None:
+        device, dtype = check.placement(self)
+        with frozen_parametrizations(update_parametrizations(self)):
+            return batch_of_field(self.field, torch.ones(1, self.size, device=device, dtype=dtype))
+
+    def _in_every_network(self, field: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+        """`field` from `(K, N)` to `(K, *batch_shape, N)`, also if a user's batch is undeclared."""
+        tried = self.opaque and has_values(states)
+        batch = self._batch() or (self._batch_of_field() if tried else ())
+        if batch is None:
+            require_any_batch(type(self).__name__, field, states[:1])
+        if not batch:
+            return field(states)
+        if not self.opaque:
+            return field(states.reshape(-1, *[1] * len(batch), self.size))
+        return torch.stack([field(state.expand(*batch, -1)) for state in states])
+
+    def _broadcast(self, state: Tensor) -> Tensor:
+        state = check.real("state", state, check.placement(self)[0])
+        check.ends_with("state", state, (self.size,))
+        return broadcast_state(state, self._batch())
+
+    def _terms_for(self, state: Tensor, dtype: torch.dtype) -> list[Term]:
+        """The terms for the flat form of `state`, which has been broadcast."""
+        return for_states(self.terms(dtype), state.shape[:-1])
+
     def _is_directed(self) -> bool:
         """Whether the couplings lead a state along a path, rather than down to a fixed point.
 
@@ -188,7 +263,10 @@ class Couplings(Checkpointed):
         if self._declared_symmetric is not None:
             return not self._declared_symmetric
         probe = torch.empty(0, device=check.placement(self)[0])
-        return not has_values(probe) or not self.symmetric
+        try:
+            return not has_values(probe) or not self.symmetric
+        except UndeclaredBatchError:
+            return True
 
     def _is_plain(self) -> bool:
         """Whether tensors and numbers alone describe the terms."""
@@ -207,12 +285,18 @@ class Couplings(Checkpointed):
         dtype = check.working_dtype(dtype)
         probes = torch.randn(4, self.size, generator=torch.Generator().manual_seed(0), device="cpu")
         probes = probes.to(device, dtype)
+
+        def field(state: Tensor) -> Tensor:
+            state = self._broadcast(state)
+            flat = self._flat(state)
+            return total_field(self._terms_for(state, dtype), flat, None, True).reshape(state.shape)
+
         with full_precision(probes.device):
-            fields = total_field(self.terms(dtype), probes, None, exact=True)
+            fields = self._in_every_network(field, probes).movedim(0, -1)
         wide = widest_float(probes.device)
-        forms = probes.to(wide) @ fields.to(wide).T
-        rounding = 32 * torch.finfo(dtype).eps * fields.norm(dim=-1).max()
-        return bool((forms - forms.T).abs().max() <= rounding)
+        forms = probes.to(wide) @ fields.to(wide)
+        rounding = 32 * torch.finfo(dtype).eps * fields.norm(dim=-2).amax(-1)
+        return bool(((forms - forms.mT).abs().amax((-2, -1)) <= rounding).all())
 
     def _flat(self, state: Tensor) -> Tensor:
         device, dtype = check.placement(self)
@@ -228,11 +312,12 @@ class Structured(Couplings, fast_path=True):
 
     def field(self, state: Tensor) -> Tensor:
         """`h_i = Σ_j W_ij s_j`, from `(..., N)` to `(..., N)`."""
-        state = check.real("state", state, check.placement(self)[0])
+        state = self._broadcast(state)
         state = state if state.is_floating_point() else state.to(torch.get_default_dtype())
         flat = self._flat(state)
         with full_precision(flat.device):
-            field = total_field(self._structure(flat.dtype), flat, None, exact=False)
+            terms = for_states(self._structure(flat.dtype), state.shape[:-1])
+            field = total_field(terms, flat, None, exact=False)
         return field.reshape(state.shape).to(state.dtype)
 
     @property
@@ -250,6 +335,14 @@ class Structured(Couplings, fast_path=True):
         if self._overrides("field") or self._declared_symmetric is not None:
             return super()._is_directed()
         return self._is_built_directed()
+
+    def _built_batch(self) -> tuple[int, ...]:
+        parts = self._operands()
+        return (
+            common_batch("the parts", *(p._batch() for p in parts))
+            if parts
+            else self._declared_batch
+        )
 
     def _is_built_directed(self) -> bool:
         return any(part._is_directed() for part in self._operands())

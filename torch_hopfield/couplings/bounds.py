@@ -8,6 +8,7 @@ import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import torch
 from torch import Tensor
 
 from .._support import checks as check
@@ -18,9 +19,11 @@ from .base import Couplings
 _remembered: WeakKeyDictionary[Couplings, tuple[Any, list[float]]] = WeakKeyDictionary()
 
 
-def bounded_terms(couplings: Couplings, state: Tensor, discrete: bool) -> list[Term]:
+def bounded_terms(
+    couplings: Couplings, state: Tensor, dtype: torch.dtype, discrete: bool
+) -> list[Term]:
     """The terms for `state`. For discrete neurons on an accelerator, each knows its `bound`."""
-    terms = couplings.terms(state.dtype)
+    terms = couplings._terms_for(state, dtype)
     if state.is_cpu or not discrete or is_tracing() or state.is_meta:
         return terms
     tensors = check.tensors_of(couplings)

@@ -13,7 +13,8 @@ class Dense(Mirrored):
     """A full weight matrix: `h_i = Σ_j weight[i, j] s_j`.
 
     Args:
-        weight: `(N, N)`. An `nn.Parameter` is shared and trained; anything else is copied.
+        weight: `(N, N)`, or `(*batch_shape, N, N)` for a batch of networks. An `nn.Parameter` is
+            shared and trained. Anything else is copied, and gets its gradient through the copy.
         symmetric: None detects it. Weights that start symmetric stay so under training, unless
             this is False. True trains the symmetric part of any `weight`.
         trainable: Make `weight` a parameter.
@@ -44,7 +45,7 @@ class Dense(Mirrored):
         dtype: torch.dtype | None = None,
     ) -> None:
         device, weight = check.device_for(weight, device), check.data("weight", weight, dtype)
-        super().__init__(check.square("weight", weight.shape))
+        super().__init__(check.square("weight", weight.shape[-2:]), weight.shape[:-2])
         self.max_norm = None if max_norm is None else check.positive("max_norm", max_norm)
         self._register_mirrored(weight, trainable, symmetric, self_coupling, device)
 
@@ -68,7 +69,7 @@ class Dense(Mirrored):
         return (self.max_norm or 1) / 4 / self.size**0.5
 
     def _mirror(self, value: Tensor) -> Tensor:
-        return value.T
+        return value.mT
 
     def _diagonal(self, value: Tensor) -> Tensor:
         return torch.eye(self.size, dtype=torch.bool, device=value.device)

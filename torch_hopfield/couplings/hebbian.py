@@ -11,6 +11,7 @@ from ..errors import HopfieldWarning
 from ..hints import ArrayLike
 from ..run.terms import LowRankTerm, Term
 from .base import Couplings
+from .batch import common_batch
 from .mirrored import Mirrored
 
 
@@ -18,8 +19,10 @@ class Hebbian(Mirrored):
     """`W_ij = (1/N) Σ_νμ ξ_i^ν A_νμ ξ_j^μ`, kept as its factors: a step costs O(pN).
 
     Args:
-        patterns: ξ, `(p, N)`, with any real entries. Booleans stand for ±1.
-        mixing: A, `(p, p)`; None is the identity. `A[ν, μ]` drives pattern ν from pattern μ.
+        patterns: ξ, `(p, N)`, or `(*batch_shape, p, N)` for a batch of networks, with any real
+            entries. Booleans stand for ±1. The output of an encoder gets its gradient.
+        mixing: A, `(p, p)` or a batch of them; None is the identity. `A[ν, μ]` drives pattern ν
+            from pattern μ.
         self_coupling: Keep the diagonal of W.
         trainable: Train the patterns and the mixing matrix. To train only one, pass that one as an
             `nn.Parameter`.
@@ -48,11 +51,14 @@ class Hebbian(Mirrored):
         dtype: torch.dtype | None = None,
     ) -> None:
         device = check.device_for(patterns, device)
-        patterns = check.matrix(
-            "patterns", check.booleans_as_levels("patterns", patterns, (-1, 1)), "(p, N)", dtype
-        )
-        count, size = patterns.shape
-        super().__init__(size)
+        patterns = check.booleans_as_levels("patterns", patterns, (-1, 1))
+        patterns = check.data("patterns", patterns, dtype)
+        if patterns.ndim < 2 or patterns.shape[-1] == 0:
+            raise ValueError(
+                f"patterns must have shape (p, N), got {tuple(patterns.shape)}; reshape it"
+            )
+        *batch, count, size = patterns.shape
+        super().__init__(size, batch)
         self.self_coupling = self_coupling
         self._register_tensor("patterns", patterns, trainable, device)
         if mixing is None:
@@ -63,11 +69,12 @@ class Hebbian(Mirrored):
         mixing = check.data(
             "mixing", mixing, dtype if isinstance(mixing, Tensor) else patterns.dtype
         )
-        if mixing.shape != (count, count):
+        if mixing.shape[-2:] != (count, count):
             raise ValueError(
                 f"mixing must have shape ({count}, {count}), a row and a column for each pattern; "
                 f"got {tuple(mixing.shape)}"
             )
+        self._declared_batch = common_batch("patterns and mixing", batch, mixing.shape[:-2])
         self._register_mirrored(mixing, trainable, symmetric, True, device)
         if symmetric is None and self._keeps_symmetry and count > 1:
             warnings.warn(
@@ -86,13 +93,15 @@ class Hebbian(Mirrored):
 
     def extra_repr(self) -> str:
         mixing = None if self.mixing is None else "<matrix>"
-        return format_arguments(self, **self._shown(), patterns=len(self.patterns), mixing=mixing)
+        return format_arguments(
+            self, **self._shown(), patterns=self.patterns.shape[-2], mixing=mixing
+        )
 
     def _initial_std(self) -> float:
-        return max(1, len(self.patterns)) ** -0.5
+        return max(1, self.patterns.shape[-2]) ** -0.5
 
     def _mirror(self, value: Tensor) -> Tensor:
-        return value.T
+        return value.mT
 
     def _detect_symmetry(self) -> bool:
         if not self._overrides("field") and (self.mixing is None or super()._detect_symmetry()):
@@ -101,5 +110,5 @@ class Hebbian(Mirrored):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         pre = self._read("patterns").to(dtype)
-        post = pre if self.mixing is None else matmul(self._effective(dtype).T, pre)
+        post = pre if self.mixing is None else matmul(self._effective(dtype).mT, pre)
         return [LowRankTerm(post, pre, float(self.size), not self.self_coupling)]

@@ -63,6 +63,7 @@ class Mirrored(Structured):
         zero_diagonal = {"self_coupling": False} if self._keeps_zero_diagonal else {}
         return {
             "size": self.size,
+            **({"batch_shape": self._declared_batch} if self._declared_batch else {}),
             "trainable": trainable,
             "symmetric": self._declared_symmetric,
         } | zero_diagonal

@@ -21,7 +21,7 @@ def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
             "Blocks() finds its groups in the values of the couplings, which a traced or "
             "transformed run lacks; pass groups="
         )
-    links = [pair for term in terms if (pair := term.links()) is not None]
+    links = [pair for term in terms if (pair := term.links_for(state)) is not None]
     if len(links) < len(terms):
         raise ValueError(
             "Blocks() finds groups for Layered couplings, and for sums of Sparse, Local, "
@@ -35,7 +35,7 @@ def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
 @torch.no_grad()
 def require_uncoupled(terms: list[Term], colours: np.ndarray, state: Tensor) -> None:
     for term in terms:
-        if (links := term.links()) is not None:
+        if (links := term.links_for(state)) is not None:
             rows, columns = links
             clashes = rows[(colours[rows] == colours[columns]) & (rows != columns)]
         elif isinstance(term, HiddenTerm):

@@ -33,7 +33,7 @@ def require_boltzmann(couplings: Couplings, dynamics: Dynamics) -> None:
         )
     found = (term.self_couplings(couplings.size) for term in couplings.terms(dtype))
     diagonals = [diagonal for diagonal in found if diagonal is not None]
-    if diagonals and has_values(diagonals[0]) and torch.stack(diagonals).sum(0).any():
+    if diagonals and has_values(diagonals[0]) and sum(diagonals[1:], diagonals[0]).any():
         raise ValueError(
             "a neuron that is coupled to itself does not sample exp(−E/T); build the couplings "
             "with self_coupling=False"

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import is_finite
+from ..run.batched import BatchedTerm
 from ..run.hidden import Form, HiddenTerm
 from ..run.loop import Outcome
 from ..run.plan import Plan, plan_for
@@ -58,6 +59,9 @@ def traced_sweeps(plan: Plan, state: Tensor, seed: Tensor | None) -> Outcome:
 
 
 def _pack_term(term: Any) -> tuple[int, list[Tensor], float]:
+    if isinstance(term, BatchedTerm):
+        # The second dimension of its matrices says how many neighbouring states share each.
+        return _pack_term(term.stack.mapped(lambda x: x[:, None].expand(-1, term.repeats, -1, -1)))
     if isinstance(term, DenseTerm):
         return _DENSE, [term.weight], 1
     if isinstance(term, SparseTerm):
@@ -92,6 +96,10 @@ def _sweeps(
         raise ValueError("state holds NaN or infinity; replace them, e.g. with torch.nan_to_num")
     parts, responses = iter(tensors), _unpack_responses(numbers[len(forms) :])
     terms = [_unpack_term(*pair, parts) for pair in zip(forms, numbers, strict=False)]
+    terms = [
+        BatchedTerm(t.mapped(lambda x: x[:, 0]), t.batch_shape[1]) if t.batch_shape else t
+        for t in terms
+    ]
     neurons: Any = _Described(responses, None if groups is None else groups.cpu())
     plan = plan_for(
         terms,

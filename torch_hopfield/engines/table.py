@@ -47,6 +47,14 @@ PACKERS = {
         "lanes": "cpu.lanes.packing.sparse",
         "visits": "cpu.visits.packing.sparse",
     },
+    "batched_dense": {
+        "strips": "cpu.steps.packing.batched_for_strips",
+        "visits": "cpu.visits.packing.batched_dense",
+    },
+    "batched_low_rank": {
+        "strips": "cpu.steps.packing.batched_for_strips",
+        "visits": "cpu.visits.packing.batched_low_rank",
+    },
     "hidden": {"visits": "cpu.visits.packing.hidden"},
 }
 
@@ -88,7 +96,7 @@ def _packs(engine: str, plan: Plan) -> bool:
 
 
 def _has_matrices(plan: Plan) -> bool:
-    return any(term.kind in ("dense", "low_rank") for term in plan.terms)
+    return any(term.kind.endswith(("dense", "low_rank")) for term in plan.terms)
 
 
 def _some_at_zero_temperature(plan: Plan) -> bool:
@@ -101,7 +109,7 @@ def _triton(plan: Plan, cue: Tensor) -> str | None:
         return "it needs CUDA tensors"
     if not isinstance(plan.schedule, Sweep):
         return "it runs Asynchronous only"
-    return None if _packs("triton", plan) else "it does not run FastNeurons"
+    return None if _packs("triton", plan) else "it runs neither FastNeurons nor a batch of networks"
 
 
 def _visits(plan: Plan, cue: Tensor) -> str | None:
@@ -141,7 +149,7 @@ def _steps(plan: Plan, cue: Tensor) -> str | None:
         return "it needs CPU tensors"
     if plan.swaps:
         return "it does not swap temperatures"
-    if (levels := plan.rules.levels) is None or plan.rules.random or not _packs("tiles", plan):
+    if (levels := plan.rules.levels) is None or plan.rules.random or not _packs("strips", plan):
         return "it runs neither Mixed neurons, random ties nor FastNeurons"
     if levels != 2 and (plan.temperatures.first_zero > 0 or cue.dtype != torch.float32):
         return "a positive temperature and double precision need two-level neurons"
@@ -168,6 +176,8 @@ def _tiles(plan: Plan, cue: Tensor) -> str | None:
         return reason
     if isinstance(plan.schedule, Grouped) or _some_at_zero_temperature(plan):
         return "it runs neither Blocks nor a batch that is only partly at zero temperature"
+    if not _packs("tiles", plan):
+        return "its lanes share one network"
     matrices = _has_matrices(plan)
     if cue.shape[0] < (least := LEAST_FOR_TILES if matrices else LEAST_FOR_LANES):
         return f"it needs {least} samples or more"

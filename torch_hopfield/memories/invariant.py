@@ -13,6 +13,7 @@ from .._support.registration import Device
 from .._support.subclassing import hook
 from .._support.tracing import has_values, outside_graph
 from ..couplings import Couplings, Dense, Hebbian, Transformation
+from ..couplings.batch import require_single
 from ..couplings.sharp import Sharp
 from ..dynamics import Dynamics, Synchronous
 from ..dynamics.odometer import Odometer
@@ -221,11 +222,13 @@ class InvariantMemory(AttractorMemory):
 
 
 def _generators(given: Any) -> list[Couplings]:
-    if isinstance(given, Couplings):
-        return [deepcopy(given)]
     listed = isinstance(given, list | tuple | torch.nn.ModuleList)
     if not listed or (len(given) and not any(isinstance(entry, Couplings) for entry in given)):
-        return [Dense(given)]
+        single = deepcopy(given) if isinstance(given, Couplings) else Dense(given)
+        require_single(single, "InvariantMemory")
+        return [single]
+    if len(given) == 1:
+        require_single(given[0], "InvariantMemory")
     if len(given) == 0 or (len(given) > 1 and not all(map(_is_index_map, given))):
         raise TypeError(
             "several generators must be a non-empty list of hop.Transformation, got "

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.precision import in_double, widest_float
+from .._support.tracing import is_transformed
 from ..hints import ArrayLike
 from ._input import as_rows, as_spins
 
@@ -19,7 +20,7 @@ def hebb(patterns: ArrayLike, *, self_coupling: bool = False) -> Tensor:
     """
     rows = as_rows(patterns)
     weight = rows.T @ rows / rows.shape[1]
-    return weight if self_coupling else weight.fill_diagonal_(0)
+    return weight if self_coupling else _without_diagonal(weight)
 
 
 def covariance(patterns: ArrayLike) -> Tensor:
@@ -71,6 +72,8 @@ def add_by_storkey(weight: Tensor, pattern: Tensor) -> tuple[Tensor, Tensor, Ten
 def projection(patterns: ArrayLike) -> Tensor:
     """The pseudo-inverse rule `W = ξ⁺ξ`. Up to N patterns are stable, however correlated.
 
+    It is differentiable in the patterns, at their rank. `torch.vmap` gives a batch of matrices.
+
     Examples:
         >>> patterns = torch.tensor([[1.0, 1, 1, -1], [1, 1, 1, 1]])
         >>> (patterns @ hop.rules.projection(patterns)).round(decimals=2)
@@ -78,9 +81,15 @@ def projection(patterns: ArrayLike) -> Tensor:
                 [0.6700, 0.6700, 0.6700, 0.0000]])
     """
     rows = as_rows(patterns)
-    basis = span(rows)
-    weight = basis.T @ basis
-    return ((weight + weight.T) / 2).fill_diagonal_(0).to(rows.dtype)
+    # NaN in one entry of a batch would stop the decomposition of all.
+    sound = rows.nan_to_num(0, 0, 0)
+    basis = span(sound)
+    weight = basis.T @ basis + (0 * rows.detach()).sum()
+    if rows.requires_grad or is_transformed():
+        wide = in_double(sound)
+        smooth = (torch.linalg.pinv(wide) @ wide).to(weight.dtype).to(weight.device)
+        weight = weight + (smooth - smooth.detach())
+    return _without_diagonal((weight + weight.T) / 2).to(rows.dtype)
 
 
 def span(rows: Tensor) -> Tensor:
@@ -109,7 +118,7 @@ def multilevel(patterns: ArrayLike) -> Tensor:
     rows = as_rows(patterns)
     if (rows == 0).any():
         raise ValueError("the multilevel rule divides by each entry; use levels such as ±1, ±3")
-    return (rows.T @ rows.reciprocal() / rows.shape[1]).fill_diagonal_(0)
+    return _without_diagonal(rows.T @ rows.reciprocal() / rows.shape[1])
 
 
 def clipped(patterns: ArrayLike) -> Tensor:
@@ -142,3 +151,8 @@ def transformation(before: ArrayLike, after: ArrayLike) -> Tensor:
             f"{tuple(sources.shape)} and {tuple(images.shape)}"
         )
     return images.to(sources).T @ sources / len(sources)
+
+
+def _without_diagonal(weight: Tensor) -> Tensor:
+    weight.diagonal().zero_()
+    return weight

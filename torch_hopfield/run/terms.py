@@ -51,6 +51,15 @@ class Term:
         """The `kind` of `lowered()`, or "" if no kernel can take the term."""
         return self.kind
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """Of a term for many networks, which `batched.for_states` has yet to prepare."""
+        return ()
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Term":
+        """A term with a `batch_shape`, after `function` has been applied to its matrices."""
+        raise NotImplementedError
+
     def product(self, state: Tensor) -> Tensor:
         """The field before `divisor` and `scale`, in the precision of `state`."""
         raise NotImplementedError
@@ -82,6 +91,10 @@ class Term:
     def links(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The rows and the columns of the entries that are not zero, if the term lists them."""
         return None
+
+    def links_for(self, like: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
+        """The same, for a term that may have to try states `like` these."""
+        return self.links()
 
     def merge_key(self) -> Hashable:
         """What terms must share for `joined` to make one of them, or None if it cannot."""
@@ -146,7 +159,7 @@ class Term:
         """A term that may be cheaper, and is right for the neurons of a mask `(N,)`."""
         return self
 
-    def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
+    def _converted(self, dtype: torch.dtype) -> dict[str, Any]:
         return {}
 
     def _with(self, **changes: object) -> Self:
@@ -179,15 +192,25 @@ def _on_grid(weights: Tensor, largest_sums: Tensor) -> Tensor:
 
 
 class DenseTerm(Term):
-    """`weight`, `(N, N)`."""
+    """`weight`, `(..., N, N)`."""
 
     kind = "dense"
 
     def __init__(self, weight: Tensor) -> None:
         self.weight = weight
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.weight.shape[:-2])
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Term:
+        return self._with(weight=function(self.weight))
+
+    def rows_of(self, neurons: Any) -> Tensor:
+        return self.weight[..., neurons, :]
+
     def product(self, state: Tensor) -> Tensor:
-        return matmul(state, self.weight.to(state.dtype).T)
+        return matmul(state, self.weight.to(state.dtype).mT)
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(weight=post[:, None] * self.weight * pre)
@@ -211,14 +234,14 @@ class DenseTerm(Term):
         if self.weight.dtype != torch.float64:
             return self
         return self._with(
-            weight=_on_grid(self.weight, max_activity * self.weight.abs().sum(1, True))
+            weight=_on_grid(self.weight, max_activity * self.weight.abs().sum(-1, True))
         )
 
     def self_couplings(self, size: int) -> Tensor:
-        return self.finish(self.weight.diagonal(), self.weight.dtype)
+        return self.finish(self.weight.diagonal(0, -2, -1), self.weight.dtype)
 
     def integer_bound(self) -> float:
-        return integer_bound_of(self.weight) * len(self.weight)
+        return integer_bound_of(self.weight) * self.weight.shape[-1]
 
     def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
         return {"weight": self.weight.to(dtype)}
@@ -291,7 +314,7 @@ class SparseTerm(Term):
 
 
 class LowRankTerm(Term):
-    """`post.T @ pre / divisor` with factors `(p, N)`, and its diagonal removed on request."""
+    """`post.T @ pre / divisor` with factors `(..., p, N)`, and its diagonal removed on request."""
 
     kind = "low_rank"
     _diagonal: Tensor | None = None
@@ -299,25 +322,42 @@ class LowRankTerm(Term):
     def __init__(self, post: Tensor, pre: Tensor, divisor: float, zero_diagonal: bool) -> None:
         self.post, self.pre, self.divisor, self.zero_diagonal = post, pre, divisor, zero_diagonal
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.post.shape[:-2])
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Term:
+        pre = function(self.pre)
+        return self._with(pre=pre, post=pre if self.post is self.pre else function(self.post))
+
+    def rows_of(self, neurons: Any) -> Tensor:
+        """Those rows of the matrix, before `divisor` and `scale`."""
+        rows = matmul(self.post[..., neurons].mT, self.pre)
+        places = torch.arange(rows.shape[-1], device=rows.device)
+        return rows.masked_fill(places[neurons, None] == places, 0) if self.zero_diagonal else rows
+
     def product(self, state: Tensor) -> Tensor:
-        parts = list(chunks(state.shape[-1], len(self.pre)))
-        shares = [matmul(state[:, part], self.pre[:, part].to(state.dtype).T) for part in parts]
+        parts = self._parts()
+        shares = [
+            matmul(state[..., part], self.pre[..., part].to(state.dtype).mT) for part in parts
+        ]
         overlaps = sum(shares[1:], shares[0])
-        pieces = [matmul(overlaps, self.post[:, part].to(state.dtype)) for part in parts]
+        pieces = [matmul(overlaps, self.post[..., part].to(state.dtype)) for part in parts]
         product = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
         if not self.zero_diagonal:
             return product
         diagonal = self.diagonal(state.dtype) if self._diagonal is None else self._diagonal
+        diagonal = diagonal[:, None] if diagonal.ndim > 1 else diagonal
         if torch.is_grad_enabled() or not has_values(state):
             return torch.addcmul(product, diagonal, state, value=-1)
         return product.addcmul_(diagonal, state, value=-1)
 
     def entries_for(self, size: int) -> int:
-        return 2 * self.pre.numel()
+        return 2 * self.pre.shape[-2] * size
 
     def diagonal(self, dtype: torch.dtype) -> Tensor:
-        parts = chunks(self.pre.shape[1], len(self.pre))
-        return torch.cat([(self.post[:, k].to(dtype) * self.pre[:, k]).sum(0) for k in parts])
+        sums = [(self.post[..., k].to(dtype) * self.pre[..., k]).sum(-2) for k in self._parts()]
+        return torch.cat(sums, -1)
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(post=self.post * post, pre=self.pre * pre)
@@ -326,10 +366,13 @@ class LowRankTerm(Term):
         return self.kind, self.divisor, self.lags, self.zero_diagonal
 
     def joined(self, terms: Sequence[Any], multiples: Sequence[int]) -> Term:
-        pre = torch.cat([term.pre for term in terms])
+        if any(term.batch_shape for term in terms):
+            batch = torch.broadcast_shapes(*(term.batch_shape for term in terms))
+            terms = [term.mapped(lambda factor: factor.expand(*batch, -1, -1)) for term in terms]
+        pre = torch.cat([term.pre for term in terms], -2)
         if all(k == 1 for k in multiples) and all(term.post is term.pre for term in terms):
             return self._with(pre=pre, post=pre)
-        return self._with(pre=pre, post=torch.cat(_weighted(terms, multiples, "post")))
+        return self._with(pre=pre, post=torch.cat(_weighted(terms, multiples, "post"), -2))
 
     def self_couplings(self, size: int) -> Tensor | None:
         return (
@@ -341,12 +384,15 @@ class LowRankTerm(Term):
     def integer_bound(self) -> float:
         pre = integer_bound_of(self.pre)
         post = pre if self.post is self.pre else integer_bound_of(self.post)
-        return pre * post * max(1, len(self.pre)) * (self.pre.shape[1] + 1)
+        return pre * post * max(1, self.pre.shape[-2]) * (self.pre.shape[-1] + 1)
+
+    def _parts(self) -> list[slice]:
+        return list(chunks(self.pre.shape[-1], math.prod(self.pre.shape[:-1])))
 
     def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
         changes = {"_diagonal": self.diagonal(dtype)} if self.zero_diagonal else {}
         # Large factors are converted piece by piece in each step, which saves a copy of them.
-        if len(list(chunks(self.pre.shape[1], len(self.pre)))) == 1:
+        if len(self._parts()) == 1:
             changes["pre"] = self.pre.to(dtype)
             changes["post"] = changes["pre"] if self.post is self.pre else self.post.to(dtype)
         return changes
@@ -360,6 +406,7 @@ class FunctionTerm(Term):
     """
 
     kind = "function"
+    batch_shape: tuple[int, ...] = ()
 
     def __init__(
         self,

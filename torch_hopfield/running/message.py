@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous
 from ..neurons import Binary, Graded, Mixed, Neurons, Quantized
+from ..run.batched import BatchedTerm
 from ..run.carry import Carry
 from ..run.hidden import Form, HiddenTerm
 from ..run.layered import LayeredTerm, Link
@@ -114,7 +115,9 @@ def _on_host(count: int | Tensor) -> Tensor:
 
 def _describe_term(term: Any, lags: Any) -> tuple[Any, ...]:
     own: tuple[Any, ...]
-    if term.kind == "dense":
+    if isinstance(term, BatchedTerm):
+        own = _describe_term(term.stack, ()), term.repeats
+    elif term.kind == "dense":
         own = (term.weight,)
     elif term.kind == "sparse":
         own = term.rows, term.columns, term.values
@@ -130,7 +133,9 @@ def _describe_term(term: Any, lags: Any) -> tuple[Any, ...]:
 def _term(description: tuple[Any, ...]) -> Term:
     kind, own, scale, divisor, lags = description
     term: Term
-    if kind == "low_rank":
+    if kind.startswith("batched"):
+        term = BatchedTerm(_term(own[0]), own[1])
+    elif kind == "low_rank":
         term = LowRankTerm(own[1] if own[0] is None else own[0], own[1], divisor, own[2])
     elif kind == "hidden":
         form = Form(*own[1])

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...run.batched import BatchedTerm
 from ...run.hidden import HiddenTerm
 from ...run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 
@@ -77,6 +78,24 @@ class LowRankCursor(BlockCursor):
         self.state.index_add_(0, self.block, changes)
 
 
+class BatchedCursor(BlockCursor):
+    def __init__(self, term: BatchedTerm, state: Tensor) -> None:
+        self.term, self.state = term, state
+        self.stack = term.stack.mapped(lambda matrices: matrices.to(state.dtype))
+
+    def open(self, block: Tensor) -> None:
+        term, rows = self.term, self.stack.rows_of(block)
+        self.block, self.fields = block, term.by_sample(term.by_network(self.state) @ rows.mT).T
+        self.within = rows[..., block]
+
+    def move(self, position: int, neuron: int, value: Tensor, change: Tensor) -> None:
+        shares = self.term.by_network(change[:, None]) * self.within[:, None, :, position]
+        self.fields = self.fields + self.term.by_sample(shares).T
+
+    def close(self, changes: Tensor) -> None:
+        self.state = self.state.index_add(1, self.block, changes.T)
+
+
 class SparseCursor(Cursor):
     def __init__(self, term: SparseTerm, state: Tensor) -> None:
         self.state = state.T.clone(memory_format=torch.contiguous_format)
@@ -126,6 +145,8 @@ _CURSORS: dict[str, Callable[[Any, Tensor], Cursor]] = {
     "low_rank": LowRankCursor,
     "sparse": SparseCursor,
     "hidden": HiddenCursor,
+    "batched_dense": BatchedCursor,
+    "batched_low_rank": BatchedCursor,
 }
 
 

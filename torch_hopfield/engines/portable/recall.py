@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._support.tracing import has_values
+from ...run.batched import BatchedTerm
 from ...run.loop import Engine, Span
 from ...run.plan import Plan
 from ...run.responses import Tie
@@ -19,7 +20,8 @@ from ...run.terms import total_field
 
 def is_recall(plan: Plan, cue: Tensor) -> bool:
     deterministic = plan.finds_cycles and plan.first_stop == 0 and plan.rules.levels == 2
-    built_in = all(term.kernel_kind for term in plan.terms)
+    # In a batch of networks a sample's row says which is its own, so none can be left out.
+    built_in = all(t.kernel_kind and not isinstance(t, BatchedTerm) for t in plan.terms)
     return deterministic and built_in and not plan.differentiable and cue.is_cpu and has_values(cue)
 
 

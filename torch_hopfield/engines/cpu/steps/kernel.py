@@ -14,7 +14,7 @@ from ..support.simd import claim
 from ..support.tiles import running_lanes, settle
 from ..support.vector_math import magnitude
 from ..support.vectors import EVERYONE, WIDTH, like, load, to_bits, where
-from .operators import fill
+from .operators import fill, for_tile
 from .strips import ROWS_AT_ONCE
 from .updates import Tile, draw, field_at, move, respond
 
@@ -92,7 +92,10 @@ def advance(
         own = slice(number, number + 1) if alone else slice(number * WIDTH, (number + 1) * WIDTH)
         state, earlier, status = batch.state[number], batch.earlier[number], batch.status[own]
         free, keys = tiles.free[min(number, len(tiles.free) - 1)], load(tiles.keys, number)
-        running = running_lanes(status) * (EVERYONE if alone else 1)
+        running, couplings = (
+            running_lanes(status) * (EVERYONE if alone else 1),
+            for_tile(operator, number),
+        )
         for step in range(passes):
             if running == 0 or cancelled[0]:
                 break
@@ -102,7 +105,7 @@ def advance(
             cycling, broken = resting & moving if step >= steps.first_cycle else 0, 0
             for group in range(len(batch.edges) - 1):
                 first, stop = batch.edges[group], batch.edges[group + 1]
-                fill(operator, state, first, stop, fields, step == 0, first < 0)
+                fill(couplings, state, first, stop, fields, step == 0, first < 0)
                 tile = Tile(state, earlier, free, fields, drive, first, stop)
                 resting, cycling = _check_stopping(update_rule, batch, tile, resting, cycling)
                 moving &= ~resting if batch.lag else EVERYONE

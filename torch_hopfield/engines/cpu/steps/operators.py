@@ -45,6 +45,17 @@ class Columns(NamedTuple):
     scratch: tuple[np.ndarray, np.ndarray]
 
 
+class StackedColumns(NamedTuple):
+    """The `Columns` of many networks along a first dimension, and the network of each sample."""
+
+    columns: np.ndarray
+    pre: np.ndarray
+    diagonal: np.ndarray
+    scaling: Scaling
+    scratch: tuple[np.ndarray, np.ndarray]
+    networks: np.ndarray
+
+
 class Integers(NamedTuple):
     """Low-rank couplings of small integers, for one sample.
 
@@ -83,6 +94,23 @@ def fill(*arguments: Any) -> None:
     In a `fresh` call, the operator's scratch buffer holds nothing about this tile yet.
     """
     raise NotImplementedError("only compiled code can call this")
+
+
+def for_tile(operator: Any, tile: int) -> Any:
+    """The operator of that tile's network."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+@overload(for_tile, jit_options=INLINE, strict=False)
+def _for_tile(op: Any, tile: Any) -> Any:
+    def pair(op: Any, tile: Any) -> Any:
+        return Pair(for_tile(op.first, tile), for_tile(op.rest, tile))
+
+    def own_network(op: Any, tile: Any) -> Any:
+        own = op.networks[tile]
+        return Columns(op.columns[own], op.pre[own], op.diagonal[own], op.scaling, op.scratch)
+
+    return {Pair: pair, StackedColumns: own_network}.get(op.instance_class, lambda op, tile: op)
 
 
 @inline

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._support.tensors import as_array
+from ....run.batched import BatchedTerm
 from ....run.terms import SINGLE_PRECISION_INTEGERS, DenseTerm, LowRankTerm, SparseTerm, Term
+from ...table import LEAST_FOR_TILES
 from ..support.arrays import aligned_copy, aligned_zeros, integer_bound_of, transposed
 from ..support.products import ROWS
 from ..support.sums import SumRequirements, row_starts
 from ..support.vectors import WIDTH
 from .bands import REGULAR, bands_of
-from .operators import Columns, Integers, Matrix, Rows, Scaling
+from .operators import Columns, Integers, Matrix, Rows, Scaling, StackedColumns
 from .strips import NeuronsInLanes
 
 # Larger matrices are not worth transposing for a few samples: torch's products need no copy.
@@ -47,9 +49,27 @@ def dense_for_strips(
 ) -> Columns | str:
     if not few or term.entries_for(needs.size) > MOST_FOR_COLUMNS:
         return _SLOWER
-    weight, pre, _, summed = _dense_factors(term, needs)
-    columns, diagonal = transposed(weight, weight.dtype, layout.width), np.zeros(needs.size, summed)
-    return _columns(term, _Factors(columns, pre, diagonal, summed), needs, layout)
+    return _columns(term, _dense_columns(term, needs, layout), needs, layout)
+
+
+def batched_for_strips(
+    term: BatchedTerm, needs: SumRequirements, layout: NeuronsInLanes, few: bool
+) -> StackedColumns | str:
+    shared = needs.batch >= LEAST_FOR_TILES * term.count
+    if shared or term.entries_for(needs.size) > MOST_FOR_COLUMNS:
+        return _SLOWER
+    if term.stack.kind == "dense":
+        factors = _dense_columns(term.stack, needs, layout)
+    else:
+        factors = _low_rank_factors(term.stack, needs)
+        factors = factors._replace(post=layout.placed(factors.post))
+    return StackedColumns(*_columns(term, factors, needs, layout), term.networks(needs.batch))
+
+
+def _dense_columns(term: DenseTerm, needs: SumRequirements, layout: NeuronsInLanes) -> _Factors:
+    weight, _, _, summed = _dense_factors(term, needs)
+    pre, diagonal = weight[..., :0, :], np.zeros(weight.shape[:-1], summed)
+    return _Factors(transposed(weight, weight.dtype, layout.width), pre, diagonal, summed)
 
 
 def low_rank_for_strips(
@@ -86,8 +106,10 @@ def _dense_factors(term: DenseTerm, needs: SumRequirements) -> _Factors:
 def _low_rank_factors(term: LowRankTerm, needs: SumRequirements) -> _Factors:
     post, pre = as_array(term.post), as_array(term.pre)
     largest = integer_bound_of(pre) * integer_bound_of(post) if needs.exact else 0
-    summed = _sum_type(largest * (pre.size + len(pre) + 1), needs)
-    diagonal = np.einsum("pn,pn->n", post, pre, dtype=summed) * summed.type(term.zero_diagonal)
+    summed = _sum_type(largest * (pre.shape[-2] * (needs.size + 1) + 1), needs)
+    diagonal = np.einsum("...pn,...pn->...n", post, pre, dtype=summed) * summed.type(
+        term.zero_diagonal
+    )
     return _Factors(post, pre, diagonal, summed)
 
 
@@ -106,7 +128,7 @@ def _columns(
     term: Term, factors: _Factors, needs: SumRequirements, layout: NeuronsInLanes
 ) -> Columns:
     post, pre, diagonal, summed = factors
-    scratch = np.empty(len(post) + 1, summed), np.empty(len(post) + 1, np.int64)
+    scratch = np.empty(post.shape[-2] + 1, summed), np.empty(post.shape[-2] + 1, np.int64)
     scaling = _scaling(term, needs, summed)
     return Columns(post, layout.placed(pre), layout.placed(diagonal), scaling, scratch)
 

@@ -58,9 +58,9 @@ def _integer_bound_of(values: np.ndarray) -> float:
 
 
 def transposed(source: np.ndarray, dtype: Any, width: int) -> np.ndarray:
-    """`source.T` in `dtype`, with its rows padded by zeros to `width`."""
-    target = aligned_zeros((source.shape[1], width), dtype)
-    transpose(source[None], target[None])
+    """Each matrix transposed, in `dtype`, with its rows padded by zeros to `width`."""
+    target = aligned_zeros((*source.shape[:-2], source.shape[-1], width), dtype)
+    transpose(*((source, target) if source.ndim == 3 else (source[None], target[None])))
     return target
 
 

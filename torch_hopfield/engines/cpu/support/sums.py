@@ -86,18 +86,19 @@ def _cached_factors(
 def _factored(
     post: np.ndarray, pre: np.ndarray, integer_bound: float, zero_diagonal: bool
 ) -> Factored:
-    shared, pre_bound, size = post is pre, integer_bound_of(pre), pre.shape[1]
+    shared, pre_bound, size = post is pre, integer_bound_of(pre), pre.shape[-1]
     post_bound = pre_bound if shared else integer_bound_of(post)
     overlap_bound = pre_bound * integer_bound * size
-    bound = overlap_bound * post_bound * max(1, len(pre))
+    bound = overlap_bound * post_bound * max(1, pre.shape[-2])
     stored: Any = np.int8 if max(pre_bound, post_bound) < 1 << 7 else pre.dtype
     summed: Any = np.float64
     if stored is np.int8 and bound < 1 << 30:
         stored, summed = (np.int16, np.int16) if overlap_bound < 1 << 15 else (np.int8, np.int32)
-    width = -(-len(pre) // LANES) * LANES
-    pre_rows = transposed(pre, stored, width)
-    post_rows = pre_rows if shared else transposed(post, stored, width)
-    diagonal = np.zeros((1, size))
+    # The neurons of a batch of networks follow each other.
+    rows = math.prod(pre.shape[:-2]) * size, -(-pre.shape[-2] // LANES) * LANES
+    pre_rows = transposed(pre, stored, rows[1]).reshape(rows)
+    post_rows = pre_rows if shared else transposed(post, stored, rows[1]).reshape(rows)
+    diagonal = np.zeros((1, rows[0]))
     if zero_diagonal:
         _row_products(post_rows, pre_rows, diagonal[0])
     return Factored(post_rows, pre_rows, diagonal, summed, bound)

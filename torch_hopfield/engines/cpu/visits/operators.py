@@ -55,6 +55,13 @@ class Factors(NamedTuple):
     scale: np.floating
 
 
+class PerNetwork(NamedTuple):
+    """`Columns` or `Factors` of many networks. A sample's neurons start at its `first_rows`."""
+
+    stacked: Any
+    first_rows: np.ndarray
+
+
 class Pair(NamedTuple):
     first: Any
     rest: Any
@@ -114,6 +121,16 @@ def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
             operator.scale / operator.fixed_point_scale
         )
 
+    def own_network(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+        return read(
+            operator.stacked, sample, np.uint32(operator.first_rows[sample] + neuron), activity
+        )
+
+    def own_cache(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+        return read(operator.stacked, sample, neuron, activity)
+
+    if operator.instance_class is PerNetwork:
+        return own_network if operator[0].instance_class is Factors else own_cache
     kinds = {Pair: pair, Factors: factors, Units: units, FixedPointColumns: approximate}
     return kinds.get(operator.instance_class, cached)
 
@@ -165,8 +182,11 @@ def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
         add_row(operator.cache, sample, operator.columns, neuron, change)
         operator.counts[sample, 0] = STALE
 
+    def own_network(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        push(operator.stacked, sample, np.uint32(operator.first_rows[sample] + neuron), change)
+
     kinds = {Pair: pair, Factors: factors, Columns: columns, Links: links, Units: units}
-    return kinds.get(operator.instance_class, approximate)
+    return (kinds | {PerNetwork: own_network}).get(operator.instance_class, approximate)
 
 
 @overload(expect, jit_options=INLINE, strict=False)

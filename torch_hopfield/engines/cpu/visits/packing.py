@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...._support.tensors import as_array
+from ....run.batched import BatchedTerm
 from ....run.hidden import LOG_SUM_EXP, HiddenTerm
 from ....run.terms import DenseTerm, LowRankTerm, SparseTerm
 from ..support.arrays import PAGE, aligned_zeros, integer_bound_of, is_symmetric, transposed
@@ -14,7 +15,7 @@ from ..support.simd import LANES
 from ..support.sums import SumRequirements, factored, row_starts
 from ..support.vectors import WIDTH
 from .hidden import STALE, Units
-from .operators import Columns, Factors, FixedPointColumns, Links
+from .operators import Columns, Factors, FixedPointColumns, Links, PerNetwork
 
 # Beside the largest term of a sum, one that is this many e-folds smaller is lost in rounding.
 NEGLIGIBLE = 45.0
@@ -62,6 +63,23 @@ def dense(term: DenseTerm, needs: SumRequirements) -> Columns | FixedPointColumn
                 columns, cache, weight, fixed_point_scale, max_error, scaling[1]
             )
     return Columns(columns, _field_cache(needs, np.int32 if small else np.float64), *scaling)
+
+
+def batched_low_rank(term: BatchedTerm, needs: SumRequirements) -> PerNetwork:
+    divisor, scale = needs.scaling(term)
+    factors = low_rank(term.stack, needs)._replace(divisor=divisor, scale=scale)
+    return PerNetwork(factors, _first_rows(term, needs))
+
+
+def batched_dense(term: BatchedTerm, needs: SumRequirements) -> PerNetwork:
+    weight = as_array(term.stack.weight)
+    columns = transposed(weight, weight.dtype, needs.size).reshape(-1, needs.size)
+    stacked = Columns(columns, _field_cache(needs, np.float64), *needs.scaling(term))
+    return PerNetwork(stacked, _first_rows(term, needs))
+
+
+def _first_rows(term: BatchedTerm, needs: SumRequirements) -> np.ndarray:
+    return (term.networks(needs.batch) * needs.size).astype(np.uint32)
 
 
 def hidden(term: HiddenTerm, needs: SumRequirements) -> Units:

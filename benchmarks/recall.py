@@ -1,6 +1,7 @@
 """Asynchronous recall beside hopfieldkit, a batched torch loop and one dense product."""
 
 import hopfieldkit
+import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -102,8 +103,46 @@ def _own_couplings(device: torch.device) -> None:
     )
 
 
+@numba.njit
+def _numba_loop(patterns: np.ndarray, states: np.ndarray) -> np.ndarray:
+    count, size = patterns.shape[1:]
+    for own, state in zip(patterns, states):  # noqa: B905
+        overlaps, moved = (own * state).sum(1), True
+        while moved:
+            moved = False
+            for i in np.random.permutation(size):
+                field = -count * state[i]
+                for k in range(count):
+                    field += own[k, i] * overlaps[k]
+                if field * state[i] < 0:
+                    state[i], moved = -state[i], True
+                    overlaps += 2 * state[i] * own[:, i]
+    return states
+
+
+def _many_networks(device: torch.device) -> None:
+    heading("500 Hebbian networks, N=100, p=16, one cue each")
+    patterns = hop.patterns.random(500 * 16, 100, device=device).view(500, 16, 100)
+    cues = hop.patterns.corrupt(patterns[:, 0], NOISE)
+    batch = hop.HopfieldNetwork(hop.Hebbian(patterns))
+    singles = [hop.HopfieldNetwork(hop.Hebbian(own)) for own in patterns]
+    times = side_by_side(
+        15,
+        batch=lambda: batch(cues),
+        one_by_one=lambda: torch.stack([net(cue) for net, cue in zip(singles, cues, strict=True)]),
+        numba_loop=lambda: _numba_loop(patterns.cpu().numpy(), cues.cpu().numpy().copy()),
+    )
+    together, apart, _ = report(times)
+    overlaps = [
+        (torch.as_tensor(t.result).cpu() * patterns[:, 0].cpu()).mean() for t in times.values()
+    ]
+    note("mean overlaps", "; ".join(f"{overlap:.3f}" for overlap in overlaps))
+    at_least("speed over one by one", apart.seconds / together.seconds, 20)
+
+
 def run(setting: Setting) -> None:
     _batch(1024, 100, setting.device)
     _batch(4096, 200, setting.device)
     _single(setting.device)
     _own_couplings(setting.device)
+    _many_networks(setting.device)

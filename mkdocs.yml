@@ -10,6 +10,7 @@ nav:
       - tutorials/locate.md
       - tutorials/labels.md
       - tutorials/lightning.md
+      - tutorials/fast_weights.md
       - tutorials/experiment.md
       - tutorials/time.md
   - Guides:
@@ -18,6 +19,7 @@ nav:
       - pictures.md
       - vectors.md
       - training.md
+      - linear_attention.md
       - migration.md
       - tools.md
       - optimization.md

@@ -185,6 +185,20 @@ def test_training_finds_the_weight_of_a_half(tmp_path):
     assert alone < 30 and trained > 98
 
 
+def test_a_byte_model_learns_a_users_text_and_writes_on(tmp_path):
+    (tmp_path / "text").write_text("Un café, s'il vous plaît. " * 200, "utf-8")
+    output = copied_out("byte_language_model", tmp_path, "text", "--steps", 40)
+    bits = [float(each) for each in re.findall(r"([\d.]+) bits a held-out", output)]
+    sizes = [int(each.replace(",", "")) for each in re.findall(r"([\d,]+) parameters", output)]
+    assert len(bits) == 4 and bits[0] < 0.3 and max(sizes) < 1.06 * min(sizes)
+    assert output.count("s'il vous pla") > 5
+
+
+def test_an_encoder_learns_through_one_memory_for_each_episode(tmp_path):
+    pixels, untrained, trained = shares(copied_out("few_shot", tmp_path, "--steps", 200))[-3:]
+    assert trained > max(pixels, untrained)
+
+
 def test_bags_from_a_file_are_learned_and_training_resumes(run, tmp_path):
     rng, owners = np.random.default_rng(0), np.arange(400) // 5
     features, labels = rng.normal(size=(400, 3)), np.where(owners % 2, 1, -1)

@@ -3,6 +3,7 @@
 Within one step, a term that reads the past is a constant input. So any engine can take that step.
 """
 
+from collections import deque
 from collections.abc import Sequence
 
 import torch
@@ -29,31 +30,49 @@ def _near(new: Tensor, old: Tensor, tol: float) -> Tensor:
 
 
 class _Delay:
-    """The last `steps` signals, oldest first."""
+    """The last `steps` signals, oldest first. No step costs more for a longer delay.
 
-    def __init__(self, steps: int, cue: Tensor, saved: Tensor | None) -> None:
-        if steps * cue.numel() > MAX_DELAYED_ENTRIES:
-            raise ValueError(
-                f"a delay of {steps} steps holds {steps * cue.numel()} activities of this batch, "
-                f"but the limit is {MAX_DELAYED_ENTRIES}; use a smaller batch, or .filtered(tau)"
-            )
-        self.line = [torch.zeros_like(cue)] * steps if saved is None else list(saved.unbind(1))
+    They are what is left of an `earlier` run's, `(B, steps, N)`, and then this run's.
+    """
+
+    def __init__(self, steps: int, cue: Tensor, earlier: Tensor | None, plan: Plan) -> None:
+        self.steps, self.count = steps, 0
+        silence = torch.zeros_like(cue)[:, None].expand(-1, steps, -1)
+        self.earlier = silence if earlier is None else earlier
+        # Only so many come out in this run. The rest count only by their extremes.
+        due = min(steps, plan.temperatures.steps)
+        self.due = [silence[:, 0]] * due if earlier is None else earlier[:, :due].unbind(1)
+        rest = silence[:, : min(1, steps - due)] if earlier is None else earlier[:, due:].detach()
+        self.extremes = [rest.amin(1), rest.amax(1)] if rest.shape[1] else []
+        # A sample that pauses needs the signals that were its last.
+        self.recent: deque[Tensor] = deque(maxlen=steps if plan.lengths is None else None)
+        self.taken = None if plan.lengths is None else torch.zeros_like(cue[:, :1]).long()
 
     def output(self) -> Tensor:
-        return self.line[0]
+        return self.due[self.count] if self.count < self.steps else self.recent[-self.steps]
 
     def push(self, signal: Tensor, paused: Tensor | None) -> None:
-        line = [*self.line[1:], signal]
-        if paused is not None:
-            line = [old.where(paused, new) for old, new in zip(self.line, line, strict=True)]
-        self.line = line
+        self.recent.append(signal)
+        self.count += 1
+        if self.taken is not None:
+            self.taken = self.taken + (1 if paused is None else ~paused)
 
     def saved(self) -> Tensor:
-        return torch.stack(self.line, 1)
+        recent = [torch.stack(list(self.recent), 1)] if self.recent else []
+        if self.taken is None:
+            return torch.cat([self.earlier[:, self.count :], *recent], 1)
+        places = self.taken + torch.arange(self.steps, device=self.taken.device)
+        return torch.cat([self.earlier, *recent], 1).take_along_dim(places[..., None], 1)
 
     def rests_at(self, state: Tensor, tol: float) -> Tensor:
-        rests = _near(self.line[0], state, tol)
-        return rests if _none(rests) else _near(self.saved(), state[:, None], tol)
+        ends = [*self.due[self.count : self.count + 1], *self.extremes, self.recent[-1]]
+        rests = _near(torch.stack(ends, 1), state[:, None], tol)
+        if _none(rests):
+            return rests
+        if self.taken is not None:
+            return _near(self.saved(), state[:, None], tol)
+        line = [*self.due[self.count :], *self.recent]
+        return rests & _near(torch.stack(line, 1), state[:, None], tol)
 
 
 class _Filter:
@@ -97,13 +116,21 @@ class HistoryEngine(Engine):
             lags: [term.prepared(cue, self._exact) for term in plan.past if term.lags == lags]
             for lags in (term.lags for term in plan.past)
         }
-        self._stages = {lags: self._stage(lags, cue) for lags in stages_of(plan.past)}
+        stages = stages_of(plan.past)
+        delay = sum(int(lags[-1][1]) for lags in stages if lags[-1][0] == "delayed")
+        if delay * cue.numel() > MAX_DELAYED_ENTRIES:
+            raise ValueError(
+                f"delays of {delay} steps in all hold {delay * cue.numel()} activities of this "
+                f"batch, but the limit is {MAX_DELAYED_ENTRIES}; use a smaller batch, or "
+                ".filtered(tau)"
+            )
+        self._stages = {lags: self._stage(lags, cue) for lags in stages}
 
     def _stage(self, lags: Lags, cue: Tensor) -> _Delay | _Filter:
         carry, schedule, (kind, amount) = self.plan.carry, self.plan.schedule, lags[-1]
         saved = None if carry is None else carry.tensors[stage_name(lags)]
         if kind == "delayed":
-            return _Delay(int(amount), cue, saved)
+            return _Delay(int(amount), cue, saved, self.plan)
         schedule = getattr(schedule, "inner", schedule)
         step = schedule.dt if isinstance(schedule, Integrator) else 1.0
         if amount < step:

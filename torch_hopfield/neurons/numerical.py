@@ -34,11 +34,40 @@ def responds_in_groups(function: Function, like: Tensor) -> bool:
     )
 
 
+def _require_increasing(function: Function, value: Tensor) -> None:
+    """Raise if `function` falls on a side of zero on which some `value` has to be sought."""
+    if not has_values(value) or value.numel() == 0:
+        return
+    size = value.shape[-1] if value.ndim else 1
+    half = min(512, max(32, (1 << 21) // size))
+    fields = (torch.arange(-half, half + 1, device=value.device) * (_REACH / half)).sinh()
+    fields = fields.to(value.dtype)[:, None].expand(-1, size)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            curve, again = function(fields.clone()), function(fields.clone())
+    except RuntimeError:  # such as a function for one size of batch
+        return
+    # Neurons that draw noise of their own cannot be judged this way.
+    if curve.shape != fields.shape or not torch.allclose(curve, again, 0, 0, equal_nan=True):
+        return
+    rounding = 16 * torch.finfo(value.dtype).eps * (1 + curve.abs())
+    above, below = curve[half:], curve[: half + 1].flip(0)
+    falls_above = (above.cummax(0).values - above > rounding[half:]).any(0)
+    falls_below = (below - below.cummin(0).values > rounding[: half + 1].flip(0)).any(0)
+    if ((falls_above & (value > curve[half])) | (falls_below & (value < curve[half]))).any():
+        raise ValueError(
+            f"the response of {type(function).__name__} is not increasing, so it has no numerical "
+            "inverse or energy. Implement inverse(state), the potential from which a state starts, "
+            "or use Continuous(form='rate') or Synchronous, which need none"
+        )
+
+
 @torch.no_grad()
 def _root(function: Function, value: Tensor) -> Tensor:
     """The field nearest to zero at which `function` comes closest to `value`."""
     low, high = torch.zeros_like(value), torch.full_like(value, _REACH)
     side = torch.where(value >= function(low), 1.0, -1.0).to(value.dtype)
+    _require_increasing(function, value)
     goal = torch.minimum(side * value, side * function(side * high.sinh()))
     for _ in range(56 if value.dtype == torch.float64 else 32):
         middle = (low + high) / 2

@@ -123,6 +123,19 @@ def batched_network(**where):
     return Episodes(couplings, hop.Graded(), hop.Synchronous(max_steps=3), **where)
 
 
+def site_network(**where):
+    sites = [(range(8), hop.Softmax(4, gain=2)), (range(8, 14), hop.Spherical(3))]
+    neurons = hop.Mixed([*sites, (range(14, N), hop.Graded("identity"))])
+    couplings = hop.Dense(small(), trainable=True, site_size=2)
+    return hop.HopfieldNetwork(couplings, neurons, hop.Synchronous(max_steps=2), **where)
+
+
+def one_hot():
+    return torch.eye(4)[torch.stack([torch.arange(4), torch.arange(4).roll(1)])][
+        :, torch.randperm(4)
+    ]
+
+
 def encoder(**where):
     with torch.random.fork_rng(devices=[]):  # the block draws its own weights
         inner = hflayers.Hopfield(4, num_heads=2, update_steps_max=1)
@@ -137,6 +150,11 @@ MEMORIES = {
     "associative": (new(hop.AssociativeMemory, N, dynamics=ordered()), spins, (N,)),
     "storkey": (new(hop.AssociativeMemory, N, "storkey", dynamics=ordered()), spins, (N,)),
     "projection": (new(hop.AssociativeMemory, N, "projection", **BITS), lambda: spins() > 0, (N,)),
+    "potts": (
+        new(hop.AssociativeMemory, (4, 4), neurons=hop.Potts(4), dynamics=ordered()),
+        one_hot,
+        (4, 4),
+    ),
     "sequence": (new(hop.SequenceMemory, N), lambda: spins(3), (N,)),
     "dwelling": (new(hop.SequenceMemory, N, dwell=2, dynamics=ordered()), lambda: spins(3), (N,)),
     "invariant": (invariant, spins, (N,)),
@@ -170,6 +188,7 @@ NETWORKS = {
     "layered_network": (layered_network, None, (N,)),
     "detected_network": (detected_network, None, (N,)),
     "batched_network": (batched_network, None, (N,)),
+    "site_network": (site_network, None, (N,)),
     "lagging_network": (lagging_network, None, (N,)),
 }
 LAYERS = {

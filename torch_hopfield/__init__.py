@@ -45,7 +45,7 @@ from .memories import (
     VectorMemory,
 )
 from .network import HopfieldNetwork, Result
-from .neurons import Binary, Graded, Mixed, Neurons, Quantized
+from .neurons import Binary, Graded, Mixed, Neurons, Potts, Quantized, Softmax, Spherical
 from .run.carry import Carry
 
 if typing.TYPE_CHECKING:
@@ -103,11 +103,14 @@ __all__ = [
     "OrbitLookup",
     "OrbitMemory",
     "Poses",
+    "Potts",
     "Quantized",
     "Recognition",
     "Result",
     "SequenceMemory",
+    "Softmax",
     "Sparse",
+    "Spherical",
     "Synchronous",
     "System",
     "Transformation",

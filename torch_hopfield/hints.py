@@ -29,7 +29,7 @@ ArrayLike: TypeAlias = Tensor | _ForNumpy | Sequence["ArrayLike"] | _Image | _Sp
 TensorOrNone: TypeAlias = Tensor | Any
 """A field of a result that is None unless the call asks for it, and so needs no test."""
 
-Activation = Literal["tanh", "sigmoid", "relu", "hardtanh"]
+Activation = Literal["tanh", "sigmoid", "relu", "hardtanh", "identity"]
 Backend = Literal["auto", "torch", "numba", "triton"]
 Boundary = Literal["periodic", "open"]
 FieldBoundary = Literal["periodic", "open", "odd"]
@@ -39,7 +39,15 @@ GroupName = Literal["shifts", "dihedral", "shifts+dihedral"]
 Method = Literal["euler", "rk4"]
 Order = Literal["random", "sequential", "poisson"]
 Rule = Literal[
-    "hebb", "storkey", "projection", "perceptron", "mpf", "multilevel", "clipped", "covariance"
+    "hebb",
+    "storkey",
+    "projection",
+    "perceptron",
+    "mpf",
+    "multilevel",
+    "clipped",
+    "covariance",
+    "daydreaming",
 ]
 Separation = Literal["softmax", "sparsemax", "entmax15"]
 Similarity = Literal["dot", "cosine", "euclidean"]

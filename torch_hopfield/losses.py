@@ -142,7 +142,7 @@ def contrastive_divergence(
         return network.run(state, external=external, clamp=clamp, generator=generator).state
 
     with cached_parametrizations(network):
-        require_boltzmann(network.couplings, dynamics)
+        require_boltzmann(network.couplings, network.neurons, dynamics)
         if hidden is not None:
             hidden = check.mask("hidden", hidden, data.device)
             data = (

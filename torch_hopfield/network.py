@@ -23,14 +23,14 @@ from .dynamics.temperature import flat_temperatures
 from .errors import diverged
 from .gradients import choice
 from .hints import ArrayLike, Gradient, TensorOrNone
-from .neurons import Binary, Neurons
+from .neurons import Binary, Neurons, Spherical
 from .run.carry import Carry, Choice, LostCarry
 from .run.loop import avoids_sync
 from .run.plan import Plan
 from .run.system import system_for
 from .run.terms import Term, total_field
 from .running import operator
-from .running.call import Call, Options, Parts, check_parts, plan_under, run_flat
+from .running.call import Call, Options, Parts, check_clamp, check_parts, plan_under, run_flat
 
 
 class _Fields(NamedTuple):
@@ -73,7 +73,8 @@ class HopfieldNetwork(Checkpointed):
     Args:
         couplings: W.
         neurons: `Binary()` by default.
-        dynamics: By default `Asynchronous()`, or `Continuous()` if all neurons are graded.
+        dynamics: By default `Asynchronous()`, or `Continuous()` if all neurons are graded and
+            not `Spherical`.
         bias: A number or `(N,)`. An `nn.Parameter` is trained, and True makes one of zeros.
         gradient: "unrolled" differentiates every step. "implicit" differentiates the fixed point,
             in memory that does not depend on the steps. Both need graded neurons.
@@ -118,7 +119,8 @@ class HopfieldNetwork(Checkpointed):
         neurons = Binary() if neurons is None else neurons
         check.instance("neurons", neurons, Neurons, "hop.Binary()")
         if dynamics is None:
-            dynamics = Continuous() if neurons.smooth else Asynchronous()
+            graded = neurons.smooth and not isinstance(neurons, Spherical)
+            dynamics = Continuous() if graded else Asynchronous()
         check.instance("dynamics", dynamics, Dynamics, "hop.Asynchronous()")
         self.couplings, self.neurons, self.dynamics = couplings, neurons, dynamics
         self.gradient = check.choice("gradient", gradient, choice.GRADIENTS)
@@ -344,6 +346,7 @@ class HopfieldNetwork(Checkpointed):
         if clamp is None:
             return self.neurons.energy(flat)
         held: Any = self._flat_clamp(clamp, state)
+        check_clamp(held, self.neurons.rules())
         resting = self.neurons(torch.zeros_like(flat)).detach()
         return torch.where(held, 0, self.neurons.energy(torch.where(held, resting, flat)))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ._support import checks as check
 from ._support.registration import Device, TensorRegistry
 from ._support.subclassing import Extensible
-from .run.hidden import INHIBITION, LOG_SUM_EXP, POWER, Form
+from .run.hidden import INHIBITION, LOG_SUM_EXP, POWER, RECTIFIED_POWER, Form
 
 __all__ = ["Elementwise", "Inhibition", "LogSumExp", "Potential", "Power"]
 
@@ -70,18 +70,26 @@ class Builtin(Potential, fast_path=True):
 
 
 class Power(Builtin):
-    """`Φ(u) = Σ_k u_k^degree`, the dense associative memory."""
+    """`Φ(u) = Σ_k u_k^degree`, the dense associative memory. If `rectified`, u is `max(u, 0)`.
 
-    def __init__(self, degree: int) -> None:
+    Examples:
+        >>> hop.potentials.Power(3, rectified=True)(torch.tensor([2.0, -1.0]))
+        tensor(8.)
+    """
+
+    # A subclass of an earlier release may have an attribute `rectified` of its own.
+    _rectified = False
+
+    def __init__(self, degree: int, rectified: bool = False) -> None:
         super().__init__()
-        self.degree = check.integer("degree", degree, 1)
+        self.degree, self._rectified = check.integer("degree", degree, 1), bool(rectified)
 
     @property
     def form(self) -> Form:
-        return Form(POWER, float(self.degree))
+        return Form(RECTIFIED_POWER if self._rectified else POWER, float(self.degree))
 
     def extra_repr(self) -> str:
-        return f"degree={self.degree}"
+        return f"degree={self.degree}" + ", rectified=True" * self._rectified
 
 
 class LogSumExp(Builtin):

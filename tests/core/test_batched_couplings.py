@@ -222,3 +222,16 @@ def test_the_projection_rule_has_derivatives_and_maps_over_a_batch():
         assert_close(found[row], projector.fill_diagonal_(0))
     assert found[2, 0, 1].isnan()
     assert torch.autograd.grad(found[:2].sum(), leaf)[0][:2].flatten(1).abs().amax(1).gt(0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.hardware
+def test_an_ensemble_beyond_the_critical_load_has_its_known_overlaps():
+    def overlaps():
+        patterns = hop.patterns.random(500 * 64, 400).view(500, 64, 400)
+        ends = hop.HopfieldNetwork(hop.Hebbian(patterns))(patterns[:, 0])
+        return (ends * patterns[:, 0]).mean(1)
+
+    found = torch.cat([overlaps() for _ in range(20)])
+    assert float(found.mean()) == pytest.approx(0.882, abs=0.008)
+    assert float((found > 0.9).float().mean()) == pytest.approx(0.746, abs=0.02)

@@ -12,7 +12,7 @@ LATER_NAMES = frozenset(
     {"adopting", "angles", "as_states", "calibrate", "candidates", "centred", "deciding_field"}
     | {"delayed", "energy", "filtered", "final_temperature", "generators", "heat", "index_map"}
     | {"instant", "locate", "members", "novelty", "recognize", "start", "stops_early"}
-    | {"batch_shape"}
+    | {"batch_shape", "register_derived_buffer"}
 )
 _TABLES = {
     "register_parameter": "_parameters",

@@ -50,6 +50,7 @@ class Checkpointed(TensorRegistry):
     ) -> None:
         saved = _below(prefix, state_dict)
         self._check_description(local_metadata, saved)
+        self._rebuild(saved, local_metadata)
         self._check_tree(saved)
         adopted = self._adopt(self._with_whole_indices(saved), local_metadata)
         for key in saved:
@@ -111,6 +112,9 @@ class Checkpointed(TensorRegistry):
     def _described_in_entries(self, saved: Saved) -> dict[str, Any]:
         """What the `_obsolete_keys` of a checkpoint say."""
         return {}
+
+    def _rebuild(self, saved: Saved, description: Saved) -> None:
+        """Replace the submodules whose kind depends on the checkpoint."""
 
     def _check_values(self, saved: Saved) -> None:
         """Raise `_mismatch` if values of the right shapes still do not suit this module."""

@@ -332,6 +332,12 @@ def alphabet(name: str, value: Tensor, levels: Sequence[float], remedy: str) -> 
             )
 
 
+def site_size(value: Any, size: int) -> int:
+    if size % (length := integer("site_size", value, 1)):
+        raise ValueError(f"{size} neurons make no whole sites of {length}; use a multiple of it")
+    return length
+
+
 def dense_size(size: int, remedy: str) -> None:
     if size > MAX_DENSE_SIZE:
         raise ValueError(

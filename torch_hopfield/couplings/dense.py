@@ -22,6 +22,8 @@ class Dense(Mirrored):
             unless this is True. False blanks the diagonal.
         max_norm: Shrink the matrix, where needed, to a spectral norm of at most this. With
             `max_norm * gain < 1` graded neurons have one fixed point and always reach it.
+        site_size: For `Potts` or `Spherical` neurons, the size of a site. The diagonal of
+            `self_coupling` is then that of the blocks within each site.
         device: Where to put the tensors; by default where `weight` is.
         dtype: Their floating type; by default that of `weight`.
 
@@ -41,12 +43,14 @@ class Dense(Mirrored):
         trainable: bool = False,
         self_coupling: bool | None = None,
         max_norm: float | None = None,
+        site_size: int = 1,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         device, weight = check.device_for(weight, device), check.data("weight", weight, dtype)
         super().__init__(check.square("weight", weight.shape[-2:]), weight.shape[:-2])
         self.max_norm = None if max_norm is None else check.positive("max_norm", max_norm)
+        self._site_size = check.site_size(site_size, self.size)
         self._register_mirrored(weight, trainable, symmetric, self_coupling, device)
 
     @classmethod
@@ -72,7 +76,10 @@ class Dense(Mirrored):
         return value.mT
 
     def _diagonal(self, value: Tensor) -> Tensor:
-        return torch.eye(self.size, dtype=torch.bool, device=value.device)
+        if self._site_size == 1:
+            return torch.eye(self.size, dtype=torch.bool, device=value.device)
+        sites = torch.arange(self.size, device=value.device) // self._site_size
+        return sites[:, None] == sites
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         return [DenseTerm(self._matrix(dtype))]

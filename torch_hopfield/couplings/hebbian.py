@@ -28,6 +28,8 @@ class Hebbian(Mirrored):
             `nn.Parameter`.
         symmetric: As in `Dense`, for the mixing matrix: one that starts symmetric, such as the
             identity, stays so. To learn a sequence or a cycle, pass False.
+        site_size: For `Potts` or `Spherical` neurons, the size of a site. No two neurons of a site
+            are then coupled, and the sum is divided by the number of sites.
 
     Examples:
         >>> hop.Hebbian([[1, -1]]).dense()
@@ -47,6 +49,7 @@ class Hebbian(Mirrored):
         self_coupling: bool = False,
         trainable: bool = False,
         symmetric: bool | None = None,
+        site_size: int = 1,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -59,7 +62,7 @@ class Hebbian(Mirrored):
             )
         *batch, count, size = patterns.shape
         super().__init__(size, batch)
-        self.self_coupling = self_coupling
+        self.self_coupling, self._site_size = self_coupling, check.site_size(site_size, size)
         self._register_tensor("patterns", patterns, trainable, device)
         if mixing is None:
             if symmetric is False:
@@ -111,4 +114,5 @@ class Hebbian(Mirrored):
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         pre = self._read("patterns").to(dtype)
         post = pre if self.mixing is None else matmul(self._effective(dtype).mT, pre)
-        return [LowRankTerm(post, pre, float(self.size), not self.self_coupling)]
+        site = self._site_size
+        return [LowRankTerm(post, pre, float(self.size // site), not self.self_coupling, site)]

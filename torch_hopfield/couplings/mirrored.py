@@ -40,6 +40,8 @@ class Mirrored(Structured):
     constraints: Tensor
     _mirrored_name: str
     _index_names: tuple[str, ...] = ("constraints",)
+    # How many consecutive neurons count as one for the diagonal.
+    _site_size = 1
     _keeps_symmetry: bool | None = False
     _keeps_zero_diagonal: bool | None = False
     # Whether a fixed tensor was symmetric when it was given or loaded, if that has been noted.
@@ -64,6 +66,7 @@ class Mirrored(Structured):
         return {
             "size": self.size,
             **({"batch_shape": self._declared_batch} if self._declared_batch else {}),
+            **({"site_size": self._site_size} if self._site_size > 1 else {}),
             "trainable": trainable,
             "symmetric": self._declared_symmetric,
         } | zero_diagonal

@@ -15,7 +15,7 @@ from .base import Dynamics, Temperature, matrix_terms
 
 
 class Asynchronous(Dynamics):
-    """One neuron at a time: `s_i ← g(h_i)`. One step is one sweep.
+    """One neuron or site at a time: `s_i ← g(h_i)`. One step is one sweep.
 
     For symmetric couplings with a zero diagonal the energy never rises at zero temperature, and
     above it the states follow the Boltzmann distribution.
@@ -23,7 +23,7 @@ class Asynchronous(Dynamics):
     Args:
         order: "random" draws a permutation for each sweep, "sequential" counts up, and "poisson"
             picks N neurons with replacement, which is one unit of time. A sequence of indices is
-            followed as given.
+            followed as given. With sites of several neurons, all of these count sites.
         temperature: As in `Dynamics`.
         max_steps: As in `Dynamics`.
         tol: As in `Dynamics`.
@@ -92,4 +92,6 @@ class Asynchronous(Dynamics):
     def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
         if plan.rules.responses is None:
             self._require_elementwise(plan.neurons, state)
+        if plan.rules.has_sites and not isinstance(self.order, str):
+            Asynchronous.check_size(self, len(plan.rules.sites(state.shape[1])))
         return matrix_terms(plan, state), Sweep(self.order, self.shared_order)

@@ -16,7 +16,6 @@ from .._support.tensors import fill
 from ..engines import run_plan
 from ..hints import Backend
 from ..neurons import Neurons
-from ..neurons.numerical import responds_in_groups
 from ..run import probing
 from ..run.carry import Carry
 from ..run.loop import Callback, Outcome
@@ -24,6 +23,7 @@ from ..run.plan import Plan
 from ..run.schedules import Custom, Integrator, Schedule, TemperatureSchedule
 from ..run.system import System, plan_of
 from ..run.terms import Term
+from .grouping import require_no_self_coupling
 from .temperature import PER_SAMPLE, Temperature, checked, for_steps
 
 __all__ = ["Dynamics", "Outcome", "Temperature", "Watch"]
@@ -313,7 +313,7 @@ class Dynamics(Extensible, fast_path=True):
 
     def _require_elementwise(self, neurons: Any, like: Tensor | None = None) -> None:
         """With a state `like`, it also tries out neurons that are user code."""
-        if not neurons.elementwise or (like is not None and responds_in_groups(neurons, like)):
+        if not neurons._moves_in_sites(like):
             raise ValueError(
                 f"{type(neurons).__name__} neurons move in groups, so they cannot be updated one "
                 "at a time; use Synchronous or Continuous(form='rate')"
@@ -338,6 +338,9 @@ class Dynamics(Extensible, fast_path=True):
 
 
 def matrix_terms(plan: Plan, state: Tensor) -> list[Term]:
-    """The terms in the form that suits updates of single neurons."""
+    """The terms in the form that suits updates of single sites."""
     probed = probing.with_matrices(plan.terms, state, plan.differentiable)
-    return (plan if probed is plan.terms else plan.with_terms(probed)).matrix_terms()
+    terms = (plan if probed is plan.terms else plan.with_terms(probed)).matrix_terms()
+    if plan.temperatures.first_zero > 0 and plan.rules.has_sites:
+        require_no_self_coupling(terms, plan.rules, state)
+    return terms

@@ -20,8 +20,9 @@ from .grouping import find_colours, require_uncoupled
 class Blocks(Dynamics):
     """Group after group, each all at once: `s_G ← g(h_G)`. One step visits every group.
 
-    No two neurons of a group may be coupled. The step then equals one asynchronous sweep in the
-    order of the groups: the energy never rises, and above zero temperature it is Gibbs sampling.
+    No two neurons or sites of a group may be coupled. The step then equals one asynchronous sweep
+    in the order of the groups: the energy never rises, and above zero temperature it is Gibbs
+    sampling.
 
     Args:
         groups: Sequences of indices that name every neuron exactly once. None finds a colouring
@@ -80,10 +81,16 @@ class Blocks(Dynamics):
         if plan.rules.responses is None:
             self._require_elementwise(plan.neurons, state)
         colours, matrices = self._colours, matrix_terms(plan, state)
+        sites = plan.rules.sites(state.shape[1]) if plan.rules.has_sites else None
         if colours is None:
-            colours = find_colours(matrices, state)
+            colours = find_colours(matrices, state, sites)
         elif has_values(state):
-            require_uncoupled(matrices, colours, state)
+            require_uncoupled(matrices, colours, state, sites)
+        if sites is not None and (neuron := sites.first_split(colours)) is not None:
+            raise ValueError(
+                f"the groups or layers split the site of neuron {neuron}, but a site moves as one; "
+                "put all of its neurons in one"
+            )
         if plan.descent is not None:
             return matrices, Sweep(tuple(np.argsort(colours, kind="stable").tolist()))
         # The CPU kernels follow links; an accelerator is faster with a convolution.

@@ -1,5 +1,7 @@
 """Which neurons may move together, because no term couples them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,10 +12,36 @@ from .._support.tracing import has_values
 from ..engines.colouring import colour_graph
 from ..run.hidden import LOG_SUM_EXP, HiddenTerm
 from ..run.layered import colours_of, layers_of
+from ..run.rules import UpdateRules
+from ..run.sites import Sites
 from ..run.terms import Term
 
 
-def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
+@torch.no_grad()
+def require_no_self_coupling(terms: Sequence[Term], rules: UpdateRules, state: Tensor) -> None:
+    """Raise if a site feels its own state, since its update then does not sample `exp(−E/T)`."""
+    if not has_values(state):
+        return
+    sites = rules.sites(state.shape[-1])
+    found = [own for term in terms if (own := term.within_sites(sites, state)) is not None]
+    if not found or not has_values(found[0]):
+        return
+    # Terms may cancel each other, up to rounding.
+    rounding = 0 if len(found) == 1 else 1e-5 * max(own.abs().max() for own in found)
+    if not (sum(found[1:], found[0]).abs() > rounding).any():
+        return
+    if sites.largest == 1:
+        raise ValueError(
+            "a neuron that is coupled to itself does not sample exp(−E/T); build the couplings "
+            "with self_coupling=False, or take that part out of your own field"
+        )
+    raise ValueError(
+        "a site with a coupling within itself does not sample exp(−E/T); set those weights to "
+        f"zero, or build Dense or Hebbian with site_size={sites.largest}, self_coupling=False"
+    )
+
+
+def find_colours(terms: list[Term], state: Tensor, sites: Sites | None) -> np.ndarray:
     if sizes := layers_of(terms):
         return colours_of(sizes)
     if not has_values(state):
@@ -29,19 +57,27 @@ def find_colours(terms: list[Term], state: Tensor) -> np.ndarray:
             "neurons. Pass groups=, or use Asynchronous"
         )
     rows, columns = links[0] if len(links) == 1 else np.concatenate(links, 1)
-    return colour_graph(rows, columns, state.shape[-1])
+    if sites is None:
+        return colour_graph(rows, columns, state.shape[-1])
+    site_of = sites.of_neurons
+    return colour_graph(site_of[rows], site_of[columns], len(sites))[site_of]
 
 
 @torch.no_grad()
-def require_uncoupled(terms: list[Term], colours: np.ndarray, state: Tensor) -> None:
+def require_uncoupled(
+    terms: list[Term], colours: np.ndarray, state: Tensor, sites: Sites | None
+) -> None:
+    site_of = np.arange(len(colours)) if sites is None else sites.of_neurons
     for term in terms:
         if (links := term.links_for(state)) is not None:
             rows, columns = links
-            clashes = rows[(colours[rows] == colours[columns]) & (rows != columns)]
+            clashes = rows[
+                (colours[rows] == colours[columns]) & (site_of[rows] != site_of[columns])
+            ]
         elif isinstance(term, HiddenTerm):
             clashes = _sharing_a_unit(term, colours)
         else:
-            clashes = _coupled_within_group(term, colours, state)
+            clashes = _coupled_within_group(term, colours, site_of, state)
         if len(clashes):
             raise ValueError(
                 f"neuron {clashes[0]} is coupled to another in group {colours[clashes[0]]}, so "
@@ -58,15 +94,18 @@ def _sharing_a_unit(term: HiddenTerm, colours: np.ndarray) -> np.ndarray:
     return neurons[first[counts > 1]]
 
 
-def _coupled_within_group(term: Term, colours: np.ndarray, state: Tensor) -> np.ndarray:
+def _coupled_within_group(
+    term: Term, colours: np.ndarray, site_of: np.ndarray, state: Tensor
+) -> np.ndarray:
     """Excite half of a group and read the field on the other half.
 
-    The halves follow each bit of the neurons' places in turn, so some split separates any two.
+    The halves follow each bit of the sites' places in turn, so some split separates any two.
     """
     signal = torch.rand(len(colours), generator=torch.Generator().manual_seed(0), device="cpu") + 1
     for colour in np.flatnonzero(np.bincount(colours) > 1):
         members = np.flatnonzero(colours == colour)
-        bits = np.arange(len(members)) >> np.arange((len(members) - 1).bit_length())[:, None] & 1
+        places = np.unique(site_of[members], return_inverse=True)[1]
+        bits = places >> np.arange(max(1, int(places.max()).bit_length()))[:, None] & 1
         halves = np.concatenate([bits, 1 - bits]).astype(bool)
         for part in chunks(len(halves), len(colours)):
             excited = np.zeros((len(halves[part]), len(colours)), bool)

@@ -7,37 +7,38 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.tracing import has_values
-from ..couplings import Couplings
+from ..couplings import Couplings, Layered
+from ..neurons import Neurons
+from ..run import probing
 from ..run.loop import Callback, Outcome
 from ..run.schedules import TemperatureSchedule
 from ..run.swaps import Swaps
 from ..run.system import System
 from .base import Dynamics
 from .continuous import Continuous
+from .grouping import require_no_self_coupling
 from .synchronous import Synchronous
 
 
 @torch.no_grad()
-def require_boltzmann(couplings: Couplings, dynamics: Dynamics) -> None:
+def require_boltzmann(couplings: Couplings, neurons: Neurons, dynamics: Dynamics) -> None:
     """Raise unless these parts sample `exp(−E/T)`. The energy itself checks their symmetry."""
     if isinstance(dynamics, Continuous) or type(dynamics).step is Synchronous.step:
         raise ValueError(
             f"{type(dynamics).__name__} dynamics do not sample exp(−E/T), so the result would be "
             "wrong; use hop.Asynchronous or hop.Blocks at a positive temperature"
         )
-    weights, dtype = couplings.energy_weights(), check.working_dtype(check.placement(couplings)[1])
+    weights, (device, dtype) = couplings.energy_weights(), check.placement(couplings)
     if weights is not None and has_values(weights) and not torch.allclose(weights, weights**0):
         raise ValueError(
             "rescaled couplings give each neuron its own temperature, so they do not sample "
             "exp(−E/T); use symmetric couplings"
         )
-    found = (term.self_couplings(couplings.size) for term in couplings.terms(dtype))
-    diagonals = [diagonal for diagonal in found if diagonal is not None]
-    if diagonals and has_values(diagonals[0]) and sum(diagonals[1:], diagonals[0]).any():
-        raise ValueError(
-            "a neuron that is coupled to itself does not sample exp(−E/T); build the couplings "
-            "with self_coupling=False"
-        )
+    # Layers have no coupling within themselves, and a training step should not pay to look.
+    if not isinstance(couplings, Layered) or couplings.opaque:
+        state = torch.zeros(1, couplings.size, device=device, dtype=check.working_dtype(dtype))
+        terms = probing.with_matrices(couplings.terms(state.dtype), state, False)
+        require_no_self_coupling(terms, neurons.rules(), state)
 
 
 class Tempered(Dynamics):

@@ -61,6 +61,7 @@ def _choose(plan: Plan, cue: Tensor, watched: bool) -> tuple[Engine, Choice]:
 
 def _why_not_compiled(entry: table.Entry, plan: Plan, cue: Tensor) -> str | None:
     kinds = [term.kernel_kind for term in plan.terms]
+    kinds += ["sites"] * plan.rules.has_sites
     kind = entry.name, bool(plan.swaps), cue.dtype, plan.rules.levels, *kinds
     if compiling.is_in_use(kind):
         return None

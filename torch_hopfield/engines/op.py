@@ -14,13 +14,14 @@ from ..run.batched import BatchedTerm
 from ..run.hidden import Form, HiddenTerm
 from ..run.loop import Outcome
 from ..run.plan import Plan, plan_for
-from ..run.responses import Response
+from ..run.responses import SITE_KINDS, Kind, Response
 from ..run.rules import UpdateRules
 from ..run.schedules import Sweep, TemperatureSchedule
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from .choice import choose_and_run
 
 _DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_ZERO_DIAGONAL, _HIDDEN = range(5)
+_SITE_LOW_RANK = -1
 
 _library = torch.library.Library("torch_hopfield", "DEF")
 _library.define(
@@ -43,6 +44,9 @@ def traced_sweeps(plan: Plan, state: Tensor, seed: Tensor | None) -> Outcome:
         forms.append(form)
         numbers.append(float(number))
     for response in plan.rules.responses or ():
+        if response.kind in SITE_KINDS:
+            numbers += [float(response.kind), float(response.site), response.gain]
+            continue
         numbers += [float(response.kind), float(response.tie), response.gain]
         numbers += [float(len(response.levels)), *response.levels, *response.thresholds]
     given, shared = cast(Sweep, plan.schedule)
@@ -68,6 +72,7 @@ def _pack_term(term: Any) -> tuple[int, list[Tensor], float]:
         return _SPARSE, [term.rows, term.columns, term.values], 1
     if isinstance(term, LowRankTerm):
         form = _LOW_RANK_ZERO_DIAGONAL if term.zero_diagonal else _LOW_RANK
+        form = form if term.site == 1 else _SITE_LOW_RANK
         return form, [term.post, term.pre], term.divisor
     absent = term.weight.new_empty(0)
     optional = [absent if part is None else part for part in (term.form.threshold, term.gain)]
@@ -125,18 +130,23 @@ class _Described:
     def __init__(self, responses: tuple[Response, ...], groups: Tensor | None) -> None:
         self.responses, self.groups = responses, groups
         self.discrete = all(response.levels for response in responses)
-        alike = all(response.levels == responses[0].levels for response in responses)
+        alike = all(r.levels == responses[0].levels and r.site == 1 for r in responses)
         self.levels = responses[0].levels if alike else ()
 
     def rules(self) -> UpdateRules:
         updates = tuple(response.update for response in self.responses)
         random = any(response.random_ties for response in self.responses)
-        return UpdateRules(updates, self.responses, self.groups, self.discrete, random)
+        sizes = tuple(response.site for response in self.responses)
+        return UpdateRules(updates, self.responses, self.groups, self.discrete, random, sizes)
 
-    def update(self, field: Tensor, *rest: Any) -> Tensor:
-        new, *others = (response.update(field, *rest) for response in self.responses)
-        for group, moved in enumerate(others, start=1):
-            new = torch.where(cast(Tensor, self.groups).to(field.device) == group, moved, new)
+    def update(self, field: Tensor, state: Tensor, temperature: Any, noise: Any) -> Tensor:
+        if self.groups is None:
+            return self.responses[0].update(field, state, temperature, noise)
+        new = torch.empty_like(field)
+        for group, response in enumerate(self.responses):
+            own = (self.groups == group).nonzero()[:, 0].to(field.device)
+            uniforms = None if noise is None else noise[..., own]
+            new[..., own] = response.update(field[..., own], state[..., own], temperature, uniforms)
         return new
 
 
@@ -147,9 +157,10 @@ def _unpack_term(form: int, number: float, parts: Iterator[Tensor]) -> Term:
     if form == _SPARSE:
         return SparseTerm(next(parts), next(parts), next(parts)).scaled(scale)
     if form < _HIDDEN:
-        return LowRankTerm(
-            next(parts), next(parts), number, form == _LOW_RANK_ZERO_DIAGONAL
-        ).scaled(scale)
+        post, pre = next(parts), next(parts)
+        # The divisor is the number of sites.
+        site = round(pre.shape[-1] / number) if form == _SITE_LOW_RANK else 1
+        return LowRankTerm(post, pre, number, form != _LOW_RANK, site).scaled(scale)
     weight, threshold, gain = next(parts), next(parts), next(parts)
     potential = Form(form - _HIDDEN, number, threshold if threshold.numel() else None)
     term = HiddenTerm(weight, potential.total, potential.slope, potential)
@@ -161,6 +172,10 @@ def _unpack_responses(numbers: list[float]) -> tuple[Response, ...]:
     responses = []
     stream = iter(numbers)
     for kind in stream:
+        if kind in SITE_KINDS:
+            site, gain, states = int(next(stream)), next(stream), (0.0, 1.0) * (kind == Kind.POTTS)
+            responses.append(Response(int(kind), states, gain=gain, site=site))
+            continue
         tie, gain, count = int(next(stream)), next(stream), int(next(stream))
         levels = tuple(next(stream) for _ in range(count))
         thresholds = tuple(next(stream) for _ in range(count - 1))

@@ -19,24 +19,27 @@ MOST_STEPS = 1 << 12
 
 
 class SweepingEngine(Engine):
-    """An engine that visits one neuron at a time. Groups become one order, group after group."""
+    """An engine that visits one site at a time. Groups become one order, group after group."""
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.seed, (samples, self.size) = plan, plan.seed or 0, cue.shape
         schedule, self.fixed_order, self.order_rows = plan.schedule, None, 1
+        self.sites = plan.rules.sites(self.size)
         if isinstance(schedule, Grouped):
-            self.fixed_order = np.argsort(schedule.colours, kind="stable").astype(np.uint32)
+            colours = schedule.colours[self.sites.starts[:-1]]
+            self.fixed_order = np.argsort(colours, kind="stable").astype(np.uint32)
         elif isinstance(schedule, Sweep) and schedule.drawn:
             self.order_rows = 1 if schedule.shared else samples
             self._replaces = schedule.order == "poisson"
         elif isinstance(schedule, Sweep):
-            listed = np.arange(self.size) if schedule.order == "sequential" else schedule.order
+            every = np.arange(len(self.sites))
+            listed = every if schedule.order == "sequential" else schedule.order
             self.fixed_order = np.array(listed, np.uint32)
 
     def stride(self, unchecked: int) -> int:
         if self.fixed_order is not None:
             return MOST_STEPS
-        visits = self.size * max(1, self.order_rows)
+        visits = len(self.sites) * max(1, self.order_rows)
         most = min(MOST_STEPS, max(1, MOST_VISITS // visits))
         return (
             most if unchecked > 0 else min(most, min(16, FIRST_VISITS // visits or 1) - unchecked)
@@ -46,7 +49,9 @@ class SweepingEngine(Engine):
         """`(sweeps, samples, visits)`, of length 1 where sweeps or samples share an order."""
         if self.fixed_order is not None:
             return self.fixed_order[None, None]
-        orders = np.empty((len(span.temperatures) or 1, self.order_rows, self.size), np.uint32)
+        orders = np.empty(
+            (len(span.temperatures) or 1, self.order_rows, len(self.sites)), np.uint32
+        )
         self.fill_orders(orders, self.seed, span.first, self._replaces)
         return orders
 

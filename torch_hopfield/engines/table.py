@@ -40,6 +40,8 @@ PACKERS = {
         "lanes": "cpu.lanes.packing.low_rank",
         "visits": "cpu.visits.packing.low_rank",
     },
+    "site_low_rank": {"visits": "cpu.visits.packing.site_low_rank"},
+    "batched_site_low_rank": {},
     "sparse": {
         "triton": "cuda.packing.sparse",
         "strips": "cpu.steps.packing.sparse_for_strips",
@@ -109,12 +111,15 @@ def _triton(plan: Plan, cue: Tensor) -> str | None:
         return "it needs CUDA tensors"
     if not isinstance(plan.schedule, Sweep):
         return "it runs Asynchronous only"
-    return None if _packs("triton", plan) else "it runs neither FastNeurons nor a batch of networks"
+    takes = _packs("triton", plan) and not plan.rules.has_sites
+    return None if takes else "it runs neither FastNeurons, sites nor a batch of networks"
 
 
 def _visits(plan: Plan, cue: Tensor) -> str | None:
     if not isinstance(plan.schedule, Sweep | Grouped):
         return "it runs Asynchronous and Blocks only"
+    if not _packs("visits", plan):
+        return "it runs no batch of Hebbian couplings between sites"
     if cue.is_cpu:
         return None
     if isinstance(plan.schedule, Grouped):
@@ -150,7 +155,7 @@ def _steps(plan: Plan, cue: Tensor) -> str | None:
     if plan.swaps:
         return "it does not swap temperatures"
     if (levels := plan.rules.levels) is None or plan.rules.random or not _packs("strips", plan):
-        return "it runs neither Mixed neurons, random ties nor FastNeurons"
+        return "it runs neither Mixed neurons, sites, random ties nor FastNeurons"
     if levels != 2 and (plan.temperatures.first_zero > 0 or cue.dtype != torch.float32):
         return "a positive temperature and double precision need two-level neurons"
     return None

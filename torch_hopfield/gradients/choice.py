@@ -20,7 +20,7 @@ def check_gradient(gradient: str, neurons: Neurons, dynamics: Dynamics) -> None:
             f"gradient={gradient!r} is zero for discrete neurons; use gradient='stepwise' or "
             "'straight-through', or hop.Graded() neurons"
         )
-    if gradient in ("straight-through", "stepwise") and neurons.smooth:
+    if gradient in ("straight-through", "stepwise") and neurons.smooth and not neurons.thermal:
         raise ValueError(
             f"gradient={gradient!r} is for discrete neurons; graded ones take 'unrolled' or "
             "'implicit'"

@@ -1,35 +1,37 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import Any, get_args
+from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .. import hints, rules
+from .. import hints
 from .._support import checks as check
+from .._support.checkpoint import Saved
+from .._support.precision import full_precision
 from .._support.registration import Device
-from ..couplings import Couplings, Dense, Hebbian
+from .._support.tracing import has_values
+from ..couplings import Couplings, Dense
 from ..dynamics import Dynamics
 from ..errors import DivergenceError
 from ..network import HopfieldNetwork
-from ..neurons import Binary, Graded, Neurons, Quantized
-from ..rules.one_shot import span, standard_deviations
+from ..neurons import Binary, Graded, Neurons
+from ..neurons.sites import SampledSites
 from .attractor import AttractorMemory
+from .cooling import settled
+from .rule_table import Lesson, RuleRecord, advice, as_couplings, record_of
 from .storkey import StorkeyProgress
-
-RULES = get_args(hints.Rule)
-SPARSE_RULES = ("clipped", "covariance")
 
 # With graded neurons, `store` tests at most this many patterns by letting them settle. One that
 # fades below this mean activity counts as forgotten.
 MOST_SETTLED, FAINTEST = 64, 0.1
+# Other patterns always bend spherical sites a little. A pattern is kept if it stays this near.
+SPHERICAL_OVERLAP = 0.95
+COUPLINGS = "network.couplings."
 
-# Larger patterns are most of a memory's size, so its couplings share them. Smaller ones are copied,
-# because safetensors refuses entries that share memory.
-MOST_COPIED = 1 << 23
-
-Rule = hints.Rule | Callable[[Tensor], Tensor]
+Rule = hints.Rule | Callable[[Tensor], Tensor | Couplings]
 
 
 class AssociativeMemory(AttractorMemory):
@@ -42,13 +44,17 @@ class AssociativeMemory(AttractorMemory):
     Args:
         shape: The shape of one pattern.
         rule: The name of one of `hop.rules`, or a function from patterns `(P, N)` to weights
-            `(N, N)`. "hebb", "projection" and "covariance" never form N × N. The last has a
-            threshold of ½ less the mean activity, and is for sparse patterns. So is "clipped",
-            under which a neuron fires if it is coupled to every active one.
+            `(N, N)` or to `Couplings`. "hebb", "projection" and "covariance" never form N × N. The
+            last has a threshold of ½ less the mean activity, and is for sparse patterns. So is
+            "clipped", under which a neuron fires if it is coupled to every active one.
         neurons: `Binary()` by default; `Quantized([-3, -1, 1, 3])` for "multilevel", and
             `Binary((0, 1))` for "clipped" and "covariance". Graded neurons store the ends of their
-            range, and need a gain of about 3 or more to hold them.
+            range, and need a gain of about 3 or more to hold them. `Potts` neurons store one-hot
+            sites and `Spherical` ones unit vectors, by "hebb", "projection" or a function.
         dynamics: As in `HopfieldNetwork`.
+        update: For a function as the rule, one from what it has learned and one more pattern `(N,)`
+            to the new weights or couplings. Later calls of `store` use it in place of the rule, and
+            test only their own patterns. It gets a copy: weights for `Dense`, or else couplings.
 
     Examples:
         >>> memory = hop.AssociativeMemory(6).store([1, 1, 1, -1, -1, -1])
@@ -58,6 +64,8 @@ class AssociativeMemory(AttractorMemory):
 
     _storkey: StorkeyProgress | None = None
     _too_weak = False
+    _site_size = 1
+    _update_rule: Callable[[Any, Tensor], Tensor | Couplings] | None = None
 
     def __init__(
         self,
@@ -66,79 +74,109 @@ class AssociativeMemory(AttractorMemory):
         *,
         neurons: Neurons | None = None,
         dynamics: Dynamics | None = None,
+        update: Callable[[Any, Tensor], Tensor | Couplings] | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        if not callable(rule):
-            check.choice("rule", rule, RULES)
-        neurons = _default_neurons(rule) if neurons is None else neurons
+        record = record_of(rule)
+        neurons = record.neurons() if neurons is None else neurons
         check.instance("neurons", neurons, Neurons, "hop.Binary()")
         super().__init__(shape, _alphabet(neurons), device=device, dtype=dtype)
-        _check_rule_fits(rule, self.alphabet)
-        if rule not in ("hebb", "projection", "covariance"):
+        neurons.check_size(self.size)
+        if neurons._site_size > 1 and not record.takes_sites:
+            raise ValueError(f"rule={rule!r} is not for {neurons}; use 'hebb' or 'projection'")
+        if (fault := record.fault(self.alphabet)) is not None:
+            raise ValueError(f"rule={rule!r} {fault}")
+        if record.forms_matrix:
             check.dense_size(self.size, "Use rule='hebb' or 'projection', which never form it.")
-        self.rule = rule
+        if update is not None and not (callable(update) and callable(rule)):
+            raise TypeError("update must be a function, and needs a function as the rule too")
+        self.rule, self._update_rule, self._site_size = rule, update, neurons._site_size
         self._connect(neurons, dynamics)
         self._set_temperature_unit()
+        if callable(rule):
+            self._growing = {"patterns": self._growing["patterns"]}
+
+    def centred(self, values: Tensor) -> Tensor:
+        """Activities as overlaps see them; see `Memory.centred`. Potts sites lose their 1/q."""
+        if self._site_size == 1:
+            return super().centred(values)
+        return values - 1 / self._site_size if self.alphabet else values
+
+    @property
+    def _record(self) -> RuleRecord:
+        return record_of(self.rule)
 
     def _shown(self) -> dict[str, Any]:
         return {"rule": getattr(self.rule, "__name__", self.rule)}
 
     def _configuration(self) -> str:
         rule = self.rule if isinstance(self.rule, str) else "custom"
-        return f"AssociativeMemory(rule={rule}, values={self.alphabet})"
+        sites = "" if self._site_size == 1 else f", site_size={self._site_size}"
+        return f"AssociativeMemory(rule={rule}, values={self.alphabet}{sites})"
+
+    def _lesson(self, patterns: Tensor) -> Lesson:
+        if len(self.alphabet) == 2 and self.alphabet != (-1, 1) and self._site_size == 1:
+            patterns = self._as_spins(patterns).sign()
+        self._storkey = self._storkey or StorkeyProgress()
+        return Lesson(patterns, self.alphabet, self._site_size, self._storkey)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
-        if self.rule == "clipped":
-            inhibited = (rules.clipped(patterns[:, None]) - 1).fill_diagonal_(0)
-            return Dense(inhibited), patterns.new_full((self.size,), 0.5)
-        if self.rule == "covariance":
-            (low, high), active = self.alphabet, (self._as_spins(patterns) > 0).to(patterns.dtype)
-            deviations, activity = standard_deviations(active)
-            sparse = Hebbian(deviations)
-            resting = HopfieldNetwork(sparse).field(patterns.new_full((self.size,), low))
-            return sparse, (activity - 0.5) * (high - low) - resting
-        couplings = self._couplings(self._as_spins(patterns))
-        centre = sum(self.alphabet) / 2 if len(self.alphabet) == 2 else 0
-        if centre == 0:
-            return couplings, None
-        return couplings, -HopfieldNetwork(couplings).field(patterns.new_full((self.size,), centre))
+        lesson = self._lesson(patterns)
+        couplings = self._record.couplings(lesson)
+        return couplings, self._bias(lesson, couplings)
 
-    def _couplings(self, patterns: Tensor) -> Couplings:
-        if len(self.alphabet) == 2:
-            patterns = patterns if self.alphabet == (-1, 1) else patterns.sign()
-        if self.rule == "hebb" and patterns.numel() <= MOST_COPIED:
-            return Hebbian(patterns)
-        if self.rule == "hebb":
-            couplings = Hebbian(patterns[:0])
-            couplings.patterns = patterns
-            return couplings
-        if self.rule == "projection":
-            return Hebbian((span(patterns) * math.sqrt(self.size)).to(patterns.dtype))
-        if len(patterns) == 0:
-            return Dense(patterns.new_zeros(self.size, self.size))
-        if self.rule == "storkey":
-            self._storkey = self._storkey or StorkeyProgress()
-            return Dense.adopting(self._storkey.learn(patterns).to(patterns.dtype, copy=True))
-        if callable(self.rule):
-            weight = self.rule(patterns.clone())
-        else:
-            weight = getattr(rules, self.rule)(patterns[:, None])
-        weight = weight.dense() if isinstance(weight, Couplings) else weight
-        weight = check.floats("the result of the rule", weight).detach().to(patterns)
-        if weight.shape != (self.size, self.size):
+    def _bias(self, lesson: Lesson, couplings: Couplings) -> Tensor | None:
+        if (of_rule := self._record.bias) is not None:
+            return of_rule(lesson, couplings)
+        if len(self.alphabet) != 2 or self._site_size > 1 or sum(self.alphabet) == 0:
+            return None
+        if not couplings.linear:
             raise ValueError(
-                f"the rule must return weights of shape ({self.size}, {self.size}), got "
-                f"{tuple(weight.shape)}"
+                f"no bias makes nonlinear couplings treat the levels {self.alphabet} as ±1; use "
+                "hop.Binary()"
             )
-        return Dense(weight)
+        centre = lesson.patterns.new_full((self.size,), sum(self.alphabet) / 2)
+        return -HopfieldNetwork(couplings).field(centre)
+
+    def _append(self, new: Tensor, /) -> None:
+        if self._update_rule is None or len(self) == 0:
+            return super()._append(new)
+        network, flat = self.network, new.flatten(1).to(check.working_dtype(new.dtype))
+        with torch.no_grad(), full_precision(flat.device):
+            lesson, couplings = self._lesson(flat), network.couplings
+            learned: Any = (
+                couplings.weight.to(flat.dtype, copy=True)
+                if type(couplings) is Dense
+                else deepcopy(couplings)
+            )
+            for pattern in lesson.patterns.clone():
+                learned = self._update_rule(learned, pattern)
+            couplings = as_couplings("update", learned, flat, copy=False)
+            bias = self._bias(lesson, couplings)
+            if not self._holds_clearly(flat, couplings, bias) and has_values(flat):
+                self._warn_about(self._candidate(couplings, bias, new.dtype), flat)
+        self.patterns, network.couplings = torch.cat([self.patterns, new]), couplings.to(new.dtype)
+        if bias is not None:
+            network.bias = bias.to(new.dtype)
+        self._derive()
+        return None
+
+    def _holds_clearly(self, patterns: Tensor, couplings: Couplings, bias: Tensor | None) -> bool:
+        """A quick test in single precision. The exact one would take longer than most updates."""
+        if type(self.network.neurons) is not Binary or type(couplings) is not Dense:
+            return False
+        margins = F.linear(patterns, couplings.weight, bias) * self._as_spins(patterns)
+        return has_values(margins) and bool(margins.min() > 1e-3 * margins.max())
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
         plain = type(network.neurons) is Binary and patterns.dtype.itemsize >= 4
         if plain and self._storkey and self._storkey.holds_clearly():
             return None
-        if network.neurons.levels:
+        if network.neurons.levels or (self._site_size > 1 and network.neurons.discrete):
             return super()._stability(network, patterns)
+        if self._site_size > 1:
+            return self._stays_near(network, patterns)
         binary = HopfieldNetwork(network.couplings, Binary(self.alphabet), bias=network.bias)
         stable = super()._stability(binary, patterns)
         self._too_weak = stable is not None and bool(stable.all())
@@ -147,26 +185,36 @@ class AssociativeMemory(AttractorMemory):
     def _stays_near(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
         """Whether the user's own neurons stay near each of an even sample of the patterns."""
         sample = patterns[:: math.ceil(len(patterns) / MOST_SETTLED)]
-        cold = deepcopy(network.dynamics)
-        cold.temperature, generator = 0.0, torch.Generator().manual_seed(0)
-        cold.max_steps = max(cold.max_steps, cold.default_steps)
-        settler = HopfieldNetwork(network.couplings, network.neurons, cold, bias=network.bias)
         try:
-            settled = settler.run(sample, generator=generator).state
+            ends = settled(network, sample)
         except DivergenceError:
             return torch.zeros_like(sample[:, 0], dtype=torch.bool)
-        agreement = self._as_spins(settled) * self._as_spins(sample)
+        if self._site_size > 1:
+            return F.cosine_similarity(ends, sample) >= SPHERICAL_OVERLAP
+        agreement = self._as_spins(ends) * self._as_spins(sample)
         return (agreement > 0).all(-1) & (agreement.mean(-1) > FAINTEST)
 
     def _neutral(self) -> float:
-        return self.alphabet[0] if self.rule in SPARSE_RULES else super()._neutral()
+        if self._site_size > 1:
+            return 0.0
+        return self.alphabet[0] if self._record.sparse else super()._neutral()
 
     def _least_bias(self) -> float:
-        return 0.0 if self.rule in SPARSE_RULES else super()._least_bias()
+        return 0.0 if self._record.sparse else super()._least_bias()
+
+    def _check_patterns(self, patterns: Tensor) -> None:
+        if isinstance(neurons := self.network.neurons, SampledSites):
+            return neurons._check_patterns(patterns.flatten(1))
+        return super()._check_patterns(patterns)
+
+    def _nearest_values(self, flat: Tensor) -> Tensor:
+        if self._site_size > 1:
+            return self.network.neurons(flat)
+        return super()._nearest_values(flat)
 
     def _set_temperature_unit(self) -> None:
         """Scale the temperature, so that any two levels behave as ±1 does at the same setting."""
-        if len(self.network.neurons.levels) == 2 and self.rule not in SPARSE_RULES:
+        if len(self.network.neurons.levels) == 2 and not self._record.sparse:
             self.network.temperature_unit = (self.alphabet[1] - self.alphabet[0]) ** 2 / 4
 
     def _advice(self, patterns: Tensor) -> str:
@@ -175,42 +223,54 @@ class AssociativeMemory(AttractorMemory):
                 f"Binary neurons would hold them, but {self.network.neurons} do not: use a bounded "
                 "activation with a higher gain, such as hop.Graded(gain=10)"
             )
-        if self.rule in SPARSE_RULES:
-            return "Store fewer or sparser patterns, or use rule='projection'"
-        if len(self.alphabet) > 2:
-            other = "multilevel" if self.rule == "projection" else "projection"
-            return f"Store fewer patterns, use more neurons, or try rule={other!r}"
-        if self.rule != "projection" and len(patterns) < self.size:
-            return "Use rule='projection', which keeps up to N patterns, however correlated"
-        if self.rule not in ("perceptron", "mpf") and len(patterns) < 2 * self.size:
-            return "Use rule='perceptron' or rule='mpf', which keep more than N patterns"
-        return "No pairwise rule keeps these patterns: use hop.DenseMemory, or more neurons"
+        return advice(self._record, self._lesson(patterns))
+
+    def _description(self) -> dict[str, Any]:
+        structured = callable(self.rule) and type(self.couplings) is not Dense
+        return super()._description() | ({"structured": True} if structured else {})
+
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        """Which tensors a user's rule has is known only once `_rebuild` has called it."""
+        keys = [*saved, *self.state_dict()] if callable(self.rule) else []
+        own = (key for key in keys if key.startswith(COUPLINGS))
+        return (*super()._optional_keys(description, saved), *own)
+
+    def _rebuild(self, saved: Saved, description: Saved) -> None:
+        patterns: Any = saved.get("patterns")
+        if not callable(self.rule) or getattr(patterns, "shape", (0,))[1:] != self.shape:
+            return
+        keys = {key[len(COUPLINGS) :] for key in saved if key.startswith(COUPLINGS)}
+        keys -= set(self._obsolete_keys)
+        weight = saved.get(COUPLINGS + "weight")
+        dense = keys == {"weight"} and getattr(weight, "shape", ()) == (self.size, self.size)
+        couplings = None
+        if not dense or description.get("structured") or "configuration" not in description:
+            flat = patterns.flatten(1).to(check.working_dtype(self.patterns.dtype))
+            with torch.no_grad(), torch.random.fork_rng(devices=[]):
+                couplings = self._record.couplings(self._lesson(flat.to(self.patterns.device)))
+        # Earlier releases kept a dense matrix, whatever the rule returned.
+        if couplings is None or (dense and not _has_square_weight_alone(couplings)):
+            couplings = Dense.adopting(self.patterns.new_zeros(self.size, self.size))
+        needed = couplings.state_dict().keys()
+        self._refuse_keys("lacks", {COUPLINGS + key for key in needed - keys})
+        self._refuse_keys("has unknown", {COUPLINGS + key for key in keys - needed})
+        self.network.couplings = couplings.to(self.patterns.dtype).train(self.training)
 
 
-def _default_neurons(rule: Rule) -> Neurons:
-    if rule == "multilevel":
-        return Quantized([-3, -1, 1, 3])
-    return Binary((0, 1)) if rule in SPARSE_RULES else Binary()
+def _has_square_weight_alone(couplings: Couplings) -> bool:
+    shapes = {key: value.shape for key, value in couplings.state_dict().items()}
+    return shapes == {"weight": (couplings.size, couplings.size)}
 
 
 def _alphabet(neurons: Neurons) -> tuple[float, ...]:
+    if isinstance(neurons, SampledSites):
+        return (0.0, 1.0) if neurons.discrete else ()
+    if neurons.rules().has_sites:
+        raise ValueError(
+            f"a memory of sites needs hop.Potts or hop.Spherical neurons alone, got {neurons}; use "
+            "a HopfieldNetwork, or hop.VectorMemory for a softmax over patterns"
+        )
     if neurons.levels:
         return tuple(float(level) for level in neurons.levels)
     one_sided = isinstance(neurons, Graded) and neurons(torch.tensor(-1e3, device="cpu")) >= 0
     return (0.0, 1.0) if one_sided else (-1.0, 1.0)
-
-
-def _check_rule_fits(rule: Rule, alphabet: tuple[float, ...]) -> None:
-    if rule in ("storkey", "perceptron", "mpf", "covariance") and len(alphabet) != 2:
-        raise ValueError(
-            f"rule={rule!r} is for two-level neurons, got levels {alphabet}; use "
-            "rule='multilevel' or 'projection'"
-        )
-    if rule == "clipped" and alphabet != (0, 1):
-        raise ValueError(f"rule='clipped' needs hop.Binary((0, 1)) neurons, got levels {alphabet}")
-    mirrored = tuple(-level for level in reversed(alphabet))
-    if rule == "multilevel" and (0 in alphabet or alphabet != mirrored):
-        raise ValueError(
-            f"rule='multilevel' needs nonzero levels that are symmetric about 0, got {alphabet}; "
-            "use e.g. hop.Quantized([-3, -1, 1, 3]), or rule='projection'"
-        )

@@ -21,6 +21,9 @@ from ..network import HopfieldNetwork, Result
 from ..neurons import Neurons
 from ..run.carry import Carry
 from .base import Memory, Recognition
+from .cooling import ends_hot, least_hot_overlap, settled, warn_about_temperature
+
+MIN_OVERLAP = 0.95
 
 
 class AttractorMemory(Memory):
@@ -30,6 +33,8 @@ class AttractorMemory(Memory):
     """
 
     network: HopfieldNetwork
+    # Whether the network stays in a pattern at zero temperature.
+    _rests_in_patterns = True
 
     @property
     def couplings(self) -> Couplings:
@@ -101,14 +106,14 @@ class AttractorMemory(Memory):
         cue: ArrayLike,
         known: ArrayLike | None = None,
         *,
-        min_overlap: float = 0.95,
+        min_overlap: float | None = None,
         generator: torch.Generator | None = None,
     ) -> Recognition:
         """Recall, and name the stored pattern whose cosine with the result reaches `min_overlap`.
 
-        A reversed pattern, a mixture or any other spurious state gives the index −1.
+        A reversed pattern, a mixture or any other spurious state gives the index −1. The default is
+        0.95. Above zero temperature it applies to where the result settles without the noise.
         """
-        min_overlap = check.number("min_overlap", min_overlap, -1, 1)
         return self._identify(
             self._recall(self._with_unknown_neutral(cue, known), generator), min_overlap, known
         )
@@ -182,14 +187,22 @@ class AttractorMemory(Memory):
         flat, network = patterns.flatten(1), self.network
         with torch.no_grad(), full_precision(flat.device):
             couplings, bias = self._learn(flat.to(check.working_dtype(flat.dtype)))
-            candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
-            candidate.temperature_unit = network.temperature_unit
-            candidate.to(flat.dtype).train(self.training)
+            candidate = self._candidate(couplings, bias, flat.dtype)
             if len(patterns) > len(self) and has_values(flat):
                 self._warn_about(candidate, flat)
         self.patterns, network.couplings = patterns, candidate.couplings
         if bias is not None:
             network.bias = candidate.bias
+        self._derive()
+
+    def _candidate(
+        self, couplings: Couplings, bias: Tensor | None, dtype: torch.dtype
+    ) -> HopfieldNetwork:
+        """The network as it would be with these couplings."""
+        network = self.network
+        candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
+        candidate.temperature_unit = network.temperature_unit
+        return candidate.to(dtype).train(self.training)
 
     def _warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
         stable = self._stability(network, patterns)
@@ -201,18 +214,30 @@ class AttractorMemory(Memory):
                 stacklevel=4,
             )
 
-    def _identify(self, state: Tensor, min_overlap: float, known: Any = None) -> Recognition:
-        flat = self._nearest_values(self._flat(state).detach().float())
-        flat, patterns = (
-            hook(self, "centred", flat),
-            hook(self, "centred", self.patterns.flatten(1).float()),
-        )
-        with full_precision(flat.device):
-            origin = patterns.mean() if len(self.alphabet) > 2 else 0
-            near = patterns - origin
-            index = ((flat - origin) @ near.T - near.square().sum(-1) / 2).argmax(-1)
-        overlap = F.cosine_similarity(flat, patterns[index], dim=-1)
-        accepted = overlap >= min_overlap - 1e-6
+    def _nearest_pattern(self, flat: Tensor, index: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The nearest pattern, unless its `index` is given, and the cosine with it."""
+        flat = hook(self, "centred", self._nearest_values(flat.detach().float()))
+        patterns = hook(self, "centred", self.patterns.flatten(1).float())
+        if index is None:
+            with full_precision(flat.device):
+                origin = patterns.mean() if len(self.alphabet) > 2 else 0
+                near = patterns - origin
+                index = ((flat - origin) @ near.T - near.square().sum(-1) / 2).argmax(-1)
+        return index, F.cosine_similarity(flat, patterns[index], dim=-1)
+
+    def _identify(self, state: Tensor, min_overlap: float | None, known: Any = None) -> Recognition:
+        least = MIN_OVERLAP if min_overlap is None else min_overlap
+        least, flat = check.number("min_overlap", least, -1, 1) - 1e-6, self._flat(state)
+        hot, floor = min_overlap is None and ends_hot(self.network), least_hot_overlap(self.size)
+        if hot and self._rests_in_patterns:
+            index, cooled = self._nearest_pattern(settled(self.network, flat))
+            overlap = self._nearest_pattern(flat, index)[1]
+            accepted = (cooled >= least) & (overlap >= floor)
+        else:
+            index, overlap = self._nearest_pattern(flat)
+            accepted = overlap >= least
+            if hot and has_values(overlap) and (~accepted & (overlap >= floor)).any():
+                warn_about_temperature(MIN_OVERLAP)
         if known is not None:
             mask = check.region("known", known, flat.device).expand(state.shape)
             accepted = accepted & mask.flatten(-len(self.shape)).any(-1)

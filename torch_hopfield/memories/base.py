@@ -1,7 +1,7 @@
 """What every memory does with its patterns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -84,7 +84,7 @@ class Memory(PatternStore):
     def __init__(
         self,
         shape: int | Sequence[int],
-        alphabet: tuple[float, ...],
+        alphabet: tuple[float, ...] = (),
         *,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -114,6 +114,23 @@ class Memory(PatternStore):
         with self._all_or_nothing():
             self._keep(kept)
         return self
+
+    def register_derived_buffer(self, name: str, compute: Callable[[Tensor], Tensor]) -> None:
+        """Add a buffer that always holds `compute(patterns)`, for a memory of your own.
+
+        `store` and `forget` compute it anew. It may change its shape, and is saved and loaded with
+        the patterns. `compute` also gets no patterns at all, `(0, *shape)`.
+
+        Examples:
+            >>> memory = hop.AssociativeMemory(2)
+            >>> memory.register_derived_buffer("gram", lambda patterns: patterns @ patterns.T)
+            >>> memory.store([1, -1]).gram
+            tensor([[2.]])
+        """
+        with self._all_or_nothing():
+            self.register_buffer(name, None)
+            self._derived = (*self._derived, (name, compute))
+            self._derive()
 
     def forward(self, cue: ArrayLike, /, known: ArrayLike | None = None) -> Tensor:
         """What each cue `(..., *shape)` recalls.

@@ -1,6 +1,6 @@
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ class DenseMemory(AttractorMemory):
         shape: The shape of one pattern.
         degree: n, at least 2, or "exp" for `F = exp`. The energy is then given as `−ln Σ exp`,
             which ranks states alike and never overflows.
+        rectified: `F(u) = max(u, 0)ⁿ`. For an even n, reversed patterns are then no attractors.
         dynamics: As in `HopfieldNetwork`.
 
     Examples:
@@ -36,11 +37,14 @@ class DenseMemory(AttractorMemory):
         True
     """
 
+    _rectified = False
+
     def __init__(
         self,
         shape: int | Sequence[int],
         *,
         degree: int | Literal["exp"] = 3,
+        rectified: bool = False,
         dynamics: Dynamics | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -53,13 +57,20 @@ class DenseMemory(AttractorMemory):
                 f"degree={degree} overflows double precision at {self.size} neurons; use 'exp'"
             )
         self.degree = degree if isinstance(degree, str) else int(degree)
+        if rectified and degree == "exp":
+            raise ValueError("only a power can be rectified; give an integer degree")
+        self._rectified = bool(rectified)
         self._connect(None, dynamics)
 
     def _configuration(self) -> str:
-        return f"DenseMemory(degree={self.degree})"
+        return f"DenseMemory(degree={self.degree}{', rectified=True' * self._rectified})"
+
+    def _shown(self) -> dict[str, Any]:
+        return {"rectified": self._rectified}
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
-        potential = LogSumExp() if isinstance(self.degree, str) else Power(self.degree)
+        degree = self.degree
+        potential = LogSumExp() if isinstance(degree, str) else Power(degree, self._rectified)
         return FastNeurons(patterns, potential), None
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:

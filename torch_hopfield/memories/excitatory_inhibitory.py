@@ -40,6 +40,8 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
         tensor([1., 0., 0., 0., 1., 0., 0., 0., 1.])
     """
 
+    _rests_in_patterns = False
+
     def __init__(
         self,
         categories: int,

@@ -107,7 +107,7 @@ class InvariantMemory(AttractorMemory):
         cue: ArrayLike,
         known: ArrayLike | None = None,
         *,
-        min_overlap: float = 0.95,
+        min_overlap: float | None = None,
         generator: torch.Generator | None = None,
     ) -> Recognition:
         """The pattern that each cue locks on, and how far along its path the cue matches it best.
@@ -115,7 +115,6 @@ class InvariantMemory(AttractorMemory):
         `steps` is the k with `Tᵏ cue ≈ pattern`. For several generators it counts along their
         common path, and `shift` has each one's share: `… T₂^shift[1]`, and then `T₁^shift[0]`.
         """
-        min_overlap = check.number("min_overlap", min_overlap, -1, 1)
         cue = self._with_unknown_neutral(cue, known)
         result = self.run(cue, generator=generator)
         found = self._identify(result.state, min_overlap, known)

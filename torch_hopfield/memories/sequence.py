@@ -43,6 +43,7 @@ class SequenceMemory(AttractorMemory):
     """
 
     dwell: int = 1
+    _rests_in_patterns = False
 
     def __init__(
         self,

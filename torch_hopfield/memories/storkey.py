@@ -36,7 +36,7 @@ class StorkeyProgress:
 
     def holds_clearly(self) -> bool:
         """Whether every pattern is stable, by a margin that no rounding of the weights can undo."""
-        return bool((self.patterns * self.fields).min() > 1e-3)
+        return len(self.patterns) > 0 and bool((self.patterns * self.fields).min() > 1e-3)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return StorkeyProgress, ()

@@ -4,5 +4,6 @@ from .base import Neurons
 from .discrete import Binary, Quantized
 from .graded import Graded
 from .mixed import Mixed
+from .sites import Potts, Softmax, Spherical
 
-__all__ = ["Binary", "Graded", "Mixed", "Neurons", "Quantized"]
+__all__ = ["Binary", "Graded", "Mixed", "Neurons", "Potts", "Quantized", "Softmax", "Spherical"]

@@ -30,6 +30,7 @@ class Neurons(Extensible):
     discrete: bool = False
     levels: tuple[float, ...] = ()
     elementwise: bool = True
+    _site_size = 1
 
     def forward(self, field: Tensor) -> Tensor:
         """The activity `g(h)` at zero temperature."""
@@ -84,8 +85,12 @@ class Neurons(Extensible):
         """Whether the numbers in `rules()` say all about these neurons."""
         return False
 
+    def _moves_in_sites(self, like: Tensor | None) -> bool:
+        """Whether each site can update alone. With a state `like`, user code is tried out."""
+        return self.elementwise and (like is None or not numerical.responds_in_groups(self, like))
+
     def _require_alone(self, like: Tensor) -> None:
-        if not self.elementwise or numerical.responds_in_groups(self, like):
+        if not self._moves_in_sites(like):
             raise ValueError(
                 f"{type(self).__name__} neurons respond in groups, so they have no numerical "
                 "inverse or energy; implement inverse() and energy(), or run them under "
@@ -125,4 +130,5 @@ class Tabulated(Neurons, fast_path=True):
     def rules(self) -> UpdateRules:
         response = self._response
         responses = None if self._overrides("forward") or self._overrides("update") else (response,)
-        return UpdateRules((self.update,), responses, None, self.discrete, response.random_ties)
+        random, sizes = response.random_ties, (self._site_size,)
+        return UpdateRules((self.update,), responses, None, self.discrete, random, sizes)

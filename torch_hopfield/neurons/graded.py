@@ -16,35 +16,20 @@ _RANGES = {
     "sigmoid": (0.0, 1.0),
     "relu": (0.0, math.inf),
     "hardtanh": (-1.0, 1.0),
+    "identity": (-math.inf, math.inf),
 }
 _KINDS = {name: int(Kind[name.upper()]) for name in _RANGES}
 
 
-class Graded(Tabulated):
-    """Neurons with a continuous activity `V = activation(gain · h)`.
-
-    Their own energy is `G(V) = ∫₀^V g⁻¹`, and infinite outside the range of the activation. For
-    another activation, subclass this and override `forward`; the inverse and the energy follow
-    numerically unless they are overridden too.
-
-    Args:
-        activation: "tanh", "sigmoid", "relu" or "hardtanh".
-        gain: The positive factor on the field. An `nn.Parameter` with one entry is trained.
-
-    Examples:
-        >>> hop.Graded("hardtanh", gain=2.0)(torch.tensor([0.25, 3.0]))
-        tensor([0.5000, 1.0000])
-    """
+class WithGain(Tabulated):
+    """Neurons that multiply their field by a positive `gain`, which may be trained."""
 
     gain: Any
     _first_gain = 1.0
 
-    def __init__(self, activation: Activation = "tanh", gain: float | Tensor = 1.0) -> None:
-        super().__init__()
-        self.activation = check.choice("activation", activation, _RANGES)
-        if not (
-            isinstance(gain, Tensor) and (gain.requires_grad or isinstance(gain, nn.Parameter))
-        ):
+    def _register_gain(self, gain: float | Tensor) -> None:
+        trained = isinstance(gain, nn.Parameter) or getattr(gain, "requires_grad", False)
+        if not trained:
             self.gain = self._first_gain = check.positive("gain", gain)
             return
         if not isinstance(gain, nn.Parameter) or gain.numel() != 1:
@@ -64,6 +49,31 @@ class Graded(Tabulated):
     @property
     def _gain(self) -> float | Tensor:
         return self.gain if isinstance(self.gain, float | int) else read(self, "gain").reshape(())
+
+    def _shown_gain(self) -> str:
+        return "<trained>" if isinstance(self.gain, Tensor) else f"{self.gain:g}"
+
+
+class Graded(WithGain):
+    """Neurons with a continuous activity `V = activation(gain · h)`.
+
+    Their own energy is `G(V) = ∫₀^V g⁻¹`, and infinite outside the range of the activation. For
+    another activation, subclass this and override `forward`; the inverse and the energy follow
+    numerically unless they are overridden too.
+
+    Args:
+        activation: "tanh", "sigmoid", "relu", "hardtanh" or "identity".
+        gain: The positive factor on the field. An `nn.Parameter` with one entry is trained.
+
+    Examples:
+        >>> hop.Graded("hardtanh", gain=2.0)(torch.tensor([0.25, 3.0]))
+        tensor([0.5000, 1.0000])
+    """
+
+    def __init__(self, activation: Activation = "tanh", gain: float | Tensor = 1.0) -> None:
+        super().__init__()
+        self.activation = check.choice("activation", activation, _RANGES)
+        self._register_gain(gain)
 
     @property
     def _response(self) -> Response:
@@ -85,9 +95,9 @@ class Graded(Tabulated):
             return super().energy(state)
         inside = self.confine(state)
         if self.activation == "tanh":
-            energy = (_x_log_x(1 + inside) + _x_log_x(1 - inside)) / 2
+            energy = (x_log_x(1 + inside) + x_log_x(1 - inside)) / 2
         elif self.activation == "sigmoid":
-            energy = _x_log_x(inside) + _x_log_x(1 - inside)
+            energy = x_log_x(inside) + x_log_x(1 - inside)
         else:
             energy = inside.square() / 2
         return torch.where(inside == state, energy / self._gain, math.inf)
@@ -96,9 +106,8 @@ class Graded(Tabulated):
         return state if self._overrides("forward") else state.clamp(*_RANGES[self.activation])
 
     def extra_repr(self) -> str:
-        gain = "<trained>" if isinstance(self.gain, Tensor) else f"{self.gain:g}"
-        return f"activation={self.activation!r}, gain={gain}"
+        return f"activation={self.activation!r}, gain={self._shown_gain()}"
 
 
-def _x_log_x(x: Tensor) -> Tensor:
+def x_log_x(x: Tensor) -> Tensor:
     return x * x.clamp(min=torch.finfo(x.dtype).tiny).log()

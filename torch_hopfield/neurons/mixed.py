@@ -37,6 +37,11 @@ class Mixed(Neurons):
         members, kinds = check.partition(group[0] for group in groups), [g[1] for g in groups]
         for member, kind in zip(members, kinds, strict=True):
             kind.check_size(len(member))
+            if (member.view(-1, kind._site_size).diff() != 1).any():
+                raise ValueError(
+                    f"the group of {kind} splits a site; list {kind._site_size} consecutive "
+                    "neurons for each"
+                )
         by_group = torch.cat(members)
         by_neuron = by_group.argsort()
         self.kinds, self.counts = nn.ModuleList(kinds), [len(member) for member in members]
@@ -94,6 +99,7 @@ class Mixed(Neurons):
             self._tables.value[0],
             self.discrete,
             any(part.random for part in parts),
+            tuple(part.site_sizes[0] for part in parts),
         )
 
     def members(self) -> list[Neurons]:
@@ -102,6 +108,12 @@ class Mixed(Neurons):
 
     def _is_plain(self) -> bool:
         return self._overrides_nothing and all(kind._is_plain() for kind in hook(self, "members"))
+
+    def _moves_in_sites(self, like: Tensor | None) -> bool:
+        if not self.rules().has_sites:
+            return super()._moves_in_sites(like)
+        pairs = zip(hook(self, "members"), self.counts, strict=True)
+        return all(k._moves_in_sites(None if like is None else like[..., :n]) for k, n in pairs)
 
     def _each(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         _, by_group, by_neuron = self._tables.on(tensors[0].device)

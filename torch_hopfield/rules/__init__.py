@@ -4,12 +4,14 @@ Patterns with more dimensions are flattened, so one image is `image[None]`. Bool
 or for 0 and 1 in the sparse rules. Every rule for patterns leaves the diagonal zero.
 """
 
+from .dreaming import daydreaming, unlearning
 from .iterative import mpf, perceptron
 from .one_shot import clipped, covariance, hebb, multilevel, projection, storkey, transformation
 
 __all__ = [
     "clipped",
     "covariance",
+    "daydreaming",
     "hebb",
     "mpf",
     "multilevel",
@@ -17,4 +19,5 @@ __all__ = [
     "projection",
     "storkey",
     "transformation",
+    "unlearning",
 ]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import as_array
+from .sites import Sites
 from .terms import FunctionTerm, Term
 
 
@@ -64,6 +65,10 @@ class BatchedTerm(Term):
     def product(self, state: Tensor) -> Tensor:
         return self.by_sample(self.stack.product(self.by_network(state)))
 
+    def within_sites(self, sites: Sites, like: Tensor) -> Tensor | None:
+        weights = self.stack.within_sites(sites, like)
+        return None if weights is None else weights.abs().sum(0)
+
     def summable(self, max_activity: float) -> Term:
         return self._with(stack=self.stack.summable(max_activity))
 
@@ -92,6 +97,9 @@ class _BatchedFunction(FunctionTerm):
             lambda flat: term.function(flat.reshape(*batch, flat.shape[1])).reshape(flat.shape)
         )
         self.scale, self.lags, self.samples = term.scale, term.lags, math.prod(batch)
+
+    def within_sites(self, sites: Sites, like: Tensor) -> None:
+        """The field takes no trial states in another number."""
 
     def links_for(self, like: Tensor) -> tuple[np.ndarray, np.ndarray]:
         units = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)

@@ -12,7 +12,7 @@ from .terms import Term
 
 Function = Callable[[Tensor], Tensor]
 
-POWER, LOG_SUM_EXP, INHIBITION = range(3)
+POWER, LOG_SUM_EXP, INHIBITION, RECTIFIED_POWER = range(4)
 # Two logarithms of sums that are equal on paper differ by rounding alone, and less than this.
 LOG_SUM_TIE = 1e-11
 
@@ -28,14 +28,16 @@ class Form(NamedTuple):
         if self.kind == LOG_SUM_EXP:
             return inputs.logsumexp(-1)
         if self.threshold is None:
-            return (inputs ** int(self.number)).sum(-1)
+            base = inputs.relu() if self.kind == RECTIFIED_POWER else inputs
+            return (base ** int(self.number)).sum(-1)
         return -0.5 * self.number * (inputs - self.threshold).relu().square().sum(-1)
 
     def slope(self, inputs: Tensor) -> Tensor:
         if self.kind == LOG_SUM_EXP:
             return inputs.softmax(-1)
         if self.threshold is None:
-            return self.number * inputs ** (int(self.number) - 1)
+            slope = self.number * inputs ** (int(self.number) - 1)
+            return slope.masked_fill(inputs <= 0, 0) if self.kind == RECTIFIED_POWER else slope
         return -self.number * (inputs - self.threshold).relu()
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.precision import convolve, matmul
+from .sites import Sites
 from .terms import Term
 
 
@@ -73,6 +74,10 @@ class LayeredTerm(Term):
         if self.factors is not None:
             post, pre = post * self.factors[0], pre * self.factors[1]
         return self._with(factors=(post, pre))
+
+    def within_sites(self, sites: Sites, like: Tensor) -> Tensor | None:
+        """A site that lies in two layers counts as coupled within itself."""
+        return None if np.isin(np.cumsum(self.sizes), sites.starts).all() else like.new_ones(1)
 
     def entries_for(self, size: int) -> int:
         return 2 * sum(weight.numel() for weight in self.weights)

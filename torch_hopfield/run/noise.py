@@ -57,6 +57,13 @@ def uniform(samples: Integers, key: np.ndarray, visits: Integers) -> Tensor:
     return whole.float().add_(0.5).mul_(0.5**UNIFORM_BITS)
 
 
+def further_uniforms(first: Tensor, second: Tensor, count: int) -> Tensor:
+    """`(..., count)` uniform numbers that follow from two, each `(..., 1)`."""
+    low, high = ((each.float() * 2**UNIFORM_BITS).long() for each in (first, second))
+    bits = mix(mix(mix(low) + torch.arange(count, device=first.device)) ^ high)
+    return ((bits >> 32 - UNIFORM_BITS).float() + 0.5) * 0.5**UNIFORM_BITS
+
+
 # SplitMix64. These take arrays of uint64, or single ones when compiled.
 def split_mix(counter: Any) -> Any:
     bits = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -261,6 +261,11 @@ def plan_for(
 
 def descent_for(terms: Sequence[Term], neurons: Population) -> Descent | None:
     hidden: Any = [term for term in terms if term.kind == "hidden" and not term.lags]
+    if hidden and neurons.rules().has_sites:
+        raise ValueError(
+            f"FastNeurons couple the neurons within a site of {neurons}, so one site at a time "
+            "would not follow the energy; use Synchronous or Continuous dynamics"
+        )
     return Descent(hidden, neurons) if hidden and len(neurons.levels) != 2 else None
 
 

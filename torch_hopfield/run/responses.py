@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import site_updates
+
 # Colder than this, a temperature's inverse would leave single precision.
 MAX_BETA = 1e30
 
@@ -18,9 +20,14 @@ class Kind(IntEnum):
     SIGMOID = 2
     RELU = 3
     HARDTANH = 4
+    IDENTITY = 5
+    POTTS = 6
+    SPHERICAL = 7
+    SOFTMAX = 8
 
 
-UNBOUNDED = (Kind.RELU,)
+UNBOUNDED = Kind.RELU, Kind.IDENTITY
+SITE_KINDS = Kind.POTTS, Kind.SPHERICAL, Kind.SOFTMAX
 
 
 class Tie(IntEnum):
@@ -37,13 +44,17 @@ class Update(Protocol):
 
 
 class Response(NamedTuple):
-    """A step function (`levels`, `thresholds`, `tie`) or an activation of `gain * field`."""
+    """A step function (`levels`, `thresholds`, `tie`), or an activation of `gain * field`.
+
+    The `SITE_KINDS` act on each `site` consecutive neurons together.
+    """
 
     kind: int
     levels: tuple[float, ...] = ()
     thresholds: tuple[float, ...] = ()
     tie: int = int(Tie.LOW)
     gain: Any = 1.0
+    site: int = 1
 
     @property
     def has_unit_gain(self) -> bool:
@@ -58,9 +69,32 @@ class Response(NamedTuple):
         self, field: Tensor, state: Tensor, temperature: float | Tensor, noise: Tensor | None
     ) -> Tensor:
         """New activities. `noise` is uniform on (0, 1); only T > 0 and random ties need it."""
+        if self.kind in SITE_KINDS:
+            return self._site_update(field, state, temperature, noise).flatten(-2)
         if self.kind != Kind.LEVELS:
             return activate(self.kind, field if self.has_unit_gain else self.gain * field)
         return self.threshold_update(field, state, temperature, noise, self.constants(field))
+
+    def _site_update(
+        self, field: Tensor, state: Tensor, temperature: float | Tensor, noise: Tensor | None
+    ) -> Tensor:
+        shape = field.shape[-1] // self.site, self.site
+        field, state = field.unflatten(-1, shape), state.unflatten(-1, shape)
+        if self.kind == Kind.SOFTMAX:
+            return (self.gain * field).softmax(-1)
+        potts = self.kind == Kind.POTTS
+        settle = site_updates.largest_one if potts else site_updates.direction
+        draw = site_updates.draw_one if potts else site_updates.draw_direction
+        if not isinstance(temperature, Tensor) and temperature == 0:
+            return settle(field, state)
+        if noise is None:
+            raise ValueError("a positive temperature needs noise: pass uniform random numbers")
+        noise = noise.unflatten(-1, shape)
+        if not isinstance(temperature, Tensor):
+            return draw(field, state, min(1 / temperature, MAX_BETA), noise)
+        own = temperature[..., None]
+        drawn = draw(field, state, 1 / own.clamp(min=1 / MAX_BETA), noise)
+        return torch.where(own > 0, drawn, settle(field, state))
 
     def constants(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """As tensors: the levels, and what a field must exceed if a tie goes down, and up."""
@@ -136,6 +170,8 @@ def activate(kind: int, argument: Tensor, out: Tensor | None = None) -> Tensor:
         return argument.sigmoid() if out is None else torch.sigmoid(argument, out=out)
     if kind == Kind.RELU:
         return argument.relu() if out is None else torch.clamp(argument, min=0, out=out)
+    if kind == Kind.IDENTITY:
+        return argument.clone() if out is None else out.copy_(argument)
     return argument.clamp(-1, 1) if out is None else torch.clamp(argument, -1, 1, out=out)
 
 
@@ -145,6 +181,8 @@ def slope_at(kind: int, activity: Tensor, factor: float) -> Tensor:
         return activity.new_full((), factor).addcmul(activity, activity, value=-factor)
     if kind == Kind.SIGMOID:
         return (factor * activity).addcmul(activity, activity, value=-factor)
+    if kind == Kind.IDENTITY:
+        return torch.full_like(activity, factor)
     inside = activity > 0 if kind == Kind.RELU else activity.abs() < 1
     return inside * activity.new_full((), factor)
 

@@ -7,13 +7,15 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .responses import Response, Update
+from .responses import SITE_KINDS, Response, Update
+from .sites import Sites
 
 
 class UpdateRules(NamedTuple):
     """The neurons one by one: neuron i follows entry `groups[i]`, or entry 0 without `groups`.
 
     `responses` is None if some update is user code, which only the portable engine can call.
+    `site_sizes` says how many neurons of each entry update as one.
     """
 
     updates: tuple[Update, ...]
@@ -21,6 +23,16 @@ class UpdateRules(NamedTuple):
     groups: Tensor | None
     discrete: bool
     random: bool
+    site_sizes: tuple[int, ...] = (1,)
+
+    @property
+    def has_sites(self) -> bool:
+        """Whether some neurons update together, or by a rule for sites."""
+        kinds = [response.kind in SITE_KINDS for response in self.responses or ()]
+        return max(self.site_sizes) > 1 or any(kinds)
+
+    def sites(self, size: int) -> Sites:
+        return Sites(self.site_sizes, self.groups, size)
 
     @property
     def max_activity(self) -> float:
@@ -29,9 +41,9 @@ class UpdateRules(NamedTuple):
 
     @property
     def levels(self) -> int | None:
-        """How many levels the neurons have, if they are built in and alike. Graded ones have 0."""
+        """How many levels the neurons have, if they are built in, single and alike. Graded: 0."""
         responses = self.responses or ()
-        return len(responses[0].levels) if len(responses) == 1 else None
+        return len(responses[0].levels) if len(responses) == 1 and not self.has_sites else None
 
 
 def _max_activity(responses: tuple[Response, ...]) -> float:

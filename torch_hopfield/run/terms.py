@@ -17,10 +17,14 @@ from .._support.chunks import chunks
 from .._support.precision import matmul, widest_float
 from .._support.tensors import as_array, integer_bound_of
 from .._support.tracing import has_values
+from .sites import Sites
 
 SINGLE_PRECISION_INTEGERS = 1 << 24
 # These multiply without rounding, so one fused operation may scale and add.
 _EXACT_FACTORS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+
+# A user's field with no known matrix is tried on this many neurons for couplings within a site.
+TRIED_NEURONS = 256
 
 # What a state passes through before it reaches a term: ("delayed", steps) or ("filtered", tau).
 Lags = tuple[tuple[str, float], ...]
@@ -84,8 +88,8 @@ class Term:
         """
         return self
 
-    def self_couplings(self, size: int) -> Tensor | None:
-        """The diagonal of the term's matrix, `(N,)`, or None if it has none that is known."""
+    def within_sites(self, sites: Sites, like: Tensor) -> Tensor | None:
+        """The weights at `sites.pairs()`, or None if there are none. For single neurons: W_ii."""
         return None
 
     def links(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -237,8 +241,11 @@ class DenseTerm(Term):
             weight=_on_grid(self.weight, max_activity * self.weight.abs().sum(-1, True))
         )
 
-    def self_couplings(self, size: int) -> Tensor:
-        return self.finish(self.weight.diagonal(0, -2, -1), self.weight.dtype)
+    def within_sites(self, sites: Sites, like: Tensor) -> Tensor:
+        if sites.largest == 1:
+            return self.finish(self.weight.diagonal(0, -2, -1), like.dtype)
+        rows, columns = sites.pairs(like.device)
+        return self.finish(self.weight[..., rows, columns], like.dtype)
 
     def integer_bound(self) -> float:
         return integer_bound_of(self.weight) * self.weight.shape[-1]
@@ -296,9 +303,12 @@ class SparseTerm(Term):
             return integer_bound_of(self.values)
         return integer_bound_of(self.values) * int(self.rows.bincount().max())
 
-    def self_couplings(self, size: int) -> Tensor:
-        own = self.values * (self.rows == self.columns) * self.scale
-        return own.new_zeros(size).index_add(0, self.rows, own)
+    def within_sites(self, sites: Sites, like: Tensor) -> Tensor:
+        rows, columns = sites.pairs(like.device)
+        wanted, keys = rows * sites.size + columns, self.rows * sites.size + self.columns
+        places = torch.searchsorted(wanted, keys).clamp(max=len(wanted) - 1)
+        own = self.finish(self.values * (wanted[places] == keys), like.dtype)
+        return own.new_zeros(len(wanted)).index_add(0, places, own)
 
     def entries_for(self, size: int) -> int:
         return len(self.values)
@@ -314,13 +324,19 @@ class SparseTerm(Term):
 
 
 class LowRankTerm(Term):
-    """`post.T @ pre / divisor` with factors `(..., p, N)`, and its diagonal removed on request."""
+    """`post.T @ pre / divisor` with factors `(..., p, N)`, and its diagonal removed on request.
 
-    kind = "low_rank"
+    The diagonal is that of blocks, if a `site` has more than one neuron.
+    """
+
     _diagonal: Tensor | None = None
 
-    def __init__(self, post: Tensor, pre: Tensor, divisor: float, zero_diagonal: bool) -> None:
+    def __init__(
+        self, post: Tensor, pre: Tensor, divisor: float, zero_diagonal: bool, site: int = 1
+    ) -> None:
         self.post, self.pre, self.divisor, self.zero_diagonal = post, pre, divisor, zero_diagonal
+        self.site = site if zero_diagonal else 1
+        self.kind = "low_rank" if self.site == 1 else "site_low_rank"
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -333,7 +349,7 @@ class LowRankTerm(Term):
     def rows_of(self, neurons: Any) -> Tensor:
         """Those rows of the matrix, before `divisor` and `scale`."""
         rows = matmul(self.post[..., neurons].mT, self.pre)
-        places = torch.arange(rows.shape[-1], device=rows.device)
+        places = torch.arange(rows.shape[-1], device=rows.device) // self.site
         return rows.masked_fill(places[neurons, None] == places, 0) if self.zero_diagonal else rows
 
     def product(self, state: Tensor) -> Tensor:
@@ -346,7 +362,11 @@ class LowRankTerm(Term):
         product = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
         if not self.zero_diagonal:
             return product
-        diagonal = self.diagonal(state.dtype) if self._diagonal is None else self._diagonal
+        blocks = self.diagonal_blocks(state.dtype) if self._diagonal is None else self._diagonal
+        if self.site > 1:
+            by_site = state.unflatten(-1, blocks.shape[-3:-1]).transpose(-3, -2)
+            return product - matmul(by_site, blocks.mT).transpose(-3, -2).flatten(-2)
+        diagonal = blocks[..., 0, 0]
         diagonal = diagonal[:, None] if diagonal.ndim > 1 else diagonal
         if torch.is_grad_enabled() or not has_values(state):
             return torch.addcmul(product, diagonal, state, value=-1)
@@ -355,15 +375,22 @@ class LowRankTerm(Term):
     def entries_for(self, size: int) -> int:
         return 2 * self.pre.shape[-2] * size
 
-    def diagonal(self, dtype: torch.dtype) -> Tensor:
-        sums = [(self.post[..., k].to(dtype) * self.pre[..., k]).sum(-2) for k in self._parts()]
-        return torch.cat(sums, -1)
+    def diagonal_blocks(self, dtype: torch.dtype) -> Tensor:
+        """`(..., sites, site, site)`, before `divisor` and `scale`."""
+        if self.site == 1:
+            sums = [(self.post[..., k].to(dtype) * self.pre[..., k]).sum(-2) for k in self._parts()]
+            return torch.cat(sums, -1)[..., None, None]
+        shape = self.pre.shape[-1] // self.site, self.site
+        post, pre = (
+            x.to(dtype).unflatten(-1, shape).transpose(-3, -2) for x in (self.post, self.pre)
+        )
+        return matmul(post.mT, pre)
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self._with(post=self.post * post, pre=self.pre * pre)
 
     def merge_key(self) -> Hashable:
-        return self.kind, self.divisor, self.lags, self.zero_diagonal
+        return self.kind, self.divisor, self.lags, self.zero_diagonal, self.site
 
     def joined(self, terms: Sequence[Any], multiples: Sequence[int]) -> Term:
         if any(term.batch_shape for term in terms):
@@ -374,12 +401,14 @@ class LowRankTerm(Term):
             return self._with(pre=pre, post=pre)
         return self._with(pre=pre, post=torch.cat(_weighted(terms, multiples, "post"), -2))
 
-    def self_couplings(self, size: int) -> Tensor | None:
-        return (
-            None
-            if self.zero_diagonal
-            else self.finish(self.diagonal(self.pre.dtype), self.pre.dtype)
-        )
+    def within_sites(self, sites: Sites, like: Tensor) -> Tensor | None:
+        if self.zero_diagonal and (sites.largest == 1 or set(sites.sizes) == {self.site}):
+            return None
+        rows, columns = sites.pairs(like.device)
+        parts = chunks(len(rows), math.prod(self.pre.shape[:-1]))
+        sums = [(self.post[..., rows[k]] * self.pre[..., columns[k]]).sum(-2) for k in parts]
+        removed = (rows // self.site == columns // self.site) & self.zero_diagonal
+        return self.finish(torch.cat(sums, -1).masked_fill(removed, 0), like.dtype)
 
     def integer_bound(self) -> float:
         pre = integer_bound_of(self.pre)
@@ -390,7 +419,7 @@ class LowRankTerm(Term):
         return list(chunks(self.pre.shape[-1], math.prod(self.pre.shape[:-1])))
 
     def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
-        changes = {"_diagonal": self.diagonal(dtype)} if self.zero_diagonal else {}
+        changes = {"_diagonal": self.diagonal_blocks(dtype)} if self.zero_diagonal else {}
         # Large factors are converted piece by piece in each step, which saves a copy of them.
         if len(self._parts()) == 1:
             changes["pre"] = self.pre.to(dtype)
@@ -430,8 +459,17 @@ class FunctionTerm(Term):
     def sum_type(self, state: Tensor, exact: bool) -> torch.dtype:
         return super().sum_type(state, exact and self.lower is not None)
 
-    def self_couplings(self, size: int) -> Tensor | None:
-        return None if self.lower is None else self.lowered().self_couplings(size)
+    def within_sites(self, sites: Sites, like: Tensor) -> Tensor | None:
+        if self.lower is not None or self.batch_shape:
+            return None if self.lower is None else self.lowered().within_sites(sites, like)
+        rows, columns = sites.pairs(like.device)
+        stride = math.ceil(sites.size / TRIED_NEURONS)
+        neurons = torch.arange(sites.size, device=like.device)
+        # The last trial state is silence.
+        tried = torch.cat([neurons[::stride], neurons.new_full((1,), -1)])
+        with torch.random.fork_rng(devices=[]):
+            fields = self.field((tried[:, None] == neurons).to(like.dtype))
+        return (fields[columns // stride, rows] - fields[-1, rows]) * (columns % stride == 0)
 
     def integer_bound(self) -> float:
         return math.inf if self.measure is None else self.measure()

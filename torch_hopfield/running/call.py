@@ -1,21 +1,22 @@
 """One call of `run` on flat states: its plan, its gradient, and who watches it."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.progress import progress_bar
+from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..dynamics import Dynamics, timing
 from ..dynamics.temperature import for_samples
 from ..gradients import choice
 from ..neurons import Neurons
 from ..run.carry import Carry, Choice
-from ..run.loop import Callback
 from ..run.plan import Plan, plan_for
+from ..run.rules import UpdateRules
 from ..run.system import system_for
 from ..run.terms import Term
 
@@ -72,9 +73,21 @@ def check_parts(neurons: Neurons, dynamics: Dynamics, size: int, gradient: str) 
     choice.check_gradient(gradient, neurons, dynamics)
 
 
+def check_clamp(clamp: Tensor | None, rules: UpdateRules) -> None:
+    if clamp is None or not rules.has_sites or not has_values(clamp):
+        return
+    if (neuron := rules.sites(clamp.shape[-1]).first_split(as_array(clamp))) is not None:
+        raise ValueError(
+            f"clamp holds a part of the site of neuron {neuron}, but a site moves as one; hold all "
+            "of its neurons or none, e.g. with mask.repeat_interleave(site_size, -1)"
+        )
+
+
 def plan_under(dynamics: Dynamics, terms: Sequence[Term], neurons: Neurons, **fields: Any) -> Plan:
     singly = not dynamics.simultaneous
-    return plan_for(terms, neurons, dynamics.tol, singly, tau=dynamics.tau, **fields)
+    plan = plan_for(terms, neurons, dynamics.tol, singly, tau=dynamics.tau, **fields)
+    check_clamp(plan.clamp, plan.rules)
+    return plan
 
 
 def run_flat(
@@ -119,10 +132,11 @@ def run_flat(
         )
     )
     system._call_temperature = temperature
-    callbacks = [] if options.callback is None else [options.callback]
+    callbacks: list[Any] = [] if options.callback is None else [options.callback]
     if options.progress:
-        with _progress_bar(temperatures.steps, options.every) as tick:
-            ran = choice.run_with(method, dynamics, system, cue, options.record, [*callbacks, tick])
+        with progress_bar(True, temperatures.steps, "step") as advance:
+            callbacks.append(lambda state: advance(options.every))
+            ran = choice.run_with(method, dynamics, system, cue, options.record, callbacks)
     else:
         ran = choice.run_with(method, dynamics, system, cue, options.record, callbacks)
     (outcome, trajectory), report = ran, system._report
@@ -132,12 +146,3 @@ def run_flat(
             "carry=, temperature=, delays or filters; implement step() instead"
         )
     return FlatResult(outcome[0], outcome[1], outcome[2], trajectory, report.carry, report.engine)
-
-
-@contextmanager
-def _progress_bar(steps: int, every: int) -> Iterator[Callback]:
-    from tqdm.auto import tqdm
-
-    with tqdm(total=steps, unit="step") as bar:
-        yield lambda _: bar.update(every)
-        bar.total = bar.n

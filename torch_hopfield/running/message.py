@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous
-from ..neurons import Binary, Graded, Mixed, Neurons, Quantized
+from ..neurons import Binary, Graded, Mixed, Neurons, Potts, Quantized, Softmax, Spherical
 from ..run.batched import BatchedTerm
 from ..run.carry import Carry
 from ..run.hidden import Form, HiddenTerm
@@ -121,8 +121,9 @@ def _describe_term(term: Any, lags: Any) -> tuple[Any, ...]:
         own = (term.weight,)
     elif term.kind == "sparse":
         own = term.rows, term.columns, term.values
-    elif term.kind == "low_rank":
-        own = None if term.post is term.pre else term.post, term.pre, term.zero_diagonal
+    elif isinstance(term, LowRankTerm):
+        post = None if term.post is term.pre else term.post
+        own = post, term.pre, term.zero_diagonal, term.site
     elif term.kind == "hidden":
         own = term.weight, tuple(term.form), term.gain
     else:
@@ -135,8 +136,8 @@ def _term(description: tuple[Any, ...]) -> Term:
     term: Term
     if kind.startswith("batched"):
         term = BatchedTerm(_term(own[0]), own[1])
-    elif kind == "low_rank":
-        term = LowRankTerm(own[1] if own[0] is None else own[0], own[1], divisor, own[2])
+    elif kind.endswith("low_rank"):
+        term = LowRankTerm(own[1] if own[0] is None else own[0], own[1], divisor, *own[2:])
     elif kind == "hidden":
         form = Form(*own[1])
         term = HiddenTerm(own[0], form.total, form.slope, form)._with(gain=own[2])
@@ -164,9 +165,12 @@ def _neurons(responses: tuple[Any, ...], groups: Tensor | None) -> Neurons:
 
 
 @lru_cache(64)
-def _kind(kind: int, levels: Any, thresholds: Any, tie: int, gain: Any) -> Neurons:
+def _kind(kind: int, levels: Any, thresholds: Any, tie: int, gain: Any, site: int) -> Neurons:
+    if kind in (Kind.POTTS, Kind.SPHERICAL):
+        return Potts(site) if kind == Kind.POTTS else Spherical(site)
     if kind != Kind.LEVELS:
-        neurons = Graded(Kind(kind).name.lower())  # type: ignore[arg-type]
+        name: Any = Kind(kind).name.lower()
+        neurons = Softmax(site) if kind == Kind.SOFTMAX else Graded(name)
         vars(neurons)["gain"] = gain
         return neurons
     if tie == Tie.LOW:

@@ -10,7 +10,7 @@ import triton.language as tl
 from ...run import noise
 from ...run.responses import Kind, Tie
 
-LEVELS, TANH, SIGMOID, RELU, _ = (tl.constexpr(int(kind)) for kind in Kind)
+LEVELS, TANH, SIGMOID, RELU, _, IDENTITY = (tl.constexpr(int(kind)) for kind in list(Kind)[:6])
 KEEP, HIGH, _, RANDOM = (tl.constexpr(int(tie)) for tie in Tie)
 FIRST_MULTIPLIER = tl.constexpr(noise.FIRST_MULTIPLIER)
 SECOND_MULTIPLIER = tl.constexpr(noise.SECOND_MULTIPLIER)
@@ -105,4 +105,5 @@ def look_up(
     squashed = tl.where(kind == TANH, 2 * _sigmoid(2 * x) - 1, _sigmoid(x))
     clipped = tl.where(kind == RELU, tl.maximum(x, 0.0), tl.minimum(tl.maximum(x, -1.0), 1.0))
     graded = tl.where((kind == TANH) | (kind == SIGMOID), squashed, clipped)
+    graded = tl.where(kind == IDENTITY, x, graded)
     return tl.where(kind == LEVELS, new, graded.to(old.dtype))

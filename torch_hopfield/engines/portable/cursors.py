@@ -60,7 +60,8 @@ class DenseCursor(BlockCursor):
 
 class LowRankCursor(BlockCursor):
     def __init__(self, term: LowRankTerm, state: Tensor) -> None:
-        self.post, self.pre, self.zero_diagonal = term.post, term.pre, term.zero_diagonal
+        self.post, self.pre, self.site = term.post, term.pre, term.site
+        self.blocks = term.diagonal_blocks(state.dtype) if term.zero_diagonal else None
         self.state = state.T.clone()
         parts = zip(self.pre.split(4096, dim=1), self.state.split(4096), strict=True)
         self.overlaps = sum(factor.to(part.dtype) @ part.clone() for factor, part in parts)
@@ -69,9 +70,11 @@ class LowRankCursor(BlockCursor):
         post = self.post[:, block].to(self.state.dtype)
         self.block, self.block_pre = block, self.pre[:, block].to(self.state.dtype)
         self.fields, self.within = post.T @ self.overlaps, post.T @ self.block_pre
-        if self.zero_diagonal:
-            self.fields = self.fields - self.within.diagonal()[:, None] * self.state[block]
-            self.within = self.within.masked_fill(block[:, None] == block, 0)
+        if self.blocks is not None:
+            sites, rows = block // self.site, self.blocks.flatten(0, 1)[block]
+            own = rows[..., None] * self.state.unflatten(0, (-1, self.site))[sites]
+            self.fields = self.fields - own.sum(1)
+            self.within = self.within.masked_fill(sites[:, None] == sites, 0)
 
     def close(self, changes: Tensor) -> None:
         self.overlaps = self.overlaps + self.block_pre @ changes
@@ -143,6 +146,8 @@ class HiddenCursor(Cursor):
 _CURSORS: dict[str, Callable[[Any, Tensor], Cursor]] = {
     "dense": DenseCursor,
     "low_rank": LowRankCursor,
+    "site_low_rank": LowRankCursor,
+    "batched_site_low_rank": BatchedCursor,
     "sparse": SparseCursor,
     "hidden": HiddenCursor,
     "batched_dense": BatchedCursor,

@@ -1,5 +1,8 @@
 """Sweeps in torch operations alone: any device, any term, any neuron, and differentiable."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +12,7 @@ from ..._support.tensors import to_device
 from ...run import noise
 from ...run.loop import Span
 from ...run.plan import Plan
+from ...run.responses import Update
 from ...run.stopping import RESTING, RUNNING, next_status
 from ...run.system import system_for
 from ..orders import SweepingEngine
@@ -31,7 +35,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
         self._cursors = [cursor_for(term, cue, self._sum_type) for term in self._terms]
         samples = noise.sample_keys(self.seed, len(cue)).astype(np.int64)
         self._samples = to_device(torch.from_numpy(samples), cue.device)
-        groups = plan.rules.groups
+        groups, self._has_sites = plan.rules.groups, plan.rules.has_sites
         self._groups = [0] * self.size if groups is None else groups.tolist()
 
     def stride(self, unchecked: int) -> int:
@@ -70,61 +74,88 @@ class SweepEngine(PortableEngine, SweepingEngine):
         return noise.uniform(self._samples, self._key, visits[:, None])
 
     def _in_one_order(self, orders: np.ndarray, held: Tensor) -> Tensor:
-        dtype, device, neurons = self.state.dtype, self.state.device, orders[0].tolist()
-        order = to_device(torch.as_tensor(orders[0], device="cpu"), device)
-        rows, finite = list(self.state.T.unbind()), []
-        for start in range(0, len(neurons), BLOCK):
-            block = order[start : start + BLOCK]
-            uniforms = self._uniforms(start, len(block))
-            for cursor in self._cursors:
-                cursor.open(block)
-            fields, changes = [], []
-            for position, neuron in enumerate(neurons[start : start + BLOCK]):
-                field, old = self._field(position, neuron, dtype), rows[neuron]
-                new = self._decide(
-                    neuron, field, old, None if uniforms is None else uniforms[position]
-                )
-                rows[neuron] = new = torch.where(held[:, neuron], old, new)
-                change = new.to(self._sum_type) - old
-                for cursor in self._cursors:
-                    cursor.move(position, neuron, new, change)
-                fields.append(field)
-                changes.append(change)
-            finite.append(torch.stack(fields).isfinite().all(0))
-            stacked = torch.stack(changes)
-            for cursor in self._cursors:
-                cursor.close(stacked)
+        starts, sites = self.sites.starts.tolist(), orders[0].tolist()
+        order = to_device(torch.from_numpy(self.sites.neurons_of(orders[0])), self.state.device)
+        rows, finite, visited = list(self.state.T.unbind()), [], 0
+        per_block = max(1, BLOCK // self.sites.largest)
+        for start in range(0, len(sites), per_block):
+            members = [range(starts[m], starts[m + 1]) for m in sites[start : start + per_block]]
+            block = order[visited : visited + sum(map(len, members))]
+            finite.append(self._visit_block(block, members, visited, rows, held))
+            visited += len(block)
         self.state = torch.stack(rows, 1)
         return torch.stack(finite).all(0)
 
+    def _visit_block(
+        self, block: Tensor, sites: list[range], visited: int, rows: list[Tensor], held: Tensor
+    ) -> Tensor:
+        """Update `rows`, the activities by neuron. It says which samples had finite fields."""
+        uniforms, changes = self._uniforms(visited, len(block)), []
+        fields: list[Tensor] = []
+        for cursor in self._cursors:
+            cursor.open(block)
+        for site in sites:
+            places = range(len(fields), len(fields) + len(site))
+            own = [self._field(*pair, self.state.dtype) for pair in zip(places, site, strict=True)]
+            noises = None if uniforms is None else uniforms[places.start : places.stop]
+            decided = self._decide(site.start, own, rows[site.start : site.stop], noises)
+            for place, neuron, value in zip(places, site, decided, strict=True):
+                old = rows[neuron]
+                rows[neuron] = new = torch.where(held[:, neuron], old, value)
+                changes.append(new.to(self._sum_type) - old)
+                for cursor in self._cursors:
+                    cursor.move(place, neuron, new, changes[-1])
+            fields += own
+        stacked = torch.stack(changes)
+        for cursor in self._cursors:
+            cursor.close(stacked)
+        return torch.stack(fields).isfinite().all(0)
+
     def _in_own_orders(self, orders: np.ndarray, held: Tensor) -> Tensor:
-        """Samples that visit different neurons share no work, so each visit takes a whole field."""
-        plan, system, finite = self.plan, self.system, torch.ones_like(held[:, 0])
-        placed = to_device(torch.as_tensor(orders, device="cpu"), self.state.device)
+        """Samples that visit different sites share no work, so each visit takes a whole field."""
+        plan, sites, finite = self.plan, self.sites, torch.ones_like(held[:, 0])
+        lengths = np.diff(sites.starts)[orders]
+        tables = orders, lengths.cumsum(1) - lengths, sites.of_neurons, sites.first_neurons
+        chosen, visited, site_of, first_of = (
+            to_device(torch.from_numpy(table), held.device) for table in tables
+        )
+        within = torch.arange(self.size, device=held.device) - first_of
+        offsets = torch.arange(sites.largest, device=held.device)
         update = plan.neurons.update if plan.descent is None else plan.descent.update
-        for visit, neurons in enumerate(placed.split(1, dim=1)):
-            field, uniforms = system.field(self.state), self._uniforms(visit, 1)
-            uniforms = None if uniforms is None else uniforms.T.expand_as(field)
+        for site, before in zip(chosen.split(1, 1), visited.split(1, 1), strict=True):
+            field, uniforms, members = self.system.field(self.state), None, site_of == site
+            if plan.needs_noise(self._temperature):
+                uniforms = noise.uniform(self._samples[:, None], self._key, before + offsets)
+                uniforms = uniforms[:, within]
             new = plan.decide(update, field, self.state, self._temperature, uniforms)
-            new = torch.where(held, self.state, new).gather(1, neurons)
-            self.state = self.state.scatter(1, neurons, new)
-            finite = finite & field.gather(1, neurons)[:, 0].isfinite()
+            self.state = torch.where(members & ~held, new, self.state)
+            finite = finite & field.where(members, 0).isfinite().all(1)
         return finite
 
-    def _decide(self, neuron: int, field: Tensor, old: Tensor, uniforms: Tensor | None) -> Tensor:
-        plan, group, descent = self.plan, self._groups[neuron], self.plan.descent
-        temperature = self._temperature
+    def _decide(
+        self, first: int, fields: list[Tensor], old: list[Tensor], uniforms: Tensor | None
+    ) -> Sequence[Tensor]:
+        """The new activities of the site that starts at neuron `first`, each `(B,)`."""
+        plan, group, temperature = self.plan, self._groups[first], self._temperature
+        if self._has_sites:
+            given = torch.stack(fields, 1), torch.stack(old, 1), temperature
+            noises = None if uniforms is None else uniforms.T
+            return plan.decide(plan.rules.updates[group], *given, noises, group).unbind(1)
         temperature = temperature.reshape(-1) if isinstance(temperature, Tensor) else temperature
-        if descent is None:
-            return plan.decide(plan.rules.updates[group], field, old, temperature, uniforms, group)
+        update = plan.rules.updates[group] if plan.descent is None else self._descending(first)
+        noises = None if uniforms is None else uniforms[0]
+        return [plan.decide(update, fields[0], old[0], temperature, noises, group)]
+
+    def _descending(self, neuron: int) -> Update:
+        descent: Any = self.plan.descent
         inputs = [cursor.inputs for cursor in self._cursors if isinstance(cursor, HiddenCursor)]
 
         def visit(field: Tensor, state: Tensor, temperature: float, noise: Tensor | None) -> Tensor:
             own = field[:, None], state[:, None], temperature
-            column = None if noise is None else noise[:, None]
+            column, group = None if noise is None else noise[:, None], self._groups[neuron]
             return descent.visit(slice(neuron, neuron + 1), group, inputs, *own, column)[:, 0]
 
-        return plan.decide(visit, field, old, temperature, uniforms, group)
+        return visit
 
     def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
         pairs = zip(self._terms, self._cursors, strict=True)

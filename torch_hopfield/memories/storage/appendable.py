@@ -86,6 +86,7 @@ class AppendableStore(PatternStore):
             setattr(self, name, value)
         self._guard_indices()
         self._drop_derived()
+        self._derive()
 
     def _keep(self, kept: Tensor) -> None:
         shard = self._shard

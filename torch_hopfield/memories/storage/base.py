@@ -29,6 +29,8 @@ class PatternStore(Checkpointed):
     _private = False
     # The names of the buffers that are None until they are needed.
     _optional: tuple[str, ...] = ()
+    # The buffers that a user's subclass computes from the patterns, and the function for each.
+    _derived: tuple[tuple[str, Callable[[Tensor], Tensor]], ...] = ()
 
     def __init__(self, shape: tuple[int, ...], device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
@@ -91,6 +93,18 @@ class PatternStore(Checkpointed):
 
     def _replace(self, patterns: Tensor) -> None:
         self.patterns = patterns
+        self._derive()
+
+    def _derive(self) -> None:
+        for name, compute in self._derived:
+            with torch.no_grad():
+                value = compute(self.patterns)
+            check.instance(f"what the function for {name!r} returns", value, Tensor, "a tensor")
+            self._buffers[name] = value.detach().clone(memory_format=torch.contiguous_format)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        with self._all_or_nothing():
+            super()._load_from_state_dict(*arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for name, rows in self.named_buffers(recurse=False):
@@ -138,7 +152,9 @@ class PatternStore(Checkpointed):
     def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         patterns = saved.get("patterns")
         count = len(patterns) if isinstance(patterns, Tensor) and patterns.ndim else 0
-        return {key: tuple(n or count for n in empty) for key, empty in self._growing.items()}
+        shapes = {key: tuple(n or count for n in empty) for key, empty in self._growing.items()}
+        derived = [name for name, _ in self._derived if isinstance(saved.get(name), Tensor)]
+        return shapes | {name: tuple(saved[name].shape) for name in derived}
 
     def _register_optional(self, name: str) -> None:
         """Add an optional buffer, unless a subclass has the name for something else."""

@@ -16,6 +16,7 @@ from .jit import INLINE, inline
 
 _KEEP, _HIGH, _RANDOM = int(Tie.KEEP), int(Tie.HIGH), int(Tie.RANDOM)
 _LEVELS, _TANH, _SIGMOID, _RELU = (int(kind) for kind in list(Kind)[:4])
+_IDENTITY = int(Kind.IDENTITY)
 
 # A thermal update compares a gain with the log-odds of its noise. This table of log-odds, at the
 # edges of equal bins, settles that without a logarithm unless the gain falls inside the noise's
@@ -171,4 +172,6 @@ def _activate(kind: int, argument: Any) -> Any:
         return math.tanh(argument)
     if kind == _SIGMOID:
         return 1 / (1 + math.exp(-argument))
+    if kind == _IDENTITY:
+        return argument
     return max(argument, 0.0) if kind == _RELU else min(max(argument, -1.0), 1.0)

@@ -100,14 +100,17 @@ def _factored(
     post_rows = pre_rows if shared else transposed(post, stored, rows[1]).reshape(rows)
     diagonal = np.zeros((1, rows[0]))
     if zero_diagonal:
-        _row_products(post_rows, pre_rows, diagonal[0])
+        site_products(post_rows, pre_rows, diagonal.reshape(-1, 1))
     return Factored(post_rows, pre_rows, diagonal, summed, bound)
 
 
 @kernel
-def _row_products(left: np.ndarray, right: np.ndarray, products: np.ndarray) -> None:
-    for row in range(len(left)):
-        products[row] = dot_rows(left, row, right, row)
+def site_products(post: np.ndarray, pre: np.ndarray, blocks: np.ndarray) -> None:
+    """Fill `blocks[j, k]` with the weight from neuron j onto the k-th neuron of its site."""
+    size = blocks.shape[1]
+    for row in range(len(pre)):
+        for k in range(size):
+            blocks[row, k] = dot_rows(post, row - row % size + k, pre, row)
 
 
 def row_starts(rows: np.ndarray, size: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from .jit import inline
 from .vectors import EVERYONE, as_float_bits, exp, like, to_bits, where
 
 _TANH, _SIGMOID, _RELU = int(Kind.TANH), int(Kind.SIGMOID), int(Kind.RELU)
+_IDENTITY = int(Kind.IDENTITY)
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(6, 0, -1))
 # ln 2 in two parts. The first has so few bits that its multiples are exact.
 _LOG_2_HEAD = 355 / 512
@@ -64,6 +65,8 @@ def activate(kind: int, x: Any) -> Any:
     if kind == _SIGMOID:
         power, excess = _exponential(x * -1)
         return like(x, 1) / (power * excess + power + 1)
+    if kind == _IDENTITY:
+        return x
     return where(x < 0, 0, x) if kind == _RELU else clip(x, -1, 1)
 
 

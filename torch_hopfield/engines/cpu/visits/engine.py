@@ -22,6 +22,7 @@ from ..support.sweeping import HostSweepingEngine
 from ..support.vectors import WIDTH
 from . import kernel, tempering
 from .operators import Columns, FixedPointColumns, Pair
+from .sites import SiteRule
 
 TILE = 8
 CACHED_BYTES = 20 << 10
@@ -33,10 +34,13 @@ class VisitEngine(HostSweepingEngine):
         super().__init__(plan, cue)
         needs, rules, samples = SumRequirements(plan, self.cue), plan.rules, len(self.cue)
         operators = [packer("visits", term)(term, needs) for term in plan.terms]
-        self.operator, self.rule = (
-            reduce(Pair, operators),
-            compiled_rule(rules, needs.dtype, self.size),
-        )
+        self.operator = reduce(Pair, operators)
+        rule: Any = compiled_rule(rules, needs.dtype, self.size)
+        if rules.has_sites:
+            # A cache line between the samples keeps the threads apart.
+            scratch = np.empty((samples, 2, self.sites.largest + 8))
+            rule = SiteRule(rule, self.sites.starts, scratch)
+        self.rule = rule
         # The caches of a tile's samples should stay in the processor's nearest one.
         cached = sum(
             o.cache[0].nbytes for o in operators if type(o) in (Columns, FixedPointColumns)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....run.hidden import LOG_SUM_EXP, LOG_SUM_TIE, POWER
+from ....run.hidden import INHIBITION, LOG_SUM_EXP, LOG_SUM_TIE, RECTIFIED_POWER
 from ..support.jit import inline
 from ..support.simd import trailing_zeros
 from ..support.vectors import WIDTH, lane_max, lane_sum, like, load, to_bits, where
@@ -67,17 +67,20 @@ def _excess(units: Any, inputs: Any, part: int) -> Any:
 def _rise(units: Any, inputs: np.ndarray, weights: np.ndarray, down: float, up: float) -> float:
     """The difference quotient of the potential between the neuron's two levels."""
     total, degree = like(inputs, 0), int(units.number)
+    is_power = units.kind != INHIBITION
     for part in range(len(weights) // WIDTH):
         own, weight = load(inputs, part), like(inputs, load(weights, part))
         low, high = own + weight * down, own + weight * up
-        if units.kind == POWER and degree == 3:
+        if units.kind == RECTIFIED_POWER:
+            low, high = where(low < 0, 0, low), where(high < 0, 0, high)
+        if is_power and degree == 3:
             total = total + (high * high * high - low * low * low)
-        elif units.kind == POWER:
+        elif is_power:
             total = total + (_power(high, degree) - _power(low, degree))
         else:
             low, high = _excess(units, low, part), _excess(units, high, part)
             total = total + (low * low - high * high)
-    factor = 1.0 if units.kind == POWER else units.number / 2
+    factor = 1.0 if is_power else units.number / 2
     return factor * lane_sum(total) / (units.high - units.low)
 
 

@@ -1,6 +1,6 @@
 """The general sweep loop, specialised by Numba for each operator and rule.
 
-A *visit* is one neuron's turn to update, and a *sweep* is N visits. Samples that share a visiting
+A *visit* is one site's turn to update, and a *sweep* is one for each. Samples that share a visiting
 order go through a sweep in small groups, or *tiles*, so the weights that a visit loads serve the
 whole tile from the processor's cache. Samples with orders of their own go one by one.
 """
@@ -9,13 +9,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
 from ....run.stopping import FAILED, RESTING, RUNNING
 from ..support.decisions import decide, mix
-from ..support.jit import inline, kernel
+from ..support.jit import INLINE, inline, kernel
 from ..support.pool import CANCEL_CHECK_MASK
 from ..support.simd import claim, prefetch
 from .operators import error_bound, expect, push, read, reread
+from .sites import SiteRule, sweep_sites
 
 LOOK_AHEAD = 12
 
@@ -36,18 +38,37 @@ class Batch(NamedTuple):
     no_change_is_fixed_point: bool
 
 
-@inline
-def sweep(
+def sweep(*arguments: Any) -> int:
+    """`sweep_sites` under a `SiteRule`, and otherwise `sweep_neurons`."""
+    raise NotImplementedError("only compiled code can call this")
+
+
+@overload(sweep, jit_options=INLINE, strict=False)
+def _sweep(
     operator: Any,
     rule: Any,
     batch: Any,
     steps: Any,
-    step: int,
-    order: np.ndarray,
-    running: np.ndarray,
-    passes: int,
+    step: Any,
+    order: Any,
+    running: Any,
+    passes: Any,
     cancelled: Any,
-) -> int:
+) -> Any:
+    return sweep_sites if rule.instance_class is SiteRule else sweep_neurons
+
+
+def sweep_neurons(
+    operator: Any,
+    rule: Any,
+    batch: Any,
+    steps: Any,
+    step: Any,
+    order: Any,
+    running: Any,
+    passes: Any,
+    cancelled: Any,
+) -> Any:
     """One sweep of the samples `running`. Bit k of the result: sample k has moved.
 
     With `passes`, it goes through all neurons that often, once for each way that a tie can fall,

@@ -55,6 +55,21 @@ class Factors(NamedTuple):
     scale: np.floating
 
 
+class SiteFactors(NamedTuple):
+    """`Factors` without the weights within a site, whose field is cached in `own`.
+
+    `blocks[j, k]` is the weight from neuron j onto the k-th neuron of its site.
+    """
+
+    post: np.ndarray
+    pre: np.ndarray
+    blocks: np.ndarray
+    cache: np.ndarray
+    own: np.ndarray
+    divisor: float
+    scale: np.floating
+
+
 class PerNetwork(NamedTuple):
     """`Columns` or `Factors` of many networks. A sample's neurons start at its `first_rows`."""
 
@@ -109,6 +124,10 @@ def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
         total -= operator.diagonal[0, neuron] * np.float64(activity)
         return _finish(operator, total)
 
+    def site_factors(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
+        total = dot_rows(operator.post, neuron, operator.cache, sample)
+        return _finish(operator, total - operator.own[sample, neuron])
+
     def cached(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
         return _finish(operator, operator.cache[sample, neuron])
 
@@ -132,7 +151,7 @@ def _read(operator: Any, sample: Any, neuron: Any, activity: Any) -> Any:
     if operator.instance_class is PerNetwork:
         return own_network if operator[0].instance_class is Factors else own_cache
     kinds = {Pair: pair, Factors: factors, Units: units, FixedPointColumns: approximate}
-    return kinds.get(operator.instance_class, cached)
+    return (kinds | {SiteFactors: site_factors}).get(operator.instance_class, cached)
 
 
 @overload(error_bound, jit_options=INLINE, strict=False)
@@ -165,6 +184,12 @@ def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
     def factors(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
         add_row(operator.cache, sample, operator.pre, neuron, change)
 
+    def site_factors(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
+        add_row(operator.cache, sample, operator.pre, neuron, change)
+        size = operator.blocks.shape[1]
+        for k in range(size):
+            operator.own[sample, neuron - neuron % size + k] += change * operator.blocks[neuron, k]
+
     def columns(operator: Any, sample: Any, neuron: Any, change: Any) -> None:
         add_row(operator.cache, sample, operator.columns, neuron, change)
 
@@ -186,7 +211,8 @@ def _push(operator: Any, sample: Any, neuron: Any, change: Any) -> Any:
         push(operator.stacked, sample, np.uint32(operator.first_rows[sample] + neuron), change)
 
     kinds = {Pair: pair, Factors: factors, Columns: columns, Links: links, Units: units}
-    return (kinds | {PerNetwork: own_network}).get(operator.instance_class, approximate)
+    kinds |= {PerNetwork: own_network, SiteFactors: site_factors}
+    return kinds.get(operator.instance_class, approximate)
 
 
 @overload(expect, jit_options=INLINE, strict=False)

@@ -12,10 +12,10 @@ from ....run.terms import DenseTerm, LowRankTerm, SparseTerm
 from ..support.arrays import PAGE, aligned_zeros, integer_bound_of, is_symmetric, transposed
 from ..support.products import DEPTH
 from ..support.simd import LANES
-from ..support.sums import SumRequirements, factored, row_starts
+from ..support.sums import SumRequirements, factored, row_starts, site_products
 from ..support.vectors import WIDTH
 from .hidden import STALE, Units
-from .operators import Columns, Factors, FixedPointColumns, Links, PerNetwork
+from .operators import Columns, Factors, FixedPointColumns, Links, PerNetwork, SiteFactors
 
 # Beside the largest term of a sum, one that is this many e-folds smaller is lost in rounding.
 NEGLIGIBLE = 45.0
@@ -29,6 +29,13 @@ def low_rank(term: LowRankTerm, needs: SumRequirements) -> Factors:
     apart = PAGE // np.dtype(summed).itemsize // (1 if needs.batch < WIDTH else 8)
     cache = aligned_zeros((needs.batch, max(pre.shape[1], apart + LANES)), summed)
     return Factors(post, pre, diagonal, cache, *scaling)
+
+
+def site_low_rank(term: LowRankTerm, needs: SumRequirements) -> SiteFactors:
+    post, pre, _, cache, *scaling = low_rank(term._with(zero_diagonal=False), needs)
+    blocks, own = np.empty((needs.size, term.site)), _field_cache(needs, np.float64)
+    site_products(post, pre, blocks)
+    return SiteFactors._make((post, pre, blocks, cache, own, *scaling))
 
 
 def dense(term: DenseTerm, needs: SumRequirements) -> Columns | FixedPointColumns:

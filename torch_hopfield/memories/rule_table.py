@@ -1,0 +1,212 @@
+"""What `AssociativeMemory` needs to know about each learning rule."""
+
+import math
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import rules
+from .._support import checks as check
+from ..couplings import Couplings, Dense, Hebbian
+from ..couplings.batch import require_single
+from ..network import HopfieldNetwork
+from ..neurons import Binary, Neurons, Quantized
+from ..rules.one_shot import span, standard_deviations
+from .storkey import StorkeyProgress
+
+# Larger patterns are most of a memory's size, so its couplings share them. Smaller ones are copied,
+# because safetensors refuses entries that share memory.
+MOST_COPIED = 1 << 23
+
+Alphabet = tuple[float, ...]
+
+
+class Lesson(NamedTuple):
+    """Flat `patterns` to learn. Those of two-level neurons have become ±1."""
+
+    patterns: Tensor
+    alphabet: Alphabet
+    site_size: int
+    storkey: StorkeyProgress
+
+
+class RuleRecord(NamedTuple):
+    """One learning rule.
+
+    Attributes:
+        couplings: Learns them.
+        neurons: Makes the default neurons.
+        fault: Says what it needs, if it cannot learn patterns of this alphabet.
+        bias: For a sparse rule, its threshold. Other rules get the bias that centres the levels.
+        forms_matrix: Whether it allocates N × N.
+        takes_sites: Whether it learns Potts and spherical patterns.
+        capacity: The patterns for each neuron that it keeps however correlated they are.
+    """
+
+    couplings: Callable[[Lesson], Couplings]
+    neurons: Callable[[], Neurons] = Binary
+    fault: Callable[[Alphabet], str | None] = lambda alphabet: None
+    bias: Callable[[Lesson, Couplings], Tensor] | None = None
+    forms_matrix: bool = True
+    takes_sites: bool = False
+    capacity: int = 0
+
+    @property
+    def sparse(self) -> bool:
+        return self.bias is not None
+
+
+def _centred(lesson: Lesson) -> tuple[Tensor, int]:
+    """Rows with no mean within a Potts site, and the factor by which they are integers."""
+    q = lesson.site_size if lesson.alphabet else 1
+    return (lesson.patterns if q == 1 else q * lesson.patterns - 1), q
+
+
+def _hebb(lesson: Lesson) -> Couplings:
+    rows, factor = _centred(lesson)
+    shared = rows.numel() > MOST_COPIED
+    couplings = Hebbian(rows[:0] if shared else rows, site_size=lesson.site_size)
+    if shared:
+        couplings.patterns = rows
+    return couplings if factor == 1 else couplings / factor**2
+
+
+def _projection(lesson: Lesson) -> Couplings:
+    rows, _ = _centred(lesson)
+    basis = span(rows) * math.sqrt(rows.shape[1] // lesson.site_size)
+    return Hebbian(basis.to(rows.dtype), site_size=lesson.site_size)
+
+
+def _dense(learn: Callable[[Lesson], Tensor]) -> Callable[[Lesson], Couplings]:
+    def couplings(lesson: Lesson) -> Couplings:
+        (count, size), like = lesson.patterns.shape, lesson.patterns
+        return Dense.adopting(learn(lesson) if count else like.new_zeros(size, size))
+
+    return couplings
+
+
+def _of_patterns(rule: Callable[[Tensor], Tensor]) -> Callable[[Lesson], Couplings]:
+    return _dense(lambda lesson: rule(lesson.patterns[:, None]).contiguous())
+
+
+def _storkey(lesson: Lesson) -> Tensor:
+    return lesson.storkey.learn(lesson.patterns).to(lesson.patterns.dtype, copy=True)
+
+
+def _daydreaming(patterns: Tensor) -> Tensor:
+    # With one seed the weights depend on the patterns alone, and are the same on every rank.
+    return rules.daydreaming(patterns, generator=torch.Generator().manual_seed(0))
+
+
+def _active(lesson: Lesson) -> Tensor:
+    return (lesson.patterns > 0).to(lesson.patterns.dtype)
+
+
+def _clipped(lesson: Lesson) -> Couplings:
+    return Dense((rules.clipped(_active(lesson)[:, None]) - 1).fill_diagonal_(0))
+
+
+def _clipped_bias(lesson: Lesson, couplings: Couplings) -> Tensor:
+    return lesson.patterns.new_full((couplings.size,), 0.5)
+
+
+def _covariance(lesson: Lesson) -> Couplings:
+    return Hebbian(standard_deviations(_active(lesson))[0])
+
+
+def _covariance_bias(lesson: Lesson, couplings: Couplings) -> Tensor:
+    (low, high), activity = lesson.alphabet, standard_deviations(_active(lesson))[1]
+    resting = HopfieldNetwork(couplings).field(lesson.patterns.new_full((couplings.size,), low))
+    return (activity - 0.5) * (high - low) - resting
+
+
+def _bits() -> Neurons:
+    return Binary((0, 1))
+
+
+def _needs_two_levels(alphabet: Alphabet) -> str | None:
+    if len(alphabet) == 2:
+        return None
+    return f"is for two-level neurons, got levels {alphabet}; use rule='multilevel' or 'projection'"
+
+
+def _needs_bits(alphabet: Alphabet) -> str | None:
+    if alphabet == (0, 1):
+        return None
+    return f"needs hop.Binary((0, 1)) neurons, got levels {alphabet}"
+
+
+def _needs_mirrored_levels(alphabet: Alphabet) -> str | None:
+    if 0 not in alphabet and alphabet == tuple(-level for level in reversed(alphabet)):
+        return None
+    return (
+        f"needs nonzero levels that are symmetric about 0, got {alphabet}; use e.g. "
+        "hop.Quantized([-3, -1, 1, 3]), or rule='projection'"
+    )
+
+
+RULES = {
+    "hebb": RuleRecord(_hebb, forms_matrix=False, takes_sites=True),
+    "storkey": RuleRecord(_dense(_storkey), fault=_needs_two_levels),
+    "projection": RuleRecord(_projection, forms_matrix=False, takes_sites=True, capacity=1),
+    "perceptron": RuleRecord(_of_patterns(rules.perceptron), fault=_needs_two_levels, capacity=2),
+    "mpf": RuleRecord(_of_patterns(rules.mpf), fault=_needs_two_levels, capacity=2),
+    "multilevel": RuleRecord(
+        _of_patterns(rules.multilevel), lambda: Quantized([-3, -1, 1, 3]), _needs_mirrored_levels
+    ),
+    "clipped": RuleRecord(_clipped, _bits, _needs_bits, _clipped_bias),
+    "covariance": RuleRecord(
+        _covariance, _bits, _needs_two_levels, _covariance_bias, forms_matrix=False
+    ),
+    "daydreaming": RuleRecord(_of_patterns(_daydreaming), fault=_needs_two_levels),
+}
+
+
+def record_of(rule: str | Callable[[Tensor], Any]) -> RuleRecord:
+    if not callable(rule):
+        return RULES[check.choice("rule", rule, RULES)]
+
+    def couplings(lesson: Lesson) -> Couplings:
+        if len(lesson.patterns) == 0:
+            return Hebbian(lesson.patterns)
+        return as_couplings("the rule", rule(lesson.patterns.clone()), lesson.patterns, copy=True)
+
+    return RuleRecord(couplings, forms_matrix=False, takes_sites=True)
+
+
+def as_couplings(source: str, learned: Any, like: Tensor, copy: bool) -> Couplings:
+    """What a user's function has given for patterns `like` these, as fixed couplings.
+
+    The memory moves and freezes them, so it needs a `copy` of any that the user may keep.
+    """
+    size = like.shape[1]
+    if isinstance(learned, Couplings):
+        require_single(learned, "AssociativeMemory")
+        if learned.size != size:
+            raise ValueError(f"{source} must return couplings of size {size}, got {learned.size}")
+        return (deepcopy(learned) if copy else learned).to(like).requires_grad_(False)
+    weight = check.floats(f"the result of {source}", learned).detach()
+    if weight.shape != (size, size):
+        raise ValueError(
+            f"{source} must return couplings, or weights of shape ({size}, {size}); got "
+            f"{tuple(weight.shape)}"
+        )
+    return Dense.adopting(weight.to(like, copy=copy, memory_format=torch.contiguous_format))
+
+
+def advice(record: RuleRecord, lesson: Lesson) -> str:
+    """What to do about unstable patterns."""
+    (count, size), exact = lesson.patterns.shape, record.capacity == 1
+    if record.sparse:
+        return "Store fewer or sparser patterns, or use rule='projection'"
+    if len(lesson.alphabet) > 2 or lesson.site_size > 1:
+        other = "projection" if not exact else "multilevel" if lesson.site_size == 1 else "hebb"
+        return f"Store fewer patterns, use more neurons, or try rule={other!r}"
+    if not exact and count < size:
+        return "Use rule='projection', which keeps up to N patterns, however correlated"
+    if record.capacity < 2 and count < 2 * size:
+        return "Use rule='perceptron' or rule='mpf', which keep more than N patterns"
+    return "No pairwise rule keeps these patterns: use hop.DenseMemory, or more neurons"

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -12,16 +12,21 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.progress import progress_bar
 from .._support.subclassing import hook
 from ..dynamics import Asynchronous
 from ..errors import HopfieldWarning
 from ..hints import ArrayLike
 from ..memories import AssociativeMemory, Memory, SequenceMemory
+from ..memories.attractor import AttractorMemory
+from ..memories.cooling import ends_hot, least_hot_overlap, settled, warn_about_temperature
+from ..neurons.sites import SampledSites
 from ..patterns import corrupt, random
 from .states import require_patterns
 
 MAX_PATTERN_ENTRIES = 1 << 30
 REPLAYED_STEPS = 50
+MIN_OVERLAP = 0.9
 
 
 class Estimate(NamedTuple):
@@ -69,7 +74,7 @@ def capacity_curve(
     cues: int = 32,
     noise: float = 0.0,
     activity: float | None = None,
-    min_overlap: float = 0.9,
+    min_overlap: float | None = None,
     confidence: float = 0.95,
     progress: bool = False,
 ) -> Curve:
@@ -85,10 +90,11 @@ def capacity_curve(
         loads: Increasing values of p/N.
         memory: Makes an empty memory of a given size.
         trials: The number of memories for each load.
-        cues: The most patterns to try in each.
+        cues: The most patterns to try in each. They are drawn from all that it holds.
         noise: The share of each cue that is corrupted.
         activity: As in `patterns.random`, for sparse patterns.
-        min_overlap: The cosine that counts as recalled.
+        min_overlap: The cosine that counts as recalled: 0.9 by default. Above zero temperature the
+            default applies to where a state settles without the noise.
         confidence: The level of the intervals.
         progress: Show a progress bar.
 
@@ -107,17 +113,15 @@ def capacity_curve(
 
     def trial(load: float) -> Tensor:
         model = memory(size)
-        values, device = model.alphabet or (-1, 1), model.patterns.device
-        patterns = random(
-            max(1, round(load * size)), model.shape, values=values, activity=activity, device=device
-        )
+        patterns = _random_patterns(model, max(1, round(load * size)), activity)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HopfieldWarning)
             model.store(patterns, gather=False)
-        return _final_overlaps(model, torch.arange(min(cues, len(model)), device=device), noise)
+        picks = torch.randperm(_testable(model), device=model.patterns.device)[:cues]
+        return _final_overlaps(model, picks, noise, min_overlap is None)
 
     def measure(load: float) -> Tensor:
-        return torch.stack([trial(load) for _ in range(trials)])
+        return torch.stack([trial(load) for _ in range(trials)], 1)
 
     return _curve(points, measure, min_overlap, confidence, progress)
 
@@ -127,7 +131,7 @@ def basin_curve(
     noises: ArrayLike,
     *,
     cues: int = 200,
-    min_overlap: float = 0.9,
+    min_overlap: float | None = None,
     confidence: float = 0.95,
     progress: bool = False,
 ) -> Curve:
@@ -142,21 +146,46 @@ def basin_curve(
     """
     check.instance("memory", memory, Memory, "hop.AssociativeMemory(100)")
     require_patterns(memory)
-    if not memory.alphabet:
+    if not memory.alphabet and _sites_of(memory) is None:
         raise ValueError("noise is defined for patterns with an alphabet; use a discrete memory")
     cues = check.integer("cues", cues, 1)
 
     def measure(noise: float) -> Tensor:
-        picks = torch.randint(len(memory), (cues,), device=memory.patterns.device)
-        return _final_overlaps(memory, picks, noise)[None]
+        picks = torch.randint(_testable(memory), (cues,), device=memory.patterns.device)
+        return _final_overlaps(memory, picks, noise, min_overlap is None)[:, None]
 
     return _curve(_points("noises", noises, 1), measure, min_overlap, confidence, progress)
 
 
+def _sites_of(memory: Memory) -> SampledSites | None:
+    neurons = memory.network.neurons if isinstance(memory, AttractorMemory) else None
+    return neurons if isinstance(neurons, SampledSites) else None
+
+
+def _random_patterns(memory: Memory, count: int, activity: float | None) -> Tensor:
+    values, device = memory.alphabet or (-1, 1), memory.patterns.device
+    if (sites := _sites_of(memory)) is None:
+        return random(count, memory.shape, values=values, activity=activity, device=device)
+    if activity is not None:
+        raise ValueError(f"patterns for {sites} have no activity to choose; leave it out")
+    return sites(torch.randn(count, memory.size, device=device)).view(count, *memory.shape)
+
+
+def _testable(memory: Memory) -> int:
+    """How many patterns are fair starts. The end of an open sequence is too easy."""
+    if isinstance(memory, SequenceMemory) and not memory.cyclic:
+        return max(len(memory) - REPLAYED_STEPS, math.ceil(len(memory) / 4))
+    return len(memory)
+
+
 @torch.no_grad()
-def _final_overlaps(memory: Memory, picks: Tensor, noise: float) -> Tensor:
-    targets = memory.patterns[picks]
-    cues = corrupt(targets, noise, values=memory.alphabet or (-1, 1))
+def _final_overlaps(memory: Memory, picks: Tensor, noise: float, adapts: bool) -> Tensor:
+    """`(2, cues)`: the overlaps, and those to judge by. These allow for heat if it `adapts`."""
+    targets, sites = memory.patterns[picks], _sites_of(memory)
+    if sites is None:
+        cues = corrupt(targets, noise, values=memory.alphabet or (-1, 1))
+    else:
+        cues = sites.corrupt(targets, noise)
     if isinstance(memory, SequenceMemory):
         steps = REPLAYED_STEPS * memory.dwell + memory.dwell // 2
         recalled, later = memory.replay(cues, steps)[-1], picks + REPLAYED_STEPS
@@ -166,10 +195,19 @@ def _final_overlaps(memory: Memory, picks: Tensor, noise: float) -> Tensor:
     else:
         with _independent_orders(memory):
             recalled = memory(cues)
-    found, sought = (
-        hook(memory, "centred", states.flatten(1).float()) for states in (recalled, targets)
-    )
-    return F.cosine_similarity(found, sought)
+
+    def overlap(states: Tensor) -> Tensor:
+        pair = (hook(memory, "centred", each.flatten(1).float()) for each in (states, targets))
+        return F.cosine_similarity(*pair)
+
+    overlaps = judged = overlap(recalled)
+    if adapts and isinstance(memory, AttractorMemory) and ends_hot(memory.network):
+        near = overlaps >= least_hot_overlap(memory.size)
+        if memory._rests_in_patterns:
+            judged = overlap(settled(memory.network, recalled.flatten(1))).where(near, overlaps)
+        elif (near & (overlaps < MIN_OVERLAP)).any():
+            warn_about_temperature(MIN_OVERLAP)
+    return torch.stack([overlaps, judged])
 
 
 @contextmanager
@@ -196,22 +234,20 @@ def _points(name: str, given: Any, most: float) -> list[float]:
 def _curve(
     points: list[float],
     measure: Callable[[float], Tensor],
-    min_overlap: float,
+    min_overlap: float | None,
     confidence: float,
     progress: bool,
 ) -> Curve:
-    min_overlap = check.number("min_overlap", min_overlap, -1, 1) - 1e-6
+    least = check.number("min_overlap", MIN_OVERLAP if min_overlap is None else min_overlap, -1, 1)
     if not 0 < check.number("confidence", confidence) < 1:
         raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
-    visited: Iterable[float] = points
-    if progress:
-        from tqdm.auto import tqdm
-
-        visited = tqdm(points, unit="point")
     rows = []
-    for point in visited:
-        overlaps = measure(point)
-        rows.append((point, *_wilson(overlaps >= min_overlap, confidence), float(overlaps.mean())))
+    with progress_bar(progress, len(points), "point") as advance:
+        for point in points:
+            overlaps, judged = measure(point)
+            rate = _wilson(judged >= least - 1e-6, confidence)
+            rows.append((point, *rate, float(overlaps.mean())))
+            advance(1)
     return Curve(*torch.tensor(rows).T)
 
 

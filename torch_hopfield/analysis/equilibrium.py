@@ -11,7 +11,7 @@ from .._support import checks as check
 from .._support.subclassing import hook
 from ..dynamics import Dynamics
 from ..network import HopfieldNetwork
-from ..neurons import Mixed
+from ..neurons import Mixed, Neurons, Potts
 
 # At this temperature all levels are equally likely.
 UNBOUNDED = 1e30
@@ -25,18 +25,29 @@ def with_dynamics(network: HopfieldNetwork, dynamics: Dynamics) -> HopfieldNetwo
     return other
 
 
+def kinds_of(network: HopfieldNetwork) -> list[tuple[Neurons, int]]:
+    """Each kind of neurons, and how many there are of it."""
+    if isinstance(neurons := network.neurons, Mixed):
+        return list(zip(hook(neurons, "members"), neurons.counts, strict=True))
+    return [(neurons, network.size)]
+
+
+def require_thermal(network: HopfieldNetwork, *sites: type) -> None:
+    """Raise unless all neurons have a thermal update, and levels or one of these types."""
+    if not all(k.thermal and (k.levels or isinstance(k, sites)) for k, _ in kinds_of(network)):
+        raise ValueError(
+            f"this needs discrete neurons with known levels and a thermal update, got "
+            f"{network.neurons}; use hop.Binary(), hop.Quantized(levels) or hop.Potts(q)"
+        )
+
+
 def log_states(network: HopfieldNetwork) -> float:
     """The logarithm of the number of states."""
-    neurons = network.neurons
-    groups: Any = [(neurons, network.size)]
-    if isinstance(neurons, Mixed):
-        groups = list(zip(hook(neurons, "members"), neurons.counts, strict=True))
-    if not all(kind.levels and kind.thermal for kind, _ in groups):
-        raise ValueError(
-            f"this needs discrete neurons with known levels and a thermal update, got {neurons}; "
-            "use hop.Binary() or hop.Quantized(levels)"
-        )
-    return sum(count * math.log(len(kind.levels)) for kind, count in groups)
+    require_thermal(network, Potts)
+    return sum(
+        count * (math.log(k.q) / k.q if isinstance(k, Potts) else math.log(len(k.levels)))
+        for k, count in kinds_of(network)
+    )
 
 
 def uniform_states(network: HopfieldNetwork, count: int, generator: Any) -> Tensor:

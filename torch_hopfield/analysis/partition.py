@@ -18,6 +18,7 @@ from ..dynamics.sampling import require_boltzmann
 from ..errors import HopfieldWarning
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
+from .balance import require_balanced_parts
 from .curves import Estimate
 from .equilibrium import evenly_along, log_states, path_lengths, uniform_states, with_dynamics
 from .states import network_of
@@ -72,7 +73,9 @@ def log_partition(
             f"{MAX_ENTRIES}; use fewer"
         )
     start, sampler = log_states(network), _sampler(network)
-    require_boltzmann(network.couplings, sampler)
+    require_boltzmann(network.couplings, network.neurons, sampler)
+    network.energy(uniform_states(network, 1, torch.Generator()))
+    require_balanced_parts(network)
     betas = np.linspace(0, 1 / temperature, min(FIRST_STEPS, max_steps) + 1)
     while (steps := len(betas) - 1) < max_steps:
         weights, spreads = _anneal(

@@ -10,18 +10,34 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.subclassing import hook
 from .._support.tensors import as_array
+from ..dynamics import Asynchronous
 from ..dynamics.sampling import Tempered, require_boltzmann
 from ..hints import ArrayLike
 from ..memories.attractor import AttractorMemory
 from ..network import HopfieldNetwork
+from ..neurons import Potts, Spherical
 from ..run.swaps import Ladder, Swaps
-from .equilibrium import evenly_along, log_states, path_lengths, with_dynamics
+from .balance import (
+    has_own_step,
+    require_balanced_parts,
+    require_balanced_steps,
+    require_whole_order,
+)
+from .equilibrium import (
+    evenly_along,
+    kinds_of,
+    path_lengths,
+    require_thermal,
+    uniform_states,
+    with_dynamics,
+)
 from .states import network_of
 
 MAX_ENTRIES = 1 << 28
 MOST_RUNGS = 256
 PILOT_RUNGS, PILOT_STEPS, PILOT_CHAINS = 16, 200, 4
-# In units of the typical field in a local minimum. Ordered states melt below the first.
+# In units of the strongest and of the typical field in a local minimum. Every part of an ordered
+# state melts below the first.
 HOT, COLD = 1.5, 0.1
 
 
@@ -59,7 +75,8 @@ def temper(
 
     Args:
         network: A network or a memory with discrete neurons and an energy, with no neuron coupled
-            to itself, under `Asynchronous` or `Blocks`.
+            to itself, under `Asynchronous` or `Blocks`. `Spherical` neurons work too. A field, an
+            update or a step of your own is first tried out, and refused if it fails to sample.
         state: Where all temperatures start, `(..., N)`. Each sample is a chain of its own. An
             earlier result goes on from its states, by default at its temperatures.
         temperatures: Positive, and best in order. None chooses them in a short trial, so that about
@@ -75,8 +92,8 @@ def temper(
         tensor([-1.0000, -0.5000])
     """
     model, network, steps = network, network_of(network), check.integer("steps", steps, 1)
-    log_states(network)
-    require_boltzmann(network.couplings, network.dynamics)
+    require_thermal(network, Potts, Spherical)
+    require_boltzmann(network.couplings, network.neurons, network.dynamics)
     resumed = isinstance(state, Tempering)
     if isinstance(state, Tempering):
         temperatures = state.temperatures if temperatures is None else temperatures
@@ -87,6 +104,12 @@ def temper(
     state = check.floats("state", state, device)
     check.ends_with("state", state, (network.size,))
     network.energy(state.reshape(-1, network.size)[:1])
+    require_balanced_parts(network)
+    require_whole_order(network)
+    if has_own_step(network.dynamics):
+        plain, seeded = with_dynamics(network, Asynchronous()), torch.Generator().manual_seed(0)
+        _, strongest = _field_scales(plain, uniform_states(plain, PILOT_CHAINS, seeded), seeded)
+        require_balanced_steps(network, HOT * strongest)
     ladder = (
         _chosen_ladder(network, state, generator)
         if temperatures is None
@@ -136,16 +159,26 @@ def _run_ladder(
     return states, energies, ladder.swaps.sum(0)[:-1] / max(1, steps * chains)
 
 
+def _field_scales(network: HopfieldNetwork, starts: Tensor, generator: Any) -> tuple[float, float]:
+    """As temperatures: the typical field in local minima, and the strongest of the couplings."""
+    minima = _run_ladder(network, starts[None], np.array([1e-30]), 20, generator)[0][0]
+    levels = [level for kind, _ in kinds_of(network) for level in kind.levels or (-1, 1)]
+    width = (max(levels) - min(levels)) / 2 / network.temperature_unit
+    field = hook(network, "deciding_field", minima)
+    typical = float(field.square().mean().sqrt()) * width or 1.0
+    # A bias may be strong, but it raises no barrier.
+    coupled = field if network.bias is None else field - network.bias
+    return typical, max(typical, float(coupled.abs().max()) * width)
+
+
 def _chosen_ladder(network: HopfieldNetwork, state: Tensor, generator: Any) -> np.ndarray:
     starts = state.reshape(-1, network.size)[:PILOT_CHAINS]
     starts = starts if len(starts) else state.new_zeros(1, network.size)
-    coldest = np.array([1e-30])
-    minima = _run_ladder(network, starts[None], coldest, 20, generator)[0][0]
-    levels = [level for kind in network.neurons.modules() for level in getattr(kind, "levels", ())]
-    width = (max(levels) - min(levels)) / 2 / network.temperature_unit
-    typical = float(hook(network, "deciding_field", minima).square().mean().sqrt()) * width or 1.0
+    # A cluster shows its strength only where it is ordered, which the given states may not be.
+    both = torch.cat([starts, uniform_states(network, PILOT_CHAINS, generator).to(starts)])
+    typical, strongest = _field_scales(network, both, generator)
     cold = hook(network.dynamics, "final_temperature") or COLD * typical
-    betas = 1 / np.geomspace(max(HOT * typical, 2 * cold), cold, PILOT_RUNGS)
+    betas = 1 / np.geomspace(max(HOT * strongest, 2 * cold), cold, PILOT_RUNGS)
     replicas = starts.expand(PILOT_RUNGS, *starts.shape)
     energies = _run_ladder(network, replicas, 1 / betas, PILOT_STEPS, generator)[1]
     spreads = energies[PILOT_STEPS // 2 :].std(0).mean(-1) / network.temperature_unit

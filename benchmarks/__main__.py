@@ -22,6 +22,7 @@ SUITES = (
     "driven",
     "training",
     "memories",
+    "research",
     "poses",
     "pictures",
     "sampling",

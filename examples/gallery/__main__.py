@@ -9,6 +9,7 @@ from pathlib import Path
 import classical
 import graded
 import ruijgrok_coolen
+import sites
 import torch
 import tutorials
 from matplotlib.figure import Figure
@@ -32,6 +33,9 @@ EXPERIMENTS = (
     classical.capacity,
     classical.mixtures,
     classical.multilevel,
+    sites.potts,
+    sites.phases,
+    sites.unlearning,
 )
 INTRODUCTION = """# Gallery
 

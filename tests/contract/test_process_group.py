@@ -11,7 +11,11 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as checkpoint
-from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_model_state_dict,
+    set_model_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Shard, distribute_tensor
 from torch.testing import assert_close
@@ -124,6 +128,59 @@ def keeps_its_share_of_a_dtensor_and_under_ddp():
     assert torch.equal(memory.patterns, keys.chunk(3)[dist.get_rank()]) and solved[0] is solved[1]
 
 
+class Noted(hop.VectorMemory):
+    note = "none"
+
+    def get_extra_state(self):
+        return self.note
+
+    def set_extra_state(self, note):
+        self.note = note
+
+
+def resumes_inside_ddp(folder):
+    def model():
+        return torch.nn.Sequential(torch.nn.Linear(8, 8), Noted(8, process_group=dist.group.WORLD))
+
+    saved, keys = model(), rows("", 9, dist.get_rank())[0]
+    saved[1].store(keys).calibrate(keys + 1).note = "kept"
+    state = get_model_state_dict(torch.nn.parallel.DistributedDataParallel(saved))
+    checkpoint.save(state, checkpoint_id=folder / "ddp")
+    for strict in True, False:
+        wrapped = torch.nn.parallel.DistributedDataParallel(loaded := model())
+        checkpoint.load(state := get_model_state_dict(wrapped), checkpoint_id=folder / "ddp")
+        set_model_state_dict(wrapped, state, options=StateDictOptions(strict=strict))
+        assert (len(loaded[1]), loaded[1].note) == (27, "kept")
+        assert_close((loaded(keys), loaded[1].threshold), (saved(keys), saved[1].threshold))
+    average = torch.optim.swa_utils.AveragedModel(saved)
+    saved[1].store(-keys)
+    average.update_parameters(saved)
+    assert_close(average(-keys), saved(-keys))
+
+
+def refuses_shares_that_do_not_belong_together(folder):
+    rank, memory = dist.get_rank(), hop.VectorMemory(8, process_group=dist.group.WORLD)
+    early = memory.store(rows("", 4, rank)[0]).state_dict()
+    late = memory.store(rows("", 4, 5 + rank)[0]).forget(range(12)).state_dict()
+    with pytest.raises(hop.CheckpointError, match="different times"):
+        memory.load_state_dict(late if rank else early)
+    assert torch.equal(memory.patterns, rows("", 4, 5 + rank)[0])
+    without_history = {name: slot[:-1] for name, slot in early["_extra_state"].items()}
+    memory.load_state_dict({"_extra_state": without_history})
+    assert torch.equal(memory.patterns, rows("", 4, rank)[0])
+
+    side = int(rank == 2)
+    group = [dist.new_group(ranks) for ranks in ([0, 1], [2])][side]
+    saved = hop.VectorMemory(8, process_group=group).store(rows("", 300 * (1 + side), rank)[0])
+    for name, key in ("shared", "memory"), ("apart", f"memory {side}"):
+        checkpoint.save({key: saved}, checkpoint_id=folder / name)
+    loaded = hop.VectorMemory(8, process_group=group)
+    with pytest.raises(hop.CheckpointError, match="key of its own"):
+        checkpoint.load({"memory": loaded}, checkpoint_id=folder / "shared")
+    checkpoint.load({f"memory {side}": loaded}, checkpoint_id=folder / "apart")
+    assert torch.equal(loaded.patterns, saved.patterns)
+
+
 def test_three_ranks_answer_as_one_memory_and_two_resume_it(tmp_path):
     for ranks in 3, 2:
         command = ["torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
@@ -142,6 +199,8 @@ if __name__ == "__main__":
     if dist.get_world_size() == 3:
         fails_on_all_ranks()
         keeps_its_share_of_a_dtensor_and_under_ddp()
+        resumes_inside_ddp(Path(sys.argv[1]))
+        refuses_shares_that_do_not_belong_together(Path(sys.argv[1]))
         for name in BUILDERS:
             answers_as_one_memory(name, Path(sys.argv[1]))
     for name in BUILDERS:

@@ -1,7 +1,9 @@
 """Exchanges between the ranks of a `torch.distributed` job. Every rank must take part in each."""
 
+import os
 import zlib
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -23,10 +25,11 @@ def checksum(rows: Tensor, start: int = 0) -> int:
 
 
 class Ranks:
-    """The ranks of `group`, or of the whole job for None."""
+    """The ranks of `group`, or of the whole job for None, for data that lives on `device`."""
 
-    def __init__(self, group: Any = None) -> None:
+    def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
         self.group, self.own, self.count = group, dist.get_rank(group), dist.get_world_size(group)
+        self.device = device
 
     def __deepcopy__(self, memo: Any) -> "Ranks":
         return self
@@ -37,7 +40,8 @@ class Ranks:
     def all_gather_object(self, value: Any) -> list[Any]:
         """The Python `value` of every rank."""
         values: list[Any] = [None] * self.count
-        dist.all_gather_object(values, value, self.group)
+        with nullcontext() if (gpu := self._nccl_device()) is None else torch.cuda.device(gpu):
+            dist.all_gather_object(values, value, self.group)
         return values
 
     def all_or_none(
@@ -58,7 +62,7 @@ class Ranks:
 
     def all_reduce(self, values: Tensor) -> Tensor:
         """The sum over the ranks. Its backward pass is an exchange too."""
-        return _Sum.apply(values, self.group)
+        return _Sum.apply(values.to(self._nccl_device()), self.group).to(values.device)
 
     def all_gather(self, values: Tensor) -> Tensor:
         """`(ranks, *shape)`, from one shape on every rank."""
@@ -71,6 +75,19 @@ class Ranks:
             for part in (counts[: self.own], counts[self.own + 1 :])
         )
         return self.all_reduce(torch.cat([before, rows, after]))
+
+    def _nccl_device(self) -> torch.device | None:
+        """This rank's GPU, if the group has NCCL alone, which can exchange nothing from the CPU."""
+        if str(dist.get_backend(self.group)) not in ("nccl", "cuda:nccl"):
+            return None
+        if self.device is not None and self.device.type == "cuda":
+            return self.device
+        if bound := getattr(self.group or dist.group.WORLD, "bound_device_id", None):
+            return bound
+        # Without `torch.cuda.set_device` the current GPU is the first, on every rank.
+        local = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % torch.cuda.device_count()
+        chosen = torch.cuda.is_initialized() and torch.cuda.current_device()
+        return torch.device("cuda", chosen or local)
 
 
 class _Sum(torch.autograd.Function):

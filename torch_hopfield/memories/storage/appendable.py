@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..._support import checks as check
 from ..._support.checkpoint import Saved
+from ..._support.ranks import Ranks
 from ..._support.registration import Device
 from ..._support.tensors import first_rows
 from ..._support.tracing import has_values
 from .base import PatternStore
-from .distributed import Rows, Shard, own_rows
+from .distributed import Rows, Shard, own_rows, with_extra_state
 
 # The one entry in the `state_dict` of a memory with a process group. Torch's tools know this name.
 SHARDS = "_extra_state"
@@ -32,9 +33,8 @@ class AppendableStore(PatternStore):
         """Forget what was computed from the rows, which have changed."""
 
     def _append(self, *new: Tensor) -> None:
-        with torch.inference_mode(False):
-            pairs = zip(self._growing, new, strict=True)
-            self._set_rows([self._extended(name, rows) for name, rows in pairs])
+        pairs = zip(self._growing, new, strict=True)
+        self._set_rows([self._extended(name, rows) for name, rows in pairs])
 
     def __len__(self) -> int:
         return super().__len__() if self._shard is None else self._shard.total
@@ -42,7 +42,8 @@ class AppendableStore(PatternStore):
     def _shard_over(self, process_group: Any) -> None:
         """A share is no buffer, since `DistributedDataParallel` would overwrite it."""
         if process_group is not None:
-            self._shard = Shard.of(process_group)
+            self._shard = Shard.of(process_group, self.patterns.device)
+            self.__class__ = with_extra_state(self.__class__)  # type: ignore[arg-type]
             for name in (*self._growing, *self._optional):
                 self.__dict__[name] = self._buffers.pop(name)
 
@@ -92,8 +93,7 @@ class AppendableStore(PatternStore):
         shard = self._shard
         if shard is not None:
             shard, kept = shard.kept(kept)
-        with torch.inference_mode(False):
-            self._set_rows([rows[kept] for rows in self._rows()])
+        self._set_rows([rows[kept] for rows in self._rows()])
         self._shard, self._reserved = shard, {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -101,6 +101,8 @@ class AppendableStore(PatternStore):
             before = self._rows()
             if self._shard is not None:
                 self._set_rows([fn(rows) for rows in before])
+                ranks = Ranks(self._shard.ranks.group, self.patterns.device)
+                self._shard = self._shard._replace(ranks=ranks)
                 if (limit := self._get_optional("threshold")) is not None:
                     self._set_optional("threshold", fn(limit))
             super()._apply(fn, recurse)
@@ -112,11 +114,31 @@ class AppendableStore(PatternStore):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         with self._lock:
             super()._save_to_state_dict(destination, prefix, keep_vars)
-            if self._shard is not None:
-                threshold = self._get_optional("threshold")
-                limit = None if threshold is None else float(threshold)
-                slots = self._shard.saved(self._rows(), self._configuration(), limit)
-                destination[prefix + SHARDS] = slots
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        with self._lock:
+            super()._load_from_state_dict(*arguments)
+
+    def _saved_share(self) -> dict[str, tuple]:
+        assert self._shard is not None
+        threshold = self._get_optional("threshold")
+        limit = None if threshold is None else float(threshold)
+        return self._shard.saved(self._rows(), self._configuration(), limit)
+
+    def _load_share(self, saved: Saved) -> None:
+        assert self._shard is not None
+        device, wide = self.patterns.device, check.working_dtype(self.patterns.dtype)
+        self._shard, rows, limit = self._shard.loaded(saved)
+        self._set_rows([x.to(self.patterns if x.is_floating_point() else device) for x in rows])
+        threshold = None if limit is None else torch.tensor(limit, dtype=wide).to(device)
+        self._set_optional("threshold", threshold)
+
+    def _follow(self, source: Self) -> None:
+        if self._shard is None:
+            return super()._follow(source)
+        # Without the check of a load, which every rank would have to join.
+        with self._lock, self._all_or_nothing():
+            return self._load_share(source._saved_share())
 
     def _check_values(self, saved: Saved) -> None:
         super()._check_values(saved)
@@ -128,12 +150,6 @@ class AppendableStore(PatternStore):
     def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
         self._reserved = {}
         self._drop_derived()
-        if self._shard is not None and SHARDS in saved:
-            device, wide = self.patterns.device, check.working_dtype(self.patterns.dtype)
-            self._shard, rows, limit = self._shard.loaded(saved.pop(SHARDS))
-            self._set_rows([x.to(self.patterns if x.is_floating_point() else device) for x in rows])
-            threshold = None if limit is None else torch.tensor(limit, dtype=wide).to(device)
-            self._set_optional("threshold", threshold)
         return super()._adopt(saved, description)
 
     def __getstate__(self) -> dict[str, Any]:

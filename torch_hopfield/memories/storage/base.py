@@ -12,9 +12,12 @@ from ..._support import checks as check
 from ..._support.checkpoint import Checkpointed, Saved
 from ..._support.ranks import Ranks, is_distributed
 from ..._support.registration import Device
+from ..._support.tensors import is_sharded
 from ..._support.tracing import has_values
 from ...errors import HopfieldWarning
+from .averaging import watch_for_averages
 from .distributed import Rows, gathered
+from .optional import SavedPatterns
 
 HOST = torch.device("cpu")
 # The buffers that a memory may lack, and the flag in a checkpoint's metadata that it has one.
@@ -44,7 +47,7 @@ class PatternStore(Checkpointed):
         return self.patterns.shape[0]
 
     def _store(self, checked: Callable[[], Rows], gather: bool) -> None:
-        new = gathered(checked) if gather else checked()
+        new = gathered(checked, self.patterns.device) if gather else checked()
         if len(new[0]):
             with self._all_or_nothing():
                 self._append(*new)
@@ -54,7 +57,12 @@ class PatternStore(Checkpointed):
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        """Undo a change that is cut short, as by Ctrl-C. Changes replace tensors; none writes."""
+        """Undo a change that is cut short, as by Ctrl-C. Changes replace tensors; none writes.
+
+        The new tensors are ordinary ones, since those of inference mode could not be trained
+        through, loaded into or broadcast later.
+        """
+        differentiating = torch.is_grad_enabled()
         tables: list[dict[str, Any]] = [
             table
             for part in self.modules()
@@ -62,7 +70,8 @@ class PatternStore(Checkpointed):
         ]
         before = [dict(table) for table in tables]
         try:
-            yield
+            with torch.inference_mode(False), torch.set_grad_enabled(differentiating):
+                yield
         except BaseException:
             for table, entries in zip(tables, before, strict=True):
                 table.update(entries)
@@ -102,9 +111,30 @@ class PatternStore(Checkpointed):
             check.instance(f"what the function for {name!r} returns", value, Tensor, "a tensor")
             self._buffers[name] = value.detach().clone(memory_format=torch.contiguous_format)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        lacking = tuple(name for name in self._optional if self._get_optional(name) is None)
+        patterns = destination.get(prefix + "patterns")
+        if lacking and type(patterns) is Tensor and not keep_vars and has_values(patterns):
+            destination[prefix + "patterns"] = SavedPatterns.of(patterns, lacking)
+
     def _load_from_state_dict(self, *arguments: Any) -> None:
         with self._all_or_nothing():
             super()._load_from_state_dict(*arguments)
+
+    def _follow(self, source: Self) -> None:
+        """Take all that `source` stores, and keep this memory's own parameters."""
+        with warnings.catch_warnings(action="ignore", category=HopfieldWarning):
+            entries = source.state_dict()
+        own = self.named_parameters()
+        entries.update(
+            {key: x for key, x in own if key in entries and entries[key].shape == x.shape}
+        )
+        self.load_state_dict(entries)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        watch_for_averages(PatternStore)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for name, rows in self.named_buffers(recurse=False):
@@ -186,4 +216,22 @@ class PatternStore(Checkpointed):
                 self._set_optional(name, self.patterns.new_empty(saved[name].shape, dtype=dtype))
             elif "patterns" in saved:
                 self._set_optional(name, None)
-        return super()._adopt(saved, description)
+        if isinstance(saved.get("patterns"), SavedPatterns):
+            saved["patterns"] = saved["patterns"].as_subclass(Tensor)
+        saved = super()._adopt(saved, description)
+        self._replace_buffers(saved)
+        return saved
+
+    @torch.no_grad()
+    def _replace_buffers(self, saved: Saved) -> None:
+        """Load those of all submodules too, in one change. Torch then writes the same values."""
+        for path, part in self.named_modules():
+            prefix = f"{path}." if path else ""
+            own = {name: saved[prefix + name] for name in part._buffers if prefix + name in saved}
+            own = part._with_whole_indices(own) if isinstance(part, Checkpointed) else own
+            for name, value in own.items():
+                old = part._buffers[name]
+                if old is not None and not is_sharded(value) and not value.is_meta:
+                    part._buffers[name] = torch.empty_like(old).copy_(value)
+            if isinstance(part, Checkpointed):
+                part._guard_indices()

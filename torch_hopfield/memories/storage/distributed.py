@@ -1,6 +1,8 @@
 """Storing in a `torch.distributed` job: on every rank alike, or each rank its own share."""
 
+import zlib
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -16,14 +18,14 @@ SLOTS = 256
 Rows = tuple[Tensor, ...]
 
 
-def gathered(checked: Callable[[], Rows]) -> Rows:
+def gathered(checked: Callable[[], Rows], device: torch.device) -> Rows:
     """The rows of all ranks in rank order, or one copy if all ranks bring the same.
 
     `DistributedDataParallel` overwrites every rank's buffers with rank 0's, so they must agree.
     """
     if not is_distributed():
         return checked()
-    own, shards = Ranks().all_or_none(checked, lambda rows: [part.cpu() for part in rows])
+    own, shards = Ranks(None, device).all_or_none(checked, lambda rows: [x.cpu() for x in rows])
     _common_kind([_kind(shard) for shard in shards if len(shard[0])])
     if all(all(map(torch.equal, shard, shards[0])) for shard in shards):
         return own
@@ -46,21 +48,67 @@ def own_rows(given: Any) -> Any:
     return shards.to_local()
 
 
+@cache
+def with_extra_state(kind: Any) -> type:
+    """The class of a `kind` of memory that has a process group, and saves its share.
+
+    Torch's distributed tools ask the class, not the instance, whether there is extra state.
+    """
+    has_own = kind.get_extra_state is not torch.nn.Module.get_extra_state
+
+    def get_extra_state(memory: Any) -> dict[str, Any]:
+        return memory._saved_share() | ({"own": kind.get_extra_state(memory)} if has_own else {})
+
+    def set_extra_state(memory: Any, state: Mapping[str, Any]) -> None:
+        memory._load_share(state)
+        if has_own:
+            kind.set_extra_state(memory, state["own"])
+
+    members = {"get_extra_state": get_extra_state, "set_extra_state": set_extra_state}
+    return type(kind.__name__, (kind,), members | {"__module__": kind.__module__})
+
+
+class Slot(NamedTuple):
+    """A part of a share, and what all parts of one checkpoint agree on."""
+
+    configuration: str
+    total: int
+    threshold: float | None
+    places: Tensor
+    rows: Rows
+    history: int
+
+    def as_saved(self) -> tuple:
+        """A plain tuple, which a distributed checkpoint loads at any size."""
+        return *self[:4], *self.rows, self.history
+
+    @staticmethod
+    def of(saved: tuple) -> "Slot":
+        rows, history = (
+            (saved[4:], 0) if isinstance(saved[-1], Tensor) else (saved[4:-1], saved[-1])
+        )
+        return Slot(saved[0], saved[1], saved[2], saved[3], rows, history)
+
+
 class Shard(NamedTuple):
-    """The rising indices of this rank's patterns, on the host, among the `total` of all ranks."""
+    """The rising indices of this rank's patterns, on the host, among the `total` of all ranks.
+
+    `history` is a checksum of all changes so far. It tells which shares belong together.
+    """
 
     ranks: Ranks
     places: Tensor
     total: int
+    history: int = 0
 
     @staticmethod
-    def of(group: Any) -> "Shard":
+    def of(group: Any, device: torch.device) -> "Shard":
         if not (is_distributed() and isinstance(group, torch.distributed.ProcessGroup)):
             raise TypeError(
                 f"process_group must be a group that this rank belongs to, got {group!r}; call "
                 "torch.distributed.init_process_group, and pass torch.distributed.group.WORLD"
             )
-        if (ranks := Ranks(group)).count > SLOTS:
+        if (ranks := Ranks(group, device)).count > SLOTS:
             raise ValueError(f"process_group has {ranks.count} ranks; use at most {SLOTS}")
         return Shard(ranks, torch.arange(0, device="cpu"), 0)
 
@@ -80,45 +128,61 @@ class Shard(NamedTuple):
             counts = [len(part) for part in own[0].tensor_split(len(counts))]
             own = tuple(part.split(counts)[rank] for part in own)
         new = self.total + sum(counts[:rank]) + torch.arange(counts[rank], device="cpu")
-        return Shard(self.ranks, torch.cat([self.places, new]), self.total + sum(counts)), own
+        history = zlib.crc32(repr((counts, summaries)).encode(), self.history)
+        places = torch.cat([self.places, new])
+        return Shard(self.ranks, places, self.total + sum(counts), history), own
 
     def kept(self, kept: Tensor) -> tuple["Shard", Tensor]:
         """The share after all but the `kept` patterns are gone, and which of this rank's stay."""
         own = kept.cpu()[self.places]
         places = kept.cpu().cumsum(0)[self.places[own]] - 1
-        return Shard(self.ranks, places, int(kept.sum())), own.to(kept.device)
+        shard = Shard(self.ranks, places, int(kept.sum()), checksum(kept, self.history))
+        return shard, own.to(kept.device)
 
     def saved(self, rows: Rows, configuration: str, threshold: float | None) -> dict[str, tuple]:
-        """This rank's slots, as tuples, which a distributed checkpoint loads at any size."""
-        slots = self.slots()
-        parts = zip(*(part.tensor_split(len(slots)) for part in (self.places, *rows)), strict=True)
-        return {
-            slot: (
-                configuration,
-                self.total,
-                threshold,
-                *(first_rows(x, len(x)).cpu() for x in own),
-            )
-            for slot, own in zip(slots, parts, strict=True)
-        }
+        names, saved = self.slots(), {}
+        parts = zip(*(part.tensor_split(len(names)) for part in (self.places, *rows)), strict=True)
+        for name, own in zip(names, parts, strict=True):
+            places, *held = (first_rows(x, len(x)).cpu() for x in own)
+            slot = Slot(configuration, self.total, threshold, places, tuple(held), self.history)
+            saved[name] = slot.as_saved()
+        return saved
 
     def fault(self, saved: Any, configuration: str, shape: tuple[int, ...]) -> str | None:
-        """What is wrong with these slots, if anything is."""
-        if not (isinstance(saved, Mapping) and saved.keys() >= set(self.slots())):
-            return "holds another rank's share; save it with torch.distributed.checkpoint"
-        for found, _, _, _, *rows in (saved[slot] for slot in self.slots()):
-            if (found, rows[0].shape[1:]) != (configuration, shape):
-                return f"is of {found}, with the shape {tuple(rows[0].shape[1:])}"
-            if not all(map(is_finite, rows)):
-                return "holds NaN or infinity"
+        """What is wrong with the slots of any rank, if anything is. All ranks must ask."""
+        fault = self._own_fault(saved, configuration, shape)
+        slots = [] if fault else self._read(saved)
+        origins = {(slot.total, slot.threshold, slot.history) for slot in slots}
+        own = fault, origins, sum(len(slot.places) for slot in slots)
+        faults, every, counts = zip(*self.ranks.all_gather_object(own), strict=True)
+        if any(faults):
+            return fault or next(filter(None, faults))
+        if len(set.union(*every)) > 1 or sum(counts) != slots[0].total:
+            return (
+                "mixes the shares of different memories, or of one at different times; save on all "
+                "ranks at once, and give the memory of each process group a key of its own"
+            )
         return None
 
     def loaded(self, saved: Mapping[str, tuple]) -> tuple["Shard", Rows, float | None]:
         """The share, its rows and the threshold, from what any number of ranks has `saved`."""
-        _, totals, thresholds, *columns = zip(*(saved[slot] for slot in self.slots()), strict=True)
-        places, *rows = map(torch.cat, columns)
-        places, order = places.cpu().sort()
-        return Shard(self.ranks, places, totals[0]), tuple(x[order] for x in rows), thresholds[0]
+        slots = self._read(saved)
+        places, order = torch.cat([slot.places for slot in slots]).cpu().sort()
+        rows = tuple(torch.cat(x)[order] for x in zip(*(s.rows for s in slots), strict=True))
+        return Shard(self.ranks, places, slots[0].total, slots[0].history), rows, slots[0].threshold
+
+    def _own_fault(self, saved: Any, configuration: str, shape: tuple[int, ...]) -> str | None:
+        if not (isinstance(saved, Mapping) and saved.keys() >= set(self.slots())):
+            return "holds another rank's share; save it with torch.distributed.checkpoint"
+        for slot in self._read(saved):
+            if (slot.configuration, slot.rows[0].shape[1:]) != (configuration, shape):
+                return f"is of {slot.configuration}, with the shape {tuple(slot.rows[0].shape[1:])}"
+            if not all(map(is_finite, slot.rows)):
+                return "holds NaN or infinity"
+        return None
+
+    def _read(self, saved: Mapping[str, tuple]) -> list[Slot]:
+        return [Slot.of(saved[name]) for name in self.slots()]
 
     def slots(self) -> list[str]:
         return [str(slot) for slot in range(self.ranks.own, SLOTS, self.ranks.count)]

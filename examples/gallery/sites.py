@@ -23,7 +23,7 @@ def potts_overlap(sites: int, count: int, temperature: float) -> float:
 
 
 def phase_overlap(sites: int, count: int, temperature: float) -> float:
-    """The complex Hebb rule stores each pattern and its quarter turn, and ignores a common phase."""
+    """The complex Hebb rule stores each pattern and its quarter turn, so no common phase counts."""
     phases = hop.Spherical(2).random(count, sites)
     turned = torch.stack([-phases[..., 1], phases[..., 0]], -1)
     dynamics = hop.Asynchronous(temperature=temperature, max_steps=300)

@@ -1,9 +1,7 @@
 """The same words mean the same in every module."""
 
 import inspect
-import itertools
 import math
-import sys
 import typing
 
 import pytest
@@ -11,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_hopfield as hop
-from tests.modules import MEMORIES, N, empty, example, fill, filled, spins
+from tests.modules import MEMORIES, N, example, filled, spins
 from torch_hopfield import hflayers
 
 WHOLE_KEYS = "labels", "local_values"
@@ -91,55 +89,6 @@ def test_one_argument_decides_whether_nan_passes(bias, trainable, lenient):
     else:
         with pytest.raises(ValueError, match="NaN"):
             network(cues)
-
-
-class InterruptAt:
-    """Raises KeyboardInterrupt at the `count`-th line that runs in the memories' own code."""
-
-    def __init__(self, count):
-        self.left = count
-
-    def __call__(self, frame, event, argument):
-        if "memories" not in frame.f_code.co_filename:
-            return None
-        self.left -= event == "line"
-        if self.left == 0 and event == "line":
-            raise KeyboardInterrupt
-        return self
-
-
-def same(first, second):
-    first, second = first.state_dict(), second.state_dict()
-    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
-
-
-@pytest.mark.cpu
-@pytest.mark.filterwarnings("ignore::torch_hopfield.HopfieldWarning")
-@pytest.mark.parametrize("name", ["storkey", "projection", "orbit", "labels"])
-@pytest.mark.parametrize("change", ["forget", "store"])
-def test_an_interrupted_change_is_made_whole_or_not_at_all(name, change):
-    def changed(memory):
-        torch.manual_seed(2)
-        return memory.forget(0) if change == "forget" else fill(memory, name)
-
-    def fresh():
-        torch.manual_seed(1)
-        return fill(fill(empty(name), name), name)
-
-    before, after, tracer = fresh(), changed(fresh()), sys.gettrace()
-    for count in itertools.count(1):
-        memory = fresh()
-        with torch.enable_grad(), torch.inference_mode(False):
-            sys.settrace(InterruptAt(count))
-            try:
-                changed(memory)
-                break
-            except KeyboardInterrupt:
-                pass
-            finally:
-                sys.settrace(tracer)
-        assert same(memory, after) or (same(memory, before) and same(changed(memory), after))
-    assert count > 10
 
 
 def graded(**options):

@@ -45,9 +45,13 @@ class Indices(Tensor):
     def copy_(self, other: Tensor, non_blocking: bool = False) -> Tensor:
         if other.is_floating_point():
             # Single precision cannot tell large neighbouring integers apart.
-            other = torch.where(
-                (other - self).abs() < 3e-7 * other.abs(), self, other.round().long()
-            )
+            same = (other - self).abs() < 3e-7 * other.abs()
+            if has_values(other) and (~same & (other != other.round())).any():
+                raise ValueError(
+                    "labels or indices that have changed cannot be averaged; copy them with "
+                    "load_state_dict, or use torch.optim.swa_utils.AveragedModel"
+                )
+            other = torch.where(same, self, other.long())
         return super().copy_(other, non_blocking)
 
     def __repr__(self, **options: Any) -> str:  # type: ignore[override]

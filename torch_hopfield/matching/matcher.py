@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.stamps import Stamp
 from .._support.tracing import has_values
 from ..groups import PoseGroup
 from ..groups.poses import angle_range
@@ -26,11 +27,11 @@ class PoseMatcher:
 
     def __init__(self, group: PoseGroup, patterns: Tensor, masks: Tensor | None) -> None:
         self.group, self.patterns, self.masks = group, patterns, masks
-        self._stamp = _stamp(group, patterns, masks)
+        self._poses, self._stamp = repr(group.poses), Stamp(_present(patterns, masks))
 
     def is_current(self, group: PoseGroup, patterns: Tensor, masks: Tensor | None) -> bool:
         """Whether nothing has been replaced or written to since it was built."""
-        return _stamp(group, patterns, masks) == self._stamp
+        return repr(group.poses) == self._poses and self._stamp.matches(_present(patterns, masks))
 
     def nearest(self, cues: Tensor, known: Tensor | None) -> Tensor:
         return self.find(cues, known, 1).index[:, 0]
@@ -121,7 +122,5 @@ class PoseMatcher:
             )
 
 
-def _stamp(group: PoseGroup, *tensors: Tensor | None) -> Any:
-    """The matcher holds these tensors, so their `id`s cannot pass to others."""
-    held = [x for x in tensors if x is not None]
-    return repr(group.poses), [(id(x), x.data_ptr(), x.is_inference() or x._version) for x in held]
+def _present(*tensors: Tensor | None) -> list[Tensor]:
+    return [x for x in tensors if x is not None and has_values(x)]

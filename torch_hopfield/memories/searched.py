@@ -12,6 +12,7 @@ from .._support.checkpoint import Saved
 from .._support.precision import full_precision, widest_float
 from .._support.ranks import checksum, is_distributed
 from .._support.registration import Device
+from .._support.stamps import Stamp
 from .._support.subclassing import hook
 from .._support.tracing import has_values
 from ..hints import ArrayLike, Similarity
@@ -29,11 +30,11 @@ class Prepared(NamedTuple):
 
 
 class _Cache(NamedTuple):
-    """`prepared` is right for the first rows of the `held` tensors, while they match `stamp`."""
+    """`prepared` is right for the first rows of the tensors that match `stamp`."""
 
     prepared: Prepared
-    held: Rows
-    stamp: Any
+    settings: str
+    stamp: Stamp
     checksums: list[int] | None
     first_count: int
 
@@ -215,7 +216,7 @@ class SearchedMemory(Memory, AppendableStore):
             if is_distributed() and self._shard is None:
                 checksums = _checksums(rows, cache)
             count = len(self) if cache is None else cache.first_count
-            self._cache = _Cache(prepared, rows, self._stamp(), checksums, count)
+            self._cache = _Cache(prepared, self._settings(), Stamp(rows), checksums, count)
             return prepared
 
     @torch.no_grad()
@@ -234,28 +235,25 @@ class SearchedMemory(Memory, AppendableStore):
                 search = ShardedSearch(index, shard.ranks, places, shard.total)
             return Prepared(search, rows, self._fit(search, rows, earlier))
 
-    def _stamp(self) -> Any:
-        held = [(id(x), x.data_ptr(), len(x)) for x in self._rows()]
-        return (self._settings(), held), [x.is_inference() or x._version for x in self._rows()]
-
     def _valid_cache(self) -> _Cache | None:
-        cache, stamp = self._cache, self._stamp()
-        if cache is None or cache.stamp == stamp:
+        cache, rows = self._cache, self._rows()
+        if cache is None or cache.settings != self._settings():
+            return None
+        if cache.stamp.matches(rows):
             return cache
         # `DistributedDataParallel` rewrites every buffer at each step, mostly unchanged.
-        if cache.stamp[0] != stamp[0] or cache.checksums is None:
+        if cache.checksums is None or not cache.stamp.is_of(rows):
             return None
-        same = cache.checksums == [checksum(x[: cache.prepared.search.count]) for x in cache.held]
-        self._cache = cache._replace(stamp=stamp) if same else None
+        same = cache.checksums == [checksum(x[: cache.prepared.search.count]) for x in rows]
+        self._cache = cache._replace(stamp=Stamp(rows)) if same else None
         return self._cache
 
     def _append(self, *new: Tensor) -> None:
-        with torch.inference_mode(False):
-            cache = self._valid_cache() if has_values(new[0]) else None
-            super()._append(*new)
-            # The index's origin and unit were chosen for the first patterns.
-            if cache is not None and len(self) < 2 * cache.first_count + FEW_PATTERNS:
-                self._cache = cache._replace(held=self._rows(), stamp=self._stamp())
+        cache = self._valid_cache() if has_values(new[0]) else None
+        super()._append(*new)
+        # The index's origin and unit were chosen for the first patterns.
+        if cache is not None and len(self) < 2 * cache.first_count + FEW_PATTERNS:
+            self._cache = cache._replace(stamp=Stamp(self._rows()))
 
     def _drop_derived(self) -> None:
         self._cache = None

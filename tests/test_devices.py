@@ -295,6 +295,15 @@ def test_training_on_padded_sequences_never_waits(neurons):
     assert standin.launches_and_waits(step)[1] == 0
 
 
+def test_many_cues_among_many_keys_take_few_launches():
+    labels = torch.randint(20, (9000,))
+    keys = torch.randn(20, 16)[labels] + torch.randn(9000, 16)
+    memory = hop.KeyValueMemory(16, beta=4.0, ridge=0.1, max_exact=0).store(keys, labels)
+    memory.calibrate(keys[:20] + 0.1)
+    launches, waits = standin.launches_and_waits(lambda: memory.predict(keys[:130]))
+    assert launches <= 200 and waits <= 10
+
+
 @pytest.mark.parametrize("rule", ["hebb", "delta", "projection"])
 def test_hebbian_attention_never_waits(rule):
     layer, x = hop.HebbianAttention(8, 2, rule=rule), torch.randn(2, 70, 8)

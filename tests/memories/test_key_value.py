@@ -230,3 +230,109 @@ def test_misuse_is_refused_and_changes_nothing(message):
     with pytest.raises((TypeError, ValueError), match=message):
         REFUSED[message](memory, keys)
     assert len(memory) == 3 and memory.predict(keys).tolist() == [2, 0, 1]
+
+
+@every_rule
+@pytest.mark.parametrize(
+    ("count", "width", "classes", "rare"),
+    [(600, 64, 1, 1), (600, 64, 1, 5), (600, 16, 3, 1), (2000, 32, 2, 2), (300, 4, 1, 1)],
+)
+def test_a_rare_label_is_recalled_at_its_own_keys(options, count, width, classes, rare):
+    keys = torch.randn(count, width)
+    labels = keys[:, :classes].argmax(1)
+    labels[-rare:] = classes
+    memory = hop.KeyValueMemory(width, **options).store(keys, labels)
+    assert memory.predict(keys[-rare:]).tolist() == [classes] * rare
+    cues = torch.randn(200, width)
+    without = hop.KeyValueMemory(width, **options).store(keys[:-rare], labels[:-rare])
+    right = [(x.predict(cues) == cues[:, :classes].argmax(1)).sum() for x in (memory, without)]
+    assert right[0] >= 0.95 * right[1]
+
+
+@every_rule
+def test_a_rare_label_that_is_outvoted_is_warned_of(options):
+    keys, labels = torch.randn(100, 8), torch.zeros(100, dtype=torch.long)
+    keys[1:4], labels[3] = keys[0], 7
+    with pytest.warns(hop.HopfieldWarning, match=r"labels \[7\] are outvoted"):
+        hop.KeyValueMemory(8, **options).store(keys, labels).predict(keys[3])
+
+
+@every_rule
+@pytest.mark.parametrize(("noise", "copies"), [(1e-4, 2), (1e-2, 2), (1e-3, 5)])
+def test_near_copies_leave_the_answers_as_uncertain_as_they_are(options, noise, copies):
+    labels = torch.randint(2, (700,))
+    points = torch.randn(700, 4) + labels[:, None] - 0.5
+    once = hop.KeyValueMemory(4, **options).store(points[:200], labels[:200])
+    again = hop.KeyValueMemory(4, **options)
+    for _ in range(copies):
+        again.store(points[:200] + noise * torch.randn(200, 4), labels[:200])
+    errors = [(x(points[200:]) - torch.eye(2)[labels[200:]]).square().mean() for x in (once, again)]
+    assert errors[1] < 1.15 * errors[0]
+
+
+@every_rule
+@pytest.mark.parametrize(("count", "repeats"), [(30, 2), (150, 3)])
+@pytest.mark.parametrize("kind", ["labels", "values", "grid"])
+def test_equal_keys_with_unlike_values_do_not_bring_in_the_order(options, count, repeats, kind):
+    keys, cues = torch.randn(count, 3).repeat(repeats, 1), torch.randn(60, 3)
+    keys = keys.round() + 0.5 if kind == "grid" else keys
+    given, cues = torch.randint(3, (len(keys),)), torch.cat([cues, keys[:20], 50 * cues[:9]])
+    given = given + torch.randn(len(keys)) if kind == "values" else given
+    first, second = (
+        hop.KeyValueMemory(3, similarity="euclidean", **options).store(keys[order], given[order])
+        for order in (torch.arange(len(keys)), torch.randperm(len(keys)))
+    )
+    assert (first.beta, first.ridge) == (second.beta, second.ridge)
+    assert_close(first(cues), second(cues), atol=1e-3, rtol=0)
+    if kind != "values":
+        assert torch.equal(first.predict(cues), second.predict(cues))
+
+
+@every_rule
+def test_the_scale_of_a_column_does_not_matter_to_the_others(options):
+    x = torch.linspace(0, 10, 60)[:, None]
+    small, large = (
+        hop.KeyValueMemory(1, similarity="euclidean", **options).store(
+            x, torch.cat([(3 * x).sin(), scale * x], 1)
+        )(x)[:, :1]
+        for scale in (1e-3, 1000)
+    )
+    assert_close(small, large)
+    assert (large - (3 * x).sin()).abs().max() < (0.25 if options.get("rule") else 0.02)
+
+
+@every_rule
+def test_what_overflows_a_half_precision_cue_is_read_in_single(options):
+    keys, values = torch.eye(3), torch.tensor([1.2e6, 5, 6])
+    memory = hop.KeyValueMemory(3, **options)
+    assert_close(memory.store(keys, values)(keys.half())[0], values[0], rtol=0.01, atol=0)
+    assert memory.forget(0)(keys.half()).dtype == torch.half
+    vectors = hop.VectorMemory(3, similarity="cosine").store(1.2e6 * keys)
+    assert_close(vectors(keys.half()), 1.2e6 * keys)
+
+
+@every_rule
+def test_a_high_label_costs_no_more_than_a_low_one(options):
+    class Largest(TorchDispatchMode):
+        entries = 0
+
+        def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+            result = operation(*arguments, **options or {})
+            self.entries = max(self.entries, result.numel() if torch.is_tensor(result) else 0)
+            return result
+
+    keys, labels = torch.eye(4), torch.tensor([0, 2**24 - 1, 5, 0])
+    memory = hop.KeyValueMemory(4, **options).store(keys, labels)
+    with Largest() as largest:
+        assert torch.equal(memory.calibrate(keys + 0.1).predict(keys), labels)
+    assert largest.entries < 1000
+
+
+@every_rule
+def test_the_defaults_can_be_kept_as_they_are(options):
+    (keys, labels), memory = clusters(60), hop.KeyValueMemory(12, **options)
+    before = memory.store(keys[:9], labels[:9])(keys)
+    memory.beta, memory.ridge = beta, ridge = memory.beta, memory.ridge
+    assert_close(memory(keys), before)
+    fixed = hop.KeyValueMemory(12, beta=beta, ridge=ridge, **options).store(keys, labels)
+    assert_close(memory.store(keys[9:], labels[9:])(keys), fixed(keys), atol=1e-4, rtol=0)

@@ -10,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .tracing import in_func_transform, is_exporting
+from .tensors import is_finite
+from .tracing import has_values, in_func_transform, is_exporting
 
 # Whether each kind of device has double precision, as far as is known.
 _has_double = {"cpu": True, "cuda": True, "meta": True, "mps": False}
@@ -24,6 +25,15 @@ def widest_float(device: torch.device) -> torch.dtype:
         except (TypeError, RuntimeError):
             _has_double[device.type] = False
     return torch.float64 if _has_double[device.type] else torch.float32
+
+
+def narrowed_to(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """`values` in `dtype`, or in the next wider type if they are too large for it."""
+    result = values.to(dtype)
+    shorter = 2 * torch.finfo(dtype).max < torch.finfo(values.dtype).max
+    if shorter and has_values(result) and not is_finite(result.detach()):
+        return narrowed_to(values, torch.float32) if dtype.itemsize < 4 else values
+    return result
 
 
 def in_double(tensor: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.precision import full_precision
+from .._support.precision import full_precision, narrowed_to
 from .._support.registration import Device
 from .._support.representation import format_arguments
 from .._support.subclassing import hook
@@ -226,6 +226,12 @@ class Memory(PatternStore):
         check.broadcasts("known", mask, cue.shape)
         shown = check.tensor("the known part of the cue", torch.where(mask, cue, 0))
         return shown, mask.expand(cue.shape)
+
+    def _like_cue(self, recalled: Tensor, cue: Tensor) -> Tensor:
+        """In the cue's type, unless what is stored overflows that."""
+        if torch.finfo(self.patterns.dtype).max < 2 * torch.finfo(cue.dtype).max:
+            return recalled.to(cue.dtype)
+        return narrowed_to(recalled, cue.dtype)
 
     def _shaped(self, flat: Tensor) -> Tensor:
         return flat if len(self.shape) == 1 else flat.unflatten(-1, self.shape)

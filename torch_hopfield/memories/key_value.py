@@ -11,14 +11,12 @@ from .._support.chunks import chunks
 from .._support.registration import Device
 from .._support.tracing import has_values, outside_graph
 from ..hints import ArrayLike, Similarity
-from ..retrieval import ProjectionReader, Reader, Search, SoftmaxReader
+from ..retrieval import ProjectionReader, Reader, Reading, Search, SoftmaxReader
 from .base import Recognition
 from .searched import Prepared, SearchedMemory, Work
 from .storage import Rows
 
 MAX_LABELS, MAX_EXACT = 1 << 24, 1 << 15
-# If no label scores this much, the kernel is all but zero at the cue, and its nearest key decides.
-LEAST_SCORE = 1e-6
 
 
 class KeyValueMemory(SearchedMemory):
@@ -31,7 +29,9 @@ class KeyValueMemory(SearchedMemory):
       keys. Values other than labels are read as departures from their mean;
     - `Vᵀ softmax(β · similarity(K, q))` under "softmax", which gives probabilities.
 
-    The answers are differentiable in the cue. Storing is cheap; the next question does the solving.
+    The answers are differentiable in the cue. Storing is cheap; the next question does the solving,
+    and chooses β and λ anew. To ask after every key, keep the present ones with
+    `memory.beta, memory.ridge = memory.beta, memory.ridge`.
 
     Args:
         shape: The shape of one key.
@@ -75,11 +75,9 @@ class KeyValueMemory(SearchedMemory):
     ) -> None:
         super().__init__(shape, beta, similarity, device, dtype)
         self.rule = check.choice("rule", rule, ("projection", "softmax"))
-        self._given_ridge = None if ridge is None else check.positive("ridge", ridge)
+        self._set_ridge(ridge)
         self.max_exact = check.integer("max_exact", max_exact, 0)
         check.number("max_exact", max_exact, 0, MAX_EXACT)
-        if rule == "softmax" and ridge is not None:
-            raise ValueError("ridge belongs to the projection rule; leave it out")
         if rule == "projection" and (similarity == "dot" or process_group is not None):
             given = "similarity='dot'" if similarity == "dot" else "a process_group"
             raise ValueError(
@@ -93,10 +91,19 @@ class KeyValueMemory(SearchedMemory):
 
     @property
     def ridge(self) -> float | None:
-        """The λ in use, or None under the softmax rule."""
+        """The λ in use, or None under the softmax rule. Set to None, it follows the data."""
         if self._given_ridge is not None or self.rule == "softmax":
             return self._given_ridge
         return self._prepared().model.kernel.ridge
+
+    @ridge.setter
+    def ridge(self, ridge: float | None) -> None:
+        self._set_ridge(ridge)
+
+    def _set_ridge(self, ridge: float | None) -> None:
+        if self.rule == "softmax" and ridge is not None:
+            raise ValueError("ridge belongs to the projection rule; leave it out")
+        self._given_ridge = None if ridge is None else check.positive("ridge", ridge)
 
     def store(self, keys: ArrayLike, values: ArrayLike, *, gather: bool = True) -> Self:  # type: ignore[override]
         """Add keys `(..., *shape)` with integer labels `(...)`, or floats `(..., *value_shape)`.
@@ -111,17 +118,21 @@ class KeyValueMemory(SearchedMemory):
 
         `known` is True where the cue counts. Here and below, only the softmax rule takes it.
         """
-        double = (
-            getattr(cue, "dtype", None) == torch.float64 or self.patterns.dtype == torch.float64
-        )
+        double = torch.float64 in (getattr(cue, "dtype", None), self.patterns.dtype)
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-            parts = (_read(prepared, *part) for part in _batches(prepared, cues, known))
+            reader = prepared.model
+            parts = (reader(*part).value for part in _batches(reader, cues, known))
             read = torch.cat([part if double else part.float() for part in parts])
-            return [read if prepared.model.labelled else self._as_values(prepared, read)]
+            if not reader.labelled:
+                return [read.reshape(read.shape[0], *prepared.rows[2].shape[1:])]
+            if reader.width > reader.highest:
+                return [read]
+            scores = read.new_zeros(read.shape[0], reader.highest + 1)
+            return [scores.index_copy(1, reader.used, read)]
 
         cue, (read,) = self._query(cue, known, work)
-        return read.to(cue.dtype)
+        return self._like_cue(read, cue)
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -148,39 +159,31 @@ class KeyValueMemory(SearchedMemory):
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
             _, index, best, _ = prepared.search.best(cues, known)
             overlap = self._cosine(prepared, cues, known, index)
-            novelty = (
-                best
-                if self._get_optional("threshold") is None
-                else self._novelty(prepared, cues, best)
-            )
+            calibrated = self._get_optional("threshold") is not None
+            novelty = self._novelty(prepared, cues, known) if calibrated else best
             return [self._reject_novel(index, novelty, known), overlap]
 
         checked, (index, overlap) = self._query(cue, known, work)
         return Recognition(index, self(cue, known), overlap.to(checked.dtype))
 
-    def _as_values(self, prepared: Prepared, read: Tensor) -> Tensor:
-        return read.reshape(read.shape[0], *prepared.rows[2].shape[1:])
-
     def _predict(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-        found = []
-        for part, mask in _batches(prepared, cues, known):
-            scores, nearest = _read(prepared, part, mask), prepared.search.best(part, mask)
-            top, label = scores.max(1)
-            own = prepared.search.rows_at(prepared.model.values, nearest.index)
-            label = torch.where(top > LEAST_SCORE, label, own)
-            if self.rule == "projection":
-                novelty = prepared.model.novelty(scores, nearest.score)
-            else:
-                novelty = self._distance(prepared, nearest.score)
-            found.append(self._reject_novel(label, novelty, mask))
+        reader, found = prepared.model, []
+        for part, mask in _batches(reader, cues, known):
+            reading = reader(part, mask)
+            label = reader.used[reader.winners(part, reading.value)]
+            found.append(self._reject_novel(label, self._novelty_of(prepared, reading), mask))
         return [torch.cat(found)]
 
-    def _novelty(self, prepared: Prepared, cues: Tensor, best: Tensor) -> Tensor:
+    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
         reader = prepared.model
         if self.rule == "softmax" or not reader.labelled:
-            return super()._novelty(prepared, cues, best)
-        parts = _batches(prepared, cues, best)
-        return torch.cat([reader.novelty(reader(part), own) for part, own in parts])
+            return super()._novelty(prepared, cues, known)
+        return torch.cat([reader.novelty(reader(*part)) for part in _batches(reader, cues, known)])
+
+    def _novelty_of(self, prepared: Prepared, reading: Reading) -> Tensor:
+        if self.rule == "softmax":
+            return self._distance(prepared, reading.nearest)
+        return prepared.model.novelty(reading)
 
     def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Reader:
         _, labels, values = rows
@@ -280,13 +283,7 @@ class KeyValueMemory(SearchedMemory):
             raise self._mismatch("holds labels that are negative or too large")
 
 
-def _read(prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
-    return prepared.model(cues) if known is None else prepared.model(cues, known)
-
-
-def _batches(
-    prepared: Prepared, cues: Tensor, companion: Tensor | None
-) -> list[tuple[Tensor, Any]]:
+def _batches(reader: Reader, cues: Tensor, known: Tensor | None) -> list[tuple[Tensor, Any]]:
     """So few cues at a time that their scores for all labels stay small."""
-    parts = chunks(len(cues), prepared.model.width)
-    return [(cues[part], None if companion is None else companion[part]) for part in parts]
+    parts = chunks(len(cues), max(reader.width, 1024))
+    return [(cues[part], None if known is None else known[part]) for part in parts]

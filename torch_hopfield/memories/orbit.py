@@ -91,7 +91,7 @@ class OrbitMemory(Memory):
         `known` is a mask, broadcast to the cue, of the entries that count.
         """
         cue, flat, mask = self._prepare(cue, known)
-        return self._eager(self._recall)(flat, mask).reshape(cue.shape).to(cue.dtype)
+        return self._like_cue(self._eager(self._recall)(flat, mask).reshape(cue.shape), cue)
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -238,11 +238,11 @@ class OrbitMemory(Memory):
         element = elements.reshape((*batch, *elements.shape[1:]))
         return Recognition(
             index.reshape(batch),
-            states.reshape(*batch, *self.shape).to(cue.dtype),
+            self._like_cue(states.reshape(*batch, *self.shape), cue),
             found.overlap.reshape(batch),
             element=element,
             shift=self.group.offsets(element),
-            posed=posed.reshape(*batch, *self.shape).to(cue.dtype),
+            posed=self._like_cue(posed.reshape(*batch, *self.shape), cue),
         )
 
     def _eager(self, function: Function) -> Function:

@@ -88,7 +88,7 @@ class SearchedMemory(Memory, AppendableStore):
         """
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-            return [self._novelty(prepared, cues, prepared.search.best(cues, known).score)]
+            return [self._novelty(prepared, cues, known)]
 
         cue, (novelty,) = self._query(cue, known, work)
         return novelty.to(check.working_dtype(cue.dtype))
@@ -141,9 +141,8 @@ class SearchedMemory(Memory, AppendableStore):
         """What is derived from the `rows`, with a `beta`. They start with those of `earlier`."""
         raise NotImplementedError
 
-    def _novelty(self, prepared: Prepared, cues: Tensor, best: Tensor) -> Tensor:
-        """`best` is the score of each cue's nearest pattern."""
-        return self._distance(prepared, best)
+    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
+        return self._distance(prepared, prepared.search.best(cues, known).score)
 
     def _distance(self, prepared: Prepared, score: Tensor) -> Tensor:
         length = prepared.search.index.unit

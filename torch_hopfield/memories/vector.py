@@ -71,7 +71,7 @@ class VectorMemory(SearchedMemory):
     def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """Recall, from `(..., *shape)` to the same. `known` is True where the cue counts."""
         cue, (state,) = self._query(cue, known, lambda *asked: self._recall(*asked)[:1])
-        return state.to(cue.dtype).reshape(cue.shape)
+        return self._like_cue(state, cue).reshape(cue.shape)
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -94,7 +94,8 @@ class VectorMemory(SearchedMemory):
 
         cue, (state, index, overlap) = self._query(cue, known, work)
         index = torch.where(overlap >= least, index, -1)
-        return Recognition(index, state.to(cue.dtype).reshape(cue.shape), overlap.to(cue.dtype))
+        state = self._like_cue(state, cue).reshape(cue.shape)
+        return Recognition(index, state, overlap.to(cue.dtype))
 
     def energy(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """`retrieval_energy` at `beta`, `(..., *shape)` to `(...)`. It is high for a novel cue.

@@ -3,7 +3,7 @@
 from .functions import retrieval_energy, retrieve
 from .index import Index, unit_for
 from .probes import Probes
-from .readers import ProjectionReader, Reader, SoftmaxReader
+from .readers import ProjectionReader, Reader, Reading, SoftmaxReader
 from .scores import SIMILARITIES, unit
 from .search import Search, Weighting, no_readout, rows_of
 from .separation import SEPARATIONS
@@ -19,6 +19,7 @@ __all__ = [
     "Probes",
     "ProjectionReader",
     "Reader",
+    "Reading",
     "Search",
     "ShardedSearch",
     "SoftmaxReader",

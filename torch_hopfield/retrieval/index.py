@@ -37,7 +37,7 @@ class Index:
     """Patterns `(P, D)`. Lengths count in `unit`s, and all cues must have been `normalised`."""
 
     def __init__(self, patterns: Tensor, similarity: str, unit: float) -> None:
-        self.patterns, self.similarity = patterns, similarity
+        self.patterns, self.similarity, self.device = patterns, similarity, patterns.device
         self.unit = 1.0 if similarity == "cosine" else unit
         self.fast, self.wide = check.working_dtype(patterns.dtype), widest_float(patterns.device)
         # The median, unlike the mean, stays among the patterns if one of them lies far out.
@@ -76,7 +76,7 @@ class Index:
     def exact(self, cues: Tensor, known: Tensor | None, places: Tensor) -> Tensor:
         """The scores `(B, K)` of the patterns at `places` `(B, K)`, in the cues' type."""
         cues, known, scores = cues[:, None], None if known is None else known[:, None], []
-        for part in chunks(places.shape[1], 8 * cues.numel()):
+        for part in chunks(places.shape[1], 8 * cues.numel(), self.device):
             rows = self.normalised(self.rows(places[:, part]), known, cues.dtype)
             if self.similarity == "dot":
                 scores.append((rows * cues).sum(-1))
@@ -105,7 +105,7 @@ class Index:
         probes = probes / self.unit if ready else probes
         width = len(cues) if ready else int(max(cues.shape))
         # A power of two, so that every part but the last holds whole blocks.
-        for part in chunks(len(self), 4 << min(max(0, width - 1).bit_length(), 14)):
+        for part in chunks(len(self), 4 << min(max(0, width - 1).bit_length(), 14), self.device):
             rows = self.patterns[part].to(cues.dtype)
             rows = rows if ready else self.normalised(rows, dtype=cues.dtype)
             blank = 0.0 if ready else self._zero_penalty(rows)

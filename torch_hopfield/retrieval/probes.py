@@ -69,12 +69,24 @@ class Probes(NamedTuple):
 
     def spacing(self, half_squares: Tensor) -> Tensor:
         """`½ d²` from a typical probe to its nearest neighbour that is not nearly a copy."""
-        most = half_squares[:, math.ceil(MOST * (half_squares.shape[1] - 1)), None]
+        most = far_neighbour(half_squares)
         most = most.minimum(median(most))
         distinct = (half_squares > NEAR_COPY**2 * most) & (half_squares > 0)
         typical = median(torch.where(distinct, half_squares, math.inf).amin(1))
         length = self.rows.square().sum(1).mean() / 2
         return torch.where(typical.isfinite(), typical, torch.where(length > 0, length, 0.5))
+
+
+def far_neighbour(half_squares: Tensor) -> Tensor:
+    """Of rising `½ d²` `(m, k)`, the one `(m, 1)` within which most lie."""
+    return half_squares[:, math.ceil(MOST * (half_squares.shape[1] - 1)), None]
+
+
+def hash_keys_of(index: Index, places: Tensor | None = None) -> Tensor:
+    """Of the patterns at `places`, or of all."""
+    count, width = len(index if places is None else places), index.patterns.shape[1]
+    parts = (x if places is None else places[x] for x in chunks(count, 32 * width, index.device))
+    return torch.cat([_hash_keys(index.normalised(index.patterns[part])) for part in parts])
 
 
 def median(values: Tensor) -> Tensor:
@@ -83,9 +95,7 @@ def median(values: Tensor) -> Tensor:
 
 def _lowest_hashes(search: Search, index: Index, count: int) -> tuple[Tensor, Tensor]:
     """Of the patterns of `index` on all ranks, those with the lowest hash keys; and those keys."""
-    parts = chunks(len(index), 32 * index.patterns.shape[1])
-    hash_keys = torch.cat([_hash_keys(index.normalised(index.patterns[part])) for part in parts])
-    hash_keys, places = hash_keys.topk(min(count, len(index)), largest=False)
+    hash_keys, places = hash_keys_of(index).topk(min(count, len(index)), largest=False)
     rows, hash_keys = (
         search.all_gather(index.normalised(index.patterns[places])),
         search.all_gather(hash_keys),

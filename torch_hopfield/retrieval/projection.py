@@ -22,6 +22,14 @@ BAND = 512
 NEIGHBOURS = 256
 # From this ridge on, single precision is enough for a local solve.
 SINGLE_RIDGE = 5e-3
+# A key with this ridge has no say.
+SILENCING_RIDGE = 1e12
+
+
+def pairwise_scores(first: Tensor, second: Tensor | None = None) -> Tensor:
+    """`−½ d²` between rows, from their differences, so that equal rows give exactly zero."""
+    second = first if second is None else second
+    return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist") ** 2 / -2
 
 
 class Kernel(NamedTuple):
@@ -34,7 +42,7 @@ class Kernel(NamedTuple):
         error_bound = 8 * torch.finfo(own.dtype).eps * self.beta * own.detach()
         if has_values(first) and (error_bound > 0.02 * self.ridge).any():
             # A product would lose so many digits that G + λI might not be positive.
-            return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist") ** 2 / -2
+            return pairwise_scores(first, second)
         theirs = torch.linalg.vector_norm(second, dim=-1).square()[..., None, :]
         return (first @ second.mT).sub_(own / 2).sub_(theirs / 2)
 
@@ -80,14 +88,20 @@ class ExactRidge:
         grown.weights = weights + (solved @ errors if few else solved)
         return grown
 
-    def read(self, cues: Tensor) -> Tensor:
-        parts = (cues[part] - self.origin for part in chunks(len(cues), len(self.keys)))
-        scores = (self.kernel.scores(part, self.keys) for part in parts)
-        return torch.cat([self.kernel.of(each) @ self.weights for each in scores])
+    def read(self, cues: Tensor) -> tuple[Tensor, Tensor]:
+        """What the cues read, and the place of each one's nearest key."""
+        values, places = [], []
+        for part in chunks(len(cues), 4 * len(self.keys), cues.device):
+            scores = self.kernel.scores(cues[part] - self.origin, self.keys)
+            values.append(self.kernel.of(scores) @ self.weights)
+            places.append(scores.argmax(1))
+        return torch.cat(values), torch.cat(places)
 
     def _extend(self, cross: Tensor, gram: Tensor) -> None:
         left = self._forward(cross)
-        band = torch.cat([left, _factor(gram - left @ left.T)], 1)
+        factor, failed = torch.linalg.cholesky_ex(gram - left @ left.T)
+        _check_factored(failed)
+        band = torch.cat([left, factor], 1)
         if self.bands and len(self.bands[-1]) < BAND:
             band = torch.cat([F.pad(self.bands.pop(), (0, len(band))), band])
         self.bands.append(band)
@@ -111,33 +125,44 @@ class ExactRidge:
         return rows
 
 
-def _factor(gram: Tensor) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(gram)
+def _check_factored(failed: Tensor) -> None:
     if has_values(failed) and failed.any():
         raise ValueError(
             "some keys are too alike for so small a ridge; pass a larger one, or leave it out"
         )
-    return factor
 
 
 def _solve_triangular(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
 
 
+def local_dtype(index: Index, kernel: Kernel) -> torch.dtype:
+    return index.fast if kernel.ridge >= SINGLE_RIDGE else index.wide
+
+
 def local_ridge(
     index: Index, kernel: Kernel, cues: Tensor, readout: Readout, centred: bool
-) -> Tensor:
-    """The rule on each cue's nearest keys alone. `centred` makes the weights sum to one."""
-    scores, places = nearest(index, cues, None, NEIGHBOURS)
-    dtype, found = index.fast if kernel.ridge >= SINGLE_RIDGE else index.wide, []
-    for part in chunks(len(cues), 8 * NEIGHBOURS * max(NEIGHBOURS, cues.shape[1])):
+) -> tuple[Tensor, Tensor]:
+    """The rule on each cue's nearest keys alone, and the score of the very nearest.
+
+    `centred` makes the weights sum to one.
+    """
+    scores, places = nearest(index, cues, None, NEIGHBOURS + 1)
+    # Of keys that tie for the last place none counts, so that their order does not matter.
+    beyond = scores[:, NEIGHBOURS:].detach()
+    scores, places = scores[:, :NEIGHBOURS], places[:, :NEIGHBOURS]
+    tied = (scores[..., None] == beyond[:, None]).any(2) & (scores != scores[:, :1])
+    dtype, found, failures = local_dtype(index, kernel), [], []
+    for part in chunks(len(cues), 8 * NEIGHBOURS * max(NEIGHBOURS, cues.shape[1]), cues.device):
         keys = index.normalised(index.rows(places[part]), dtype=dtype)
-        factor = _factor(kernel.gram(keys - keys[:, :1]))
-        weights = kernel.of(scores[part, None]).to(dtype)
-        weights = _solve_triangular(_solve_triangular(weights, factor.mT, True), factor, False)[
-            :, 0
-        ].to(index.wide)
-        if centred:
-            weights = weights + (1 - weights.sum(1, True)) / weights.shape[1]
-        found.append(readout(weights, places[part]))
-    return torch.cat(found)
+        gram = kernel.gram(keys - keys[:, :1])
+        gram.diagonal(0, -2, -1).masked_fill_(tied[part], SILENCING_RIDGE)
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        halfway = _solve_triangular(kernel.of(scores[part, None]).to(dtype), factor.mT, True)
+        found.append(_solve_triangular(halfway, factor, False)[:, 0])
+        failures.append(failed)
+    _check_factored(torch.cat(failures))
+    weights = torch.cat(found).to(index.wide)
+    if centred:
+        weights = weights + (1 - weights.sum(1, True)) * ~tied / (~tied).sum(1, True)
+    return readout(weights, places), scores[:, 0]

@@ -55,7 +55,8 @@ def rows_of(values: Tensor) -> Readout:
 
     def read(weights: Tensor, places: Tensor | None) -> Tensor:
         total = weights.new_zeros(weights.shape[0], values.shape[1])
-        for part in chunks(weights.shape[1], 4 * (values[:1] if places is None else total).numel()):
+        width = 4 * (values[:1] if places is None else total).numel()
+        for part in chunks(weights.shape[1], width, weights.device):
             if places is None:
                 total = total + weights[:, part] @ values[part].to(weights.dtype)
             else:

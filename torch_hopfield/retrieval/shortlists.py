@@ -41,7 +41,8 @@ def scored(index: Index, cues: Tensor, known: Tensor | None, cutoff: Cutoff) -> 
         for part in chunks(len(cues), len(index)):
             yield _among_all(index, cues, known, cutoff, part, index.wide)
         return
-    batch = max(1, min(CUES_AT_ONCE, FIRST_PASS_ENTRIES * BLOCK // len(index)))
+    at_once = CUES_AT_ONCE if index.device.type == "cpu" else 4 * CUES_AT_ONCE
+    batch = max(1, min(at_once, FIRST_PASS_ENTRIES * BLOCK // len(index)))
     for rows in torch.arange(len(cues), device=cues.device).split(batch):
         for dtype in dict.fromkeys((index.fast, index.wide)):
             probes, mask = cues.detach()[rows].to(dtype), _at(known, rows)
@@ -57,7 +58,7 @@ def scored(index: Index, cues: Tensor, known: Tensor | None, cutoff: Cutoff) -> 
 def nearest(index: Index, cues: Tensor, known: Tensor | None, count: int) -> tuple[Tensor, Tensor]:
     """The `count` best scores of each cue, or all if there are fewer, and their places."""
     found = []
-    for part in chunks(len(cues), 256 * max(64, count)):
+    for part in chunks(len(cues), 256 * max(64, count), index.device):
         own, mask = cues[part], _at(known, part)
         places = _approximately_nearest(index, own.detach(), mask, count + SPARE).sort().values
         scores = index.exact(own, mask, places)
@@ -102,7 +103,7 @@ def _first_pass(
     blocks, owners = (hits & ~overflowing).nonzero().T
     places = blocks[:, None] * BLOCK + torch.arange(BLOCK, device=cues.device)
     near = places < len(index)
-    for part in chunks(len(owners), 8 * BLOCK * cues.shape[1]):
+    for part in chunks(len(owners), 8 * BLOCK * cues.shape[1], index.device):
         own, listed = owners[part], places[part].clamp(max=len(index) - 1)
         near[part] &= index.exact(cues[own], _at(known, own), listed) >= floor[own]
     owners = owners[:, None].expand_as(near)[near]
@@ -134,7 +135,7 @@ def _exactly(
     starts, (ordered, order) = counts.cumsum(0) - counts, counts.sort(descending=True)
     lengths, done = [length for length in ordered.tolist() if length], 0
     while done < len(lengths):
-        size = next(chunks(len(lengths), 8 * lengths[done] * cues.shape[1])).stop
+        size = next(chunks(len(lengths), 8 * lengths[done] * cues.shape[1], index.device)).stop
         group = order[done : min(done + size, len(lengths))]
         steps = torch.arange(lengths[done], device=rows.device)
         own, last = rows[group], counts[group, None] - 1

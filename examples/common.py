@@ -8,12 +8,9 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from PIL import Image, ImageOps
 from torch import Tensor
 
 import torch_hopfield as hop
-
-UNREADABLE = OSError, ValueError, SyntaxError, Image.DecompressionBombError
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -47,30 +44,6 @@ def mnist() -> tuple[Tensor, Tensor]:
 
 def binary_digits(count: int) -> Tensor:
     return hop.patterns.binarize(mnist()[0][:count])
-
-
-def read_picture(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The grey levels and the opacity of an image of any colour mode, upright, from 0 to 1."""
-    with Image.open(path) as file:
-        image = ImageOps.exif_transpose(file)
-    # Pillow would clip deep images on the way to 8 bits.
-    if image.mode.startswith(("I", "F")):
-        grey = np.asarray(image, np.float32)
-        opacity = grey != image.info.get("transparency", np.nan)
-        return grey / (1 if image.mode == "F" else 65535), opacity.astype(np.float32)
-    image = image.getchannel("L") if image.mode == "LAB" else image
-    grey, opacity = (
-        np.asarray(x, np.float32) / 255 for x in image.convert("RGBA").convert("LA").split()
-    )
-    return grey, opacity
-
-
-def read_grey(path: Path) -> Image.Image:
-    """A picture on a white ground, as floats from 0 to 1."""
-    grey, opacity = read_picture(path)
-    flat = 1 - opacity * (1 - grey)
-    # A white drawing on a clear background shows only in its opacity.
-    return Image.fromarray(opacity if flat.min() == 1 else flat)
 
 
 def rolled(images: Tensor, shifts: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import common
+import image_files
 import numpy as np
 from matplotlib import cbook
 from matplotlib.figure import Figure
@@ -20,8 +21,8 @@ arguments.add_argument(
 options = common.parse(arguments)
 path = options.image or cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
 try:
-    photograph = ImageOps.contain(common.read_grey(path), (SIDE, SIDE))
-except common.UNREADABLE as error:
+    photograph = ImageOps.contain(image_files.read_on_white(path), (SIDE, SIDE))
+except image_files.UNREADABLE as error:
     arguments.error(f"{path} cannot be read: {error}")
 grey = np.asarray(photograph).clip(0, 1)
 

@@ -2,44 +2,47 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import common
+import image_files
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 import torch_hopfield as hop
 
-# A cut-out whose grey levels vary by less than this is known by its outline, which needs a rim.
-PLAIN, RIM = 0.05, 6
+# A cut-out that is known by its outline needs a rim of so many pixels.
+RIM = 6
 
 
 def read(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """A picture's grey levels, and where it is opaque."""
+    """A picture's grey levels and opacity."""
     try:
-        grey, opacity = common.read_picture(path)
-    except common.UNREADABLE as error:
+        return image_files.read(path)
+    except image_files.UNREADABLE as error:
         sys.exit(f"{path} cannot be read as a picture: {error}")
-    return grey, opacity > 0.5
-
-
-def on_ground(part: np.ndarray, opaque: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """A plain cut-out with a rim of the scene's background, and the mask that holds both."""
-    part, opaque = np.pad(part, RIM), np.pad(opaque, RIM)
-    shape = ndimage.gaussian_filter(opaque.astype(np.float32), 0.6)
-    rimmed = ndimage.binary_dilation(opaque, iterations=RIM)
-    return level + shape * (np.median(part[opaque]) - level), rimmed
 
 
 def from_files(options: argparse.Namespace) -> tuple[np.ndarray, ...]:
-    (part, mask), (scene, known) = read(options.part), read(options.scene)
+    (part, opacity), (scene, known) = read(options.part), read(options.scene)
     if options.mask is not None:
-        grey, opaque = read(options.mask)
-        return part, opaque & (grey > grey.max() / 2), scene, known
-    if mask.any() and not mask.all() and part[mask].std() < PLAIN:
-        part, mask = on_ground(part, mask, float(np.median(scene)))
-    return part, mask, scene, known
+        grey, shown = read(options.mask)
+        opacity = shown * (grey > grey.max() / 2)
+    return part, opacity, scene, known > 0.5
+
+
+def versions(part: np.ndarray, opacity: np.ndarray, level: float) -> Iterator[tuple]:
+    """The part and its mask. A cut-out may be too plain or too thin to be known by its inside, so
+    it comes again with its outline, on a ground of this grey `level`."""
+    mask = opacity > 0.5
+    cut_out = mask.any() and not mask.all()
+    if not cut_out or np.ptp(part[mask]) > 0:
+        yield part, mask
+    if cut_out:
+        rimmed = ndimage.binary_dilation(np.pad(mask, RIM), iterations=RIM)
+        yield level + ndimage.gaussian_filter(np.pad(opacity * (part - level), RIM), 0.6), rimmed
 
 
 def coins(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -76,15 +79,18 @@ def main() -> None:
     if options.scene is None and (options.part or options.mask):
         arguments.error("give both a part and a scene")
     own = options.scene is not None
-    part, mask, scene, known = (
+    part, opacity, scene, known = (
         from_files(options) if own else coins(np.random.default_rng(options.seed))
     )
     try:
         poses = hop.Poses(angle=options.angle, scale=options.scale, mirror=options.mirror)
-        memory = hop.OrbitMemory(part.shape, poses).store(part, mask=mask)
-        found = memory.locate(
-            scene, min_overlap=options.min_overlap, known=None if known.all() else known
-        )
+        for pattern, mask in versions(part, opacity, float(np.median(scene))):
+            memory = hop.OrbitMemory(pattern.shape, poses).store(pattern, mask=mask)
+            found = memory.locate(
+                scene, min_overlap=options.min_overlap, known=None if known.all() else known
+            )
+            if len(found.index):
+                break
     except ValueError as error:
         sys.exit(f"Cannot search: {error}")
 

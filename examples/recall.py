@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import common
+import image_files
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -18,9 +19,11 @@ NOISE, HIDDEN = 0.1, 0.35
 
 def read_image(path: Path, side: int) -> Tensor:
     """A whole picture as ±1, cut at its mean brightness, and padded to a square like its edge."""
-    image = common.read_grey(path)
+    image = image_files.read_on_white(path)
     size = [max(1, round(length * side / max(image.size))) for length in image.size]
     grey = torch.tensor(np.asarray(image.resize(size, Image.Resampling.BICUBIC)))
+    if grey.max() - grey.min() < 1e-6:
+        raise ValueError("it is blank")
     spins = hop.patterns.binarize(grey, float(grey.mean()))
     edge = torch.cat([spins[0], spins[-1], spins[:, 0], spins[:, -1]]).median()
     left, top = ((side - length) // 2 for length in size)
@@ -38,7 +41,7 @@ def read_folder(folder: Path, side: int) -> Tensor:
         ):
             try:
                 images.append(read_image(path, side))
-            except common.UNREADABLE as error:
+            except image_files.UNREADABLE as error:
                 print(f"Skipping {path}, which cannot be read: {error}", file=sys.stderr)
     if not images:
         sys.exit(f"{folder} holds no readable picture, such as a PNG, JPEG, WebP, BMP, TIFF or GIF")

@@ -4,7 +4,7 @@ import csv
 import importlib
 import inspect
 import io
-import re
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 ENCODER, OUT_OF_SCOPE = "sentence-transformers/all-MiniLM-L6-v2", "oos"
 SPLITS = {"train": "train", "val": "val", "validation": "val", "dev": "val", "test": "test"}
+MOST_TITLE_LINES = 20
 TOPICS = "linalg", "signal", "ndimage", "optimize", "integrate", "interpolate", "special", "stats"
 
 
@@ -24,32 +25,43 @@ class Sentence(NamedTuple):
 
 def read_csv(path: Path) -> list[Sentence]:
     """Columns `text` and `label`, and if there is one, `split`. Bad input raises `ValueError`."""
-    data = path.read_bytes()
+    lines = io.StringIO(_decoded(path.read_bytes()), newline="").readlines()
+    above, delimiter, header = _header(lines)
+    csv.field_size_limit(sum(map(len, lines)))
+    reader = csv.reader(lines[above:], delimiter=delimiter, strict=True, skipinitialspace=True)
     try:
-        content = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise ValueError(f"it is not in UTF-8 ({error}); save it as CSV UTF-8") from None
-    content = re.sub(r"\Asep=.\s+", "", content.lstrip())
-    delimiter = max(",;\t", key=content.partition("\n")[0].count)
-    csv.field_size_limit(max(len(content), 1))
-    reader = csv.reader(io.StringIO(content, newline=""), delimiter=delimiter, strict=True)
-    try:
-        lines = [(reader.line_num, row) for row in reader if any(map(str.strip, row))]
+        rows = [(above + reader.line_num, row) for row in reader if any(map(str.strip, row))]
     except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}; check its quotes") from None
-    header = [name.strip().lower() for name in lines[0][1]] if lines else []
-    if not {"text", "label"} <= set(header):
-        raise ValueError(f"its first line must name the columns text and label, but has {header}")
+        raise ValueError(f"line {above + reader.line_num}: {error}; check its quotes") from None
     found = []
-    for number, row in lines[1:]:
+    for number, row in rows:
         cells = dict(zip(header, (" ".join(cell.split()) for cell in row), strict=False))
         if any(row[len(header) :]) or not (cells.get("text") and cells.get("label")):
             raise ValueError(f"line {number} needs {len(header)} cells, with a text and a label")
         split = cells.get("split", "").lower()
         if split and split not in SPLITS:
             raise ValueError(f"line {number} has the split {split!r}; use train, val or test")
-        found.append(Sentence(cells["text"], cells["label"], SPLITS.get(split, "")))
+        label = OUT_OF_SCOPE if cells["label"].lower() == OUT_OF_SCOPE else cells["label"]
+        found.append(Sentence(cells["text"], label, SPLITS.get(split, "")))
     return found
+
+
+def _decoded(data: bytes) -> str:
+    try:
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        print("The file is not in UTF-8, so it is read as Windows-1252", file=sys.stderr)
+        return data.decode("cp1252")
+
+
+def _header(lines: list[str]) -> tuple[int, str, list[str]]:
+    """The number of the line that names the columns, its delimiter, and the names."""
+    for number, line in enumerate(lines[:MOST_TITLE_LINES], start=1):
+        for delimiter in ",;\t":
+            names = [name.strip().strip('"').lower() for name in line.split(delimiter)]
+            if {"text", "label"} <= set(names):
+                return number, delimiter, names
+    raise ValueError("a line at its top must name the columns text and label")
 
 
 def docstrings() -> list[Sentence]:

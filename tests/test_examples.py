@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 import torch
 from PIL import Image
+from scipy import ndimage
 from skimage import data
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -116,6 +118,48 @@ def test_a_plain_cut_out_is_known_by_its_outline_and_bad_files_are_named(run, tm
     assert re.search(r"Found 1\n.*angle +(90\.|89\.9)", run("locate", *sorted(tmp_path.iterdir())))
     with pytest.raises(SystemExit, match=r"missing\.png cannot be read"):
         run("locate", tmp_path / "missing.png", tmp_path / "scene.png")
+
+
+@pytest.mark.parametrize("kind", ["dim", "thin"])
+def test_a_dim_or_thin_cut_out_is_located(kind, run, tmp_path):
+    if kind == "dim":
+        scene, opaque = data.moon()[120:360, 120:360], np.hypot(*np.mgrid[:80, :80] - 39.5) < 38
+    else:
+        line = ndimage.morphological_gradient(np.uint8(data.horse()[::4, ::5][:80]), 2)
+        scene = np.uint8(255 - 200 * ndimage.gaussian_filter(np.pad(1.0 * line, 80), 0.6))
+        opaque = scene[80:160, 80:160] < 200
+    part = np.dstack([scene[80:160, 80:160] * opaque, np.uint8(255 * opaque)])
+    Image.fromarray(part).save(tmp_path / "part.png")
+    Image.fromarray(scene).save(tmp_path / "scene.png")
+    output = run("locate", tmp_path / "part.png", tmp_path / "scene.png")
+    assert re.search(r"Found 1\nrow +119\.\d, column +119\.\d", output)
+
+
+BLOCKS = np.kron(np.random.default_rng(0).integers(0, 2, (8, 8)), np.ones((2, 2), int))
+TIFFS = {
+    "from 1": (np.float32(1 + 200 * BLOCKS), "minisblack"),
+    "tiny": (np.float32(1e-12 * BLOCKS), "minisblack"),
+    "signed": (np.int16(BLOCKS - 2000), "minisblack"),
+    "32 bits": (np.int32(BLOCKS + 2**30), "minisblack"),
+    "white is zero, 8 bits": (np.uint8(255 - 255 * BLOCKS), "miniswhite"),
+    "white is zero, 16 bits": (np.uint16(999 - 999 * BLOCKS), "miniswhite"),
+    "white is zero, floats": (np.float32(1 - BLOCKS), "miniswhite"),
+    "stack": (np.uint8([BLOCKS, 0 * BLOCKS]), "minisblack"),
+}
+
+
+@pytest.mark.parametrize("kind", TIFFS)
+def test_a_tiff_is_read_as_it_is_meant(kind, run, tmp_path, capsys):
+    tifffile.imwrite(tmp_path / "a.tif", TIFFS[kind][0], photometric=TIFFS[kind][1])
+    spins = runpy.run_path(str(EXAMPLES / "recall.py"))["read_image"](tmp_path / "a.tif", 16)
+    assert np.array_equal(spins, 2 * BLOCKS - 1)
+    assert ("has 2 pages" in capsys.readouterr().err) == (kind == "stack")
+
+
+def test_a_blank_picture_is_not_reported_as_recalled(run, tmp_path):
+    Image.new("L", (30, 20), 77).save(tmp_path / "blank.png")
+    with pytest.raises(SystemExit, match="no readable"):
+        run("recall", tmp_path)
 
 
 def test_a_wide_picture_is_kept_whole(run, tmp_path):
@@ -243,11 +287,13 @@ def test_a_bad_file_of_intents_is_explained(content, problem, run, tmp_path):
         run("intents", tmp_path / "bad.csv")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_intents_are_read_as_spreadsheets_save_them(encoding, tmp_path):
-    (tmp_path / "a.csv").write_bytes('Label;Text\r\n\r\ncafé;"a;\nb"\r\n'.encode(encoding))
+@pytest.mark.parametrize("title", ["", "sep=;\n", 'Intents, "as of today;;\r\n'])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_intents_are_read_as_spreadsheets_save_them(encoding, title, tmp_path):
+    content = title + 'Label;Text\r\n\r\ncafé;"a;\nb"\r\nOOS;5 €\r\n'
+    (tmp_path / "a.csv").write_bytes(content.encode(encoding))
     read = runpy.run_path(str(EXAMPLES / "texts.py"))["read_csv"]
-    assert read(tmp_path / "a.csv") == [("a; b", "café", "")]
+    assert read(tmp_path / "a.csv") == [("a; b", "café", ""), ("5 €", "oos", "")]
 
 
 def test_a_memory_of_a_text_lowers_a_language_models_perplexity(run):

@@ -41,7 +41,7 @@ class Scan:
         )
 
     def best(self, normalised: Tensor, scales: list[float], places: int) -> Candidates:
-        """`(1, K)` candidates at the best `places` of an normalised scene `(1, C, H, W)`."""
+        """`(1, K)` candidates at the best `places` of a normalised scene `(1, C, H, W)`."""
         found = [each for scale in scales for each in self._peaks(normalised, scale, places)]
         scores, *parts = map(torch.cat, zip(*found, strict=True))
         kept = scores[:, 0].topk(min(places, len(scores))).indices
@@ -67,9 +67,11 @@ class Scan:
         energy = window(coarse.square().sum(1))[0]
         gain = (energy + VARIANCE_FLOOR * energy.mean() + 1e-6).rsqrt()
         points = torch.complex(across, -down[:, None]).flatten()
+        # A convolution that pads for itself takes a slower path on the CPU.
+        coarse = F.pad(coarse, [self.side // 2] * 4)
         for part in chunks(len(self.kernels), len(self.turns) * len(points)):
             kernels = self.kernels[part]
-            scores = F.conv2d(coarse, kernels.flatten(0, 1), padding=self.side // 2)
+            scores = F.conv2d(coarse, kernels.flatten(0, 1))
             scores = scores.view(*kernels.shape[:2], *gain.shape)
             top = scores.amax(1) * gain
             peaks = (top * (top >= F.max_pool2d(top, 3, 1, 1))).flatten()

@@ -1,18 +1,21 @@
 """Finding every instance of every pattern in a scene, by tiles and by octaves of scale."""
 
+import cmath
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support.chunks import chunks
-from ..groups.poses import Pose, Poses
+from ..groups.poses import Pose, Poses, angle_range
 from .candidates import Candidates, Ranges
+from .directions import dense_candidates
 from .pictures import Pictures, illumination_normalised, resampled
-from .refinement import Refinement, ScaleSpace
+from .refinement import Refinement
 from .scan import Scan
 from .suppression import Detections, non_maximum_suppression
 from .templates import Templates, boxes
@@ -22,7 +25,10 @@ from .verification import REFINED_FROM_FACTOR, refined_at_full_size, verify
 TILE = 448
 # Scales within this factor share one shrunk copy of the scene.
 OCTAVE = 2.05
-# The places that are tried in a tile: a fixed number, and one more for so many squared spreads.
+# The dense search's poses lie so many pixels apart at the pattern's detail. It tries them all if
+# they are few or the pattern's spread is small. Otherwise it adds the stored pose to a coarse scan.
+DENSE_STEP, FEW_POSES, SMALL_SPREAD = 1.2, 16, 9
+# The places that the coarse scan keeps: a fixed number, and one more for so many squared spreads.
 LEAST_PLACES, AREA_PER_PLACE = 32, 1.5
 # For each round of refinement: its steps, and the share of variance that a candidate must explain.
 ROUNDS = (2, 0.28), (3, 0.4)
@@ -63,11 +69,7 @@ class SceneSearch:
     def __init__(self, poses: Poses, patterns: Pictures) -> None:
         self.poses, self.frame = poses, patterns.frame
         cropped, self.origins = _cropped(patterns)
-        self.templates = templates = Templates(cropped, poses.mirror)
-        self.scan = Scan(poses, templates)
-        spacing, widest = self.scan.spacing, 4 * templates.spread
-        rows, columns = (max(4, round(min(side, widest) / spacing)) for side in templates.frame)
-        self.grid = Refinement(templates, templates.centres, (rows, columns), spacing)
+        self.templates = Templates(cropped, poses.mirror)
 
     @torch.no_grad()
     def locate(self, scene: Pictures, min_overlap: float | None, most: int | None) -> Matches:
@@ -101,17 +103,12 @@ class SceneSearch:
         shrinking, (tile, centre) = templates.factor * zoom, self._around(scene, core, scales[1])
         tile = resampled(tile, shrinking)
         ranges = self._ranges((scales[0] / zoom, scales[1] / zoom))
-        normalised, area = (
-            illumination_normalised(tile, templates.decay_length),
-            math.prod(tile.frame) / templates.spread**2,
-        )
-        count = LEAST_PLACES + round(area / AREA_PER_PLACE)
-        found = self.scan.best(normalised, ranges.poses.scales(self.scan.scale_ratio), count)
+        turns, suffice = self._dense_turns(ranges.poses, zoom)
+        searches = [dense_candidates(templates, tile, turns)] if len(turns) else []
+        found = Candidates.joined(searches + ([] if suffice else [self._scanned(tile, ranges)]))
         places, margin = found.offset[0] * shrinking + centre, templates.spread * shrinking / 2
         owned = _between(-places.imag, core[0], margin) & _between(places.real, core[1], margin)
-        found = self._refined(
-            self.grid.scale_space(normalised, tile.weights, ranges), found.where(owned), ranges
-        )
+        found = found.where(owned)
         size = 16 * tile.values.shape[1] * math.prod(templates.frame)
         for part in chunks(found.turn.numel(), size) if found.turn.numel() else ():
             verified = verify(templates, tile, found.at(part), ranges)
@@ -120,17 +117,40 @@ class SceneSearch:
             placed = verified.found.scaled(zoom, centre / templates.factor)
             yield Detections(*(x[good] for x in (*placed, verified.overlap, verified.agreement)))
 
-    def _refined(self, scale_space: ScaleSpace, found: Candidates, ranges: Ranges) -> Candidates:
+    def _dense_turns(self, poses: Poses, zoom: float) -> tuple[Tensor, bool]:
+        """The poses for the dense search, and whether they cover the ranges."""
+        spread, (first, last) = self.templates.spread, angle_range(poses)
+        count = max(1, math.ceil(math.radians(last - first) * spread / DENSE_STEP))
+        angles = [math.radians(first + (last - first) * (k + 0.5) / count) for k in range(count)]
+        scales = poses.scales(1 + DENSE_STEP / spread)
+        turns = [cmath.rect(scale, angle) for scale in scales for angle in angles]
+        suffice = len(turns) <= FEW_POSES or spread <= SMALL_SPREAD
+        upright = -first % 360 <= last - first and poses.scale[0] <= 1 / zoom <= poses.scale[1]
+        stored = [1 / zoom] if upright and len(turns) > 1 else []
+        return self.templates.centres.new_tensor(stored + (turns if suffice else [])), suffice
+
+    @cached_property
+    def _coarse(self) -> tuple[Scan, Refinement]:
+        templates, scan = self.templates, Scan(self.poses, self.templates)
+        sides = (min(side, 4 * templates.spread) for side in templates.frame)
+        rows, columns = (max(4, round(side / scan.spacing)) for side in sides)
+        return scan, Refinement(templates, templates.centres, (rows, columns), scan.spacing)
+
+    def _scanned(self, tile: Pictures, ranges: Ranges) -> Candidates:
+        """The coarse scan's candidates, refined."""
+        (scan, grid), templates = self._coarse, self.templates
+        normalised = illumination_normalised(tile, templates.decay_length)
+        count = LEAST_PLACES + round(math.prod(tile.frame) / templates.spread**2 / AREA_PER_PLACE)
+        found = scan.best(normalised, ranges.poses.scales(scan.scale_ratio), count)
+        scale_space = grid.scale_space(normalised, tile.weights, ranges)
         for steps, least in ROUNDS:
             if found.turn.numel() == 0:
                 break
-            parts = chunks(found.turn.numel(), 8 * self.grid.samples[0].numel())
-            better = [
-                self.grid.improve(scale_space, found.at(part), ranges, steps) for part in parts
-            ]
+            parts = chunks(found.turn.numel(), 8 * grid.samples[0].numel())
+            better = [grid.improve(scale_space, found.at(part), ranges, steps) for part in parts]
             found = Candidates.joined([each for each, _ in better])
             fit = torch.cat([each for _, each in better], 1)
-            found = found.where(((fit > least) & ~self.grid.duplicates(found, fit))[0])
+            found = found.where(((fit > least) & ~grid.duplicates(found, fit))[0])
         return found
 
     def _zoom(self, scales: Interval) -> float:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._support.chunks import chunks
@@ -15,6 +16,8 @@ WORKING_SIDE, LEAST_SIDE = 64, 16
 # between them, so below this spread its edges fade ever more slowly.
 WIDE_SPREAD, SHORTEST_DECAY, LONGEST_DECAY = 20, 2.0, 20.0
 MASK_RIM = 3
+# A mask is not shrunk to a mean thickness of fewer pixels than this.
+LEAST_THICKNESS = 6
 
 
 def working_factor(frame: Sequence[int], extent: Sequence[int]) -> float:
@@ -45,6 +48,9 @@ class Templates:
         masks = patterns.weights
         extent = patterns.frame if masks is None else boxes(masks)[1].median(0).values.tolist()
         self.factor, self._shrunk = working_factor(patterns.frame, extent), None
+        if masks is not None:
+            limit = _thickness(masks) / LEAST_THICKNESS
+            self.factor = min(self.factor, limit if limit > 1.2 else 1.0)
         if self.factor > 1:
             parts = chunks(self.count, 4 * patterns.values[0].numel())
             self._shrunk = _joined([resampled(patterns.at(part), self.factor) for part in parts])
@@ -96,6 +102,13 @@ def boxes(masks: Tensor) -> tuple[Tensor, Tensor]:
         torch.stack([x.argmax(1) for x in xs], 1) for xs in (lines, [x.flip(1) for x in lines])
     )
     return first, first.new_tensor(masks.shape[-2:]) - after - first
+
+
+def _thickness(masks: Tensor) -> float:
+    """Twice the area over the outline, in the median mask."""
+    padded = F.pad(masks, (1, 1, 1, 1))
+    outline = sum(padded.diff(dim=dim).sum((1, 2, 3)) for dim in (2, 3))
+    return float((2 * masks.sum((1, 2, 3)) / outline).median())
 
 
 def _joined(parts: list[Pictures]) -> Pictures:

@@ -22,6 +22,10 @@ EXACT = 0.003
 CHANCE = 0.15
 # The noise is taken as so many times its estimate, and excuses at most this share of a misfit.
 NOISE_MARGIN, MOST_EXCUSED = 1.3, 0.95
+# A window starts to differ at the first of these misfits, after noise, and differs fully at the next.
+SLIGHT, PLAIN = 0.2, 0.5
+# What a window along a straight edge counts, where one on a corner counts 1 more.
+STRAIGHT = 0.1
 
 # What a match must reach, as pairs of the entry's texture and a bound. Unrelated pictures come
 # close to a smooth outline, and never to a rich texture.
@@ -57,13 +61,23 @@ class Windows(NamedTuple):
     global_correlation: Tensor
 
     def overlap(self) -> Tensor:
-        """`√(1 − m)`, for the geometric mean m of the misfit wherever either picture has detail."""
+        """`√(1 − m) · (1 − d)`, from the windows in which either picture has detail.
+
+        m is the geometric mean of the misfit. The windows that fit best rule it, as the frames of
+        two buttons would. So d is the share of windows that differ by more than noise.
+        """
         clear = (self.energy - 2 * self.noise).clamp(min=0)
         faint = VARIANCE_FLOOR * mean(self.energy, self.area) + 2 * self.noise + ROUNDING
         weights = torch.maximum(self._detailed(), clear / (clear + faint)) * self.area
         log_misfit = mean(_log_misfit(1 - self._explained()), weights).flatten(1)
         best = 1 - math.exp(CHANCE) * EXACT / (1 + EXACT)
-        return ((1 - (CHANCE - log_misfit).exp()) / best).clamp(1e-12, 1).sqrt()
+        closeness = ((1 - (CHANCE - log_misfit).exp()) / best).clamp(1e-12, 1).sqrt()
+        # Shrinking smooths the noise and hides it from its estimate, but not from the residuals.
+        residual = self.energy * (1 - self._explained())
+        noise = self.noise.maximum(mean((residual + ROUNDING).log(), self.area).exp())
+        beyond_noise = 1 - self._explained() - 3 * noise / (self.energy + ROUNDING)
+        differs = ((beyond_noise - SLIGHT) / (PLAIN - SLIGHT)).clamp(0, 1)
+        return closeness * (1 - mean(differs, weights * (STRAIGHT + self.roundness)).flatten(1))
 
     @torch.no_grad()
     def accepted(self) -> Tensor:

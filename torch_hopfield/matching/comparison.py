@@ -20,6 +20,8 @@ from .pictures import ROUNDING, Blur, Pictures, correlation, mean, median, space
 FINE, BROAD, WINDOW, STRIDE = 0.8, 2.5, 2.5, 2
 # The cue may be sharper or softer than the entry, by so many times the fine blur's variance.
 SOFTNESS = -0.6, 1.5
+# In noise a pose drifts. This much more signal, in units of the misfit, keeps that from counting.
+UNCERTAINTY = 20_000
 
 
 class Comparison:
@@ -72,7 +74,7 @@ class Comparison:
             self.found = self.found.moved(fit[..., 2:], 0)
             softness = (softness + fit[..., 1]).clamp(*SOFTNESS)
             self.detail = torch.addcmul(sharp, softness[..., None, None, None], softening)
-        return normal[..., 2:, 2:] / (normal[..., :1, :1] + 1e-12)
+        return normal[..., 2:, 2:] / (normal[..., :1, :1] + UNCERTAINTY)
 
     def windows(self) -> Windows:
         """Differentiable in the cues."""

@@ -50,8 +50,9 @@ class PoseSearch:
         found = Candidates.joined([each.found for each in verified])
         verdicts = [torch.cat(x, 1) for x in zip(*(each[1:4] for each in verified), strict=True)]
         # Of a symmetric pattern's equal poses, one within the ranges is to be preferred.
-        priority = self._priority(small, found, verdicts[0].detach(), TIE * verdicts[1])
-        order = (priority + 2 * self._firsts(found, priority)).topk(count).indices
+        overlap, bonus = verdicts[0].detach(), TIE * verdicts[1]
+        overlap = overlap.scatter(1, self._winner(small, found, overlap, bonus), 1.5)
+        order = (overlap + 2 * self._firsts(found, overlap + bonus)).topk(count).indices
         overlap, allowed, accepted = (x.gather(1, order) for x in verdicts)
         overlap = torch.cat([overlap[:, :1], overlap[:, 1:].minimum(overlap[:, :1] - 1e-7)], 1)
         found = refined_at_full_size(templates, cues, found.at(order))
@@ -60,17 +61,14 @@ class PoseSearch:
         return PoseMatch(entries % templates.count, element, overlap, allowed, accepted)
 
     @torch.no_grad()
-    def _priority(
-        self, cues: Pictures, found: Candidates, overlap: Tensor, bonus: Tensor
-    ) -> Tensor:
-        """The overlaps. In a tie plain correlation, best in noise, decides."""
+    def _winner(self, cues: Pictures, found: Candidates, overlap: Tensor, bonus: Tensor) -> Tensor:
+        """The candidate of the highest overlap. In a tie plain correlation, best in noise, decides."""
         close, near = overlap.topk(min(FINALISTS, overlap.shape[1]))
         entries, turn, offset = (x.flatten() for x in found.at(near))
         shown = posed(self.templates.pictures(entries).values, Pose(turn, offset, entries < 0))
         seen = cues.at((slice(None), None))
         plain = correlation(shown.unflatten(0, near.shape), *seen) + bonus.gather(1, near)
-        winner = near.gather(1, (plain + 3 * (close > close[:, :1] - TIE)).argmax(1, True))
-        return (overlap + bonus).scatter(1, winner, 1.5)
+        return near.gather(1, (plain + 3 * (close > close[:, :1] - TIE)).argmax(1, True))
 
     @torch.no_grad()
     def _finalists(self, cues: Pictures, patterns: int) -> Candidates:

@@ -14,6 +14,8 @@ from .templates import Templates
 # A match is dropped if a better one explains this share of what it explains: one of the same
 # pattern, or one of another.
 SAME_PATTERN, OTHER_PATTERN = 0.5, 0.8
+# The same for all clearly better matches together.
+ALL_BETTER = 0.6
 # But a pattern may be a piece of a larger one. It then stays, if its misfit is within this factor.
 COMPARABLE = 1.5
 
@@ -42,16 +44,28 @@ class Detections(NamedTuple):
 def non_maximum_suppression(detections: Detections, templates: Templates) -> Tensor:
     """The indices of the detections that no better one suppresses, the best first."""
     order = detections.overlap.argsort(descending=True, stable=True)
-    detections, suppressed = detections.at(order), set()
-    pairs = _neighbours(detections, templates)
-    if len(pairs) == 0:
-        return order
+    order = order[_kept_against_each(detections.at(order), templates)]
+    return order[_kept_against_all(detections.at(order), templates)]
+
+
+def _kept_against_each(detections: Detections, templates: Templates) -> list[int]:
+    pairs, suppressed = _neighbours(detections, templates), set()
     for part in chunks(len(pairs), 16 * detections.agreement.shape[1:].numel()):
         weak, strong = (detections.at(places) for places in pairs[part].T)
         for loser, winner in pairs[part][_suppresses(strong, weak, templates.count)].tolist():
             if winner not in suppressed:
                 suppressed.add(loser)
-    return order[[place for place in range(len(order)) if place not in suppressed]]
+    return [place for place in range(len(detections.overlap)) if place not in suppressed]
+
+
+def _kept_against_all(detections: Detections, templates: Templates) -> Tensor:
+    """Drops what clearly better matches explain together, as two glyphs do one between them."""
+    pairs, explained = _neighbours(detections, templates), torch.zeros_like(detections.agreement)
+    for part in chunks(len(pairs), 16 * explained.shape[1:].numel()):
+        weak, strong = (detections.at(places) for places in pairs[part].T)
+        theirs = _seen_from(weak, strong) * ~_comparable(weak, strong)[:, None, None]
+        explained.index_put_((pairs[part, 0],), theirs, accumulate=True)
+    return _share(detections, explained) <= ALL_BETTER
 
 
 def _neighbours(detections: Detections, templates: Templates) -> Tensor:
@@ -67,19 +81,25 @@ def _neighbours(detections: Detections, templates: Templates) -> Tensor:
 
 
 def _suppresses(strong: Detections, weak: Detections, patterns: int) -> Tensor:
-    shared = _shared(weak, strong)
-    piece = (_shared(strong, weak) < OTHER_PATTERN) & (
-        1 - weak.overlap < COMPARABLE * (1 - strong.overlap) + 0.002
-    )
+    shared = _share(weak, _seen_from(weak, strong))
+    piece = (_share(strong, _seen_from(strong, weak)) < OTHER_PATTERN) & _comparable(weak, strong)
     same = strong.entries % patterns == weak.entries % patterns
     return torch.where(same, shared > SAME_PATTERN, (shared > OTHER_PATTERN) & ~piece)
 
 
-def _shared(own: Detections, other: Detections) -> Tensor:
-    """The share of what each detection explains that the other explains too."""
+def _comparable(weak: Detections, strong: Detections) -> Tensor:
+    return 1 - weak.overlap < COMPARABLE * (1 - strong.overlap) + 0.002
+
+
+def _share(own: Detections, explained: Tensor) -> Tensor:
+    """How much of each detection's agreement is `explained` by others."""
+    return own.agreement.minimum(explained).sum((1, 2)) / (own.agreement.sum((1, 2)) + 1e-6)
+
+
+def _seen_from(own: Detections, other: Detections) -> Tensor:
+    """The agreement of each `other` detection in the windows of one's `own`."""
     frame = own.agreement.shape[1:]
     down, across = (centred_axis(side, own.overlap) for side in frame)
     offset = (own.offset - other.offset) / (other.turn * STRIDE)
     columns, rows = mapped(own.turn / other.turn, offset, across, down)
-    theirs = sample(other.agreement[:, None], columns, rows)[:, 0] * inside(columns, rows, frame)
-    return torch.minimum(own.agreement, theirs).sum((1, 2)) / (own.agreement.sum((1, 2)) + 1e-6)
+    return sample(other.agreement[:, None], columns, rows)[:, 0] * inside(columns, rows, frame)

@@ -22,7 +22,7 @@ EXACT = 0.003
 CHANCE = 0.15
 # The noise is taken as so many times its estimate, and excuses at most this share of a misfit.
 NOISE_MARGIN, MOST_EXCUSED = 1.3, 0.95
-# A window starts to differ at the first of these misfits, after noise, and differs fully at the next.
+# A window begins to differ at the first of these misfits, after noise, and does fully at the next.
 SLIGHT, PLAIN = 0.2, 0.5
 # What a window along a straight edge counts, where one on a corner counts 1 more.
 STRAIGHT = 0.1
@@ -60,11 +60,12 @@ class Windows(NamedTuple):
     area: Tensor
     global_correlation: Tensor
 
-    def overlap(self) -> Tensor:
-        """`√(1 − m) · (1 − d)`, from the windows in which either picture has detail.
+    def scores(self) -> tuple[Tensor, Tensor]:
+        """The *closeness* and the *overlap*, from the windows in which either picture has detail.
 
-        m is the geometric mean of the misfit. The windows that fit best rule it, as the frames of
-        two buttons would. So d is the share of windows that differ by more than noise.
+        The closeness is `√(1 − m)`, for the geometric mean m of the misfit. The windows that fit
+        best rule it, so it picks out a covered pattern, but takes two buttons in one frame for the
+        same. The overlap is the closeness, times the share of windows that differ by noise alone.
         """
         clear = (self.energy - 2 * self.noise).clamp(min=0)
         faint = VARIANCE_FLOOR * mean(self.energy, self.area) + 2 * self.noise + ROUNDING
@@ -77,7 +78,8 @@ class Windows(NamedTuple):
         noise = self.noise.maximum(mean((residual + ROUNDING).log(), self.area).exp())
         beyond_noise = 1 - self._explained() - 3 * noise / (self.energy + ROUNDING)
         differs = ((beyond_noise - SLIGHT) / (PLAIN - SLIGHT)).clamp(0, 1)
-        return closeness * (1 - mean(differs, weights * (STRAIGHT + self.roundness)).flatten(1))
+        share = mean(differs, weights * (STRAIGHT + self.roundness)).flatten(1)
+        return closeness.detach(), closeness * (1 - share)
 
     @torch.no_grad()
     def accepted(self) -> Tensor:

@@ -19,7 +19,7 @@ SHORTLIST, FINALISTS = 200, 5
 # For each round of two steps: its grid, coarse or fine, and the share of the list that it keeps.
 ROUNDS = (0, 0.4), (0, 0.1), (1, 0.0)
 FINE_GRID = 24
-# Overlaps that lie this close together are a tie.
+# Scores that lie this close together are a tie.
 TIE = 0.01
 
 
@@ -48,12 +48,15 @@ class PoseSearch:
         parts = chunks(found.turn.shape[1], 4 * small.values.numel())
         verified = [verify(templates, small, found.at(part), self.ranges) for part in parts]
         found = Candidates.joined([each.found for each in verified])
-        verdicts = [torch.cat(x, 1) for x in zip(*(each[1:4] for each in verified), strict=True)]
+        overlap, allowed, accepted, closeness = (
+            torch.cat(x, 1) for x in zip(*(each[1:5] for each in verified), strict=True)
+        )
         # Of a symmetric pattern's equal poses, one within the ranges is to be preferred.
-        overlap, bonus = verdicts[0].detach(), TIE * verdicts[1]
-        overlap = overlap.scatter(1, self._winner(small, found, overlap, bonus), 1.5)
-        order = (overlap + 2 * self._firsts(found, overlap + bonus)).topk(count).indices
-        overlap, allowed, accepted = (x.gather(1, order) for x in verdicts)
+        bonus = TIE * allowed
+        winner = self._winner(small, found, closeness, bonus)
+        firsts = self._firsts(found, (closeness + bonus).scatter(1, winner, 1.5))
+        order = (overlap.detach().scatter(1, winner, 1.5) + 2 * firsts).topk(count).indices
+        overlap, allowed, accepted = (x.gather(1, order) for x in (overlap, allowed, accepted))
         overlap = torch.cat([overlap[:, :1], overlap[:, 1:].minimum(overlap[:, :1] - 1e-7)], 1)
         found = refined_at_full_size(templates, cues, found.at(order))
         entries, turn, offset = self.ranges.confined(found, templates.centres[found.entries])
@@ -61,9 +64,11 @@ class PoseSearch:
         return PoseMatch(entries % templates.count, element, overlap, allowed, accepted)
 
     @torch.no_grad()
-    def _winner(self, cues: Pictures, found: Candidates, overlap: Tensor, bonus: Tensor) -> Tensor:
-        """The candidate of the highest overlap. In a tie plain correlation, best in noise, decides."""
-        close, near = overlap.topk(min(FINALISTS, overlap.shape[1]))
+    def _winner(
+        self, cues: Pictures, found: Candidates, closeness: Tensor, bonus: Tensor
+    ) -> Tensor:
+        """The closest candidate. In a tie plain correlation, best in noise, decides."""
+        close, near = closeness.topk(min(FINALISTS, closeness.shape[1]))
         entries, turn, offset = (x.flatten() for x in found.at(near))
         shown = posed(self.templates.pictures(entries).values, Pose(turn, offset, entries < 0))
         seen = cues.at((slice(None), None))

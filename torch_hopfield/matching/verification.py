@@ -22,6 +22,7 @@ class Verified(NamedTuple):
     overlap: Tensor
     allowed: Tensor
     accepted: Tensor
+    closeness: Tensor
     in_frame: Tensor
     agreement: Tensor
 
@@ -32,8 +33,10 @@ def verify(templates: Templates, cues: Pictures, found: Candidates, ranges: Rang
     curvature = comparison.polish(POLISH_STEPS)
     found, windows = comparison.found, comparison.windows()
     allowed = ~ranges.exceeded(found, templates.centres[found.entries], curvature)
-    overlap, accepted = windows.overlap(), windows.accepted()
-    return Verified(found, overlap, allowed, accepted, comparison.in_frame, windows.agreement())
+    (closeness, overlap), accepted = windows.scores(), windows.accepted()
+    return Verified(
+        found, overlap, allowed, accepted, closeness, comparison.in_frame, windows.agreement()
+    )
 
 
 @torch.no_grad()

@@ -108,6 +108,20 @@ def _searches(rng: np.random.Generator, device: torch.device) -> None:
     at_most("time over SIFT's, with storing", figures["ours"][2] / figures["SIFT"][2], 2)
 
 
+def _icons(device: torch.device) -> None:
+    heading("An icon at one angle and scale in 512 × 512, beside cv2.matchTemplate")
+    scene = pictures.photograph("astronaut").astype(np.float32)
+    for side in (16, 32, 64):
+        icon = scene[100 : 100 + side, 200 : 200 + side]
+        ours, theirs = side_by_side(
+            7,
+            ours=partial(_memory(icon[None], device, angle=0, scale=1).locate, scene),
+            theirs=partial(cv2.matchTemplate, scene, icon, cv2.TM_CCOEFF_NORMED),
+        ).values()
+        note(f"{side} pixels", f"{ours.seconds * 1e3:.0f} ms, {len(ours.result.index)} found")
+        at_most("time over matchTemplate's", ours.seconds / theirs.seconds, 20)
+
+
 def large_scene(rows: int, columns: int, device: str) -> tuple[float, float, bool]:
     scene = pictures.texture(np.random.default_rng(SEED), (rows, columns))
     memory = _memory(np.rot90(scene[700:796, 900:996])[None], torch.device(device), scale=1)
@@ -140,4 +154,5 @@ def run(setting: Setting) -> None:
     _named("other silhouettes", others, None, device)
     _large_pattern(rng, device)
     _searches(rng, device)
+    _icons(device)
     _growth(device)

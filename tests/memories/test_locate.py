@@ -126,14 +126,23 @@ def test_the_matrix_lays_a_masked_colour_part_over_its_instance(rng, mirror):
 @pytest.mark.cpu
 @pytest.mark.slow
 def test_crops_are_located_in_turned_and_noisy_photographs(rng):
-    # The picture of grass holds near copies of its own parts.
-    names, near = [name for name in pictures.HELD_OUT if name != "grass"], []
+    near = []
     for _ in range(60):
-        part, scene, position, *_ = pictures.search(rng, names=names)
+        part, scene, position, *_ = pictures.search(rng)
         errors = np.linalg.norm(array(memory_of(part).locate(scene).position) - position, axis=1)
         assert (errors < 1).all() and len(errors) <= 1
         near.append(len(errors))
     assert np.mean(near) >= 0.95
+
+
+@pytest.mark.cpu
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="the photograph of grass holds near copies of its own parts")
+def test_a_crop_of_grass_is_found_only_once():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        part, scene, *_ = pictures.search(rng, names=["grass"])
+        assert len(memory_of(part).locate(scene).index) == 1
 
 
 REFUSED = {

@@ -8,15 +8,11 @@ from torch import Tensor
 
 from .._support.chunks import chunks
 from ..groups import Group
-from .candidates import Candidates, PoseMatch
-from .comparison import Comparison
-from .pictures import Pictures, resampled
-from .templates import LEAST_SIDE, working_factor
+from .candidates import PoseMatch
+from .copies import interior, is_copy
 
 # A flat pattern has no correlation. A cue matches it by lying within this share of its level.
 FLAT_TOLERANCE = 0.05
-# Errors are noise if their correlation between neighbours, times the pattern's, is at most this.
-SMOOTH = 0.3
 
 
 class ExhaustiveSearch:
@@ -73,15 +69,17 @@ class ExhaustiveSearch:
     def _accepted(self, cues: Tensor, known: Tensor | None, found: PoseMatch) -> Tensor:
         posed, weights = self._posed(found.index, found.element)
         weights = weights if known is None else weights * known[:, None]
-        trials = len(self.patterns) * self.group.order
-        chance = (2 * math.log(100 * trials) / weights.sum(-1)).sqrt().clamp(max=0.75)
+        surprise = math.log(100 * len(self.patterns) * self.group.order)
+        chance = (2 * surprise / weights.sum(-1)).sqrt().clamp(max=0.75)
         passed = found.overlap >= chance - 1e-6
-        if len(self.shape) < 2 or min(self.shape[-2:]) < LEAST_SIDE or len(cues) == 0:
+        if len(cues) == 0:
             return passed
-        images = [x.reshape(len(cues), -1, *self.shape[-2:]) for x in (cues, posed, weights)]
+        inner = interior(self.patterns[:1].view(1, *self.shape)).flatten(1).expand_as(cues)
+        inner = self.group.act(inner, found.element[:, 0])
+        rows = [x.detach().reshape(len(cues), *self.shape) for x in (cues, posed, weights, inner)]
         parts = chunks(len(cues), 16 * self.group.size)
-        alike = [_alike(*(x[part] for x in images)) for part in parts]
-        return passed & torch.cat(alike)
+        copies = [is_copy(surprise, *(x[part] for x in rows)) for part in parts]
+        return passed & torch.cat(copies)[:, None]
 
     def _posed(self, index: Tensor, element: Tensor) -> tuple[Tensor, Tensor]:
         """Patterns in their poses, and which of their entries count: `(B, k, N)`."""
@@ -154,30 +152,3 @@ def _correlation(cues: Tensor, posed: Tensor, masks: Tensor, known: Tensor | Non
     errors = ((cues.detach() - level) / width).clamp(-1e3, 1e3).square()
     closeness = (-(errors * weights).sum(-1) / weights.sum(-1)).exp().nan_to_num(0)
     return torch.where(varied, (first * second).sum(-1), closeness)
-
-
-def _alike(cues: Tensor, posed: Tensor, weights: Tensor) -> Tensor:
-    """For images `(B, C, H, W)`: whether they differ by noise alone, or else share their detail.
-
-    Neighbouring pixels of a picture are alike, so two unrelated ones can correlate well.
-    """
-    first, second = (_centred(x.flatten(1), weights.flatten(1))[0] for x in (cues, posed))
-    errors = first - (first * second).sum(1, True) * second
-    autocorrelation = [
-        sum(
-            (x.view_as(cues) * x.view_as(cues).roll(1, dim)).flatten(1).sum(1, True)
-            for dim in (2, 3)
-        )
-        / 2
-        for x in (errors, second)
-    ]
-    noisy = autocorrelation[0] * autocorrelation[1] <= SMOOTH * errors.square().sum(1, True) + 1e-4
-    counted, factor = weights.amin(1, True), working_factor(cues.shape[2:], cues.shape[2:])
-    seen, entries = (resampled(Pictures(x, counted), factor) for x in (cues, posed))
-    still = torch.zeros_like(noisy, dtype=torch.complex64)
-    comparison = Comparison(
-        entries.at((slice(None), None)),
-        Pictures(seen.values, None),
-        Candidates(noisy.long(), still + 1, still),
-    )
-    return noisy | comparison.windows().accepted()

@@ -21,6 +21,7 @@ from .harness import (
     in_new_process,
     note,
     peak_megabytes,
+    side_by_side,
     timed,
 )
 
@@ -122,7 +123,24 @@ def _growth(device: torch.device) -> None:
     at_most("peak memory of the process", max(each[2] for each in found), 4000, " MB")
 
 
+def _one_more_key(device: torch.device) -> None:
+    heading("One more key and one cue, at 400 keys of 64")
+    keys, labels = torch.randn(420, 64, device=device), torch.randint(5, (420,), device=device)
+    chosen, frozen = (
+        hop.KeyValueMemory(64, device=device).store(keys[:400], labels[:400]) for _ in range(2)
+    )
+    frozen.beta, frozen.ridge = frozen.beta, frozen.ridge
+
+    def grow(memory: hop.KeyValueMemory) -> Tensor:
+        return memory.store(keys[len(memory)], labels[len(memory)]).predict(keys[0])
+
+    times = side_by_side(9, chosen=partial(grow, chosen), frozen=partial(grow, frozen))
+    note("with β and λ frozen", f"{times['frozen'].seconds * 1e3:.1f} ms")
+    note("with both chosen anew", f"{times['chosen'].seconds / times['frozen'].seconds:.0f}× that")
+
+
 def run(setting: Setting) -> None:
     if setting.data is not None and (setting.data / "clinc150.csv").exists():
         _intents(texts.read_csv(setting.data / "clinc150.csv"), setting.device)
+    _one_more_key(setting.device)
     _growth(setting.device)

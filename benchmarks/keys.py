@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 from torch import Tensor
 
 import torch_hopfield as hop
-from examples import texts
+from examples.applications import texts
 
 from .harness import (
     Setting,

@@ -5,9 +5,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import common
-import image_files
 import numpy as np
+from applications import image_files
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -63,7 +62,9 @@ def coins(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 
 def main() -> None:
-    arguments = common.parser(__doc__)
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--output", type=Path, default=Path("outputs"))
+    arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument("part", nargs="?", type=Path, help="clear pixels do not count")
     arguments.add_argument("scene", nargs="?", type=Path)
     arguments.add_argument(
@@ -75,7 +76,7 @@ def main() -> None:
     )
     arguments.add_argument("--mirror", action="store_true", help="the part may lie face down")
     arguments.add_argument("--min-overlap", type=float, help="accept from this overlap on")
-    options = common.parse(arguments)
+    options = arguments.parse_args()
     if options.scene is None and (options.part or options.mask):
         arguments.error("give both a part and a scene")
     own = options.scene is not None
@@ -101,7 +102,9 @@ def main() -> None:
         print(f"row {row:7.1f}, column {column:7.1f}, {pose}, overlap {overlap:.2f}")
     figure = Figure((10, 10), layout="constrained")
     hop.plot.matches(scene, found, ax=figure.subplots())
-    common.save(figure, options.output / "locate.png")
+    options.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.output / "locate.png", bbox_inches="tight")
+    print(f"Saved {options.output / 'locate.png'}")
 
 
 if __name__ == "__main__":

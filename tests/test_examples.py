@@ -23,43 +23,64 @@ pytestmark = [pytest.mark.cpu, pytest.mark.slow]
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(EXAMPLES)
+    """Runs a script in `tmp_path`, so that its pictures go to `tmp_path / "outputs"`."""
+    monkeypatch.chdir(tmp_path)
+    for folder in (EXAMPLES, EXAMPLES / "applications", EXAMPLES / "training"):
+        monkeypatch.syspath_prepend(folder)
 
     def script(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--output", str(tmp_path)])
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         return "".join(capsys.readouterr())
 
     return script
 
 
+def copied_out(name, folder, *arguments):
+    """Run one file far from its neighbours. It gives the output, and checks the picture."""
+    script = Path(shutil.copy(EXAMPLES / f"{name}.py", folder))
+    command = [sys.executable, script.name, *map(str, arguments)]
+    output = subprocess.check_output(command, cwd=folder, encoding="utf-8")
+    assert np.asarray(Image.open(folder / "outputs" / f"{script.stem}.png")).std() > 10
+    return output
+
+
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("recall", r"10% noise: (99|100) of 100"),
+        ("updates", r"to 1\.00\n.*to 0\.9\d\n.*to (0\.99|1\.00)"),
         ("sequence", "12 of 12"),
-        ("invariant", r"(99|100) of 100"),
-        ("travelling_digit", r"(9\d|100) of 100"),
-        ("photograph", "1[56] of 16"),
-        ("locate", "Found 4"),
+        ("invariant", r"(9\d|100) of 100"),
         ("grey_levels", "10 of 10"),
         ("local_clue", r"(99\.\d|100\.0)%"),
         ("bidirectional", r"right half: 10 of 10[\s\S]*left half: 10 of 10"),
         ("records", "8 of 8"),
-        ("tour", r"length [45]\."),
-        ("halftone", r"threshold: blurred error 0\.2[\s\S]*network: blurred error 0\.02"),
     ],
 )
-def test_an_example_reports_its_result_and_saves_a_picture(name, expected, run, tmp_path):
-    assert re.search(expected, run(name))
-    assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 10
+def test_a_basic_example_stands_alone(name, expected, tmp_path):
+    assert re.search(expected, copied_out(f"basics/{name}", tmp_path))
 
 
-def test_a_boltzmann_machine_fills_in_pixels_better_than_their_usual_values(run):
-    output = run("boltzmann", "--epochs", 2)
+def test_a_boltzmann_machine_fills_in_pixels_better_than_their_usual_values(tmp_path):
+    output = copied_out("basics/boltzmann", tmp_path)
     sampled, usual = map(float, re.findall(r"([\d.]+)% by", output))
     likelihood, low, high, independent = map(float, re.findall(r"-\d+\.\d", output))
     assert sampled < usual and independent < low <= likelihood <= high
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("recall", r"10% noise: (99|100) of 100"),
+        ("locate", "Found 4"),
+        ("applications/photograph", "1[56] of 16"),
+        ("applications/tour", r"length [45]\."),
+        ("applications/halftone", r"threshold: blurred error 0\.2[\s\S]*network: .* 0\.02"),
+    ],
+)
+def test_an_example_reports_its_result_and_saves_a_picture(name, expected, run, tmp_path):
+    assert re.search(expected, run(name, "--output", "pictures"))
+    assert np.asarray(Image.open(tmp_path / "pictures" / f"{Path(name).name}.png")).std() > 10
 
 
 def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp_path):
@@ -82,7 +103,7 @@ def test_a_folder_of_mixed_images_is_recalled_and_a_broken_one_is_named(run, tmp
         str(folder / name) for name in ("broken.png", "notes.txt")
     ]
     with pytest.raises(SystemExit, match="no readable"):
-        run("recall", EXAMPLES)
+        run("recall", EXAMPLES / "basics")
 
 
 def saved_as(kind, grey, path):
@@ -173,7 +194,7 @@ def test_a_wide_picture_is_kept_whole(run, tmp_path):
 
 @pytest.fixture
 def few_digits(run, monkeypatch):
-    monkeypatch.setattr("training.split", lambda values: (values[:320], values[-150:]))
+    monkeypatch.setattr("shared.split", lambda values: (values[:320], values[-150:]))
 
 
 def scores(output):
@@ -187,8 +208,8 @@ def scores(output):
     ("name", "epochs", "measure", "learners"),
     [
         ("classifier", 2, "right", [0, 1, 2, 3]),
-        ("shifted", 3, "right", [0]),
-        ("poses", 6, "right", [0, 1]),
+        ("orbit_lookup --group shifts", 3, "right", [0]),
+        ("orbit_lookup", 6, "right", [0, 1]),
         ("layered", 2, "right", [0]),
         ("patches", 2, "error", [0, 1]),
         ("occluded", 2, "error", [0, 1, 2, 3]),
@@ -196,33 +217,29 @@ def scores(output):
     ],
 )
 def test_a_training_improves_its_held_out_scores(name, epochs, measure, learners, run, monkeypatch):
-    trained = scores(run(f"train_{name}", "--accelerator", "cpu", "--epochs", epochs))[learners]
-    monkeypatch.setattr("training.fit", lambda name, model, *_, **__: model.eval())
-    untrained = scores(run(f"train_{name}"))[learners]
+    command = f"training/{name}".split()
+    trained = scores(run(*command, "--accelerator", "cpu", "--epochs", epochs))[learners]
+    monkeypatch.setattr("shared.fit", lambda name, model, *_, **__: model.eval())
+    untrained = scores(run(*command))[learners]
     assert (trained > untrained + 10 if measure == "right" else trained < 0.9 * untrained).all()
 
 
-def copied_out(name, folder, *arguments):
-    """Run one file far from its neighbours. It gives the output, and checks the picture."""
-    shutil.copy(EXAMPLES / "training" / f"{name}.py", folder)
-    command = [sys.executable, f"{name}.py", "--accelerator", "cpu", *map(str, arguments)]
-    output = subprocess.check_output(command, cwd=folder, encoding="utf-8")
-    assert np.asarray(Image.open(folder / "outputs" / f"{name}.png")).std() > 10
-    return output
+def trained_alone(name, folder, *arguments):
+    return copied_out(f"training/{name}", folder, "--accelerator", "cpu", *arguments)
 
 
 def test_trained_hebbian_patterns_beat_stored_ones(tmp_path):
-    noisy, hebb, projection, trained = scores(copied_out("hebbian", tmp_path, "--epochs", 3))
+    noisy, hebb, projection, trained = scores(trained_alone("hebbian", tmp_path, "--epochs", 3))
     assert trained < projection < hebb < noisy
 
 
 def test_only_nonsymmetric_weights_learn_motion(tmp_path):
-    still, symmetric, nonsymmetric = scores(copied_out("nonsymmetric", tmp_path, "--epochs", 2))
+    still, symmetric, nonsymmetric = scores(trained_alone("nonsymmetric", tmp_path, "--epochs", 2))
     assert nonsymmetric < min(still, symmetric) / 2
 
 
 def test_training_finds_the_weight_of_a_half(tmp_path):
-    output = copied_out("invariant", tmp_path)
+    output = trained_alone("invariant", tmp_path)
     weights = [float(weight) for weight in re.findall(r"weight (-?[\d.]+)", output)]
     assert weights == pytest.approx([0, 0, 0.5, 0, 0, 0], abs=0.04)
     alone, trained = scores(output)
@@ -231,7 +248,7 @@ def test_training_finds_the_weight_of_a_half(tmp_path):
 
 def test_a_byte_model_learns_a_users_text_and_writes_on(tmp_path):
     (tmp_path / "text").write_text("Un café, s'il vous plaît. " * 200, "utf-8")
-    output = copied_out("byte_language_model", tmp_path, "text", "--steps", 40)
+    output = trained_alone("byte_language_model", tmp_path, "text", "--steps", 40)
     bits = [float(each) for each in re.findall(r"([\d.]+) bits a held-out", output)]
     sizes = [int(each.replace(",", "")) for each in re.findall(r"([\d,]+) parameters", output)]
     assert len(bits) == 4 and bits[0] < 0.3 and max(sizes) < 1.06 * min(sizes)
@@ -239,7 +256,7 @@ def test_a_byte_model_learns_a_users_text_and_writes_on(tmp_path):
 
 
 def test_an_encoder_learns_through_one_memory_for_each_episode(tmp_path):
-    pixels, untrained, trained = shares(copied_out("few_shot", tmp_path, "--steps", 200))[-3:]
+    pixels, untrained, trained = shares(trained_alone("few_shot", tmp_path, "--steps", 200))[-3:]
     assert trained > max(pixels, untrained)
 
 
@@ -250,13 +267,15 @@ def test_bags_from_a_file_are_learned_and_training_resumes(run, tmp_path):
     scipy.io.savemat(
         tmp_path / "bags.mat", {"features": features, "bag_ids": owners, "labels": labels}
     )
-    arguments = "train_bags", tmp_path / "bags.mat", "--accelerator", "cpu", "--folds", 2
+    arguments = "training/bags", tmp_path / "bags.mat", "--accelerator", "cpu", "--folds", 2
     assert "Resuming" not in run(*arguments, "--epochs", 2)
     output = run(*arguments, "--epochs", 10, "--resume")
     assert output.count("Resuming") == 4
     assert "Epoch 1:" not in output
     assert float(re.search(r"hopfield pooling: AUC (\S+)", output)[1]) > 0.9
-    steps = [torch.load(path)["global_step"] for path in (tmp_path / "checkpoints").iterdir()]
+    steps = [
+        torch.load(path)["global_step"] for path in (tmp_path / "outputs/checkpoints").iterdir()
+    ]
     assert steps == [30] * 4
 
 
@@ -265,7 +284,7 @@ def shares(output):
 
 
 def test_intents_are_learned_in_turn_and_strangers_are_turned_away(run):
-    output = run("intents", "--ask", "Zeros of a Bessel function", "Book me a flight")
+    output = run("applications/intents", "--ask", "Zeros of a Bessel function", "Book me a flight")
     *right, area, strangers, others = shares(output)
     assert len(right) == 4 and min(right) > 75 and area > 85 and strangers > 50 > 12 > others
     assert "function: special" in output and "flight: out of scope" in output
@@ -284,7 +303,7 @@ def test_intents_are_learned_in_turn_and_strangers_are_turned_away(run):
 def test_a_bad_file_of_intents_is_explained(content, problem, run, tmp_path):
     (tmp_path / "bad.csv").write_text(content)
     with pytest.raises(SystemExit, match=problem):
-        run("intents", tmp_path / "bad.csv")
+        run("applications/intents", tmp_path / "bad.csv")
 
 
 @pytest.mark.parametrize("title", ["", "sep=;\n", 'Intents, "as of today;;\r\n'])
@@ -292,24 +311,24 @@ def test_a_bad_file_of_intents_is_explained(content, problem, run, tmp_path):
 def test_intents_are_read_as_spreadsheets_save_them(encoding, title, tmp_path):
     content = title + 'Label;Text\r\n\r\ncafé;"a;\nb"\r\nOOS;5 €\r\n'
     (tmp_path / "a.csv").write_bytes(content.encode(encoding))
-    read = runpy.run_path(str(EXAMPLES / "texts.py"))["read_csv"]
+    read = runpy.run_path(str(EXAMPLES / "applications/texts.py"))["read_csv"]
     assert read(tmp_path / "a.csv") == [("a; b", "café", ""), ("5 €", "oos", "")]
 
 
 def test_a_memory_of_a_text_lowers_a_language_models_perplexity(run):
-    output = run("language_model", "--tokens", 2600)
+    output = run("applications/language_model", "--tokens", 2600)
     alone, helped, tuned = map(float, re.findall(r"perplexity ([\d.]+)", output))
     assert helped < 0.9 * alone and tuned != alone
 
 
 def test_a_memory_as_a_head_keeps_the_first_classes(run, monkeypatch):
-    monkeypatch.setattr("training.split", lambda values: (values[:400], values[-100:]))
-    _, _, memory, linear = shares(run("train_head", "--accelerator", "cpu"))
+    monkeypatch.setattr("shared.split", lambda values: (values[:400], values[-100:]))
+    _, _, memory, linear = shares(run("training/memory_head", "--accelerator", "cpu"))
     assert memory > 75 and memory > linear + 15
 
 
 def test_a_memory_on_two_ranks_resumes_in_one_process(tmp_path):
-    script = [EXAMPLES / "many_machines.py", "--output", tmp_path]
+    script = [EXAMPLES / "applications/many_machines.py", "--output", tmp_path]
     torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     two, one = (

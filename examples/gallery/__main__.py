@@ -8,6 +8,7 @@ from pathlib import Path
 
 import classical
 import graded
+import index
 import ruijgrok_coolen
 import sites
 import torch
@@ -54,7 +55,12 @@ def save_small(figure: Figure, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python examples/gallery", description=__doc__)
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[2] / "docs")
-    folder = parser.parse_args().output
+    parser.add_argument("--index", action="store_true", help="redraw the examples' index instead")
+    options = parser.parse_args()
+    if options.index:
+        index.draw()
+        return
+    folder = options.output
     (folder / "gallery").mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", ".*patterns are not stable", hop.HopfieldWarning)
     rows: list[Row] = []

@@ -1,8 +1,7 @@
 """Read MNIST digits row by row with a driven network, beside nn.RNN and nn.GRU of equal size."""
 
-import common
+import shared
 import torch
-import training
 from torch import Tensor, nn
 
 import torch_hopfield as hop
@@ -36,22 +35,22 @@ class Recurrent(nn.Module):
 
 
 def loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-    return training.cross_entropy(model, common.jittered(images), labels)
+    return shared.cross_entropy(model, shared.jittered(images), labels)
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=15))
-    train, test = zip(*map(training.split, common.mnist()), strict=True)
+    options = shared.parse(shared.parser(__doc__, epochs=15))
+    train, test = zip(*map(shared.split, shared.mnist()), strict=True)
     models = {
         "driven": Driven(),
         "rnn": Recurrent(nn.RNN(28, NEURONS)),
         "gru": Recurrent(nn.GRU(28, GATED)),
     }
     for name, model in models.items():
-        training.fit(f"rows-{name}", model, loss, train, options, rate=5e-3)
+        shared.fit(f"rows-{name}", model, loss, train, options, rate=5e-3)
     for name, model in models.items():
-        score, size = training.accuracy(model, *test), training.size(model)
-        training.report(f"{name}, {size:,} parameters: {score:.1%} of 1,000 held-out digits")
+        score, size = shared.accuracy(model, *test), shared.size(model)
+        shared.report(f"{name}, {size:,} parameters: {score:.1%} of 1,000 held-out digits")
 
 
 if __name__ == "__main__":

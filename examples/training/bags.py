@@ -7,12 +7,11 @@ features are scaled by the training folds alone.
 import sys
 from pathlib import Path
 
-import common
 import numpy as np
 import scipy.io
 import scipy.sparse
+import shared
 import torch
-import training
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import StratifiedKFold
 from torch import Tensor, nn
@@ -45,7 +44,7 @@ def loss(model: nn.Module, bags: Tensor, padding: Tensor, labels: Tensor) -> Ten
 
 def digit_bags() -> tuple[list[Tensor], Tensor]:
     """450 bags of ten, half of them with two nines. No digit is in two bags."""
-    images, digits = common.mnist()
+    images, digits = shared.mnist()
     order = torch.randperm(len(digits))
     images, is_nine = images[order].flatten(1), digits[order] == 9
     bags, labels = images[~is_nine].view(450, 10, -1), (torch.arange(450) < 225).float()
@@ -69,10 +68,10 @@ def file_bags(path: Path) -> tuple[list[Tensor], Tensor]:
 
 
 def main() -> None:
-    arguments = training.parser(__doc__, epochs=20)
+    arguments = shared.parser(__doc__, epochs=20)
     arguments.add_argument("file", nargs="?", type=Path, help="a .mat file such as Elephant or Fox")
     arguments.add_argument("--folds", type=int, default=5, choices=range(2, 11))
-    options = common.parse(arguments)
+    options = shared.parse(arguments)
     listed, labels = digit_bags() if options.file is None else file_bags(options.file)
     bags = nn.utils.rnn.pad_sequence(listed, batch_first=True)
     padding = torch.arange(bags.shape[1]) >= torch.tensor([len(bag) for bag in listed])[:, None]
@@ -85,12 +84,12 @@ def main() -> None:
             model = BagClassifier(bags[train][~padding[train]], hopfield=name == "hopfield")
             # The split is part of the name, so that a resumed model has never seen its test fold.
             run = f"bags-{source}-{name}-seed{options.seed}-fold{fold}of{options.folds}"
-            training.fit(run, model, loss, data, options, rate=1e-3, batch_size=16)
+            shared.fit(run, model, loss, data, options, rate=1e-3, batch_size=16)
             with torch.no_grad():
                 found.append(roc_auc_score(labels[test], model(bags[test], padding[test])))
     for name, found in scores.items():
         error = np.std(found, ddof=1) / len(found) ** 0.5
-        training.report(
+        shared.report(
             f"{name} pooling: AUC {np.mean(found):.3f} ± {error:.3f} over {len(found)} folds"
         )
 

@@ -1,8 +1,7 @@
 """Classify MNIST digits with an AttractorLayer, by backpropagation and equilibrium propagation."""
 
-import common
+import shared
 import torch
-import training
 from torch import Tensor, nn
 
 import torch_hopfield as hop
@@ -15,7 +14,7 @@ def classifier(middle: nn.Module) -> nn.Module:
 
 
 def backpropagation(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-    return training.cross_entropy(model, common.jittered(images), labels)
+    return shared.cross_entropy(model, shared.jittered(images), labels)
 
 
 class Equilibrium(nn.Module):
@@ -36,14 +35,14 @@ def equilibrium_propagation(model: Equilibrium, images: Tensor, labels: Tensor) 
     def cost(state: Tensor) -> Tensor:
         return nn.functional.cross_entropy(SHARPNESS * state[:, HIDDEN:], labels)
 
-    drive = model.drive(common.jittered(images))
+    drive = model.drive(shared.jittered(images))
     start = torch.zeros_like(drive)
     return hop.equilibrium_propagation(model.layer.network, start, cost, external=drive, beta=0.02)
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=10))
-    train, test = zip(*map(training.split, common.mnist()), strict=True)
+    options = shared.parse(shared.parser(__doc__, epochs=10))
+    train, test = zip(*map(shared.split, shared.mnist()), strict=True)
     models = {
         "attractor": (classifier(hop.AttractorLayer(HIDDEN)), backpropagation),
         "equilibrium-propagation": (Equilibrium(), equilibrium_propagation),
@@ -51,9 +50,9 @@ def main() -> None:
         "tanh-baseline": (classifier(nn.Tanh()), backpropagation),
     }
     for name, (model, loss) in models.items():
-        training.fit(f"classifier-{name}", model, loss, train, options, rate=5e-3)
+        shared.fit(f"classifier-{name}", model, loss, train, options, rate=5e-3)
     for name, (model, _) in models.items():
-        training.report(f"{name}: {training.accuracy(model, *test):.1%} of 1,000 held-out digits")
+        shared.report(f"{name}: {shared.accuracy(model, *test):.1%} of 1,000 held-out digits")
 
 
 if __name__ == "__main__":

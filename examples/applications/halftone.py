@@ -1,10 +1,11 @@
 """Turn a photograph into dots by energy descent, beside thresholding and Floyd-Steinberg."""
 
+import argparse
 from pathlib import Path
 
-import common
 import image_files
 import numpy as np
+import torch
 from matplotlib import cbook
 from matplotlib.figure import Figure
 from PIL import Image, ImageOps
@@ -14,11 +15,14 @@ import torch_hopfield as hop
 
 BLUR, SIDE = 1.2, 300
 
-arguments = common.parser(__doc__)
+arguments = argparse.ArgumentParser(description=__doc__)
+arguments.add_argument("--output", type=Path, default=Path("outputs"))
+arguments.add_argument("--seed", type=int, default=0)
 arguments.add_argument(
     "image", nargs="?", type=Path, help="by default Matplotlib's sample portrait"
 )
-options = common.parse(arguments)
+options = arguments.parse_args()
+torch.manual_seed(options.seed)
 path = options.image or cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
 try:
     photograph = ImageOps.contain(image_files.read_on_white(path), (SIDE, SIDE))
@@ -40,4 +44,6 @@ for ax, (name, dots) in zip(figure.subplots(1, 3), pictures.items(), strict=True
     print(f"{name}: blurred error {error:.4f} (root mean square)")
     hop.plot.patterns(dots[None], ax=ax).set_title(f"{name}, error {error:.4f}")
 figure.subplots_adjust(0, 0, 1, 1, 0.02)
-common.save(figure, options.output / "halftone.png")
+options.output.mkdir(parents=True, exist_ok=True)
+figure.savefig(options.output / "halftone.png", bbox_inches="tight")
+print(f"Saved {options.output / 'halftone.png'}")

@@ -1,11 +1,11 @@
 """Learn the intents of sentences one class after another, and turn away what is out of scope."""
 
+import argparse
 import sys
 import zlib
 from collections import Counter
 from pathlib import Path
 
-import common
 import texts
 import torch
 from sklearn.metrics import roc_auc_score
@@ -33,13 +33,13 @@ def read(path: Path | None) -> list[texts.Sentence]:
 
 
 def main() -> None:
-    arguments = common.parser(__doc__)
+    arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument(
         "csv", nargs="?", type=Path, help="columns text, label (oos: out of scope) and maybe split"
     )
     arguments.add_argument("--ask", nargs="+", default=[], metavar="SENTENCE")
     arguments.add_argument("--device", default="cpu", type=torch.device)
-    options = common.parse(arguments)
+    options = arguments.parse_args()
     sentences, device = read(options.csv), options.device
     names = sorted({x.label for x in sentences if x.split == "train"} - {texts.OUT_OF_SCOPE})
     numbers = {name: number for number, name in enumerate(names)}

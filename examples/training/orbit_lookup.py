@@ -1,9 +1,8 @@
-"""Classify freely rotated and scaled digits with OrbitLookup, beside an MLP and a small CNN."""
+"""Classify turned and scaled digits, or shifted ones, with OrbitLookup, beside an MLP and a CNN."""
 
-import common
+import shared
 import torch
 import torch.nn.functional as F
-import training
 from torch import Tensor, nn
 
 import torch_hopfield as hop
@@ -21,8 +20,13 @@ def posed(images: Tensor) -> Tensor:
     return F.grid_sample(images[:, None], grid, align_corners=False)
 
 
-def loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-    return training.cross_entropy(model, posed(images), labels)
+def shifted(images: Tensor) -> Tensor:
+    """Each digit at any place of a frame that wraps around."""
+    framed = F.pad(images, [(SIDE - 28) // 2] * 4)
+    return shared.rolled(framed, torch.randint(SIDE, (len(images), 2)))[:, None]
+
+
+GROUPS = {"poses": (hop.Poses(shift=0.06), posed), "shifts": ("shifts", shifted)}
 
 
 def block(inputs: int, outputs: int) -> list[nn.Module]:
@@ -35,9 +39,16 @@ def block(inputs: int, outputs: int) -> list[nn.Module]:
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=6))
-    train, (images, labels) = zip(*map(training.split, common.mnist()), strict=True)
-    lookup = hop.OrbitLookup((1, SIDE, SIDE), 64, group=hop.Poses(shift=0.06))
+    arguments = shared.parser(__doc__, epochs=6)
+    arguments.add_argument("--group", choices=GROUPS, default="poses")
+    options = shared.parse(arguments)
+    group, moved = GROUPS[options.group]
+
+    def loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        return shared.cross_entropy(model, moved(images), labels)
+
+    train, (images, labels) = zip(*map(shared.split, shared.mnist()), strict=True)
+    lookup = hop.OrbitLookup((1, SIDE, SIDE), 64, group=group)
     models = {
         "orbit": nn.Sequential(lookup, nn.BatchNorm1d(64), nn.Linear(64, 10)),
         "mlp": nn.Sequential(nn.Flatten(), nn.Linear(SIDE**2, 256), nn.ReLU(), nn.Linear(256, 10)),
@@ -46,16 +57,16 @@ def main() -> None:
         ),
     }
     for (name, model), rate in zip(models.items(), (3e-2, 3e-3, 3e-3), strict=True):
-        training.fit(f"poses-{name}", model, loss, train, options, rate=rate)
-    test = posed(images), labels
+        shared.fit(f"{options.group}-{name}", model, loss, train, options, rate=rate)
+    test = moved(images), labels
     for name, model in models.items():
-        training.report(f"{name}: {training.accuracy(model, *test):.1%} of 1,000 held-out digits")
+        shared.report(f"{name}: {shared.accuracy(model, *test):.1%} of 1,000 held-out digits")
     learned = lookup.patterns.detach()[:, 0]
     rows = {
         "held-out digits": test[0][:, 0],
         "learned patterns": (0.5 + learned / learned.std() / 5).clamp(0, 1),
     }
-    training.save_rows(options.output / "train_poses.png", rows)
+    shared.save_rows(options.output / "orbit_lookup.png", rows)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """Give distilgpt2 a memory of a text, beside fine-tuning it on that text for as long."""
 
+import argparse
 import itertools
 import sys
 import time
 from pathlib import Path
 from pydoc_data.topics import topics
 
-import common
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -49,20 +49,24 @@ def fine_tune(model: nn.Module, windows: Tensor, seconds: float) -> int:
 
 
 def main() -> None:
-    arguments = common.parser(__doc__)
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument(
         "text", nargs="?", type=Path, help="by default a page of Python's manual"
     )
-    arguments.add_argument("--tokens", type=common.positive, default=12_900, help="use so many")
+    arguments.add_argument("--tokens", type=int, default=12_900, help="use so many")
     arguments.add_argument("--device", default="cpu", type=torch.device)
-    options = common.parse(arguments)
+    options = arguments.parse_args()
+    torch.manual_seed(options.seed)
     try:
         text = (
             topics["specialnames"] if options.text is None else options.text.read_text("utf-8-sig")
         )
     except (OSError, UnicodeDecodeError) as error:
         sys.exit(f"Cannot read {options.text} as text in UTF-8: {error}")
-    tokens = AutoTokenizer.from_pretrained(MODEL)(text, verbose=False).input_ids[: options.tokens]
+    tokens = AutoTokenizer.from_pretrained(MODEL)(text, verbose=False).input_ids[
+        : max(0, options.tokens)
+    ]
     if len(tokens) < 2 * WINDOW:
         sys.exit(f"There are {len(tokens)} tokens, but at least {2 * WINDOW} are needed")
     windows = torch.tensor(tokens, device=options.device).unfold(0, WINDOW, WINDOW)

@@ -1,8 +1,7 @@
 """Fill in heavily occluded digits by settling, beside a feed-forward network of equal size."""
 
-import common
+import shared
 import torch
-import training
 from torch import Tensor, nn
 
 import torch_hopfield as hop
@@ -49,10 +48,10 @@ def error(model: nn.Module, images: Tensor, known: Tensor | None = None) -> Tens
 
 
 def main() -> None:
-    arguments = training.parser(__doc__, epochs=10)
-    arguments.add_argument("--seeds", type=common.positive, default=3)
-    options = common.parse(arguments)
-    train, test = training.split(common.mnist()[0].flatten(1))
+    arguments = shared.parser(__doc__, epochs=10)
+    arguments.add_argument("--seeds", type=shared.positive, default=3)
+    options = shared.parse(arguments)
+    train, test = shared.split(shared.mnist()[0].flatten(1))
     masks = {"60% hidden": visible(test), "30% hidden, not trained on": visible(test, 0.7)}
     known = masks["60% hidden"]
     rows = {"held out": test, "occluded": torch.where(known, test, 0.5)}
@@ -60,7 +59,7 @@ def main() -> None:
         scores = []
         for seed in range(options.seed, options.seed + options.seeds):
             torch.manual_seed(seed)
-            model = training.fit(
+            model = shared.fit(
                 f"occluded-{name}-{seed}", kind(), error, (train,), options, rate=1e-2
             )
             with torch.no_grad():
@@ -68,12 +67,12 @@ def main() -> None:
                 rows[name] = model(test, known)
         for label, each in zip(masks, zip(*scores, strict=True), strict=True):
             figures = ", ".join(f"{score:.4f}" for score in each)
-            training.report(
-                f"{name}, {training.size(model):,} parameters, {label}: "
+            shared.report(
+                f"{name}, {shared.size(model):,} parameters, {label}: "
                 f"held-out squared error {figures}"
             )
     pictures = {name: images.view(-1, 28, 28) for name, images in rows.items()}
-    training.save_rows(options.output / "train_occluded.png", pictures)
+    shared.save_rows(options.output / "occluded.png", pictures)
 
 
 if __name__ == "__main__":

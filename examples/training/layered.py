@@ -1,8 +1,7 @@
 """Train a layered convolutional network by equilibrium propagation, without backpropagation."""
 
-import common
+import shared
 import torch
-import training
 from torch import Tensor, nn
 
 import torch_hopfield as hop
@@ -35,18 +34,16 @@ def equilibrium_propagation(model: Equilibrium, images: Tensor, labels: Tensor) 
     def cost(state: Tensor) -> Tensor:
         return nn.functional.cross_entropy(SHARPNESS * state[:, -CLASSES:], labels)
 
-    drive = model.drive(common.jittered(images))
+    drive = model.drive(shared.jittered(images))
     start = drive.detach().relu()
     return hop.equilibrium_propagation(model.network, start, cost, external=drive, beta=0.5)
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=10))
-    train, test = zip(*map(training.split, common.mnist()), strict=True)
-    model = training.fit(
-        "layered", Equilibrium(), equilibrium_propagation, train, options, rate=5e-3
-    )
-    training.report(f"{training.accuracy(model, *test):.1%} of 1,000 held-out digits")
+    options = shared.parse(shared.parser(__doc__, epochs=10))
+    train, test = zip(*map(shared.split, shared.mnist()), strict=True)
+    model = shared.fit("layered", Equilibrium(), equilibrium_propagation, train, options, rate=5e-3)
+    shared.report(f"{shared.accuracy(model, *test):.1%} of 1,000 held-out digits")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
 """A memory as the head of a frozen image encoder, beside a linear head. Classes come in turn."""
 
-import common
+import shared
 import torch
 import torch.nn.functional as F
-import training
 from torch import Tensor, nn
 from transformers import AutoModel
 
@@ -32,19 +31,19 @@ def learn(model: Heads, images: Tensor, labels: Tensor) -> Tensor:
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=1))
-    (images, test_images), (labels, test_labels) = map(training.split, common.mnist())
+    options = shared.parse(shared.parser(__doc__, epochs=1))
+    (images, test_images), (labels, test_labels) = map(shared.split, shared.mnist())
     model = Heads()
     with torch.no_grad():
         features = torch.cat([model.features(part) for part in test_images.split(100)])
     for stage, classes in enumerate(STAGES, start=1):
         new, seen = torch.isin(labels, torch.tensor(classes)), test_labels <= max(classes)
-        training.fit(
+        shared.fit(
             f"head-{stage}", model, learn, (images[new], labels[new]), options, batch_size=16
         )
         for name in ("memory", "linear"):
-            right = training.accuracy(getattr(model, name), features[seen], test_labels[seen])
-            training.report(f"{name}: {right:.1%} of the held-out digits 0 to {max(classes)}")
+            right = shared.accuracy(getattr(model, name), features[seen], test_labels[seen])
+            shared.report(f"{name}: {right:.1%} of the held-out digits 0 to {max(classes)}")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """Complete masked patches of digits with an EnergyTransformer, beside a transformer layer."""
 
-import common
+import shared
 import torch
-import training
 from torch import Tensor, nn
 
 import torch_hopfield as hop
@@ -41,8 +40,8 @@ def error(model: nn.Module, parts: Tensor, masked: Tensor | None = None) -> Tens
 
 
 def main() -> None:
-    options = common.parse(training.parser(__doc__, epochs=12))
-    train, test = training.split(patches(common.mnist()[0]))
+    options = shared.parse(shared.parser(__doc__, epochs=12))
+    train, test = shared.split(patches(shared.mnist()[0]))
     middles = {
         "energy transformer": hop.EnergyTransformer(WIDTH, HEADS, PATTERNS, steps=6, step_size=0.3),
         "transformer layer": nn.TransformerEncoderLayer(WIDTH, HEADS, 60, 0.0, batch_first=True),
@@ -51,15 +50,13 @@ def main() -> None:
     rows = {"held out": test, "masked": torch.where(masked, 0.5, test)}
     for name, middle in middles.items():
         model = Completer(middle)
-        training.fit(f"patches-{name.split()[0]}", model, error, (train,), options, rate=1e-2)
+        shared.fit(f"patches-{name.split()[0]}", model, error, (train,), options, rate=1e-2)
         with torch.no_grad():
             rows[name], score = model(test, masked), error(model, test, masked)
-        training.report(
-            f"{name}, {training.size(model):,} parameters: held-out squared error {score:.4f}"
+        shared.report(
+            f"{name}, {shared.size(model):,} parameters: held-out squared error {score:.4f}"
         )
-    training.save_rows(
-        options.output / "train_patches.png", {k: assembled(v) for k, v in rows.items()}
-    )
+    shared.save_rows(options.output / "patches.png", {k: assembled(v) for k, v in rows.items()})
 
 
 if __name__ == "__main__":

@@ -1,14 +1,20 @@
 """Find which crop of a photograph a turned, zoomed and shifted view shows."""
 
-import common
+import argparse
+from pathlib import Path
+
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from scipy import ndimage
 from sklearn.datasets import load_sample_image
 
 import torch_hopfield as hop
 
-options = common.parse(common.parser(__doc__))
+arguments = argparse.ArgumentParser(description=__doc__)
+arguments.add_argument("--output", type=Path, default=Path("outputs"))
+arguments.add_argument("--seed", type=int, default=0)
+options = arguments.parse_args()
 photo, rng = load_sample_image("china.jpg") / 255, np.random.default_rng(options.seed)
 centres = [(row, column) for row in (140, 210, 280, 350) for column in range(100, 320, 70)]
 
@@ -32,7 +38,7 @@ moved = centres + rng.integers(-8, 9, (len(centres), 2))
 cues = 0.7 * torch.stack([view(*pose) for pose in zip(moved, angles, zooms, strict=True)]) + 0.1
 found = memory.recognize(cues)
 
-print(f"{common.exact(found.state, memory.patterns)} recognised")
+print(f"{(found.index == torch.arange(len(cues))).sum()} of {len(cues)} recognised")
 for k in range(3):
     truth = f"turned by {angles[k]:.1f}° and zoomed {zooms[k]:.2f} times"
     print(f"{truth}: found {found.angle[k]:.1f}° and {found.scale[k]:.2f}")
@@ -40,4 +46,8 @@ covered = memory.transform(
     torch.nn.functional.pad(torch.ones(3, 62, 62), (1,) * 4).expand_as(cues), found.element
 )
 rows = {"cue": cues, "recognised": found.state, "in the cue's pose": found.posed * covered}
-common.save_rows(options.output / "photograph.png", {k: x[::2] for k, x in rows.items()}, width=1.1)
+figure, shown = Figure((10.4, 3.5)), torch.cat([row[::2] for row in rows.values()])
+hop.plot.patterns(shown, columns=8, row_labels=list(rows), ax=figure.subplots())
+options.output.mkdir(parents=True, exist_ok=True)
+figure.savefig(options.output / "photograph.png", bbox_inches="tight")
+print(f"Saved {options.output / 'photograph.png'}")

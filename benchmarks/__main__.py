@@ -25,6 +25,7 @@ SUITES = (
     "research",
     "poses",
     "pictures",
+    "acceptance",
     "sampling",
     "scale",
     "layers",

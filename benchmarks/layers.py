@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
+from pydoc_data.topics import topics
 
 import torch
 import torchdeq
 from torch import Tensor, nn
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import torch_hopfield as hop
 from torch_hopfield import hflayers
@@ -168,9 +170,38 @@ def _equilibrium(device: torch.device) -> None:
     at_least("speed over torchdeq", second.seconds / first.seconds, 1.5)
 
 
+class _InGpt2(nn.Module):
+    """GPT-2's causal attention, with its weights in our layer."""
+
+    def __init__(self, theirs: nn.Module, steps: int) -> None:
+        super().__init__()
+        self.ours = hop.HopfieldAttention(768, 12, batch_first=True, steps=steps)
+        layers = {"in_proj_": theirs.c_attn, "out_proj.": theirs.c_proj}
+        weights = {f"{name}weight": layer.weight.T for name, layer in layers.items()}
+        self.ours.load_state_dict(weights | {f"{name}bias": x.bias for name, x in layers.items()})
+
+    def forward(self, rows: Tensor, *_: object, **__: object) -> tuple[Tensor, None]:
+        future = rows.new_ones(rows.shape[1], rows.shape[1], dtype=torch.bool).triu(1)
+        return self.ours(rows, rows, rows, attn_mask=future, need_weights=False)
+
+
+@torch.no_grad()
+def _pretrained(device: torch.device, name: str = "distilbert/distilgpt2") -> None:
+    heading("The perplexity of distilgpt2 on 8 × 128 tokens of Python's help")
+    tokens = AutoTokenizer.from_pretrained(name)(topics["specialnames"], verbose=False).input_ids
+    windows = torch.tensor(tokens[:1024], device=device).view(8, 128)
+    for steps in (None, 1, 2):
+        model = AutoModelForCausalLM.from_pretrained(name)
+        for block in model.transformer.h if steps else ():
+            block.attn = _InGpt2(block.attn, steps)
+        loss = model.to(device).eval()(windows, labels=windows, use_cache=False).loss
+        note(f"ours, steps={steps}" if steps else "its own attention", f"{loss.exp():.1f}")
+
+
 def run(setting: Setting) -> None:
     _attention(setting.device)
     _adapter(setting.device)
     _pooling(setting.device)
     _implicit(setting.device)
     _equilibrium(setting.device)
+    _pretrained(setting.device)

@@ -1,8 +1,12 @@
-"""Max-cut beside dwave-samplers' simulated annealing, and tours beside the known optima."""
+"""Max-cut beside dwave-samplers, tours beside the known optima, and a half-tone beside Pillow's."""
 
 import dimod
+import numpy as np
 import torch
 from dwave.samplers import SimulatedAnnealingSampler
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from skimage import data
 from torch import Tensor
 
 import torch_hopfield as hop
@@ -59,7 +63,23 @@ def _tour(name: str, distances: Tensor) -> None:
         at_most("length above the optimum", excess, TOURS[name][1], "%")
 
 
+def _halftone(name: str, device: torch.device, blur: float = 1.2) -> None:
+    heading(f"A half-tone of {name}, 256 × 256: the root mean square error after a blur")
+    picture = getattr(data, name)()[::2, ::2]
+    grey = torch.tensor(picture / 255, device=device)
+    contenders = {
+        "ours": lambda: hop.optimize.halftone(grey, blur=blur).solution.cpu().numpy(),
+        "Floyd-Steinberg": lambda: np.asarray(Image.fromarray(picture).convert("1")),
+        "plain torch, a threshold": lambda: (grey > 0.5).cpu().numpy(),
+    }
+    for name, (seconds, dots) in side_by_side(1, **contenders).items():
+        errors = gaussian_filter(dots - picture / 255, blur, mode="constant")
+        note(name, f"{np.sqrt(np.mean(errors**2)):.4f} in {seconds * 1e3:.1f} ms")
+
+
 def run(setting: Setting) -> None:
+    for name in ("camera", "moon"):
+        _halftone(name, setting.device)
     graphs = _generated_graphs()
     if setting.data is not None:
         graphs |= {path.stem: read_gset(path) for path in sorted(setting.data.glob("G*.txt"))}

@@ -1,8 +1,8 @@
 """How well a posed template agrees with a cue, and whether an unrelated one could do as well.
 
 In each window, r is the correlation of the two details, and `1 − r²` is the *misfit*. The constants
-were read off the scores of true matches and of unrelated pictures: photographs, digits and
-silhouettes.
+were read off the scores of true matches and of unrelated photographs, digits and silhouettes, which
+`make bench ARGS=acceptance` prints.
 """
 
 import itertools
@@ -86,6 +86,15 @@ class Windows(NamedTuple):
         """Whether part of the entry fits precisely, or all of it fairly well.
 
         The first holds for a covered or noisy copy, the second for another part of the same make.
+        """
+        texture, precision, correlation, likeness = self.measures()
+        precise = precision > bound(PRECISION_NEEDED, texture)
+        alike = likeness > bound(CORRELATION_NEEDED, texture)
+        return (precise | alike) & (texture > MIN_TEXTURE) & (correlation > LEAST_CORRELATION)
+
+    def measures(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The texture, the precision, the mean r, and that with the global correlation's bonus.
+
         *Texture* is the area of the entry's corners and texture, in hundreds of pixels.
         *Precision* is the cubic mean of −ln(misfit), after noise has been allowed for.
         """
@@ -98,12 +107,9 @@ class Windows(NamedTuple):
         )
         log_misfit = _log_misfit(left / (left + explained))
         precision = mean(log_misfit.clamp(min=0) ** 3, weights / (1 + noisy)).flatten(1) ** (1 / 3)
-        precise = precision > _bound(PRECISION_NEEDED, texture)
-        bonus = ((self.global_correlation - USUAL_CORRELATION) / (1 - USUAL_CORRELATION)).clamp(
-            min=-1
-        )
-        alike = correlation + MAX_CORRELATION_BONUS * bonus > _bound(CORRELATION_NEEDED, texture)
-        return (precise | alike) & (texture > MIN_TEXTURE) & (correlation > LEAST_CORRELATION)
+        bonus = (self.global_correlation - USUAL_CORRELATION) / (1 - USUAL_CORRELATION)
+        likeness = correlation + MAX_CORRELATION_BONUS * bonus.clamp(min=-1)
+        return texture, precision, correlation, likeness
 
     def agreement(self) -> Tensor:
         """`(B, K, h, w)`: how far the entry explains the cue in each window, from 0 to 1."""
@@ -123,9 +129,9 @@ def _log_misfit(misfit: Tensor) -> Tensor:
     return -((misfit + EXACT) / (1 + EXACT)).log()
 
 
-def _bound(points: tuple[tuple[float, float], ...], texture: Tensor) -> Tensor:
+def bound(points: tuple[tuple[float, float], ...], texture: Tensor) -> Tensor:
     """The line through `points`, which is level beyond them."""
-    bound = torch.full_like(texture, points[0][1])
+    line = torch.full_like(texture, points[0][1])
     for (start, low), (end, high) in itertools.pairwise(points):
-        bound += (high - low) * ((texture - start) / (end - start)).clamp(0, 1)
-    return bound
+        line += (high - low) * ((texture - start) / (end - start)).clamp(0, 1)
+    return line

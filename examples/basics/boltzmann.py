@@ -1,4 +1,7 @@
-"""A restricted Boltzmann machine is two layers of binary neurons under block Gibbs sampling."""
+"""A restricted Boltzmann machine is two layers of binary neurons under block Gibbs sampling.
+
+It takes about a minute, most of it to estimate the likelihood.
+"""
 
 from pathlib import Path
 
@@ -30,7 +33,7 @@ machine.requires_grad_(False)
 states = layers.join(test, None)
 hidden_fields = layers.split(machine.field(states))[1]
 unnormalised = (F.softplus(hidden_fields).sum(-1) - machine.energy(states)).mean()
-log_z = hop.analysis.log_partition(machine, 1.0, chains=64, max_steps=30_000)
+log_z = hop.analysis.log_partition(machine, 1.0, chains=32, max_steps=20_000)
 value, high, low = (unnormalised - each for each in log_z)
 pixels = ((train.sum(0) + 1) / (len(train) + 2)).expand_as(test)
 independent = -F.binary_cross_entropy(pixels, test, reduction="sum") / len(test)

@@ -6,20 +6,20 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/first_memory.md
+      - tutorials/lightning.md
+      - tutorials/time.md
+      - tutorials/experiment.md
+      - tutorials/fast_weights.md
       - tutorials/invariant.md
       - tutorials/locate.md
       - tutorials/labels.md
-      - tutorials/lightning.md
-      - tutorials/fast_weights.md
-      - tutorials/experiment.md
-      - tutorials/time.md
   - Guides:
       - models.md
+      - training.md
       - time.md
+      - linear_attention.md
       - pictures.md
       - vectors.md
-      - training.md
-      - linear_attention.md
       - migration.md
       - tools.md
       - optimization.md

@@ -30,7 +30,8 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 @pytest.mark.cpu
 @pytest.mark.slow
 def test_the_readme_passes_mypy_and_misuse_does_not(tmp_path):
-    misuse = ['hop.Graded("tan")', "memory(object())", "memory(images).indexx", "found.angel"]
+    misuse = ['hop.Graded("tan")', "stochastic.run(object())", "weights.dense().indexx"]
+    misuse.append("stochastic.run(cues).stat")
     lines = "".join(blocks(ROOT / "README.md", "python")).splitlines()
     (tmp_path / "readme.py").write_text("\n".join(lines + misuse), "utf-8")
     command = [sys.executable, "-m", "mypy", tmp_path / "readme.py"]
@@ -43,10 +44,15 @@ def test_commands_name_scripts_and_targets_that_exist():
     text = "\n".join(page.read_text("utf-8") for page in PAGES)
     targets = set(re.findall(r"^([\w-]+):(?!=)", (ROOT / "Makefile").read_text(), re.M))
     assert set(re.findall(r"(?:`|^)make ([\w-]+)", text, re.M)) == targets
-    paths = [*ROOT.glob("examples/*.py"), *ROOT.glob("examples/training/*.py")]
-    scripts = {path.relative_to(ROOT).as_posix() for path in paths}
-    helpers = {"examples/common.py", "examples/texts.py", "examples/training.py"}
-    assert set(re.findall(r"examples/(?:training/)?\w+\.py", text)) == scripts - helpers
+    assert [x for x in re.findall(r"examples/[\w/]+\.\w+", text) if not (ROOT / x).exists()] == []
+
+
+def test_the_index_links_every_example_and_shows_every_picture():
+    folder = ROOT / "examples"
+    linked = re.findall(r"[(\"]([\w/]+\.(?:py|png))", (folder / "README.md").read_text("utf-8"))
+    paths = [*folder.rglob("*.py"), *folder.glob("pictures/**/*.png")]
+    files = {path.relative_to(folder).as_posix() for path in paths}
+    assert set(linked) == {name for name in files if not name.startswith("gallery/")}
 
 
 def test_the_reference_lists_every_public_name():

@@ -379,7 +379,8 @@ class HopfieldNetwork(Checkpointed):
         return any(isinstance(own, nn.Parameter) or own.requires_grad for own in tensors)
 
     def _may_scan(self, state: Tensor) -> bool:
-        if self.lenient is False or state.is_cpu:
+        # A compiler must not read the schedule here, or each temperature would need a new graph.
+        if self.lenient is False or state.is_cpu or not has_values(state):
             return has_values(state)
         return not avoids_sync(state, self.dynamics._for_call(None, None)[2])
 

@@ -195,6 +195,16 @@ def test_masks_follow_their_patterns_through_forgetting_and_saving(rng):
     assert other.masks is None
 
 
+@pytest.mark.parametrize("call", ["forward", "recognize", "overlaps"])
+def test_nan_in_a_cue_is_refused_before_and_after_the_first_search(call):
+    patterns = torch.randn(2, 16, 16)
+    ask = getattr(hop.OrbitMemory((16, 16), hop.Poses()).store(patterns), call)
+    for _ in range(2):
+        with pytest.raises(ValueError, match="NaN"):
+            ask(patterns.where(patterns < 2, torch.nan))
+        ask(patterns)
+
+
 def test_a_bad_mask_changes_nothing(rng):
     patterns = textures(rng, 2)
     memory = stored(patterns)

@@ -22,9 +22,14 @@ class Stamp:
         """Whether these are the same tensors, whatever they now hold."""
         return _places(tensors) == self._places
 
-    def matches(self, tensors: Sequence[Tensor]) -> bool:
-        same = self.is_of(tensors) and _versions(tensors) == self._versions
-        return same and all(map(torch.equal, _samples(tensors), self._samples))
+    def matches(self, tensors: Sequence[Tensor], condition: Tensor | None = None) -> bool:
+        """A further `condition` is read in the same wait for the device, and must hold too."""
+        if not (self.is_of(tensors) and _versions(tensors) == self._versions):
+            return False
+        if condition is None:
+            return all(map(torch.equal, _samples(tensors), self._samples))
+        same = map(torch.eq, _samples(tensors), self._samples)
+        return bool(torch.stack([condition, *map(torch.all, same)]).all())
 
 
 def _places(tensors: Sequence[Tensor]) -> list[tuple[int, int, int]]:

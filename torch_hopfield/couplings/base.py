@@ -284,7 +284,7 @@ class Couplings(Checkpointed):
         device, dtype = check.placement(self)
         dtype = check.working_dtype(dtype)
         probes = torch.randn(4, self.size, generator=torch.Generator().manual_seed(0), device="cpu")
-        probes = probes.to(device, dtype)
+        probes = probes.to(torch.empty(0, device=device, dtype=dtype))
 
         def field(state: Tensor) -> Tensor:
             state = self._broadcast(state)

@@ -29,9 +29,12 @@ class PoseMatcher:
         self.group, self.patterns, self.masks = group, patterns, masks
         self._poses, self._stamp = repr(group.poses), Stamp(_present(patterns, masks))
 
-    def is_current(self, group: PoseGroup, patterns: Tensor, masks: Tensor | None) -> bool:
-        """Whether nothing has been replaced or written to since it was built."""
-        return repr(group.poses) == self._poses and self._stamp.matches(_present(patterns, masks))
+    def is_current(
+        self, group: PoseGroup, patterns: Tensor, masks: Tensor | None, condition: Tensor | None
+    ) -> bool:
+        """Whether nothing has been replaced or written to, and the `condition` holds."""
+        same_poses = repr(group.poses) == self._poses
+        return same_poses and self._stamp.matches(_present(patterns, masks), condition)
 
     def nearest(self, cues: Tensor, known: Tensor | None) -> Tensor:
         return self.find(cues, known, 1).index[:, 0]

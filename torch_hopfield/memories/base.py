@@ -215,16 +215,19 @@ class Memory(PatternStore):
         values = self._as_floats(name, given, scan)
         return values if len(self.shape) == 1 else values.flatten(-len(self.shape))
 
-    def _partly_known(self, given: Any, known: Any) -> tuple[Tensor, Tensor | None]:
+    def _partly_known(
+        self, given: Any, known: Any, scan: bool = True
+    ) -> tuple[Tensor, Tensor | None]:
         """A cue with zeros where it is not `known`, and that mask in the cue's shape."""
         if known is None:
-            return self._as_floats("cue", given), None
+            return self._as_floats("cue", given, scan), None
         cue, mask = (
             self._as_floats("cue", given, scan=False),
             check.region("known", known, self.patterns.device),
         )
         check.broadcasts("known", mask, cue.shape)
-        shown = check.tensor("the known part of the cue", torch.where(mask, cue, 0))
+        shown = torch.where(mask, cue, 0)
+        shown = check.tensor("the known part of the cue", shown) if scan else shown
         return shown, mask.expand(cue.shape)
 
     def _like_cue(self, recalled: Tensor, cue: Tensor) -> Tensor:

@@ -216,7 +216,8 @@ class OrbitMemory(Memory):
 
     def _prepare(self, given: Any, known: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         self._require_patterns()
-        cue, mask = self._partly_known(given, known)
+        # The matcher's check waits for the device anyway, and looks for NaN as it does.
+        cue, mask = self._partly_known(given, known, scan=not isinstance(self.group, PoseGroup))
         flat = cue.reshape(-1, self.size).to(check.working_dtype(cue.dtype, self.patterns.dtype))
         return cue, flat, None if mask is None else mask.reshape(flat.shape)
 
@@ -265,13 +266,16 @@ class OrbitMemory(Memory):
 
     def _search(self, cues: Tensor) -> ExhaustiveSearch | PoseMatcher:
         if isinstance(self.group, PoseGroup):
-            return self._pose_matcher(self.group)
+            return self._pose_matcher(self.group, cues)
         patterns = self.patterns.to(cues.dtype)
         return ExhaustiveSearch(self.group, patterns, self._masks, self.similarity)
 
-    def _pose_matcher(self, group: PoseGroup) -> PoseMatcher:
+    def _pose_matcher(self, group: PoseGroup, cues: Tensor | None = None) -> PoseMatcher:
         matcher = self._matcher
-        if matcher is None or not matcher.is_current(group, self.patterns, self._masks):
+        finite = cues.isfinite().all() if cues is not None and has_values(cues) else None
+        if matcher is None or not matcher.is_current(group, self.patterns, self._masks, finite):
+            if cues is not None and finite is not None:
+                check.finite("cue", cues)
             matcher = self._matcher = PoseMatcher(group, self.patterns, self._masks)
         return matcher
 

@@ -48,8 +48,7 @@ a paper gives no number, the table sets the measurement beside the theory alone.
 def save_small(figure: Figure, path: Path) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=80)
-    picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
-    picture.save(path, optimize=True)
+    index.save_with_palette(Image.open(buffer).convert("RGB"), path)
 
 
 def main() -> None:

@@ -11,6 +11,10 @@ from PIL import Image
 EXAMPLES, WIDEST = Path(__file__).parents[1], 640
 
 
+def save_with_palette(picture: Image.Image, path: Path) -> None:
+    picture.quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+
+
 def draw() -> None:
     """`pictures/training/hebbian.png` comes from `training/hebbian.py`, and so on."""
     for name in re.findall(r"pictures/([\w/]+)\.png", (EXAMPLES / "README.md").read_text("utf-8")):
@@ -21,4 +25,4 @@ def draw() -> None:
                 picture = file.convert("RGB")
         picture.thumbnail((WIDEST, WIDEST))
         target.parent.mkdir(parents=True, exist_ok=True)
-        picture.quantize(128, Image.Quantize.FASTOCTREE).save(target, optimize=True)
+        save_with_palette(picture, target)

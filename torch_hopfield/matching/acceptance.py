@@ -70,13 +70,14 @@ class Windows(NamedTuple):
         clear = (self.energy - 2 * self.noise).clamp(min=0)
         faint = VARIANCE_FLOOR * mean(self.energy, self.area) + 2 * self.noise + ROUNDING
         weights = torch.maximum(self._detailed(), clear / (clear + faint)) * self.area
-        log_misfit = mean(_log_misfit(1 - self._explained()), weights).flatten(1)
+        misfit = 1 - self._explained()
+        log_misfit = mean(_log_misfit(misfit), weights).flatten(1)
         best = 1 - math.exp(CHANCE) * EXACT / (1 + EXACT)
         closeness = ((1 - (CHANCE - log_misfit).exp()) / best).clamp(1e-12, 1).sqrt()
         # Shrinking smooths the noise and hides it from its estimate, but not from the residuals.
-        residual = self.energy * (1 - self._explained())
+        residual = self.energy * misfit
         noise = self.noise.maximum(mean((residual + ROUNDING).log(), self.area).exp())
-        beyond_noise = 1 - self._explained() - 3 * noise / (self.energy + ROUNDING)
+        beyond_noise = misfit - 3 * noise / (self.energy + ROUNDING)
         differs = ((beyond_noise - SLIGHT) / (PLAIN - SLIGHT)).clamp(0, 1)
         share = mean(differs, weights * (STRAIGHT + self.roundness)).flatten(1)
         return closeness.detach(), closeness * (1 - share)

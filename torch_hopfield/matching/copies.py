@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .candidates import Candidates
 from .comparison import Comparison
-from .pictures import Pictures, resampled
+from .pictures import Pictures, resampled, total
 from .templates import working_factor
 
 # A thinner picture is a signal with several channels.
@@ -40,8 +40,8 @@ def is_copy(
     cues, patterns, weights, inner = (_as_images(x) for x in (cues, patterns, weights, inner))
     cues, patterns = (_standardised(x, weights).float() for x in (cues, patterns))
     weights, inner = weights.float(), (weights * inner).float()
-    errors = cues - _total(cues * patterns) * patterns
-    copy = (_total(errors.square()) <= ROUNDING) | _is_noise(errors, patterns, weights)
+    errors = cues - total(cues * patterns) * patterns
+    copy = (total(errors.square()) <= ROUNDING) | _is_noise(errors, patterns, weights)
     copy |= _is_blurred_copy(_standardised(cues, inner), patterns, weights, inner, surprise)
     if cues.shape[2] == 1:
         return (copy | (_evidence_of_slopes(cues, patterns, weights) > surprise)).flatten()
@@ -73,16 +73,15 @@ def _is_noise(errors: Tensor, patterns: Tensor, weights: Tensor) -> Tensor:
     errors, patterns = (_standardised(x, weights) for x in (errors, patterns))
     steps = [(0, 1)] if errors.shape[2] == 1 else [(0, 1), (1, 0), (1, 1), (1, -1)]
     own, theirs = (
-        torch.stack([_total(x * x.roll(step, (2, 3))) for step in steps])
-        for x in (errors, patterns)
+        torch.stack([total(x * x.roll(step, (2, 3))) for step in steps]) for x in (errors, patterns)
     )
-    count, smoothness = _total(weights).clamp(min=1), theirs.square().mean(0).sqrt()
+    count, smoothness = total(weights).clamp(min=1), theirs.square().mean(0).sqrt()
     allowed = ALLOWED * (count / MANY_VALUES).clamp(max=1) ** 2
     chance = DEVIATIONS * smoothness * count.rsqrt()
     smooth = (own * theirs).mean(0) / allowed.maximum(chance / len(steps) ** 0.5)
     large = _standardised((errors.square() * count > 1).float(), weights)
     edges = _standardised(_blurred((patterns - _blurred(patterns)).abs()), weights)
-    gathered = _total(large * edges) * smoothness / allowed.maximum(chance)
+    gathered = total(large * edges) * smoothness / allowed.maximum(chance)
     return torch.stack([smooth, gathered, (smooth + gathered) / 2**0.5]).amax(0) <= 1
 
 
@@ -92,16 +91,18 @@ def _is_blurred_copy(
     """Whether a least-squares fit of blurred patterns leaves next to nothing, or only noise."""
     blurred, shares, basis = patterns, weights, []
     for passes in range(BLUR_PASSES[-1] + 1):
+        if passes > 0:
+            blurred, shares = _blurred(blurred), _blurred(shares)
         if passes in BLUR_PASSES:
             basis.append(_standardised(blurred / (shares + TINY), inner).flatten(1))
-        blurred, shares = _blurred(blurred), _blurred(shares)
     design = torch.stack(basis, 1)
     normal = design @ design.mT + 1e-5 * torch.eye(len(basis), device=cues.device)
     mixture = torch.linalg.solve_ex(normal, design @ cues.flatten(1)[..., None]).result
     fitted = (mixture.mT @ design).view_as(cues)
-    left, fitted_pattern = _total((cues - fitted).square()), _standardised(fitted, inner)
+    errors = cues - fitted
+    left = total(errors.square())
     significant = _evidence(cues, _standardised(patterns, inner), left) > surprise
-    noise = _is_noise(cues - fitted, fitted_pattern, inner) & (_total(inner) >= MANY_VALUES / 4)
+    noise = _is_noise(errors, fitted, inner) & (total(inner) >= MANY_VALUES / 4)
     return (significant & (left <= CLOSE)) | noise
 
 
@@ -112,8 +113,8 @@ def _evidence(first: Tensor, second: Tensor, unexplained: Tensor) -> Tensor:
     series whose variance lies in a few places.
     """
     spectra = [torch.fft.fft2(x).abs().square() for x in (first, second)]
-    smooth = _total(spectra[0].sum(1, True) * spectra[1].sum(1, True)) / first[0, 0].numel() ** 2
-    variance = torch.maximum(smooth / first.shape[1], _total((first * second).square()))
+    smooth = total(spectra[0].sum(1, True) * spectra[1].sum(1, True)) / first[0, 0].numel() ** 2
+    variance = torch.maximum(smooth / first.shape[1], total((first * second).square()))
     return (1 / (variance + TINY) - 2).clamp(min=0) / 2 * -unexplained.clamp(min=TINY).log()
 
 
@@ -122,9 +123,9 @@ def _evidence_of_slopes(cues: Tensor, patterns: Tensor, weights: Tensor) -> Tens
     counted, clipped = weights * weights.roll(1, 3), []
     for values in (cues, patterns):
         slopes = (values - values.roll(1, 3)) * counted
-        limit = 2 * _total(slopes.abs()) / _total(counted).clamp(min=1)
+        limit = 2 * total(slopes.abs()) / total(counted).clamp(min=1)
         clipped.append(_standardised(slopes.clamp(-limit, limit), counted))
-    return _evidence(clipped[0], clipped[1], 1 - _total(clipped[0] * clipped[1]).clamp(min=0) ** 2)
+    return _evidence(clipped[0], clipped[1], 1 - total(clipped[0] * clipped[1]).clamp(min=0) ** 2)
 
 
 def _share_detail(cues: Tensor, patterns: Tensor, weights: Tensor) -> Tensor:
@@ -147,7 +148,7 @@ def _standardised(values: Tensor, weights: Tensor) -> Tensor:
     """Less their mean, at unit length, and 0 where they do not count."""
     values = values * weights
     values = values / values.abs().amax((1, 2, 3), True).clamp(min=torch.finfo(values.dtype).tiny)
-    level = _total(values) / _total(weights).clamp(min=1)
+    level = total(values) / total(weights).clamp(min=1)
     return F.normalize(((values - level) * weights).flatten(1)).view_as(values)
 
 
@@ -155,7 +156,3 @@ def _blurred(values: Tensor) -> Tensor:
     for axis in (2, 3):
         values = (2 * values + values.roll(1, axis) + values.roll(-1, axis)) / 4
     return values
-
-
-def _total(values: Tensor) -> Tensor:
-    return values.sum((1, 2, 3), True)

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._support.chunks import chunks
 from ..groups.poses import centred_axis, inside, mapped, sample
 from .candidates import Candidates
-from .pictures import ROUNDING, Pictures
+from .pictures import ROUNDING, Pictures, total
 from .templates import Templates
 
 # A template's gradient counts fully from about this share of the typical size on.
@@ -118,9 +118,9 @@ def _kernels(entry: Pictures, turns: Tensor, size: list[int]) -> Tensor:
     gradients = _sobel(sample(values.expand(len(turns), -1, -1, -1), columns, rows))
     counted = F.avg_pool2d(counted, 3, 1) ** 6
     energy = gradients.square().sum(1, True)
-    typical = _total(energy * counted) / (_total(counted) + 1e-12)
+    typical = total(energy * counted) / (total(counted) + 1e-12)
     gain = counted * (energy + FAINT**2 * typical + ROUNDING).rsqrt()
-    return gradients * gain / (_total(energy.sqrt() * gain) + 1e-12)
+    return gradients * gain / (total(energy.sqrt() * gain) + 1e-12)
 
 
 def _directions(scene: Pictures) -> Tensor:
@@ -138,7 +138,3 @@ def _sobel(images: Tensor) -> Tensor:
     means = pairs[..., 1:] + pairs[..., :-1]
     down, across = means.diff(dim=-2), means.diff(dim=-1)
     return torch.cat([down[..., 1:] + down[..., :-1], across[..., 1:, :] + across[..., :-1, :]], 1)
-
-
-def _total(images: Tensor) -> Tensor:
-    return images.sum((1, 2, 3), True)

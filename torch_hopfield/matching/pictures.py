@@ -95,6 +95,11 @@ def mean(values: Tensor, weights: Tensor | None) -> Tensor:
     return (values * weights).sum((-2, -1), True) / weights.sum((-2, -1), True).clamp(min=1e-6)
 
 
+def total(images: Tensor) -> Tensor:
+    """The sum of each image `(n, C, H, W)`, as `(n, 1, 1, 1)`."""
+    return images.sum((1, 2, 3), True)
+
+
 def correlation(first: Tensor, second: Tensor, weights: Tensor | None) -> Tensor:
     """The plain correlation of pictures `(..., C, H, W)`."""
     first, second = (x - mean(x, weights) for x in (first, second))

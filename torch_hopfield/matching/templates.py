@@ -20,13 +20,13 @@ MASK_RIM = 3
 LEAST_THICKNESS = 6
 
 
-def working_factor(frame: Sequence[int], extent: Sequence[int]) -> float:
+def working_factor(frame: Sequence[int], extent: Sequence[int], most: float = math.inf) -> float:
     """How far to shrink a pattern of this `extent`. Its `frame` may stay four times as large."""
     own, whole = (
         min(math.sqrt(rows * columns) / WORKING_SIDE, min(rows, columns) / LEAST_SIDE)
         for rows, columns in (extent, frame)
     )
-    factor = max(own, whole / 4)
+    factor = min(max(own, whole / 4), most)
     return factor if factor > 1.2 else 1.0
 
 
@@ -47,10 +47,8 @@ class Templates:
         self.patterns, self.mirror, self.count = patterns, mirror, len(patterns.values)
         masks = patterns.weights
         extent = patterns.frame if masks is None else boxes(masks)[1].median(0).values.tolist()
-        self.factor, self._shrunk = working_factor(patterns.frame, extent), None
-        if masks is not None:
-            limit = _thickness(masks) / LEAST_THICKNESS
-            self.factor = min(self.factor, limit if limit > 1.2 else 1.0)
+        most = math.inf if masks is None else _thickness(masks) / LEAST_THICKNESS
+        self.factor, self._shrunk = working_factor(patterns.frame, extent, most), None
         if self.factor > 1:
             parts = chunks(self.count, 4 * patterns.values[0].numel())
             self._shrunk = _joined([resampled(patterns.at(part), self.factor) for part in parts])

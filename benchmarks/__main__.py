@@ -17,6 +17,7 @@ from .harness import Setting
 SUITES = (
     "first_call",
     "engines",
+    "overhead",
     "recall",
     "dynamics",
     "driven",

@@ -21,7 +21,7 @@ from .couplings.bounds import bounded_terms
 from .dynamics import Asynchronous, Continuous, Dynamics, timing
 from .dynamics.temperature import flat_temperatures
 from .errors import diverged
-from .gradients import choice
+from .gradients import methods
 from .hints import ArrayLike, Gradient, TensorOrNone
 from .neurons import Binary, Neurons, Spherical
 from .run.carry import Carry, Choice, LostCarry
@@ -123,7 +123,7 @@ class HopfieldNetwork(Checkpointed):
             dynamics = Continuous() if graded else Asynchronous()
         check.instance("dynamics", dynamics, Dynamics, "hop.Asynchronous()")
         self.couplings, self.neurons, self.dynamics = couplings, neurons, dynamics
-        self.gradient = check.choice("gradient", gradient, choice.GRADIENTS)
+        self.gradient = check.choice("gradient", gradient, methods.GRADIENTS)
         if lenient is not None:
             check.instance("lenient", lenient, bool, "True")
             self.lenient = lenient
@@ -294,7 +294,7 @@ class HopfieldNetwork(Checkpointed):
                 cue = timing.resumed_cue(call.carry, source, state, call.state)
                 call = Call(cue, *call[1:])
             wanted, dynamics = self._wants_gradient(terms, call), self.dynamics
-            method = choice.choose(
+            method = methods.choose(
                 self.gradient,
                 self.neurons,
                 wanted,

@@ -15,13 +15,14 @@ from tests.engines.cases import real_couplings
 from torch_hopfield.engines.cuda import engine, sweeps
 from torch_hopfield.run.loop import Span
 from torch_hopfield.run.plan import plan_for
-from torch_hopfield.run.schedules import Sweep, TemperatureSchedule
+from torch_hopfield.run.temperatures import TemperatureSchedule
+from torch_hopfield.run.update_orders import Sweep
 
 
 def source(couplings, neurons, dtype):
     terms = [term.lowered() for term in couplings.terms(dtype)]
     temperatures = TemperatureSchedule((1.0, 0.0), 2)
-    plan = plan_for(terms, neurons, schedule=Sweep("random"), temperatures=temperatures)
+    plan = plan_for(terms, neurons, update_order=Sweep("random"), temperatures=temperatures)
     unbuilt = engine.TritonEngine(plan, torch.ones(2, 300).to(dtype), build=False)
     values = unbuilt.arguments | unbuilt.timing(Span(0, (0.0,), None, 0, 0))
     constants = {name: value for name, value in values.items() if name.isupper()}

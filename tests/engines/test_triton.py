@@ -18,7 +18,7 @@ from tests.engines.cases import (
     real_couplings,
 )
 from tests.reference import array, chi_squared_p_value, histogram
-from torch_hopfield.engines import choice, table
+from torch_hopfield.engines import dispatch, table
 
 pytest.importorskip("triton", reason="Triton exists for Linux only")
 pytestmark = [
@@ -121,7 +121,7 @@ def test_without_a_working_triton_another_engine_runs_after_one_warning(fault, m
     else:
         monkeypatch.setattr("torch_hopfield.engines.cuda.sweeps.advance", None)
     table.load.cache_clear()
-    monkeypatch.setattr(choice, "_triton_failures", [])
+    monkeypatch.setattr(dispatch, "_triton_failures", [])
     willing = table.ENGINES[0]._replace(declines=lambda system, cue: None)
     monkeypatch.setattr(table, "ENGINES", (willing, *table.ENGINES[1:]))
     network = hop.HopfieldNetwork(hop.Dense([[0, 1], [1, 0]]), bias=3)

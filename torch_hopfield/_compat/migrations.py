@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.checkpoint import Checkpointed, Saved
 from .._support.registration import Constant
 from .._support.tracing import has_values
-from ..couplings.mirrored import Mirrored
+from ..couplings.symmetry import Symmetrizable
 from ..dynamics import Dynamics
 from ..groups import Group
 from ..layers import AttractorLayer, HopfieldAttention
@@ -76,7 +76,7 @@ def _with_optional(name: str) -> Callable[[Any], None]:
 _UPGRADES: dict[Any, Callable[[Any], Any]] = {
     Mixed: _mixed,
     Dynamics: lambda module: "_temperature" in vars(module) and module._note_temperatures(),
-    Mirrored: _mirrored,
+    Symmetrizable: _mirrored,
     Group: _group,
     Associating: _association,
     HopfieldAttention: _attention,

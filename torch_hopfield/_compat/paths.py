@@ -15,12 +15,13 @@ from ..run import (
     hidden,
     lattice,
     loop,
+    neuron_updates,
     responses,
-    rules,
-    schedules,
     stopping,
     system,
+    temperatures,
     terms,
+    update_orders,
 )
 
 
@@ -32,6 +33,13 @@ def _merged(*modules: ModuleType, **names: Any) -> ModuleType:
     return merged
 
 
+_RULES = _merged(neuron_updates, Rules=neuron_updates.UpdateRules)
+_SCHEDULES = _merged(
+    update_orders,
+    temperatures,
+    Heat=temperatures.TemperatureSchedule,
+    Schedule=update_orders.UpdateOrder,
+)
 MOVED = {
     "_orbits": discrete,
     "_support.holding": registration,
@@ -48,10 +56,12 @@ MOVED = {
     "plan.hidden": hidden,
     "plan.lattice": lattice,
     "plan.responses": responses,
-    "plan.run": _merged(rules, loop, Rules=rules.UpdateRules),
-    "plan.schedules": schedules,
+    "plan.run": _merged(_RULES, loop),
+    "plan.schedules": _SCHEDULES,
     "plan.stopping": stopping,
     "plan.terms": terms,
+    "run.rules": _RULES,
+    "run.schedules": _SCHEDULES,
 }
 
 

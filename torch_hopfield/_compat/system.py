@@ -8,16 +8,17 @@ from typing import Any
 from torch import Tensor
 
 from ..dynamics import Dynamics
-from ..run import rules, schedules
+from ..run import neuron_updates as rules
+from ..run import temperatures as schedules
 from ..run.plan import Plan, descent_for
 from ..run.system import System, plan_of
 
 # From the old name of each member to the plan's.
-_FIELDS = {"heat": "temperatures", "decider": "descent"} | {
+_FIELDS = {"heat": "temperatures", "decider": "descent", "schedule": "update_order"} | {
     name: name
     for name in (
         *("backend", "carried_tol", "carry", "every", "generator", "inputs", "past", "rules"),
-        *("schedule", "seed", "stop_early", "swaps", "tau", "terms", "tol"),
+        *("seed", "stop_early", "swaps", "tau", "terms", "tol"),
     )
 }
 _PROPERTIES = {"quiet_step_proves": "no_change_is_fixed_point"} | {
@@ -96,8 +97,6 @@ def install() -> None:
             "coolness": schedule.sample_betas,
         },
         update_rules: {"reach": _alias("max_activity")},
-        schedules: {"Heat": schedule},
-        rules: {"Rules": update_rules},
     }
     for owner, named in members.items():
         for name, member in named.items():

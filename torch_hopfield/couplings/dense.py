@@ -5,11 +5,11 @@ from .._support import checks as check
 from .._support.registration import Device
 from ..hints import ArrayLike
 from ..run.terms import DenseTerm, Term
-from .mirrored import Mirrored
 from .norm import capped
+from .symmetry import Symmetrizable
 
 
-class Dense(Mirrored):
+class Dense(Symmetrizable):
     """A full weight matrix: `h_i = Σ_j weight[i, j] s_j`.
 
     Args:

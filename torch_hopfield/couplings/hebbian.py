@@ -12,10 +12,10 @@ from ..hints import ArrayLike
 from ..run.terms import LowRankTerm, Term
 from .base import Couplings
 from .batch import common_batch
-from .mirrored import Mirrored
+from .symmetry import Symmetrizable
 
 
-class Hebbian(Mirrored):
+class Hebbian(Symmetrizable):
     """`W_ij = (1/N) Σ_νμ ξ_i^ν A_νμ ξ_j^μ`, kept as its factors: a step costs O(pN).
 
     Args:

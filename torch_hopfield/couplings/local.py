@@ -14,12 +14,12 @@ from ..hints import ArrayLike, Boundary
 from ..run import lattice
 from ..run.terms import FunctionTerm, SparseTerm, Term
 from .base import Couplings
-from .mirrored import Mirrored
+from .symmetry import Symmetrizable
 
 MAX_LINKS = 1 << 28
 
 
-class Local(Mirrored):
+class Local(Symmetrizable):
     """Short-range couplings on a lattice: `W_xy = kernel[centre + y − x] Σ_μ ξ_x^μ ξ_y^μ`.
 
     The field is a convolution, oriented as in `torch.nn.Conv2d`. The kernel is used as given, so

@@ -11,7 +11,7 @@ from .._support.representation import format_arguments
 from .._support.tracing import has_values
 from ..hints import ArrayLike
 from ..run.terms import SparseTerm, Term
-from .mirrored import Mirrored
+from .symmetry import Symmetrizable
 
 
 def as_coo(name: str, weight: Any) -> Tensor:
@@ -33,7 +33,7 @@ def as_coo(name: str, weight: Any) -> Tensor:
     return weight.cpu().to_sparse_coo().coalesce()
 
 
-class Sparse(Mirrored):
+class Sparse(Symmetrizable):
     """A weight matrix with few entries: a step costs O(entries).
 
     Args:

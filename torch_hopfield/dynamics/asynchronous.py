@@ -9,8 +9,8 @@ from ..engines import BACKENDS
 from ..hints import Backend, Order
 from ..neurons import Neurons
 from ..run.plan import Plan
-from ..run.schedules import Schedule, Sweep
 from ..run.terms import Term
+from ..run.update_orders import Sweep, UpdateOrder
 from .base import Dynamics, Temperature, matrix_terms
 
 
@@ -89,7 +89,7 @@ class Asynchronous(Dynamics):
         order = self.order if isinstance(self.order, str) else f"<{len(self.order)} indices>"
         return format_arguments(self, order=order, **self._shown())
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         if plan.rules.responses is None:
             self._require_elementwise(plan.neurons, state)
         if plan.rules.has_sites and not isinstance(self.order, str):

@@ -20,9 +20,10 @@ from ..run import probing
 from ..run.carry import Carry
 from ..run.loop import Callback, Outcome
 from ..run.plan import Plan
-from ..run.schedules import Custom, Integrator, Schedule, TemperatureSchedule
 from ..run.system import System, plan_of
+from ..run.temperatures import TemperatureSchedule
 from ..run.terms import Term
+from ..run.update_orders import Custom, Integrator, UpdateOrder
 from .grouping import require_no_self_coupling
 from .temperature import PER_SAMPLE, Temperature, checked, for_steps
 
@@ -169,8 +170,8 @@ class Dynamics(Extensible, fast_path=True):
             carry = Carry(carried["activity"], carried, 0, None, None)
         timeless = {"inputs": None, "lengths": None, "past": (), "carried": None}
         plan = plan_of(system, temperatures=temperatures, carry=carry, **timeless)
-        terms, schedule = self._lower(plan, state)
-        outcome, carry, _ = run_plan(plan.replace(terms=terms, schedule=schedule), state, None)
+        terms, order = self._lower(plan, state)
+        outcome, carry, _ = run_plan(plan.replace(terms=terms, update_order=order), state, None)
         if carry and carry.tensors:
             carried.update(carry.tensors, activity=carry.state)
         return outcome.state
@@ -223,12 +224,12 @@ class Dynamics(Extensible, fast_path=True):
         plan = plan_of(system, backend=backend, **timing).with_past_split_off(state)
         carried = self._started(system, state)
         if not (own_step or carried):
-            terms, schedule = self._lower(plan, state)
-            return plan.replace(terms=terms, schedule=schedule)
-        inner = self._inner_schedule(plan, state)
+            terms, order = self._lower(plan, state)
+            return plan.replace(terms=terms, update_order=order)
+        inner = self._inner_order(plan, state)
         if isinstance(inner, Integrator) and inner.form == "potential":
             carried |= {"potential": plan.first_potential(state), "activity": state}
-        return plan.replace(schedule=Custom(self.step, inner), carried=carried)
+        return plan.replace(update_order=Custom(self.step, inner), carried=carried)
 
     def _for_call(
         self, inputs: Tensor | None, temperature: np.ndarray | Tensor | None
@@ -262,12 +263,12 @@ class Dynamics(Extensible, fast_path=True):
     def _can_stop(self, temperatures: TemperatureSchedule) -> bool:
         return self.stop_early and temperatures.first_zero < temperatures.steps - 1
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
-        """The terms in the form that these dynamics need, and their schedule."""
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
+        """The terms in the form that these dynamics need, and their update order."""
         raise NotImplementedError(f"{type(self).__name__} must implement step()")
 
-    def _inner_schedule(self, plan: Plan, state: Tensor) -> Schedule | None:
-        """The schedule behind `super().step`, in a subclass that has a step of its own."""
+    def _inner_order(self, plan: Plan, state: Tensor) -> UpdateOrder | None:
+        """The update order behind `super().step`, in a subclass that has a step of its own."""
         return None if type(self)._lower is Dynamics._lower else self._lower(plan, state)[1]
 
     def _started(self, system: System, state: Tensor) -> dict[str, Tensor]:

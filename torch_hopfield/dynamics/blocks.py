@@ -11,8 +11,8 @@ from .._support.tracing import has_values
 from ..hints import Backend
 from ..neurons import Neurons
 from ..run.plan import Plan
-from ..run.schedules import Grouped, Schedule, Sweep
 from ..run.terms import Term
+from ..run.update_orders import Grouped, Sweep, UpdateOrder
 from .base import Dynamics, Temperature, matrix_terms
 from .grouping import find_colours, require_uncoupled
 
@@ -77,7 +77,7 @@ class Blocks(Dynamics):
         groups = None if self._colours is None else f"<{self._colours.max() + 1}>"
         return format_arguments(self, groups=groups, **self._shown())
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         if plan.rules.responses is None:
             self._require_elementwise(plan.neurons, state)
         colours, matrices = self._colours, matrix_terms(plan, state)

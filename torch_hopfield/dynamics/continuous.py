@@ -6,8 +6,9 @@ from .._support import checks as check
 from ..hints import Backend, Form, Method
 from ..neurons import Neurons
 from ..run.plan import Plan
-from ..run.schedules import Integrator, Schedule, TemperatureSchedule
+from ..run.temperatures import TemperatureSchedule
 from ..run.terms import Term
+from ..run.update_orders import Integrator, UpdateOrder
 from .base import Dynamics, Temperature
 
 # From this `dt / τ` on, a step of each method makes `τ dx/dt = −x` grow.
@@ -84,5 +85,5 @@ class Continuous(Dynamics):
     def _can_stop(self, temperatures: TemperatureSchedule) -> bool:
         return self.tol > 0 and super()._can_stop(temperatures)
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         return plan.terms, Integrator(self.dt, self.form, self.method)

@@ -12,7 +12,7 @@ from .._support.tracing import has_values
 from ..engines.colouring import colour_graph
 from ..run.hidden import LOG_SUM_EXP, HiddenTerm
 from ..run.layered import colours_of, layers_of
-from ..run.rules import UpdateRules
+from ..run.neuron_updates import UpdateRules
 from ..run.sites import Sites
 from ..run.terms import Term
 

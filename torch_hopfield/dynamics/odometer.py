@@ -4,9 +4,9 @@ from torch import Tensor, nn
 
 from ..couplings import Transformation
 from ..run.plan import Plan
-from ..run.schedules import Custom, Schedule
 from ..run.system import System, system_for
 from ..run.terms import FunctionTerm, Term
+from ..run.update_orders import Custom, UpdateOrder
 from .synchronous import Synchronous
 
 
@@ -33,7 +33,7 @@ class Odometer(Synchronous):
         self.wheels = nn.ModuleList(wheels)
         self.lengths = [first, *(wheel.orbit_length() for wheel in wheels)]
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         *others, own = plan.terms
         wheels = [wheel.terms(state.dtype)[0] for wheel in self.wheels]  # type: ignore[operator]
         # Plan k applies the first k wheels after the couplings' own transformation.

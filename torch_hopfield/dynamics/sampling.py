@@ -11,9 +11,9 @@ from ..couplings import Couplings, Layered
 from ..neurons import Neurons
 from ..run import probing
 from ..run.loop import Callback, Outcome
-from ..run.schedules import TemperatureSchedule
 from ..run.swaps import Swaps
 from ..run.system import System
+from ..run.temperatures import TemperatureSchedule
 from .base import Dynamics
 from .continuous import Continuous
 from .grouping import require_no_self_coupling

@@ -4,9 +4,9 @@ from torch import Tensor
 
 from ..neurons import Neurons
 from ..run.plan import Plan
-from ..run.schedules import Schedule, Simultaneous
 from ..run.system import System
 from ..run.terms import Term
+from ..run.update_orders import Simultaneous, UpdateOrder
 from .base import Dynamics
 
 
@@ -27,8 +27,8 @@ class Synchronous(Dynamics, fast_path=True):
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Schedule]:
+    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         return plan.terms, Simultaneous()
 
-    def _inner_schedule(self, plan: Plan, state: Tensor) -> None:
+    def _inner_order(self, plan: Plan, state: Tensor) -> None:
         """`step` needs no engine."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.tensors import is_sharded
 from .._support.tracing import has_values, is_transformed
-from ..run.schedules import require_positive
+from ..run.temperatures import require_positive
 
 Temperature = float | Sequence[float] | Tensor
 PER_SAMPLE = "For a temperature for each sample, call network.run(state, temperature=...)"

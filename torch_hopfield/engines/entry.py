@@ -6,21 +6,21 @@ from torch import Tensor
 from .._support.tracing import has_values, is_fake, outside_graph
 from ..run.loop import Callback, Finished
 from ..run.plan import Plan
-from ..run.schedules import Grouped, Simultaneous, Sweep
-from .choice import choose_and_run
+from ..run.update_orders import Grouped, Simultaneous, Sweep
+from .dispatch import choose_and_run
 from .op import traced_sweeps
 from .table import needs_python
 
 
 def run_plan(plan: Plan, cue: Tensor, callback: Callback | None) -> Finished:
     """Run on the fastest engine that can. `callback` sees the state after each step."""
-    schedule = plan.schedule
-    if not isinstance(schedule, Sweep):
-        inner = getattr(schedule, "inner", schedule)
+    update_order = plan.update_order
+    if not isinstance(update_order, Sweep):
+        inner = getattr(update_order, "inner", update_order)
         hashed = plan.noisy and cue.is_cpu and isinstance(inner, Simultaneous | Grouped)
         seeded = (hashed or isinstance(inner, Sweep) or plan.swaps) and has_values(cue)
         return _run_seeded(plan, cue, _seed(plan) if seeded else None, callback)
-    seed = _seed(plan) if plan.noisy or schedule.drawn else None
+    seed = _seed(plan) if plan.noisy or update_order.drawn else None
     if has_values(cue):
         return _run_seeded(plan, cue, seed, callback)
     gains = [response.gain for response in plan.rules.responses or ()]

@@ -13,12 +13,13 @@ from .._support.tensors import is_finite
 from ..run.batched import BatchedTerm
 from ..run.hidden import Form, HiddenTerm
 from ..run.loop import Outcome
+from ..run.neuron_updates import UpdateRules
 from ..run.plan import Plan, plan_for
 from ..run.responses import SITE_KINDS, Kind, Response
-from ..run.rules import UpdateRules
-from ..run.schedules import Sweep, TemperatureSchedule
+from ..run.temperatures import TemperatureSchedule
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
-from .choice import choose_and_run
+from ..run.update_orders import Sweep
+from .dispatch import choose_and_run
 
 _DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_ZERO_DIAGONAL, _HIDDEN = range(5)
 _SITE_LOW_RANK = -1
@@ -49,7 +50,7 @@ def traced_sweeps(plan: Plan, state: Tensor, seed: Tensor | None) -> Outcome:
             continue
         numbers += [float(response.kind), float(response.tie), response.gain]
         numbers += [float(len(response.levels)), *response.levels, *response.thresholds]
-    given, shared = cast(Sweep, plan.schedule)
+    given, shared = cast(Sweep, plan.update_order)
     order, indices = (given, []) if isinstance(given, str) else ("", list(given))
     seed = torch.zeros((), dtype=torch.long, device="cpu") if seed is None else seed
     drive = None if plan.drive is None else plan.drive.detach()
@@ -112,7 +113,7 @@ def _sweeps(
         tol,
         drive=drive,
         clamp=clamp,
-        schedule=Sweep(order or tuple(indices), shared),
+        update_order=Sweep(order or tuple(indices), shared),
         seed=int(seed),
         temperatures=TemperatureSchedule(tuple(temperatures), steps or len(temperatures)),
         backend=backend,

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..run import noise
 from ..run.loop import Engine, Span
 from ..run.plan import Plan
-from ..run.schedules import Grouped, Sweep
+from ..run.update_orders import Grouped, Sweep
 from .compiling import why_not_compiled
 
 # All orders for one call of a kernel are drawn before it. The first call gets few visits, because
@@ -23,17 +23,17 @@ class SweepingEngine(Engine):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.seed, (samples, self.size) = plan, plan.seed or 0, cue.shape
-        schedule, self.fixed_order, self.order_rows = plan.schedule, None, 1
+        update_order, self.fixed_order, self.order_rows = plan.update_order, None, 1
         self.sites = plan.rules.sites(self.size)
-        if isinstance(schedule, Grouped):
-            colours = schedule.colours[self.sites.starts[:-1]]
+        if isinstance(update_order, Grouped):
+            colours = update_order.colours[self.sites.starts[:-1]]
             self.fixed_order = np.argsort(colours, kind="stable").astype(np.uint32)
-        elif isinstance(schedule, Sweep) and schedule.drawn:
-            self.order_rows = 1 if schedule.shared else samples
-            self._replaces = schedule.order == "poisson"
-        elif isinstance(schedule, Sweep):
+        elif isinstance(update_order, Sweep) and update_order.drawn:
+            self.order_rows = 1 if update_order.shared else samples
+            self._replaces = update_order.order == "poisson"
+        elif isinstance(update_order, Sweep):
             every = np.arange(len(self.sites))
-            listed = every if schedule.order == "sequential" else schedule.order
+            listed = every if update_order.order == "sequential" else update_order.order
             self.fixed_order = np.array(listed, np.uint32)
 
     def stride(self, unchecked: int) -> int:

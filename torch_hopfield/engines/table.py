@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..run.plan import Plan
-from ..run.schedules import Grouped, Integrator, Simultaneous, Sweep
 from ..run.terms import Term
+from ..run.update_orders import Grouped, Integrator, Simultaneous, Sweep
 
 # A kernel for 32 samples at once takes as long for one. From these sizes on, it wins.
 LEAST_FOR_LANES = 6
@@ -109,20 +109,20 @@ def _triton(plan: Plan, cue: Tensor) -> str | None:
     interpreted = plan.backend == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
     if not (cue.is_cuda or interpreted):
         return "it needs CUDA tensors"
-    if not isinstance(plan.schedule, Sweep):
+    if not isinstance(plan.update_order, Sweep):
         return "it runs Asynchronous only"
     takes = _packs("triton", plan) and not plan.rules.has_sites
     return None if takes else "it runs neither FastNeurons, sites nor a batch of networks"
 
 
 def _visits(plan: Plan, cue: Tensor) -> str | None:
-    if not isinstance(plan.schedule, Sweep | Grouped):
+    if not isinstance(plan.update_order, Sweep | Grouped):
         return "it runs Asynchronous and Blocks only"
     if not _packs("visits", plan):
         return "it runs no batch of Hebbian couplings between sites"
     if cue.is_cpu:
         return None
-    if isinstance(plan.schedule, Grouped):
+    if isinstance(plan.update_order, Grouped):
         return "the device moves a whole group at once"
     if cue.shape[0] * plan.work(cue.shape[1]) > WORK_PER_LAUNCHED_VISIT * cue.shape[1]:
         return "the device is faster for this batch than the CPU is on a copy"
@@ -141,14 +141,14 @@ def _lanes(plan: Plan, cue: Tensor) -> str | None:
         return "it needs a single Hebbian or sparse term"
     if plan.rules.levels != 2 or _some_at_zero_temperature(plan):
         return "it needs two-level neurons, and all samples above zero temperature or none"
-    shared = not isinstance(plan.schedule, Sweep) or plan.schedule.shared
+    shared = not isinstance(plan.update_order, Sweep) or plan.update_order.shared
     return None if shared else "it needs one order for all samples"
 
 
 def _steps(plan: Plan, cue: Tensor) -> str | None:
-    schedule = plan.schedule
-    euler = isinstance(schedule, Integrator) and schedule.method == "euler"
-    if not (euler or isinstance(schedule, Simultaneous | Grouped)):
+    update_order = plan.update_order
+    euler = isinstance(update_order, Integrator) and update_order.method == "euler"
+    if not (euler or isinstance(update_order, Simultaneous | Grouped)):
         return "it runs Synchronous, Blocks and Euler steps only"
     if not cue.is_cpu:
         return "it needs CPU tensors"
@@ -170,7 +170,7 @@ def _strips(plan: Plan, cue: Tensor) -> str | None:
     """For a batch it takes only lattices and low-rank terms of integers, which its packers find."""
     if reason := _steps(plan, cue):
         return reason
-    if isinstance(plan.schedule, Grouped) and _has_matrices(plan):
+    if isinstance(plan.update_order, Grouped) and _has_matrices(plan):
         return "for Blocks it needs sparse terms"
     real = not plan.rules.discrete or any(term.kind == "dense" for term in plan.terms)
     return "the batch fills the lanes" if real and suits_a_batch(plan, cue) else None
@@ -179,7 +179,7 @@ def _strips(plan: Plan, cue: Tensor) -> str | None:
 def _tiles(plan: Plan, cue: Tensor) -> str | None:
     if reason := _steps(plan, cue):
         return reason
-    if isinstance(plan.schedule, Grouped) or _some_at_zero_temperature(plan):
+    if isinstance(plan.update_order, Grouped) or _some_at_zero_temperature(plan):
         return "it runs neither Blocks nor a batch that is only partly at zero temperature"
     if not _packs("tiles", plan):
         return "its lanes share one network"

@@ -21,7 +21,7 @@ from ..neurons import Binary, Graded, Neurons
 from ..neurons.sites import SampledSites
 from .attractor import AttractorMemory
 from .cooling import settled
-from .rule_table import Lesson, RuleRecord, advice, as_couplings, record_of
+from .rule_table import RuleRecord, TrainingData, advice, as_couplings, record_of
 from .storkey import StorkeyProgress
 
 # With graded neurons, `store` tests at most this many patterns by letting them settle. One that
@@ -115,20 +115,20 @@ class AssociativeMemory(AttractorMemory):
         sites = "" if self._site_size == 1 else f", site_size={self._site_size}"
         return f"AssociativeMemory(rule={rule}, values={self.alphabet}{sites})"
 
-    def _lesson(self, patterns: Tensor) -> Lesson:
+    def _training_data(self, patterns: Tensor) -> TrainingData:
         if len(self.alphabet) == 2 and self.alphabet != (-1, 1) and self._site_size == 1:
             patterns = self._as_spins(patterns).sign()
         self._storkey = self._storkey or StorkeyProgress()
-        return Lesson(patterns, self.alphabet, self._site_size, self._storkey)
+        return TrainingData(patterns, self.alphabet, self._site_size, self._storkey)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
-        lesson = self._lesson(patterns)
-        couplings = self._record.couplings(lesson)
-        return couplings, self._bias(lesson, couplings)
+        data = self._training_data(patterns)
+        couplings = self._record.couplings(data)
+        return couplings, self._bias(data, couplings)
 
-    def _bias(self, lesson: Lesson, couplings: Couplings) -> Tensor | None:
+    def _bias(self, data: TrainingData, couplings: Couplings) -> Tensor | None:
         if (of_rule := self._record.bias) is not None:
-            return of_rule(lesson, couplings)
+            return of_rule(data, couplings)
         if len(self.alphabet) != 2 or self._site_size > 1 or sum(self.alphabet) == 0:
             return None
         if not couplings.linear:
@@ -136,7 +136,7 @@ class AssociativeMemory(AttractorMemory):
                 f"no bias makes nonlinear couplings treat the levels {self.alphabet} as ±1; use "
                 "hop.Binary()"
             )
-        centre = lesson.patterns.new_full((self.size,), sum(self.alphabet) / 2)
+        centre = data.patterns.new_full((self.size,), sum(self.alphabet) / 2)
         return -HopfieldNetwork(couplings).field(centre)
 
     def _append(self, new: Tensor, /) -> None:
@@ -144,16 +144,16 @@ class AssociativeMemory(AttractorMemory):
             return super()._append(new)
         network, flat = self.network, new.flatten(1).to(check.working_dtype(new.dtype))
         with torch.no_grad(), full_precision(flat.device):
-            lesson, couplings = self._lesson(flat), network.couplings
+            data, couplings = self._training_data(flat), network.couplings
             learned: Any = (
                 couplings.weight.to(flat.dtype, copy=True)
                 if type(couplings) is Dense
                 else deepcopy(couplings)
             )
-            for pattern in lesson.patterns.clone():
+            for pattern in data.patterns.clone():
                 learned = self._update_rule(learned, pattern)
             couplings = as_couplings("update", learned, flat, copy=False)
-            bias = self._bias(lesson, couplings)
+            bias = self._bias(data, couplings)
             if not self._holds_clearly(flat, couplings, bias) and has_values(flat):
                 self._warn_about(self._candidate(couplings, bias, new.dtype), flat)
         self.patterns, network.couplings = torch.cat([self.patterns, new]), couplings.to(new.dtype)
@@ -223,7 +223,7 @@ class AssociativeMemory(AttractorMemory):
                 f"Binary neurons would hold them, but {self.network.neurons} do not: use a bounded "
                 "activation with a higher gain, such as hop.Graded(gain=10)"
             )
-        return advice(self._record, self._lesson(patterns))
+        return advice(self._record, self._training_data(patterns))
 
     def _description(self) -> dict[str, Any]:
         structured = callable(self.rule) and type(self.couplings) is not Dense
@@ -247,7 +247,9 @@ class AssociativeMemory(AttractorMemory):
         if not dense or description.get("structured") or "configuration" not in description:
             flat = patterns.flatten(1).to(check.working_dtype(self.patterns.dtype))
             with torch.no_grad(), torch.random.fork_rng(devices=[]):
-                couplings = self._record.couplings(self._lesson(flat.to(self.patterns.device)))
+                couplings = self._record.couplings(
+                    self._training_data(flat.to(self.patterns.device))
+                )
         # Earlier releases kept a dense matrix, whatever the rule returned.
         if couplings is None or (dense and not _has_square_weight_alone(couplings)):
             couplings = Dense.adopting(self.patterns.new_zeros(self.size, self.size))

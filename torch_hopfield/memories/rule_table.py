@@ -14,7 +14,7 @@ from ..couplings import Couplings, Dense, Hebbian
 from ..couplings.batch import require_single
 from ..network import HopfieldNetwork
 from ..neurons import Binary, Neurons, Quantized
-from ..rules.one_shot import span, standard_deviations
+from ..rules.one_shot import span, z_scores
 from .storkey import StorkeyProgress
 
 # Larger patterns are most of a memory's size, so its couplings share them. Smaller ones are copied,
@@ -24,7 +24,7 @@ MOST_COPIED = 1 << 23
 Alphabet = tuple[float, ...]
 
 
-class Lesson(NamedTuple):
+class TrainingData(NamedTuple):
     """Flat `patterns` to learn. Those of two-level neurons have become ±1."""
 
     patterns: Tensor
@@ -46,10 +46,10 @@ class RuleRecord(NamedTuple):
         capacity: The patterns for each neuron that it keeps however correlated they are.
     """
 
-    couplings: Callable[[Lesson], Couplings]
+    couplings: Callable[[TrainingData], Couplings]
     neurons: Callable[[], Neurons] = Binary
     fault: Callable[[Alphabet], str | None] = lambda alphabet: None
-    bias: Callable[[Lesson, Couplings], Tensor] | None = None
+    bias: Callable[[TrainingData, Couplings], Tensor] | None = None
     forms_matrix: bool = True
     takes_sites: bool = False
     capacity: int = 0
@@ -59,41 +59,41 @@ class RuleRecord(NamedTuple):
         return self.bias is not None
 
 
-def _centred(lesson: Lesson) -> tuple[Tensor, int]:
+def _centred(data: TrainingData) -> tuple[Tensor, int]:
     """Rows with no mean within a Potts site, and the factor by which they are integers."""
-    q = lesson.site_size if lesson.alphabet else 1
-    return (lesson.patterns if q == 1 else q * lesson.patterns - 1), q
+    q = data.site_size if data.alphabet else 1
+    return (data.patterns if q == 1 else q * data.patterns - 1), q
 
 
-def _hebb(lesson: Lesson) -> Couplings:
-    rows, factor = _centred(lesson)
+def _hebb(data: TrainingData) -> Couplings:
+    rows, factor = _centred(data)
     shared = rows.numel() > MOST_COPIED
-    couplings = Hebbian(rows[:0] if shared else rows, site_size=lesson.site_size)
+    couplings = Hebbian(rows[:0] if shared else rows, site_size=data.site_size)
     if shared:
         couplings.patterns = rows
     return couplings if factor == 1 else couplings / factor**2
 
 
-def _projection(lesson: Lesson) -> Couplings:
-    rows, _ = _centred(lesson)
-    basis = span(rows) * math.sqrt(rows.shape[1] // lesson.site_size)
-    return Hebbian(basis.to(rows.dtype), site_size=lesson.site_size)
+def _projection(data: TrainingData) -> Couplings:
+    rows, _ = _centred(data)
+    basis = span(rows) * math.sqrt(rows.shape[1] // data.site_size)
+    return Hebbian(basis.to(rows.dtype), site_size=data.site_size)
 
 
-def _dense(learn: Callable[[Lesson], Tensor]) -> Callable[[Lesson], Couplings]:
-    def couplings(lesson: Lesson) -> Couplings:
-        (count, size), like = lesson.patterns.shape, lesson.patterns
-        return Dense.adopting(learn(lesson) if count else like.new_zeros(size, size))
+def _dense(learn: Callable[[TrainingData], Tensor]) -> Callable[[TrainingData], Couplings]:
+    def couplings(data: TrainingData) -> Couplings:
+        (count, size), like = data.patterns.shape, data.patterns
+        return Dense.adopting(learn(data) if count else like.new_zeros(size, size))
 
     return couplings
 
 
-def _of_patterns(rule: Callable[[Tensor], Tensor]) -> Callable[[Lesson], Couplings]:
-    return _dense(lambda lesson: rule(lesson.patterns[:, None]).contiguous())
+def _of_patterns(rule: Callable[[Tensor], Tensor]) -> Callable[[TrainingData], Couplings]:
+    return _dense(lambda data: rule(data.patterns[:, None]).contiguous())
 
 
-def _storkey(lesson: Lesson) -> Tensor:
-    return lesson.storkey.learn(lesson.patterns).to(lesson.patterns.dtype, copy=True)
+def _storkey(data: TrainingData) -> Tensor:
+    return data.storkey.learn(data.patterns).to(data.patterns.dtype, copy=True)
 
 
 def _daydreaming(patterns: Tensor) -> Tensor:
@@ -101,25 +101,25 @@ def _daydreaming(patterns: Tensor) -> Tensor:
     return rules.daydreaming(patterns, generator=torch.Generator().manual_seed(0))
 
 
-def _active(lesson: Lesson) -> Tensor:
-    return (lesson.patterns > 0).to(lesson.patterns.dtype)
+def _active(data: TrainingData) -> Tensor:
+    return (data.patterns > 0).to(data.patterns.dtype)
 
 
-def _clipped(lesson: Lesson) -> Couplings:
-    return Dense((rules.clipped(_active(lesson)[:, None]) - 1).fill_diagonal_(0))
+def _clipped(data: TrainingData) -> Couplings:
+    return Dense((rules.clipped(_active(data)[:, None]) - 1).fill_diagonal_(0))
 
 
-def _clipped_bias(lesson: Lesson, couplings: Couplings) -> Tensor:
-    return lesson.patterns.new_full((couplings.size,), 0.5)
+def _clipped_bias(data: TrainingData, couplings: Couplings) -> Tensor:
+    return data.patterns.new_full((couplings.size,), 0.5)
 
 
-def _covariance(lesson: Lesson) -> Couplings:
-    return Hebbian(standard_deviations(_active(lesson))[0])
+def _covariance(data: TrainingData) -> Couplings:
+    return Hebbian(z_scores(_active(data))[0])
 
 
-def _covariance_bias(lesson: Lesson, couplings: Couplings) -> Tensor:
-    (low, high), activity = lesson.alphabet, standard_deviations(_active(lesson))[1]
-    resting = HopfieldNetwork(couplings).field(lesson.patterns.new_full((couplings.size,), low))
+def _covariance_bias(data: TrainingData, couplings: Couplings) -> Tensor:
+    (low, high), activity = data.alphabet, z_scores(_active(data))[1]
+    resting = HopfieldNetwork(couplings).field(data.patterns.new_full((couplings.size,), low))
     return (activity - 0.5) * (high - low) - resting
 
 
@@ -169,10 +169,10 @@ def record_of(rule: str | Callable[[Tensor], Any]) -> RuleRecord:
     if not callable(rule):
         return RULES[check.choice("rule", rule, RULES)]
 
-    def couplings(lesson: Lesson) -> Couplings:
-        if len(lesson.patterns) == 0:
-            return Hebbian(lesson.patterns)
-        return as_couplings("the rule", rule(lesson.patterns.clone()), lesson.patterns, copy=True)
+    def couplings(data: TrainingData) -> Couplings:
+        if len(data.patterns) == 0:
+            return Hebbian(data.patterns)
+        return as_couplings("the rule", rule(data.patterns.clone()), data.patterns, copy=True)
 
     return RuleRecord(couplings, forms_matrix=False, takes_sites=True)
 
@@ -197,13 +197,13 @@ def as_couplings(source: str, learned: Any, like: Tensor, copy: bool) -> Couplin
     return Dense.adopting(weight.to(like, copy=copy, memory_format=torch.contiguous_format))
 
 
-def advice(record: RuleRecord, lesson: Lesson) -> str:
+def advice(record: RuleRecord, data: TrainingData) -> str:
     """What to do about unstable patterns."""
-    (count, size), exact = lesson.patterns.shape, record.capacity == 1
+    (count, size), exact = data.patterns.shape, record.capacity == 1
     if record.sparse:
         return "Store fewer or sparser patterns, or use rule='projection'"
-    if len(lesson.alphabet) > 2 or lesson.site_size > 1:
-        other = "projection" if not exact else "multilevel" if lesson.site_size == 1 else "hebb"
+    if len(data.alphabet) > 2 or data.site_size > 1:
+        other = "projection" if not exact else "multilevel" if data.site_size == 1 else "hebb"
         return f"Store fewer patterns, use more neurons, or try rule={other!r}"
     if not exact and count < size:
         return "Use rule='projection', which keeps up to N patterns, however correlated"

@@ -2,8 +2,8 @@ import torch
 from torch import Tensor
 
 from .._support.subclassing import Extensible
+from ..run.neuron_updates import UpdateRules
 from ..run.responses import Response
-from ..run.rules import UpdateRules
 from . import numerical
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from .._support import checks as check
 from .._support.registration import Constant
 from .._support.subclassing import hook
-from ..run.rules import UpdateRules
+from ..run.neuron_updates import UpdateRules
 from .base import Neurons
 
 

@@ -34,10 +34,10 @@ def covariance(patterns: ArrayLike) -> Tensor:
     """
     rows = as_rows(patterns, low=0)
     check.alphabet("patterns", rows, (0, 1), "use hop.patterns.binarize(x, values=(0, 1))")
-    return hebb(standard_deviations(rows)[0][:, None])
+    return hebb(z_scores(rows)[0][:, None])
 
 
-def standard_deviations(rows: Tensor) -> tuple[Tensor, Tensor]:
+def z_scores(rows: Tensor) -> tuple[Tensor, Tensor]:
     """`(ξ − a) / √(a (1 − a))` for 0/1 rows, and their mean activity a."""
     activity = rows.sum() / max(1, rows.numel())
     return (rows - activity) / (activity * (1 - activity)).clamp(min=1e-12).sqrt(), activity

@@ -14,8 +14,8 @@ from torch import Tensor
 from .._support.chunks import chunks
 from .._support.precision import widest_float
 from .hidden import HiddenTerm
+from .neuron_updates import Population
 from .responses import MAX_BETA
-from .rules import Population
 
 HALVINGS = 16
 

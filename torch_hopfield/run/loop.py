@@ -11,10 +11,10 @@ from .._support.tracing import has_values
 from ..errors import diverged
 from .carry import Carry, Choice
 from .plan import Plan
-from .schedules import Simultaneous
 from .stopping import FAILED, RESTING, RUNNING
 from .system import system_for
 from .terms import total_field
+from .update_orders import Simultaneous
 
 Callback = Callable[[Tensor], None]
 
@@ -161,7 +161,7 @@ def run_engine(
         if callback and step % every == 0 and (running or every == 1 or engine.longest() == step):
             callback(engine.snapshot())
     # For graded neurons, one small simultaneous step does not prove that the next is small.
-    unproven = isinstance(plan.schedule, Simultaneous) and not plan.rules.discrete
+    unproven = isinstance(plan.update_order, Simultaneous) and not plan.rules.discrete
     if plan.temperatures.first_zero < total and (running or unproven):
         engine.verify()
     state, status = engine.state, engine.status

@@ -12,10 +12,10 @@ from torch import Tensor
 from .._support.tracing import has_values
 from .loop import Engine, Span
 from .plan import Plan
-from .schedules import Integrator
 from .stopping import FAILED, RESTING, RUNNING
 from .system import system_for
 from .terms import Lags, Term, total_field
+from .update_orders import Integrator
 
 MAX_DELAYED_ENTRIES = 1 << 30
 
@@ -127,12 +127,12 @@ class HistoryEngine(Engine):
         self._stages = {lags: self._stage(lags, cue) for lags in stages}
 
     def _stage(self, lags: Lags, cue: Tensor) -> _Delay | _Filter:
-        carry, schedule, (kind, amount) = self.plan.carry, self.plan.schedule, lags[-1]
+        carry, update_order, (kind, amount) = self.plan.carry, self.plan.update_order, lags[-1]
         saved = None if carry is None else carry.tensors[stage_name(lags)]
         if kind == "delayed":
             return _Delay(int(amount), cue, saved, self.plan)
-        schedule = getattr(schedule, "inner", schedule)
-        step = schedule.dt if isinstance(schedule, Integrator) else 1.0
+        update_order = getattr(update_order, "inner", update_order)
+        step = update_order.dt if isinstance(update_order, Integrator) else 1.0
         if amount < step:
             raise ValueError(
                 f"a time constant of {amount:g} is below the step of {step:g}, so the filter would "

@@ -11,16 +11,17 @@ from .._support.tensors import integer_bound_of
 from .._support.tracing import has_values
 from .carry import Carry
 from .descent import Descent
+from .neuron_updates import Population, UpdateRules, for_each_temperature
 from .responses import Update
-from .rules import Population, UpdateRules, for_each_temperature
-from .schedules import Grouped, Integrator, Schedule, Simultaneous, Sweep, TemperatureSchedule
+from .temperatures import TemperatureSchedule
 from .terms import SparseTerm, Term
+from .update_orders import Grouped, Integrator, Simultaneous, Sweep, UpdateOrder
 
 
 class Plan(NamedTuple):
     """All that an engine needs for one run on flat states `(B, N)`. Nothing changes it.
 
-    The network makes it with `plan_for`, and the dynamics add their schedule.
+    The network makes it with `plan_for`, and the dynamics add their update_order.
 
     Attributes:
         terms: The summands of the field.
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
         past: The terms that read delayed or filtered states.
         inputs: What each step adds to the drive, `(steps, B, N)` or `(steps, 1, N)`.
         lengths: The steps that each sample takes, `(B,)`. Later inputs repeat its last one.
-        schedule: Which neurons move when.
+        update_order: Which neurons move when.
         temperatures: The number of steps, and their temperatures.
         stop_early: Whether a sample stops once it has converged.
         backend: The engines that the user allows.
@@ -64,7 +65,7 @@ class Plan(NamedTuple):
     past: Sequence[Term] = ()
     inputs: Tensor | None = None
     lengths: Tensor | None = None
-    schedule: Schedule = Simultaneous()
+    update_order: UpdateOrder = Simultaneous()
     temperatures: TemperatureSchedule = TemperatureSchedule((0.0,), 0)
     stop_early: bool = True
     backend: str = "auto"
@@ -216,19 +217,21 @@ class Plan(NamedTuple):
 
     @property
     def integrates(self) -> bool:
-        return isinstance(self.schedule, Integrator)
+        return isinstance(self.update_order, Integrator)
 
     @property
     def finds_cycles(self) -> bool:
         """Whether a step at T = 0 depends on the state alone, so that a return is a two-cycle."""
-        return isinstance(self.schedule, Simultaneous) and not (self.driven or self.rules.random)
+        return isinstance(self.update_order, Simultaneous) and not (
+            self.driven or self.rules.random
+        )
 
     @property
     def no_change_is_fixed_point(self) -> bool:
         """Whether a step in which no neuron moves proves a fixed point."""
-        schedule = self.schedule
-        visits_all = isinstance(schedule, Simultaneous | Grouped) or (
-            isinstance(schedule, Sweep) and schedule.order in ("random", "sequential")
+        update_order = self.update_order
+        visits_all = isinstance(update_order, Simultaneous | Grouped) or (
+            isinstance(update_order, Sweep) and update_order.order in ("random", "sequential")
         )
         return visits_all and self.rules.discrete and not self.rules.random
 

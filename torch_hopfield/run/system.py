@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .carry import Report
+from .neuron_updates import Population
 from .plan import Plan, plan_for
-from .rules import Population
 from .terms import Term, total_field
 
 

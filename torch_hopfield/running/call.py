@@ -12,11 +12,11 @@ from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..dynamics import Dynamics, timing
 from ..dynamics.temperature import for_samples
-from ..gradients import choice
+from ..gradients import methods
 from ..neurons import Neurons
 from ..run.carry import Carry, Choice
+from ..run.neuron_updates import UpdateRules
 from ..run.plan import Plan, plan_for
-from ..run.rules import UpdateRules
 from ..run.system import system_for
 from ..run.terms import Term
 
@@ -70,7 +70,7 @@ def check_parts(neurons: Neurons, dynamics: Dynamics, size: int, gradient: str) 
     neurons.check_size(size)
     dynamics.check_size(size)
     dynamics.check_neurons(neurons)
-    choice.check_gradient(gradient, neurons, dynamics)
+    methods.check_gradient(gradient, neurons, dynamics)
 
 
 def check_clamp(clamp: Tensor | None, rules: UpdateRules) -> None:
@@ -136,9 +136,9 @@ def run_flat(
     if options.progress:
         with progress_bar(True, temperatures.steps, "step") as advance:
             callbacks.append(lambda state: advance(options.every))
-            ran = choice.run_with(method, dynamics, system, cue, options.record, callbacks)
+            ran = methods.run_with(method, dynamics, system, cue, options.record, callbacks)
     else:
-        ran = choice.run_with(method, dynamics, system, cue, options.record, callbacks)
+        ran = methods.run_with(method, dynamics, system, cue, options.record, callbacks)
     (outcome, trajectory), report = ran, system._report
     if report.engine is None and (carry or settings is not dynamics or any(t.lags for t in terms)):
         raise ValueError(

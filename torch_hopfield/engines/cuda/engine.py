@@ -11,7 +11,7 @@ from ...run import noise
 from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.responses import tabulate
-from ...run.schedules import inverse_temperatures
+from ...run.temperatures import inverse_temperatures
 from ..orders import SweepingEngine
 from . import sweeps as kernel
 from .packing import pack_terms

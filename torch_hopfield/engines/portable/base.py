@@ -8,8 +8,8 @@ from ..._support.precision import widest_float
 from ..._support.tensors import to_device
 from ...run.loop import Engine, Span
 from ...run.plan import Plan
-from ...run.schedules import TemperatureSchedule
 from ...run.system import System
+from ...run.temperatures import TemperatureSchedule
 
 
 class PortableEngine(Engine):

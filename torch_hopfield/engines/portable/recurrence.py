@@ -16,9 +16,9 @@ from ..._support.tracing import has_values, is_transformed
 from ...run.loop import Engine, Span
 from ...run.plan import Plan
 from ...run.responses import activate
-from ...run.schedules import Integrator, Simultaneous
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
 from ...run.terms import total_field
+from ...run.update_orders import Integrator, Simultaneous
 from .backprop import Recurrence, ThroughTime
 
 # The steps before the first look for converged samples, and the most between two looks.
@@ -28,9 +28,9 @@ SMALL_MATRIX = 1 << 14
 
 
 def is_recurrence(plan: Plan, cue: Tensor) -> bool:
-    schedule, (samples, size) = plan.schedule, cue.shape
-    euler = isinstance(schedule, Integrator) and schedule.method == "euler"
-    if not (plan.differentiable and (euler or isinstance(schedule, Simultaneous))):
+    update_order, (samples, size) = plan.update_order, cue.shape
+    euler = isinstance(update_order, Integrator) and update_order.method == "euler"
+    if not (plan.differentiable and (euler or isinstance(update_order, Simultaneous))):
         return False
     if plan.rules.levels != 0 or plan.noisy or plan.past:
         return False
@@ -71,7 +71,7 @@ class RecurrenceEngine(Engine):
     takes_whole_run = True
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
-        (response,), schedule = plan.rules.responses or (), plan.schedule
+        (response,), update_order = plan.rules.responses or (), plan.update_order
         self.plan, self._gain, weight, drive = plan, response.gain, _matrix(plan, cue), plan.drive
         if plan.inputs is not None:
             drive = plan.inputs if drive is None else plan.inputs + drive
@@ -81,8 +81,8 @@ class RecurrenceEngine(Engine):
         else:
             scale *= self._gain
         form, rate = "synchronous", 1.0
-        if isinstance(schedule, Integrator):
-            form, rate = schedule.form, schedule.dt / plan.tau
+        if isinstance(update_order, Integrator):
+            form, rate = update_order.form, update_order.dt / plan.tau
         self._recurrence = Recurrence(form, response.kind, scale, rate, plan.clamp)
         state, potential = cue, None
         if form == "potential":

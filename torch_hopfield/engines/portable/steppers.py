@@ -1,4 +1,4 @@
-"""One step of each schedule that moves whole states."""
+"""One step of each update order that moves whole states."""
 
 import math
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from ..._support.tracing import has_values
 from ...run import noise
 from ...run.layered import LayeredTerm, colours_of, layers_of
 from ...run.plan import Plan
-from ...run.schedules import Custom, Grouped, Integrator
 from ...run.system import system_for
 from ...run.terms import total_field
+from ...run.update_orders import Custom, Grouped, Integrator
 
 Temperature = float | Tensor
 
@@ -82,7 +82,7 @@ class Stepper:
 
 class CustomStepper(Stepper):
     def step(self, point: Point, temperature: Temperature) -> Point:
-        step = cast(Custom, self.plan.schedule).step
+        step = cast(Custom, self.plan.update_order).step
         self.system._responded = False
         state = step(self.system, point.state, temperature)
         if self.plan.stepwise and not self.system._responded:
@@ -97,7 +97,7 @@ class GroupStepper(Stepper):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
-        self.colours = colours = cast(Grouped, plan.schedule).colours
+        self.colours = colours = cast(Grouped, plan.update_order).colours
         if self._hashed:
             self._visits[np.argsort(colours, kind="stable")] = np.arange(len(colours))
         placed, self.groups = to_device(torch.as_tensor(colours), cue.device), []
@@ -146,7 +146,7 @@ class IntegratorStepper(Stepper):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
-        self.dt, form, method = cast(Integrator, plan.schedule)
+        self.dt, form, method = cast(Integrator, plan.update_order)
         self.potential, self.euler = form == "potential", method == "euler"
         self._activate: Callable[[Tensor], Tensor] = self.neurons
         if plan.rules.levels == 0:
@@ -193,12 +193,12 @@ class IntegratorStepper(Stepper):
 
 
 def stepper_for(plan: Plan, cue: Tensor) -> Stepper:
-    schedule, sizes = plan.schedule, layers_of(plan.terms)
-    if isinstance(schedule, Integrator):
+    update_order, sizes = plan.update_order, layers_of(plan.terms)
+    if isinstance(update_order, Integrator):
         return IntegratorStepper(plan, cue)
-    if isinstance(schedule, Grouped):
+    if isinstance(update_order, Grouped):
         alike = sizes and plan.rules.groups is None and plan.rules.responses
-        if sizes and alike and np.array_equal(schedule.colours, colours_of(sizes)):
+        if sizes and alike and np.array_equal(update_order.colours, colours_of(sizes)):
             return LayerStepper(plan, cue)
         return GroupStepper(plan, cue)
-    return CustomStepper(plan, cue) if isinstance(schedule, Custom) else Stepper(plan, cue)
+    return CustomStepper(plan, cue) if isinstance(update_order, Custom) else Stepper(plan, cue)

@@ -15,8 +15,8 @@ from ..._support.tracing import has_values
 from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.responses import UNBOUNDED, Kind
-from ...run.schedules import Custom, Simultaneous
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
+from ...run.update_orders import Custom, Simultaneous
 from .base import PortableEngine
 from .steppers import Point, stepper_for
 
@@ -35,7 +35,7 @@ class StepEngine(PortableEngine):
         self.set_temperatures(plan.temperatures.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
-        known = None if isinstance(plan.schedule, Custom) else plan.rules.responses
+        known = None if isinstance(plan.update_order, Custom) else plan.rules.responses
         kinds = [response.kind for response in known or ()]
         # These activities stay within ±1, so the relative tolerance equals the absolute one.
         self._unit = len(kinds) > 0 and all(kind not in (Kind.LEVELS, *UNBOUNDED) for kind in kinds)
@@ -148,7 +148,7 @@ class StepEngine(PortableEngine):
         old = _stacked(states[:-1])
         moved = self._distance(new, old) if tol else None
         rests = (new == old).all(-1) if moved is None else moved <= tol
-        checked_later = isinstance(plan.schedule, Simultaneous) and not plan.rules.random
+        checked_later = isinstance(plan.update_order, Simultaneous) and not plan.rules.random
         if not (checked_later or plan.no_change_is_fixed_point):
             rests = rests & torch.stack([system.is_fixed_point(state) for state in states[1:]])
         if not plan.finds_cycles:

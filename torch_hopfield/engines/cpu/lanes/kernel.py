@@ -14,7 +14,7 @@ from ..support.pool import CANCEL_CHECK_MASK
 from ..support.simd import claim
 from ..support.tiles import driven, running_lanes, settle
 from ..support.vectors import EVERYONE, WIDTH, lane_max, like, load, store, to_bits, to_mask, where
-from .operators import error_bound, push, read
+from .packed_weights import error_bound, push, read
 
 _RANDOM = int(Tie.RANDOM)
 # Beyond this, so many approximate fields would have to be summed again that they save nothing.

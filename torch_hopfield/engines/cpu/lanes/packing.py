@@ -11,7 +11,7 @@ from ..support.jit import kernel
 from ..support.simd import trailing_zeros
 from ..support.sums import SumRequirements, factored, sparse_rows
 from ..support.vectors import WIDTH
-from .operators import UNROLL, WORDS_PER_ROW, LaneFactors, LaneLinks, LanePairs, LaneSubsets
+from .packed_weights import UNROLL, WORDS_PER_ROW, LaneFactors, LaneLinks, LanePairs, LaneSubsets
 
 
 def low_rank(term: LowRankTerm, needs: SumRequirements) -> Any:

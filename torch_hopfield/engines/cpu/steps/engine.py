@@ -9,8 +9,8 @@ from torch import Tensor
 from ...._support.tensors import as_array
 from ....run.loop import Span
 from ....run.plan import Plan
-from ....run.schedules import Grouped
 from ....run.stopping import RESTING, RUNNING
+from ....run.update_orders import Grouped
 from ... import table
 from ...orders import MOST_STEPS
 from ..support.arrays import aligned_copy, aligned_zeros
@@ -18,9 +18,9 @@ from ..support.host import HostEngine, Steps, clamp_of
 from ..support.pool import LONG, run_in_threads
 from ..support.sums import SumRequirements
 from ..support.tiles import SamplesInLanes
-from ..visits.operators import Pair
+from ..visits.packed_weights import Pair
 from . import kernel
-from .operators import Given, Rows
+from .packed_weights import Given, Rows
 from .packing import with_own_scratch
 from .strips import NeuronsInLanes
 from .updates import POTENTIAL, SIMULTANEOUS, update_rule_of
@@ -121,8 +121,10 @@ class TileEngine(_StepEngine):
 
 
 def start_strips(plan: Plan, cue: Tensor) -> "StripEngine | str":
-    needs, schedule = SumRequirements(plan, as_array(cue)), plan.schedule
-    layout = NeuronsInLanes(needs.size, schedule.colours if isinstance(schedule, Grouped) else None)
+    needs, update_order = SumRequirements(plan, as_array(cue)), plan.update_order
+    layout = NeuronsInLanes(
+        needs.size, update_order.colours if isinstance(update_order, Grouped) else None
+    )
     few, operators = not table.suits_a_batch(plan, cue), []
     for term in (term.lowered() for term in plan.terms):
         operators.append(table.packer("strips", term)(term, needs, layout, few))

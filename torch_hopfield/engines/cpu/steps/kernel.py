@@ -14,7 +14,7 @@ from ..support.simd import claim
 from ..support.tiles import running_lanes, settle
 from ..support.vector_math import magnitude
 from ..support.vectors import EVERYONE, WIDTH, like, load, to_bits, where
-from .operators import fill, for_tile
+from .packed_weights import fill, for_tile
 from .strips import ROWS_AT_ONCE
 from .updates import Tile, draw, field_at, move, respond
 

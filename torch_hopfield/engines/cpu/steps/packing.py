@@ -14,7 +14,7 @@ from ..support.products import ROWS
 from ..support.sums import SumRequirements, row_starts
 from ..support.vectors import WIDTH
 from .bands import REGULAR, bands_of
-from .operators import Columns, Integers, Matrix, Rows, Scaling, StackedColumns
+from .packed_weights import Columns, Integers, Matrix, Rows, Scaling, StackedColumns
 from .strips import NeuronsInLanes
 
 # Larger matrices are not worth transposing for a few samples: torch's products need no copy.

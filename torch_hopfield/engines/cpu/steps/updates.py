@@ -6,8 +6,8 @@ import numpy as np
 from numba.extending import overload
 
 from ....run.plan import Plan
-from ....run.schedules import Integrator, Simultaneous
 from ....run.stopping import DIVERGENCE_LIMIT
+from ....run.update_orders import Integrator, Simultaneous
 from ..support import vector_math
 from ..support.decisions import mix, tie_thresholds
 from ..support.jit import INLINE, inline
@@ -50,10 +50,13 @@ class GradedUpdate(NamedTuple):
 
 
 def update_rule_of(plan: Plan, dtype: np.dtype) -> DiscreteUpdate | GradedUpdate:
-    (response,), schedule = plan.rules.responses or (), plan.schedule
-    form, rate = SIMULTANEOUS if isinstance(schedule, Simultaneous) else GROUPED, 1.0
-    if isinstance(schedule, Integrator):
-        form, rate = POTENTIAL if schedule.form == "potential" else RATE, schedule.dt / plan.tau
+    (response,), update_order = plan.rules.responses or (), plan.update_order
+    form, rate = SIMULTANEOUS if isinstance(update_order, Simultaneous) else GROUPED, 1.0
+    if isinstance(update_order, Integrator):
+        form, rate = (
+            POTENTIAL if update_order.form == "potential" else RATE,
+            update_order.dt / plan.tau,
+        )
     if not response.levels:
         return GradedUpdate(form, response.kind, float(response.gain), float(plan.tau), rate)
     levels, gap = np.array(response.levels, dtype), response.levels[1] - response.levels[0]

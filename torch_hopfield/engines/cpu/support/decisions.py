@@ -9,9 +9,9 @@ from numba.extending import overload
 
 from ...._support.tensors import as_array
 from ....run import stopping
+from ....run.neuron_updates import UpdateRules
 from ....run.noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
 from ....run.responses import Kind, Response, Table, Tie, tabulate
-from ....run.rules import UpdateRules
 from .jit import INLINE, inline
 
 _KEEP, _HIGH, _RANDOM = int(Tie.KEEP), int(Tie.HIGH), int(Tie.RANDOM)

@@ -10,8 +10,8 @@ from ...._support.tensors import as_array
 from ....run import noise
 from ....run.loop import Engine, Span
 from ....run.plan import Plan
-from ....run.schedules import inverse_temperatures
 from ....run.stopping import FAILED, RESTING, RUNNING
+from ....run.temperatures import inverse_temperatures
 
 
 class Steps(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...._support.tensors import as_array
 from ....run.loop import Span
 from ....run.plan import Plan
-from ....run.schedules import inverse_temperatures
+from ....run.temperatures import inverse_temperatures
 from ...table import packer
 from ..support.arrays import aligned_zeros
 from ..support.decisions import compiled_rule
@@ -21,7 +21,7 @@ from ..support.sums import SumRequirements
 from ..support.sweeping import HostSweepingEngine
 from ..support.vectors import WIDTH
 from . import kernel, tempering
-from .operators import Columns, FixedPointColumns, Pair
+from .packed_weights import Columns, FixedPointColumns, Pair
 from .sites import SiteRule
 
 TILE = 8

@@ -16,7 +16,7 @@ from ..support.decisions import decide, mix
 from ..support.jit import INLINE, inline, kernel
 from ..support.pool import CANCEL_CHECK_MASK
 from ..support.simd import claim, prefetch
-from .operators import error_bound, expect, push, read, reread
+from .packed_weights import error_bound, expect, push, read, reread
 from .sites import SiteRule, sweep_sites
 
 LOOK_AHEAD = 12

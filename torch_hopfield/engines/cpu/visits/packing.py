@@ -15,7 +15,7 @@ from ..support.simd import LANES
 from ..support.sums import SumRequirements, factored, row_starts, site_products
 from ..support.vectors import WIDTH
 from .hidden import STALE, Units
-from .operators import Columns, Factors, FixedPointColumns, Links, PerNetwork, SiteFactors
+from .packed_weights import Columns, Factors, FixedPointColumns, Links, PerNetwork, SiteFactors
 
 # Beside the largest term of a sum, one that is this many e-folds smaller is lost in rounding.
 NEGLIGIBLE = 45.0

@@ -12,7 +12,7 @@ from ....run.stopping import FAILED
 from ..support.decisions import Groups, decide, mix, uniform
 from ..support.jit import helper, inline
 from ..support.pool import CANCEL_CHECK_MASK
-from .operators import push, read
+from .packed_weights import push, read
 
 _POTTS, _SPHERICAL, _SOFTMAX = int(Kind.POTTS), int(Kind.SPHERICAL), int(Kind.SOFTMAX)
 

@@ -10,7 +10,7 @@ from ..support.decisions import mix, uniform
 from ..support.jit import kernel
 from ..support.simd import claim
 from .kernel import sweep, take_cues
-from .operators import read
+from .packed_weights import read
 
 
 @kernel

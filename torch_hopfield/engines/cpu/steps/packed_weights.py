@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from ..lanes.operators import LaneLinks, read
+from ..lanes.packed_weights import LaneLinks, read
 from ..support.jit import INLINE, inline
 from ..support.products import multiply
 from ..support.simd import add_row, dot_rows, trailing_zeros
 from ..support.vectors import EVERYONE, WIDTH, dot_pairs, like, load, store, to_bits
-from ..visits.operators import Pair
+from ..visits.packed_weights import Pair
 from .bands import Bands, banded_field
 
 

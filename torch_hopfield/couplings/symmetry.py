@@ -27,7 +27,7 @@ def nearly_equal(first: Tensor, second: Tensor) -> bool:
     return bool((first - second).abs().max() <= min(64 * eps, 1e-4) * first.abs().max())
 
 
-class Mirrored(Structured):
+class Symmetrizable(Structured):
     """Couplings that are symmetric when one of their tensors equals its mirror image.
 
     A trained tensor enters the field through `_effective`, which averages it with its image and

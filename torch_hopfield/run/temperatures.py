@@ -1,54 +1,11 @@
-"""Which neurons move when, and at what temperature."""
+"""The temperature of each step of a run, or of each sample."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from .responses import MAX_BETA
-
-
-class Sweep(NamedTuple):
-    """One neuron at a time, in a named or listed order. Unless `shared`, each sample draws one."""
-
-    order: str | tuple[int, ...]
-    shared: bool = True
-
-    @property
-    def drawn(self) -> bool:
-        return self.order in ("random", "poisson")
-
-
-class Grouped(NamedTuple):
-    """Group after group, each all at once. Neuron i is in group `colours[i]`, counted from 0."""
-
-    colours: np.ndarray
-
-
-class Simultaneous:
-    """All neurons at once."""
-
-
-class Integrator(NamedTuple):
-    """Steps of `dt` in the "potential" or the "rate" form, by "euler" or "rk4"."""
-
-    dt: float
-    form: str
-    method: str
-
-
-class Custom(NamedTuple):
-    """User code that maps a `System`, a state and a temperature to the next state.
-
-    `inner` is the schedule of the built-in step that it overrides, and may call.
-    """
-
-    step: Callable[[Any, Tensor, Any], Tensor]
-    inner: Any = None
-
-
-Schedule = Sweep | Grouped | Simultaneous | Integrator | Custom
 
 
 class TemperatureSchedule:

@@ -11,8 +11,8 @@ from ..run.carry import Choice
 from ..run.loop import Callback, Engine, Finished, Recorder, run_engine
 from ..run.past import HistoryEngine
 from ..run.plan import Plan
-from ..run.schedules import Sweep
 from ..run.swaps import TemperingEngine
+from ..run.update_orders import Sweep
 from . import compiling, table
 from .portable import engine as portable
 
@@ -49,7 +49,7 @@ def _choose(plan: Plan, cue: Tensor, watched: bool) -> tuple[Engine, Choice]:
         else:
             return engine, Choice(entry.name, declined)
     # A subclass's own step passes the back end on to the step that it overrides.
-    passed_on = getattr(plan.schedule, "inner", None) is not None
+    passed_on = getattr(plan.update_order, "inner", None) is not None
     if backend not in ("auto", last.backend) and (unfit or not absent) and not passed_on:
         reasons = (f"{e.name}: {declined[e.name]}" for e in compiled if e.backend == backend)
         raise ValueError(
@@ -78,9 +78,9 @@ def _portable_seconds(plan: Plan, cue: Tensor) -> float:
     steps = max(min(total, certain + 3 + size // 128), total - 100)
     work = plan.work(size) * (50 if plan.terms[0].kind == "sparse" else 1)
     step = (5e-4 if plan.swaps else 1e-4) + samples * (1e-8 * size + 2e-11 * work)
-    if not isinstance(plan.schedule, Sweep):
+    if not isinstance(plan.update_order, Sweep):
         return steps * step
-    return steps * (step + 5e-5 * size if plan.schedule.shared else step * size)
+    return steps * (step + 5e-5 * size if plan.update_order.shared else step * size)
 
 
 def _start(entry: table.Entry, plan: Plan, cue: Tensor) -> Engine | str:

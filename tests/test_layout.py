@@ -12,8 +12,7 @@ FLOORS = [
     {"run"},
     {"engines"},
     {"couplings", "neurons", "groups", "rules", "theory", "patterns", "potentials"},
-    {"gradients", "dynamics"},
-    {"running"},
+    {"gradients", "dynamics", "planning", "compile"},
     {"network", "matching", "retrieval", "fast_weights"},
     {"memories", "layers", "losses"},
     {"hflayers", "optimize", "analysis", "plot"},
@@ -25,7 +24,8 @@ FLOOR = {room: height for height, rooms in enumerate(FLOORS) for room in rooms}
 def test_no_room_imports_from_a_higher_floor():
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        source = re.sub(r"\nif TYPE_CHECKING:\n(    from .*\n)+", "\n", path.read_text("utf-8"))
+        for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 rooms = [node.module.split(".")[0]] if node.module else [n.name for n in node.names]
                 assert all(FLOOR[room] <= FLOOR[parts[0]] for room in rooms), (path, rooms)

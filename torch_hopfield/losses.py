@@ -8,13 +8,12 @@ from torch import Tensor
 
 from ._support import checks as check
 from ._support.parametrizations import cached_parametrizations
-from ._support.precision import full_precision
 from ._support.tracing import has_values
 from .couplings import Layered
 from .dynamics import Blocks, Dynamics
-from .dynamics.gibbs import sample_layers
 from .dynamics.sampling import require_boltzmann
 from .network import HopfieldNetwork
+from .planning.arguments import Call
 
 
 def equilibrium_propagation(
@@ -136,10 +135,8 @@ def contrastive_divergence(
 
     @torch.no_grad()
     def sample(state: Tensor, free: Tensor | None = None) -> Tensor:
-        if _is_boltzmann_machine(network):
-            return _gibbs(network, temperatures, state, external, free, generator)
         clamp = None if free is None else ~free
-        return network.run(state, external=external, clamp=clamp, generator=generator).state
+        return _sample(network, Call(state, external, clamp, generator=generator, states_only=True))
 
     with cached_parametrizations(network):
         require_boltzmann(network.couplings, network.neurons, dynamics)
@@ -166,28 +163,10 @@ def _temperatures(dynamics: Dynamics) -> Any:
     return given.values if given.trained is None else given.trained.flatten()
 
 
-def _is_boltzmann_machine(network: HopfieldNetwork) -> bool:
-    couplings, dynamics = network.couplings, network.dynamics
-    layered = isinstance(couplings, Layered) and not couplings.opaque
-    blocks = type(dynamics) is Blocks and dynamics._colours is None and dynamics.backend != "numba"
-    rules, own_run = network.neurons.rules(), type(network).run is not HopfieldNetwork.run
-    whole = rules.levels == 2 and all(level % 1 == 0 for level in network.neurons.levels)
-    return layered and blocks and whole and not own_run
-
-
-def _gibbs(
-    network: Any,
-    temperatures: Any,
-    state: Tensor,
-    external: Tensor | None,
-    free: Tensor | None,
-    generator: torch.Generator | None,
-) -> Tensor:
-    state, flat, drive = network._prepare(state, external, running=True)
-    steps = [t * network.temperature_unit for t in temperatures]
-    steps = steps * (network.dynamics.max_steps // len(steps))
-    with full_precision(flat.device):
-        term, (response,) = network.couplings._term(flat.dtype), network.neurons.rules().responses
-        free = network._flat_clamp(free, state)
-        found = sample_layers(term, response, steps, flat, drive, free, generator)
-    return found.reshape(state.shape).to(state.dtype)
+def _sample(network: HopfieldNetwork, call: Call) -> Tensor:
+    """The final states. Without a subclass's `run` in the way, they may skip all bookkeeping."""
+    layered = isinstance(network.couplings, Layered) and type(network.dynamics) is Blocks
+    if layered and type(network).run is HopfieldNetwork.run:
+        return network._run(call).state
+    given = {"external": call.external, "clamp": call.clamp, "generator": call.generator}
+    return network.run(call.state, **given).state

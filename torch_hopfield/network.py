@@ -1,8 +1,6 @@
 """A network is couplings × neurons × dynamics."""
 
-import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,22 +13,20 @@ from ._support.registration import Device
 from ._support.representation import format_arguments
 from ._support.tensors import is_finite
 from ._support.tracing import COMPILES_RUNS, has_values, outside_graph
+from .compile import run_operator
 from .couplings import Couplings
-from .couplings.batch import broadcast_state
 from .couplings.bounds import bounded_terms
-from .dynamics import Asynchronous, Continuous, Dynamics, timing
-from .dynamics.temperature import flat_temperatures
+from .dynamics import Asynchronous, Continuous, Dynamics
 from .errors import diverged
 from .gradients import methods
 from .hints import ArrayLike, Gradient, TensorOrNone
 from .neurons import Binary, Neurons, Spherical
+from .planning import arguments, cache, planner, sequences
+from .planning.arguments import Call, Layout, cast
 from .run.carry import Carry, Choice, LostCarry
-from .run.loop import avoids_sync
-from .run.plan import Plan
-from .run.system import system_for
+from .run.loop import FlatResult
+from .run.plan import Callback, Plan
 from .run.terms import Term, total_field
-from .running import operator
-from .running.call import Call, Options, Parts, check_clamp, check_parts, plan_under, run_flat
 
 
 class _Fields(NamedTuple):
@@ -54,7 +50,8 @@ class Result(_Fields):
         trajectory: With `record=True`, the cue and the state after each `every` steps,
             `(steps.max() // every + 1, ..., N)`. A sample that has stopped repeats its last state.
         carry: What the next run needs to go on from here; see `Carry`.
-        engine: Which engine ran, in `.name`, and in `.declined` why each better one did not.
+        engine: Which engine ran, in `.name` and more finely in `.variant`, and in `.declined` why
+            each better one did not.
     """
 
     # Tools that map over a tuple build a new one from its five fields alone.
@@ -127,7 +124,7 @@ class HopfieldNetwork(Checkpointed):
         if lenient is not None:
             check.instance("lenient", lenient, bool, "True")
             self.lenient = lenient
-        check_parts(neurons, dynamics, self.size, self.gradient)
+        planner.check_parts(neurons, dynamics, self.size, self.gradient)
         self._place(device, dtype)
         own_device, own_dtype = check.placement(couplings)
         self._register_bias(bias, own_device or check.device_for(bias, device), dtype or own_dtype)
@@ -209,24 +206,22 @@ class HopfieldNetwork(Checkpointed):
             >>> echo.run(torch.zeros(1), inputs=[[4], [0], [1]], record=True).trajectory.flatten()
             tensor([0., 4., 2., 2.])
         """
-        call = Call(state, external, clamp, inputs, lengths, carry, temperature)
-        options = Options(record, check.integer("every", every, 1), progress, callback, generator)
+        given = state, external, clamp, inputs, lengths, carry, temperature
+        call = Call(*given, record, every, progress, callback, generator)
         if not torch.compiler.is_dynamo_compiling():
-            return self._run(call, options)
-        if operator.suits(
-            self.couplings, self.neurons, self.dynamics, self.gradient, call, options
-        ):
-            return self._run(call, options, in_operator=True)
+            return self._run(call)
+        if run_operator.accepts(self.couplings, self.neurons, self.dynamics, self.gradient, call):
+            return self._run(call, in_operator=True)
         fits = inputs is not None or self.dynamics.fits_in_graph()
         traceable = COMPILES_RUNS and fits and self.gradient != "implicit"
         plain = not (record or progress or callback or generator or carry) and temperature is None
-        return (self._run if traceable and plain else outside_graph(self._run))(call, options)
+        return (self._run if traceable and plain else outside_graph(self._run))(call)
 
     def field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """`h = W s + bias + external`, `(..., N)`."""
-        state, flat, drive = self._prepare(state, external)
+        state, (flat, drive, *_) = self._flat_call(state, external)
         with full_precision(flat.device):
-            terms = self.couplings._terms_for(state, flat.dtype)
+            terms = self.couplings._terms_for(state.shape, flat.dtype)
             field = total_field(terms, flat, drive, exact=not self.neurons.smooth)
         return field.reshape(state.shape).to(state.dtype)
 
@@ -235,9 +230,9 @@ class HopfieldNetwork(Checkpointed):
 
         It is `field`, except that `FastNeurons` give two-level neurons an energy difference.
         """
-        state, flat, drive = self._prepare(state, external)
-        with full_precision(flat.device):
-            return system_for(self._plan(state, flat, drive, None)).field(flat).reshape(state.shape)
+        state, call = self._flat_call(state, external)
+        with full_precision(state.device):
+            return self._plan(state, call).field(call.state).reshape(state.shape)
 
     def energy(
         self, state: ArrayLike, external: ArrayLike | None = None, clamp: ArrayLike | None = None
@@ -254,11 +249,11 @@ class HopfieldNetwork(Checkpointed):
         Raises:
             ValueError: If the couplings have no Lyapunov function.
         """
-        state, flat, drive = self._prepare(state, external)
+        state, (flat, drive, held, *_) = self._flat_call(state, external, clamp)
         with full_precision(flat.device):
             rows = flat.reshape(state.shape) if self.couplings._batch() else flat
             energy = self.couplings.energy(rows).reshape(flat.shape[0])
-            own, weights = self._own_energy(state, flat, clamp), self.couplings.energy_weights()
+            own, weights = self._own_energy(flat, held), self.couplings.energy_weights()
             own = own if self.dynamics.tau == 1 else own / self.dynamics.tau
             if weights is not None:
                 own, drive = own * weights, None if drive is None else drive * weights
@@ -272,153 +267,75 @@ class HopfieldNetwork(Checkpointed):
         self, state: ArrayLike, external: ArrayLike | None = None, clamp: ArrayLike | None = None
     ) -> Tensor:
         """Whether no free neuron would move at zero temperature: `(..., N)` to `(...)`."""
-        state, flat, drive = self._prepare(state, external)
-        with torch.no_grad(), full_precision(flat.device):
-            plan = self._plan(state, flat, drive, clamp)
+        state, call = self._flat_call(state, external, clamp)
+        with torch.no_grad(), full_precision(state.device):
+            plan, flat = self._plan(state, call), call.state
             if flat.dtype != state.dtype and not self.neurons.discrete:
                 plan = plan.replace(tol=max(plan.tol, 2 * torch.finfo(state.dtype).eps))
-            return system_for(plan).is_fixed_point(flat).reshape(state.shape[:-1])
+            return plan.is_fixed_point(flat, plan.field(flat)).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
         return format_arguments(self, bias=self.bias is not None or None)
 
-    def _run(self, given: Call, options: Options, in_operator: bool = False) -> Result:
-        if options.generator is not None:
-            check.instance("generator", options.generator, torch.Generator, "torch.Generator()")
-        lenient = self._is_lenient(given.state, given.external, given.inputs)
-        state, call = self._flatten(given, lenient)
+    def _run(self, given: Call, in_operator: bool = False) -> Result:
+        key, template = cache.look_up(self, given)
+        given, layout = (given, template.layout) if template else arguments.checked(self, given)
+        call, dtype = arguments.flattened(self, given, layout), given.state.dtype
+        if given.callback is not None:
+            call = call._replace(callback=_for_flat_states(given.callback, layout.shape, dtype))
+        neurons, dynamics, unit = self.neurons, self.dynamics, self.temperature_unit
         with full_precision(call.state.device):
-            terms = bounded_terms(self.couplings, state, call.state.dtype, self.neurons.discrete)
-            source = timing.source_of(terms, self.neurons, self.dynamics, state)
-            if call.carry is not None:
-                cue = timing.resumed_cue(call.carry, source, state, call.state)
-                call = Call(cue, *call[1:])
-            wanted, dynamics = self._wants_gradient(terms, call), self.dynamics
-            method = methods.choose(
-                self.gradient,
-                self.neurons,
-                wanted,
-                options.record,
-                lambda: (
-                    call.inputs is not None or bool(source[-1]) or self.couplings._is_directed()
-                ),
+            terms = bounded_terms(self.couplings, call.state, layout.shape, neurons.discrete)
+            source = (
+                template.source
+                if template
+                else sequences.source_of(terms, neurons, dynamics, layout.shape)
             )
-            parts = Parts(terms, self.neurons, dynamics, self.temperature_unit, method, lenient)
+            if call.carry is not None:
+                call = Call(sequences.resumed_cue(call.carry, source, dtype, call.state), *call[1:])
             if in_operator:
-                ran = operator.run_in_operator(parts, call, options)
+                gradient = planner.gradient_for(self, terms, call)
+                ran = run_operator.run(terms, neurons, dynamics, call, gradient, unit, layout)
             else:
-                ran = run_flat(parts, call, _for_flat_states(options, state), self.gradient, state)
-        final, batch = _cast(ran.state, state.shape, state.dtype), state.shape[:-1]
-        narrowed = final.dtype != call.state.dtype and not lenient and self._may_scan(call.state)
-        if narrowed and not is_finite(final):
-            raise diverged()
-        trajectory = ran.trajectory
-        if trajectory is not None:
-            trajectory = trajectory.reshape(trajectory.shape[0], *state.shape).to(state.dtype)
-        period, steps = _cast(ran.period, batch, torch.long), _cast(ran.steps, batch, torch.long)
-        result = Result(final, period == 1, period, steps, trajectory)
-        result.engine, result.carry = ran.engine, ran.carry
+                if template is None:
+                    template = cache.Template(layout, self._settings(terms, call, layout), source)
+                    if key is not None:
+                        cache.keep(key, self, template)
+                ran = planner.run_flat(
+                    terms, neurons, dynamics, call, template.settings, unit, layout.scans_inputs
+                )
         if ran.carry is not None:
             ran.carry.source = source
-        return result
+        return _shaped(ran, layout, dtype)
 
-    def _flatten(self, given: Call, lenient: bool) -> tuple[Tensor, Call]:
-        """The checked state, and the call with a row for each sample and the bias added in."""
-        state, cue, drive = self._prepare(given.state, given.external, lenient, running=True)
-        inputs, lengths, temperature = given.inputs, given.lengths, given.temperature
-        if inputs is not None:
-            inputs = check.exact("inputs", inputs, cue.device, cue.dtype, finite=False)
-            inputs = timing.flat_inputs(inputs, state, self.dynamics)
-        if lengths is not None:
-            lengths = timing.flat_lengths(lengths, inputs, state)
-        if temperature is not None:
-            temperature = flat_temperatures(temperature, state)
-        clamp = self._flat_clamp(given.clamp, state)
-        scan = not lenient and (cue.is_cpu or self.lenient is False)
-        return state, Call(cue, drive, clamp, inputs, lengths, given.carry, temperature, scan)
+    def _settings(self, terms: list[Term], call: Call, layout: Layout) -> dict[str, Any]:
+        if call.temperature is None:
+            planner.warn_if_meant_per_sample(self.dynamics, layout.shape[:-1])
+        gradient = planner.gradient_for(self, terms, call)
+        return planner.settings_for(
+            self.neurons, self.dynamics, call, gradient, layout.lenient, self.gradient
+        )
 
-    def _flat_clamp(self, clamp: Any, state: Tensor) -> Tensor | None:
-        if clamp is None:
-            return None
-        return timing.per_sample("clamp", check.mask("clamp", clamp, state.device), state)
+    def _flat_call(self, state: Any, external: Any, clamp: Any = None) -> tuple[Tensor, Call]:
+        """The checked and broadcast state, and the flat call."""
+        given, layout = arguments.checked(self, Call(state, external, clamp), running=False)
+        state = (
+            given.state if given.state.shape == layout.shape else given.state.expand(layout.shape)
+        )
+        return state, arguments.flattened(self, given, layout)
 
-    def _own_energy(self, state: Tensor, flat: Tensor, clamp: Any) -> Tensor:
-        if clamp is None:
+    def _plan(self, state: Tensor, call: Call) -> Plan:
+        terms = bounded_terms(self.couplings, call.state, state.shape, self.neurons.discrete)
+        return planner.plan_under(
+            self.dynamics, terms, self.neurons, drive=call.external, clamp=call.clamp
+        )
+
+    def _own_energy(self, flat: Tensor, held: Tensor | None) -> Tensor:
+        if held is None:
             return self.neurons.energy(flat)
-        held: Any = self._flat_clamp(clamp, state)
-        check_clamp(held, self.neurons.rules())
+        planner.check_clamp(held, self.neurons.rules())
         resting = self.neurons(torch.zeros_like(flat)).detach()
         return torch.where(held, 0, self.neurons.energy(torch.where(held, resting, flat)))
-
-    def _wants_gradient(self, terms: list[Term], call: Call) -> bool:
-        if not (torch.is_grad_enabled() or torch.jit.is_tracing()):
-            return False
-        carried = () if call.carry is None else call.carry.tensors.values()
-        for source in (call.state, call.external, call.inputs, call.temperature, *carried):
-            if source is not None and source.requires_grad:
-                return True
-        if any(own.requires_grad for own in check.tensors_of(self)):
-            return True
-        # A user's own part may close over tensors that no module lists.
-        if self.neurons.rules().responses is None:
-            return True
-        if not self.couplings.opaque:
-            return False
-        with torch.random.fork_rng(devices=[]) if has_values(call.state) else nullcontext():
-            return (
-                not has_values(call.state)
-                or total_field(terms, call.state, None, False).requires_grad
-            )
-
-    def _is_lenient(self, *inputs: Any) -> bool:
-        if isinstance(self.lenient, bool):
-            return self.lenient
-        if any(isinstance(given, Tensor) and given.requires_grad for given in inputs):
-            return True
-        tensors = check.tensors_of(self.couplings)
-        return any(isinstance(own, nn.Parameter) or own.requires_grad for own in tensors)
-
-    def _may_scan(self, state: Tensor) -> bool:
-        # A compiler must not read the schedule here, or each temperature would need a new graph.
-        if self.lenient is False or state.is_cpu or not has_values(state):
-            return has_values(state)
-        return not avoids_sync(state, self.dynamics._for_call(None, None)[2])
-
-    def _prepare(
-        self, state: Any, external: Any, lenient: bool | None = None, running: bool = False
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The checked state, its flat form in working precision, and the total input."""
-        lenient = self._is_lenient(state, external) if lenient is None else lenient
-        device, own_dtype = check.placement(self)
-        state = check.real("state", state, device)
-        scans = not lenient and (self._may_scan(state) if running else has_values(state))
-        if scans:
-            check.finite("state", state)
-        if state.dtype == torch.bool and len(self.neurons.levels) == 2:
-            state = check.booleans_as_levels("state", state, self.neurons.levels).to(own_dtype)
-        if not state.is_floating_point():
-            state = state.to(own_dtype or torch.get_default_dtype())
-        size = self.size
-        check.ends_with("state", state, (size,))
-        state = broadcast_state(state, self.couplings._batch())
-        samples = math.prod(state.shape[:-1])
-        dtype = check.working_dtype(state.dtype, own_dtype)
-        drive = None if self.bias is None else self._read("bias").to(dtype).expand(1, size)
-        if external is not None:
-            if not isinstance(external, Tensor):
-                external = check.exact("external", external, state.device, dtype)
-            given = timing.per_sample(
-                "external",
-                (check.tensor if scans else check.real)("external", external, state.device),
-                state,
-            )
-            drive = given.to(dtype) if drive is None else drive + given.to(dtype)
-        return state, _cast(state, (samples, size), dtype), drive
-
-    def _plan(self, state: Tensor, flat: Tensor, drive: Tensor | None, clamp: Any) -> Plan:
-        terms = bounded_terms(self.couplings, state, flat.dtype, self.neurons.discrete)
-        clamp = self._flat_clamp(clamp, state)
-        return plan_under(self.dynamics, terms, self.neurons, drive=drive, clamp=clamp)
 
     def _register_bias(self, bias: Any, device: torch.device, dtype: torch.dtype | None) -> None:
         if bias is True:
@@ -439,15 +356,24 @@ class HopfieldNetwork(Checkpointed):
         )
 
 
-def _cast(value: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """Reshape and cast only if needed: on a small network, even idle calls dominate the time."""
-    value = value if value.shape == shape else value.reshape(shape)
-    return value if value.dtype == dtype else value.to(dtype)
+def _shaped(ran: FlatResult, layout: Layout, dtype: torch.dtype) -> Result:
+    """The result in the shape and the type of the cue."""
+    shape, trajectory = layout.shape, ran.trajectory
+    final = cast(ran.state, shape, dtype)
+    if dtype != layout.dtype and layout.scans and not is_finite(final):
+        raise diverged()
+    if ran.period is None:
+        result = Result(final, ran.period, ran.period, ran.steps, None)
+    else:
+        if trajectory is not None:
+            trajectory = trajectory.reshape(trajectory.shape[0], *shape).to(dtype)
+        period = cast(ran.period, shape[:-1], torch.long)
+        result = Result(
+            final, period == 1, period, cast(ran.steps, shape[:-1], torch.long), trajectory
+        )
+    result.engine, result.carry = ran.engine, ran.carry
+    return result
 
 
-def _for_flat_states(options: Options, state: Tensor) -> Options:
-    if (callback := options.callback) is None:
-        return options
-    return options._replace(
-        callback=lambda flat: callback(flat.reshape(state.shape).to(state.dtype, copy=True))
-    )
+def _for_flat_states(callback: Callback, shape: torch.Size, dtype: torch.dtype) -> Callback:
+    return lambda flat: callback(flat.reshape(shape).to(dtype, copy=True))

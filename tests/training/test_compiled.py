@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torch_hopfield as hop
 from tests.contract.common import needs_torch
-from torch_hopfield.running import operator
+from torch_hopfield.compile import run_operator as operator
 
 N, B = 6, 3
 pytestmark = [needs_torch("2.7", "a run in one graph"), pytest.mark.slow]

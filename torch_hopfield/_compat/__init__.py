@@ -1,8 +1,8 @@
 """What serves only the programs and files of earlier releases. The library never calls it."""
 
-from . import attributes, migrations, paths, system
+from . import attributes, migrations, paths
 
 
 def install() -> None:
-    for part in (system, attributes, migrations, paths):
+    for part in (attributes, migrations, paths):
         part.install()

@@ -56,7 +56,7 @@ MOVED = {
     "plan.hidden": hidden,
     "plan.lattice": lattice,
     "plan.responses": responses,
-    "plan.run": _merged(_RULES, loop),
+    "plan.run": _merged(_RULES, loop, system),
     "plan.schedules": _SCHEDULES,
     "plan.stopping": stopping,
     "plan.terms": terms,

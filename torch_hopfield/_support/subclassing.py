@@ -42,6 +42,9 @@ class Extensible(nn.Module):
     def _overrides(self, name: str) -> bool:
         return getattr(type(self), name) is not self._trusted[name]
 
+    def _overrides_hook(self, name: str) -> bool:
+        return not self._hooks[name].__module__.startswith("torch_hopfield.")
+
 
 def hook(module: Extensible, name: str, *arguments: Any) -> Any:
     """Call a method or read a property, past any unrelated attribute that has the same name."""

@@ -42,6 +42,11 @@ def is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_eager() -> bool:
+    """Whether the program is neither traced nor transformed."""
+    return not (is_tracing() or is_transformed())
+
+
 def is_exporting() -> bool:
     """Whether that graph must stand alone, with no Python to fall back on."""
     exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()

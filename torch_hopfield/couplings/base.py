@@ -150,7 +150,7 @@ class Couplings(Checkpointed):
             )
         state = self._broadcast(state)
         flat = self._flat(state)
-        field = total_field(self._terms_for(state, flat.dtype), flat, None, exact=False)
+        field = total_field(self._terms_for(state.shape, flat.dtype), flat, None, exact=False)
         return -0.5 * (flat * field).sum(-1).reshape(state.shape[:-1])
 
     def energy_weights(self) -> Tensor | None:
@@ -251,9 +251,9 @@ class Couplings(Checkpointed):
         check.ends_with("state", state, (self.size,))
         return broadcast_state(state, self._batch())
 
-    def _terms_for(self, state: Tensor, dtype: torch.dtype) -> list[Term]:
-        """The terms for the flat form of `state`, which has been broadcast."""
-        return for_states(self.terms(dtype), state.shape[:-1])
+    def _terms_for(self, shape: Sequence[int], dtype: torch.dtype) -> list[Term]:
+        """The terms for the flat form of broadcast states of this `shape`."""
+        return for_states(self.terms(dtype), shape[:-1])
 
     def _is_directed(self) -> bool:
         """Whether the couplings lead a state along a path, rather than down to a fixed point.
@@ -289,7 +289,8 @@ class Couplings(Checkpointed):
         def field(state: Tensor) -> Tensor:
             state = self._broadcast(state)
             flat = self._flat(state)
-            return total_field(self._terms_for(state, dtype), flat, None, True).reshape(state.shape)
+            terms = self._terms_for(state.shape, dtype)
+            return total_field(terms, flat, None, True).reshape(state.shape)
 
         with full_precision(probes.device):
             fields = self._in_every_network(field, probes).movedim(0, -1)

@@ -5,10 +5,10 @@ still uses the new weights.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import torch
 from torch import Tensor
 
 from .._support import checks as check
@@ -20,10 +20,13 @@ _remembered: WeakKeyDictionary[Couplings, tuple[Any, list[float]]] = WeakKeyDict
 
 
 def bounded_terms(
-    couplings: Couplings, state: Tensor, dtype: torch.dtype, discrete: bool
+    couplings: Couplings, state: Tensor, shape: Sequence[int], discrete: bool
 ) -> list[Term]:
-    """The terms for `state`. For discrete neurons on an accelerator, each knows its `bound`."""
-    terms = couplings._terms_for(state, dtype)
+    """The terms for a flat `state` that had this `shape`.
+
+    For discrete neurons on an accelerator, each knows its `bound`.
+    """
+    terms = couplings._terms_for(shape, state.dtype)
     if state.is_cpu or not discrete or is_tracing() or state.is_meta:
         return terms
     tensors = check.tensors_of(couplings)

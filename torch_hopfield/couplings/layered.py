@@ -56,10 +56,10 @@ class Layered(Structured):
         if isinstance(links, nn.Linear | Convolution) or len(links) != len(own) - 1:
             raise ValueError(f"{len(own)} layers need a list of {len(own) - 1} links")
         self.links = nn.ModuleList(links)
-        self._margins = [
+        self._margins = tuple(
             _check_link(link, *pair)
             for link, pair in zip(links, itertools.pairwise(own), strict=True)
-        ]
+        )
         self._place(device, dtype)
 
     def split(self, state: ArrayLike) -> tuple[Tensor, ...]:
@@ -128,7 +128,7 @@ class Layered(Structured):
 
 def _check_link(
     link: nn.Module, below: tuple[int, ...], above: tuple[int, ...]
-) -> tuple[list[int], list[int]] | None:
+) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     """For a convolution: its padding, and what its strides leave over at the far edges."""
     if not isinstance(link, nn.Linear | Convolution):
         raise TypeError(f"a link must be an nn.Linear or an nn.Conv2d, got {type(link).__name__}")
@@ -160,4 +160,4 @@ def _check_link(
     ]
     if (found := (link.out_channels, *(count + 1 for count, _ in moves))) != above:
         raise ValueError(f"{link} turns {below} into {found}, but the next layer is {above}")
-    return padding, [rest for _, rest in moves]
+    return tuple(padding), tuple(rest for _, rest in moves)

@@ -1,6 +1,6 @@
 """The contract of dynamics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
 from typing import Any, Self
 
@@ -13,17 +13,17 @@ from .._support.registration import read
 from .._support.representation import format_arguments, none_if_default
 from .._support.subclassing import Extensible, hook
 from .._support.tensors import fill
-from ..engines import run_plan
 from ..hints import Backend
 from ..neurons import Neurons
 from ..run import probing
 from ..run.carry import Carry
-from ..run.loop import Callback, Outcome
-from ..run.plan import Plan
-from ..run.system import System, plan_of
+from ..run.loop import FlatResult
+from ..run.plan import Callback, Plan
+from ..run.system import Outcome, System, system_for
 from ..run.temperatures import TemperatureSchedule
 from ..run.terms import Term
-from ..run.update_orders import Custom, Integrator, UpdateOrder
+from ..run.update_orders import UpdateOrder
+from .execution import run_seeded, run_steps
 from .grouping import require_no_self_coupling
 from .temperature import PER_SAMPLE, Temperature, checked, for_steps
 
@@ -158,7 +158,7 @@ class Dynamics(Extensible, fast_path=True):
 
         A trained temperature is a tensor too.
         """
-        given, system._responded = system._plan.temperatures, True
+        given, system._responded = system.heat, True
         if isinstance(temperature, Tensor) and given.samples is not None:
             temperatures = TemperatureSchedule((1.0,), 1, given.samples)
         elif isinstance(temperature, Tensor):
@@ -168,13 +168,16 @@ class Dynamics(Extensible, fast_path=True):
         carried, carry = system.carried, None
         if "potential" in carried and "activity" in carried:
             carry = Carry(carried["activity"], carried, 0, None, None)
-        timeless = {"inputs": None, "lengths": None, "past": (), "carried": None}
-        plan = plan_of(system, temperatures=temperatures, carry=carry, **timeless)
+        # The loop around this step sees to these.
+        outer = dict.fromkeys(("inputs", "lengths", "carried", "callback", "swaps"))
+        plan = system._current_plan(
+            temperatures=temperatures, carry=carry, past=(), states_only=False, **outer
+        )
         terms, order = self._lower(plan, state)
-        outcome, carry, _ = run_plan(plan.replace(terms=terms, update_order=order), state, None)
-        if carry and carry.tensors:
-            carried.update(carry.tensors, activity=carry.state)
-        return outcome.state
+        result = run_seeded(plan.replace(terms=terms, update_order=order), state)
+        if result.carry and result.carry.tensors:
+            carried.update(result.carry.tensors, activity=result.carry.state)
+        return result.state
 
     def check_neurons(self, neurons: Neurons) -> None:
         """Raise if these dynamics cannot move `neurons`."""
@@ -187,19 +190,19 @@ class Dynamics(Extensible, fast_path=True):
         return self.max_steps <= MAX_TRACED_STEPS or self.tol == 0 or not self.stop_early
 
     def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
-        """Run from flat states, and show each new state to `watch`."""
-        plan = self._scheduled(system, state)
-        outcome, carry, engine = run_plan(plan, state, watch)
-        while not probing.confirm(plan.terms, outcome.state):
-            if watch is not None:
-                raise ValueError(
-                    "the couplings seemed linear, but are not in the states that this run reached; "
-                    "give their class the attribute linear = False"
-                )
-            plan = self._scheduled(system, state)
-            outcome, carry, engine = run_plan(plan, state, watch)
-        system._report.carry, system._report.engine = carry, engine
-        return outcome
+        """Run from flat states, and call `watch` with each new state."""
+        plan = system._current_plan(callback=watch, keeps_previous=True, states_only=False)
+        # The system may come from other dynamics, whose temperatures its plan then holds.
+        _, temperatures, stop_early = self._for_call(plan.inputs, plan.call_temperature)
+        timing = {"temperatures": temperatures, "stop_early": stop_early}
+        if not plan.swaps:
+            plan = plan.replace(**{k: v for k, v in timing.items() if k not in system._assigned})
+        system._results.append(result := run_steps(self, plan, state))
+        return Outcome(*result[:4])
+
+    def heat(self) -> TemperatureSchedule:
+        """The compact form of `temperatures()`, as `System.heat` holds it."""
+        return self._temperature_schedule()
 
     def extra_repr(self) -> str:
         return format_arguments(self, **self._shown())
@@ -212,24 +215,13 @@ class Dynamics(Extensible, fast_path=True):
             "max_steps": none_if_default(self.max_steps, self.default_steps),
         }
 
-    def _scheduled(self, system: System, state: Tensor) -> Plan:
-        """The plan of a run of these dynamics. Others may have been given the system first."""
-        given = system._plan
-        _, temperatures, stop_early = self._for_call(given.inputs, system._call_temperature)
-        timing = {"temperatures": temperatures, "stop_early": stop_early}
-        timing.update({name: getattr(given, name) for name in system._pinned})
-        own_step = self._overrides("step") or "step" in vars(self)
-        # A subclass with its own step may use this name for something else.
-        backend = "auto" if own_step and self.backend not in self._backends else self.backend
-        plan = plan_of(system, backend=backend, **timing).with_past_split_off(state)
-        carried = self._started(system, state)
-        if not (own_step or carried):
-            terms, order = self._lower(plan, state)
-            return plan.replace(terms=terms, update_order=order)
-        inner = self._inner_order(plan, state)
-        if isinstance(inner, Integrator) and inner.form == "potential":
-            carried |= {"potential": plan.first_potential(state), "activity": state}
-        return plan.replace(update_order=Custom(self.step, inner), carried=carried)
+    def _run_plan(self, plan: Plan, cue: Tensor) -> FlatResult:
+        if type(self).run is Dynamics.run and "run" not in self.__dict__:
+            return run_steps(self, plan, cue)
+        system = system_for(plan)
+        state, period, steps, previous = self.run(system, cue, plan.callback)
+        inner = system.report
+        return FlatResult(state, period, steps, previous, inner.carry, inner.engine, None, system)
 
     def _for_call(
         self, inputs: Tensor | None, temperature: np.ndarray | Tensor | None
@@ -256,7 +248,7 @@ class Dynamics(Extensible, fast_path=True):
             raise ValueError(
                 f"inputs has {len(inputs)} steps, but temperatures() gives {schedule.steps}"
             )
-        if self._hooks["stops_early"] is not Dynamics._hooks["stops_early"]:
+        if self._overrides_hook("stops_early"):
             return settings, schedule, bool(hook(settings, "stops_early"))
         return settings, schedule, settings._can_stop(schedule)
 
@@ -270,20 +262,6 @@ class Dynamics(Extensible, fast_path=True):
     def _inner_order(self, plan: Plan, state: Tensor) -> UpdateOrder | None:
         """The update order behind `super().step`, in a subclass that has a step of its own."""
         return None if type(self)._lower is Dynamics._lower else self._lower(plan, state)[1]
-
-    def _started(self, system: System, state: Tensor) -> dict[str, Tensor]:
-        carried = hook(self, "start", system, state)
-        if not isinstance(carried, Mapping):  # an unrelated method of the same name
-            return {}
-        for name, value in carried.items():
-            if not isinstance(value, Tensor) or value.shape[:1] != state.shape[:1]:
-                raise ValueError(
-                    f"start() must give tensors with a row for each of the {len(state)} samples, "
-                    f"but {name!r} is {getattr(value, 'shape', value)}; use torch.zeros_like(state)"
-                )
-        carry = system._plan.carry
-        # Copies, since a step may change them in place.
-        return {k: x.clone() if carry is None else carry.resumed(k, x) for k, x in carried.items()}
 
     def _note_temperatures(self) -> None:
         """What `torch.compile` may read without compiling anew for each value."""

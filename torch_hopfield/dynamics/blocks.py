@@ -10,6 +10,7 @@ from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..hints import Backend
 from ..neurons import Neurons
+from ..run.layered import colours_of, layers_of
 from ..run.plan import Plan
 from ..run.terms import Term
 from ..run.update_orders import Grouped, Sweep, UpdateOrder
@@ -95,4 +96,7 @@ class Blocks(Dynamics):
             return matrices, Sweep(tuple(np.argsort(colours, kind="stable").tolist()))
         # The CPU kernels follow links; an accelerator is faster with a convolution.
         compiled = state.is_cpu and self.backend != "torch" and not plan.differentiable
-        return matrices if compiled else plan.terms, Grouped(colours)
+        layers = layers_of(plan.terms)
+        if layers and self._colours is not None and not np.array_equal(colours, colours_of(layers)):
+            layers = None
+        return matrices if compiled else plan.terms, Grouped(colours, layers)

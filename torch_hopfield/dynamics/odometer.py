@@ -4,9 +4,8 @@ from torch import Tensor, nn
 
 from ..couplings import Transformation
 from ..run.plan import Plan
-from ..run.system import System, system_for
 from ..run.terms import FunctionTerm, Term
-from ..run.update_orders import Custom, UpdateOrder
+from ..run.update_orders import Switching, UpdateOrder
 from .synchronous import Synchronous
 
 
@@ -41,17 +40,15 @@ class Odometer(Synchronous):
             plan.with_terms([*others, _followed(own, wheels[:count])]) if count else plan
             for count in range(len(self.lengths))
         ]
-        systems = [system_for(each) for each in plans]
 
-        def step(running: System, state: Tensor, temperature: float) -> Tensor:
-            number, turning = running.step_number + 1, 0
-            while turning < len(wheels) and number % self.lengths[turning] == 0:
-                number, turning = number // self.lengths[turning], turning + 1
-            systems[turning].drive, running._responded = running.drive, True
-            return systems[turning].respond(state, temperature)
+        def turning(step: int) -> int:
+            number, count = step + 1, 0
+            while count < len(wheels) and number % self.lengths[count] == 0:
+                number, count = number // self.lengths[count], count + 1
+            return count
 
         # A state that the first transformation leaves unchanged may still move under the others.
-        return plans[-1].terms, Custom(step)
+        return plans[-1].terms, Switching([each.terms for each in plans], turning)
 
 
 def _followed(first: Term, others: Sequence[Term]) -> Term:

@@ -10,9 +10,9 @@ from .._support.tracing import has_values
 from ..couplings import Couplings, Layered
 from ..neurons import Neurons
 from ..run import probing
-from ..run.loop import Callback, Outcome
+from ..run.loop import FlatResult
+from ..run.plan import Plan
 from ..run.swaps import Swaps
-from ..run.system import System
 from ..run.temperatures import TemperatureSchedule
 from .base import Dynamics
 from .continuous import Continuous
@@ -57,10 +57,8 @@ class Tempered(Dynamics):
     def fits_in_graph(self) -> bool:
         return False
 
-    def run(self, system: System, state: Tensor, watch: Callback | None) -> Outcome:
+    def _run_plan(self, plan: Plan, cue: Tensor) -> FlatResult:
         ladder = self.swaps.ladder
         temperatures = (1 / ladder.betas)[None].repeat(len(ladder.replicas), 0).flatten()
         schedule = TemperatureSchedule((1.0,), self.max_steps, temperatures)
-        system._plan = system._plan.replace(temperatures=schedule, swaps=self.swaps)
-        system._pinned = ("temperatures",)
-        return self.inner.run(system, state, watch)
+        return self.inner._run_plan(plan.replace(temperatures=schedule, swaps=self.swaps), cue)

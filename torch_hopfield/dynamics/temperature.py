@@ -43,15 +43,15 @@ def for_steps(value: Any) -> float | tuple[float, ...]:
     return tuple(check.number("temperature", entry, 0) for entry in value)
 
 
-def flat_temperatures(given: Any, state: Tensor) -> Tensor:
+def flat_temperatures(given: Any, batch: Sequence[int]) -> Tensor:
     """`(B,)`, or `(1,)` if all samples share it."""
     if not isinstance(given, Tensor):
         given = check.exact("temperature", given, torch.device("cpu"), torch.float64)
     given = check.real("temperature", given)
     if given.numel() == 1:
         return given.reshape(1)
-    _require_fits(given, state.shape[:-1])
-    return given.expand(state.shape[:-1]).reshape(-1)
+    _require_fits(given, batch)
+    return given.expand(batch).reshape(-1)
 
 
 def for_samples(flat: Tensor, cue: Tensor) -> np.ndarray | Tensor:

@@ -1,6 +1,6 @@
 """The engines that carry out a run, and the one table that chooses among them."""
 
-from .entry import run_plan
+from .dispatch import run_plan
 from .table import BACKENDS
 
 __all__ = ["BACKENDS", "run_plan"]

@@ -27,11 +27,6 @@ _in_use: set[Hashable] = set()
 _seconds_without: dict[Hashable, float] = defaultdict(float)
 
 
-def is_in_use(kind: Hashable) -> bool:
-    """Whether this process has already taken the kernel for this kind of work."""
-    return kind in _in_use
-
-
 def why_not_compiled(kind: Hashable, seconds: float) -> str | None:
     """None if work of this kind, which takes `seconds` without a kernel, should use one."""
     if kind in _in_use:

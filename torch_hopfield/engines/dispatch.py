@@ -2,71 +2,102 @@
 
 import math
 import warnings
+from collections.abc import Hashable
+from typing import Any, cast
 
 from torch import Tensor
 
 from .._support.tracing import has_values
 from ..errors import HopfieldWarning
 from ..run.carry import Choice
-from ..run.loop import Callback, Engine, Finished, Recorder, run_engine
+from ..run.loop import Engine, FlatResult, run_engine
 from ..run.past import HistoryEngine
 from ..run.plan import Plan
 from ..run.swaps import TemperingEngine
 from ..run.update_orders import Sweep
 from . import compiling, table
-from .portable import engine as portable
+
+_NO_VALUES = "there are no values to work on"
+_NO_GRADIENT = "it cannot be unrolled; use gradient='implicit' or 'straight-through'"
 
 _triton_failures: list[str] = []
 
 
-def choose_and_run(plan: Plan, cue: Tensor, callback: Callback | None) -> Finished:
-    engine, choice = _choose(plan, cue, callback is not None and not isinstance(callback, Recorder))
-    if choice.name != "portable":
-        plan = plan.with_plain_numbers()
+def run_plan(plan: Plan, cue: Tensor) -> FlatResult:
+    """Run on the fastest engine that can."""
+    engine, plan, choice = _choose(plan, cue)
     if plan.swaps and not engine.swaps_itself:
         engine = TemperingEngine(engine, plan, cue)
     if plan.past or plan.carried:
         engine = HistoryEngine(engine, plan, cue)
-    outcome, carry = run_engine(engine, plan, cue, callback)
-    return Finished(outcome, carry, choice)
+    return run_engine(engine, plan, cue, choice)
 
 
-def _choose(plan: Plan, cue: Tensor, watched: bool) -> tuple[Engine, Choice]:
-    *compiled, last = table.ENGINES
-    backend, unfit = plan.backend, table.needs_python(plan)
+def _choose(plan: Plan, cue: Tensor) -> tuple[Engine, Plan, Choice]:
+    """The first engine that starts, and the plan in the form in which it takes it."""
     declined: dict[str, str] = {}
-    absent = None if has_values(cue) and cue.shape[0] > 0 else "there are no values to work on"
-    for entry in compiled:
-        if backend not in ("auto", entry.backend):
-            declined[entry.name] = f"backend={backend!r}"
-        elif reason := unfit or absent or entry.declines(plan, cue):
-            declined[entry.name] = reason
-        elif entry.backend == "numba" and (reason := _why_not_compiled(entry, plan, cue)):
+    waiting = None
+    for entry, reason, job in _verdicts(plan, cue):
+        if reason is None and entry.backend == "numba":
             # Were a slower kernel to stand in, the better one would never be compiled.
-            declined[entry.name] = absent = reason
-        elif isinstance(engine := _start(entry, plan, cue), str):
-            declined[entry.name] = engine
+            reason = waiting = waiting or compiling.why_not_compiled(*job)
+        if reason is None and entry.backend == "torch":
+            if plan.backend not in ("auto", "torch") and not waiting:
+                _refuse_backend(plan, declined)
+            choice = Choice("portable", declined)
+            choice._portable_variant = entry.name
+            return cast(Engine, entry.start(plan, cue)), plan, choice
+        if reason is None:
+            plain = plan if entry.differentiates else plan.with_plain_numbers()
+            on_gpu = entry.backend == "triton"
+            started = _start_triton(entry, plain, cue) if on_gpu else entry.start(plain, cue)
+            if not isinstance(started, str):
+                return started, plain, Choice(entry.name, declined)
+            reason = started
+        declined[entry.name] = reason
+    raise RuntimeError(f"no engine in the table accepts this run: {declined}")
+
+
+def _verdicts(plan: Plan, cue: Tensor) -> list[tuple[table.Entry, str | None, Any]]:
+    """Each engine down to the first portable one that accepts, with its reason and its `_job`."""
+    engines, verdicts = (plan.cache or {}).get("verdicts", (None, None))
+    if engines is table.ENGINES:
+        return verdicts
+    verdicts = []
+    unfit = table.needs_python(plan) or (None if has_values(cue) and cue.shape[0] else _NO_VALUES)
+    for entry in table.ENGINES:
+        compiled = entry.backend != "torch"
+        if compiled and plan.backend not in ("auto", entry.backend):
+            reason: str | None = f"backend={plan.backend!r}"
+        elif plan.differentiable and not entry.differentiates:
+            reason = _NO_GRADIENT
         else:
-            return engine, Choice(entry.name, declined)
+            reason = unfit if compiled and unfit else entry.declines(plan, cue)
+        verdicts.append((entry, reason, _job(entry, plan, cue) if compiled and not reason else ()))
+        if not (compiled or reason):
+            break
+    if plan.cache is not None:
+        plan.cache["verdicts"] = table.ENGINES, verdicts
+    return verdicts
+
+
+def _refuse_backend(plan: Plan, declined: dict[str, str]) -> None:
+    """Raise because no kernel of the chosen back end runs, unless there was nothing to run."""
+    reasons = {e.name: declined[e.name] for e in table.ENGINES if e.backend == plan.backend}
     # A subclass's own step passes the back end on to the step that it overrides.
     passed_on = getattr(plan.update_order, "inner", None) is not None
-    if backend not in ("auto", last.backend) and (unfit or not absent) and not passed_on:
-        reasons = (f"{e.name}: {declined[e.name]}" for e in compiled if e.backend == backend)
+    if not passed_on and _NO_VALUES not in reasons.values():
+        listed = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
         raise ValueError(
-            f"backend={backend!r} cannot take this run ({unfit or '; '.join(reasons)}); use "
-            "backend='auto'"
+            f"backend={plan.backend!r} cannot take this run ({listed}); use backend='auto'"
         )
-    return portable.start(plan, cue, watched), Choice(last.name, declined)
 
 
-def _why_not_compiled(entry: table.Entry, plan: Plan, cue: Tensor) -> str | None:
-    kinds = [term.kernel_kind for term in plan.terms]
-    kinds += ["sites"] * plan.rules.has_sites
+def _job(entry: table.Entry, plan: Plan, cue: Tensor) -> tuple[Hashable, float]:
+    """The kind of kernel that the run needs, and the seconds that it would take without."""
+    kinds = [term.kernel_kind for term in plan.terms] + ["sites"] * plan.rules.has_sites
     kind = entry.name, bool(plan.swaps), cue.dtype, plan.rules.levels, *kinds
-    if compiling.is_in_use(kind):
-        return None
-    seconds = _portable_seconds(plan, cue) if plan.backend == "auto" else math.inf
-    return compiling.why_not_compiled(kind, seconds)
+    return kind, _portable_seconds(plan, cue) if plan.backend == "auto" else math.inf
 
 
 def _portable_seconds(plan: Plan, cue: Tensor) -> float:
@@ -83,14 +114,13 @@ def _portable_seconds(plan: Plan, cue: Tensor) -> float:
     return steps * (step + 5e-5 * size if plan.update_order.shared else step * size)
 
 
-def _start(entry: table.Entry, plan: Plan, cue: Tensor) -> Engine | str:
-    """The engine, or why it cannot run. A Triton kernel that fails to build warns once."""
-    plan = plan.with_plain_numbers()
-    if entry.backend != "triton" or plan.backend == "triton":
-        return table.load(entry.path)(plan, cue)
+def _start_triton(entry: table.Entry, plan: Plan, cue: Tensor) -> Engine | str:
+    """The engine, or why it cannot run. A kernel that fails to build warns once."""
+    if plan.backend == "triton":
+        return entry.start(plan, cue)
     if not _triton_failures:
         try:
-            return table.load(entry.path)(plan, cue)
+            return entry.start(plan, cue)
         except Exception as error:  # a missing package, compiler or driver each raise their own
             if "out of memory" in str(error):
                 raise

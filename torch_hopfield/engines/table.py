@@ -1,8 +1,9 @@
 """The engines, best first: what each accepts, and how it takes each kind of term.
 
-Reading these tables imports no engine.
+Reading these tables imports neither Numba nor Triton.
 """
 
+import math
 import os
 from collections.abc import Callable
 from functools import cache
@@ -12,9 +13,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.tracing import has_values, is_transformed
+from ..run.batched import BatchedTerm
+from ..run.loop import Engine, Recorder
 from ..run.plan import Plan
 from ..run.terms import Term
 from ..run.update_orders import Grouped, Integrator, Simultaneous, Sweep
+from .portable.gibbs import GibbsEngine
+from .portable.recall import RecallEngine
+from .portable.recurrence import RecurrenceEngine
+from .portable.steps import StepEngine
+from .portable.sweeps import SweepEngine
 
 # A kernel for 32 samples at once takes as long for one. From these sizes on, it wins.
 LEAST_FOR_LANES = 6
@@ -62,15 +71,21 @@ PACKERS = {
 
 
 class Entry(NamedTuple):
-    """`declines` gives the reason, or None if it accepts.
+    """One engine.
 
-    `path` leads to what starts the engine. That may still give a reason, once it sees the weights.
+    Attributes:
+        backend: The `backend=` that selects it. Those of "torch" are the portable engines.
+        differentiates: Whether it can give its steps a gradient.
+        declines: Gives the reason why it cannot take a run, or None. The reason must follow from
+            the structure of the call alone, since it is cached.
+        start: Builds the engine. It may still give a reason instead, once it sees the weights.
     """
 
     name: str
     backend: str
+    differentiates: bool
     declines: Callable[[Plan, Tensor], str | None]
-    path: str
+    start: Callable[[Plan, Tensor], Engine | str]
 
 
 @cache
@@ -79,14 +94,16 @@ def load(path: str) -> Callable[..., Any]:
     return getattr(import_module(f"{__package__}.{module}"), name)
 
 
+def _lazy(path: str) -> Callable[[Plan, Tensor], Engine | str]:
+    return lambda plan, cue: load(path)(plan, cue)
+
+
 def packer(engine: str, term: Term) -> Callable[..., Any]:
     return load(PACKERS[term.kind][engine])
 
 
 def needs_python(plan: Plan) -> str | None:
     """Why no kernel can take this run, on any device."""
-    if plan.differentiable:
-        return "a kernel cannot be unrolled; use gradient='implicit'"
     if plan.rules.responses is None or plan.descent is not None:
         return "it runs built-in neurons only, and FastNeurons only on two-level ones"
     known = all(term.kernel_kind for term in plan.terms)
@@ -145,10 +162,12 @@ def _lanes(plan: Plan, cue: Tensor) -> str | None:
     return None if shared else "it needs one order for all samples"
 
 
-def _steps(plan: Plan, cue: Tensor) -> str | None:
-    update_order = plan.update_order
-    euler = isinstance(update_order, Integrator) and update_order.method == "euler"
-    if not (euler or isinstance(update_order, Simultaneous | Grouped)):
+def _is_euler(order: Any) -> bool:
+    return isinstance(order, Integrator) and order.method == "euler"
+
+
+def _step_kernel(plan: Plan, cue: Tensor) -> str | None:
+    if not (_is_euler(plan.update_order) or isinstance(plan.update_order, Simultaneous | Grouped)):
         return "it runs Synchronous, Blocks and Euler steps only"
     if not cue.is_cpu:
         return "it needs CPU tensors"
@@ -168,7 +187,7 @@ def suits_a_batch(plan: Plan, cue: Tensor) -> bool:
 
 def _strips(plan: Plan, cue: Tensor) -> str | None:
     """For a batch it takes only lattices and low-rank terms of integers, which its packers find."""
-    if reason := _steps(plan, cue):
+    if reason := _step_kernel(plan, cue):
         return reason
     if isinstance(plan.update_order, Grouped) and _has_matrices(plan):
         return "for Blocks it needs sparse terms"
@@ -177,7 +196,7 @@ def _strips(plan: Plan, cue: Tensor) -> str | None:
 
 
 def _tiles(plan: Plan, cue: Tensor) -> str | None:
-    if reason := _steps(plan, cue):
+    if reason := _step_kernel(plan, cue):
         return reason
     if isinstance(plan.update_order, Grouped) or _some_at_zero_temperature(plan):
         return "it runs neither Blocks nor a batch that is only partly at zero temperature"
@@ -191,12 +210,58 @@ def _tiles(plan: Plan, cue: Tensor) -> str | None:
     return None
 
 
+def _gibbs(plan: Plan, cue: Tensor) -> str | None:
+    layered = isinstance(plan.update_order, Grouped) and plan.update_order.layers
+    if not (plan.states_only and layered and len(plan.terms) == 1) or plan.past or plan.carried:
+        return "it only draws the samples of contrastive divergence on Layered couplings"
+    integers = plan.rules.levels == 2 and plan.rules.max_activity < math.inf
+    return None if integers else "it needs neurons with two integer levels"
+
+
+def _recurrence(plan: Plan, cue: Tensor) -> str | None:
+    order = plan.update_order
+    if not (_is_euler(order) or isinstance(order, Simultaneous)):
+        return "it runs Synchronous and Euler steps only"
+    if plan.rules.levels != 0 or plan.noisy or plan.past:
+        return "it needs built-in graded neurons, and neither noise, delays nor filters"
+    if not plan.differentiable:
+        return "no gradient is needed"
+    if not (plan.callback is None or isinstance(plan.callback, Recorder)):
+        return "it cannot call back between steps"
+    if not has_values(cue) or is_transformed() or cue.shape[0] == 0:
+        return "it needs values, outside any trace or transform"
+    linear = all(term.kernel_kind in ("dense", "low_rank", "sparse") for term in plan.terms)
+    return None if linear else "it needs dense, Hebbian, sparse or local couplings of one network"
+
+
+def _recall(plan: Plan, cue: Tensor) -> str | None:
+    if not (plan.finds_cycles and plan.first_stop == 0 and plan.rules.levels == 2):
+        return "it runs deterministic Synchronous recall by two-level neurons only"
+    # In a batch of networks a sample's row selects its network, so no row can be dropped.
+    if not all(term.kernel_kind and not isinstance(term, BatchedTerm) for term in plan.terms):
+        return "it needs built-in couplings of one network"
+    return None if cue.is_cpu and has_values(cue) else "it needs values on the CPU"
+
+
+def _sweeps(plan: Plan, cue: Tensor) -> str | None:
+    return None if isinstance(plan.update_order, Sweep) else "it runs Asynchronous only"
+
+
+def _steps(plan: Plan, cue: Tensor) -> str | None:
+    return "it does not run Asynchronous" if isinstance(plan.update_order, Sweep) else None
+
+
 ENGINES = (
-    Entry("triton", "triton", _triton, "cuda.engine.TritonEngine"),
-    Entry("strips", "numba", _strips, "cpu.steps.engine.start_strips"),
-    Entry("tiles", "numba", _tiles, "cpu.steps.engine.TileEngine"),
-    Entry("lanes", "numba", _lanes, "cpu.lanes.engine.LaneEngine"),
-    Entry("visits", "numba", _visits, "cpu.visits.engine.VisitEngine"),
-    Entry("portable", "torch", lambda plan, cue: None, "portable.engine.start"),
+    Entry("triton", "triton", False, _triton, _lazy("cuda.engine.TritonEngine")),
+    Entry("strips", "numba", False, _strips, _lazy("cpu.steps.engine.start_strips")),
+    Entry("tiles", "numba", False, _tiles, _lazy("cpu.steps.engine.TileEngine")),
+    Entry("lanes", "numba", False, _lanes, _lazy("cpu.lanes.engine.LaneEngine")),
+    Entry("visits", "numba", False, _visits, _lazy("cpu.visits.engine.VisitEngine")),
+    Entry("gibbs", "torch", False, _gibbs, GibbsEngine),
+    Entry("recurrence", "torch", True, _recurrence, RecurrenceEngine),
+    Entry("recall", "torch", False, _recall, RecallEngine),
+    # Between them, these two accept every run.
+    Entry("sweeps", "torch", True, _sweeps, SweepEngine),
+    Entry("steps", "torch", True, _steps, StepEngine),
 )
 BACKENDS = ("auto", "torch", "numba", "triton")

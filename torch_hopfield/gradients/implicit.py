@@ -13,31 +13,33 @@ from torch import Tensor
 
 from .._support.precision import full_precision
 from .._support.tracing import has_values
-from ..dynamics import Dynamics, System
+from ..dynamics import Dynamics
 from ..errors import HopfieldWarning
-from ..run.loop import Callback, Outcome
+from ..run.loop import FlatResult
+from ..run.plan import Plan
 from .linear import Linear, solve
 
 
-def run(dynamics: Dynamics, system: System, cue: Tensor, watch: Callback | None) -> Outcome:
-    if system._plan.inputs is not None:
+def run(dynamics: Dynamics, plan: Plan, cue: Tensor) -> FlatResult:
+    if plan.inputs is not None:
         raise ValueError(
             "gradient='implicit' needs a fixed point, which a run with inputs= does not seek; use "
             "gradient='unrolled', or torch.no_grad()"
         )
     with torch.no_grad():
-        final, period, steps, cause = dynamics.run(system, cue.detach(), watch)
-    return Outcome(attach(system, cue, final, period == 1), period, steps, cause)
+        result = dynamics._run_plan(plan, cue.detach())
+    plan = plan if result.system is None else result.system._current_plan()
+    return result._replace(state=attach(plan, cue, result.state, result.period == 1))
 
 
-def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tensor:
+def attach(plan: Plan, cue: Tensor, rest: Tensor, converged: Tensor) -> Tensor:
     """`rest`, unchanged in value, with the first and second derivatives of the fixed point."""
     if has_values(rest) and (missed := int((~converged & ~rest[:, 0].isnan()).sum())):
         _warn(
             f"{missed} of {len(converged)} samples reached no fixed point, so their implicit "
             "gradient is unreliable. Raise max_steps, or use gradient='unrolled'"
         )
-    if cue.requires_grad and system.clamp is None:
+    if cue.requires_grad and plan.clamp is None:
         _warn(
             "a fixed point does not depend on where the run starts, so the implicit gradient to "
             "the cue is zero. Pass the input as external=, detach the cue, or use "
@@ -45,8 +47,8 @@ def attach(system: System, cue: Tensor, rest: Tensor, converged: Tensor) -> Tens
         )
 
     def update(state: Tensor) -> Tensor:
-        new = system.neurons(system._plan.steady_potential(system.field(state)))
-        return system.hold(new + 0 * cue if cue.requires_grad else new, cue)
+        new = plan.neurons(plan.steady_potential(plan.field(state)))
+        return plan.hold(new + 0 * cue if cue.requires_grad else new, cue)
 
     rest = rest.detach()
     once = rest + _Correction.apply(update(rest), rest, update, True)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._support.tracing import is_exporting, is_transformed
-from ..dynamics import Dynamics, System
+from ..dynamics import Dynamics
 from ..neurons import Neurons
-from ..run.loop import Callback, Outcome, Recorder
+from ..run.loop import FlatResult, Recorder, chained
+from ..run.plan import Plan
 from . import implicit, straight_through
 
 GRADIENTS = ("auto", "unrolled", "implicit", "straight-through", "stepwise")
@@ -53,35 +54,20 @@ def choose(
     return "unrolled" if gradient == "implicit" and is_exporting() else gradient
 
 
-def run_with(
-    method: str | None,
-    dynamics: Dynamics,
-    system: System,
-    cue: Tensor,
-    record: bool,
-    callbacks: list[Callback],
-) -> tuple[Outcome, Tensor | None]:
-    """Run, and give the outcome and any trajectory with the gradient of `method` attached."""
-    if method == "straight-through":
-        return straight_through.run(dynamics, system, cue, record, callbacks)
+def run_differentiated(dynamics: Dynamics, plan: Plan, cue: Tensor, record: bool) -> FlatResult:
+    """Run, and attach the gradient of `plan.gradient` to the result and to any trajectory."""
+    if plan.gradient == "straight-through":
+        return straight_through.run(dynamics, plan, cue, record)
+    if plan.gradient == "implicit":
+        return implicit.run(dynamics, plan, cue)
     recorder = Recorder(cue) if record else None
-    watch = _all_of(callbacks if recorder is None else [recorder, *callbacks])
-    if method == "implicit":
-        return implicit.run(dynamics, system, cue, watch), None
-    system.differentiable = method is not None
-    if method == "stepwise":
-        system._plan = system._plan.replace(stepwise=True)
-    outcome = dynamics.run(system, cue, watch)
-    if method == "stepwise" and system._report.engine is None and not system._responded:
+    if recorder is not None:
+        plan = plan.replace(callback=chained(recorder, plan.callback))
+    result = dynamics._run_plan(plan, cue)
+    if result.system and plan.stepwise and not (result.engine or result.system._responded):
         # The dynamics have a loop and an update of their own, so no step has got a slope.
-        final = straight_through.attach(system, cue, outcome[3], outcome[0], -1)
-        outcome = Outcome(final, *outcome[1:])
-    return outcome, None if recorder is None else recorder.trajectory()
-
-
-def _all_of(callbacks: list[Callback]) -> Callback | None:
-    def watch(state: Tensor) -> None:
-        for callback in callbacks:
-            callback(state)
-
-    return watch if len(callbacks) > 1 else callbacks[0] if callbacks else None
+        plan = result.system._current_plan()
+        result = result._replace(
+            state=straight_through.attach(plan, cue, result.previous, result.state, -1)
+        )
+    return result if recorder is None else result._replace(trajectory=recorder.trajectory())

@@ -8,57 +8,51 @@ from torch import Tensor
 
 from .._support.precision import widest_float
 from .._support.tensors import to_device
-from ..dynamics import Dynamics, System
-from ..run.loop import Callback, Outcome
+from ..dynamics import Dynamics
+from ..run.loop import FlatResult
+from ..run.plan import Plan
 
 
-def run(
-    dynamics: Dynamics, system: System, cue: Tensor, record: bool, callbacks: list[Callback]
-) -> tuple[Outcome, Tensor | None]:
+def run(dynamics: Dynamics, plan: Plan, cue: Tensor, record: bool) -> FlatResult:
     """Run exactly, on any engine, and attach the gradient to the result and to any trajectory."""
-    states, every = [cue], system._plan.every
-    if record:
-        # The gradient of each recorded state needs the state just before it.
-        system._plan = system._plan.replace(every=1)
+    states, every, callback = [cue], plan.every, plan.callback
 
-    def watch(state: Tensor) -> None:
-        if record:
-            states.append(state)
-        for callback in () if record and (len(states) - 1) % every else callbacks:
+    def keep(state: Tensor) -> None:
+        states.append(state)
+        if callback is not None and (len(states) - 1) % every == 0:
             callback(state)
 
+    # The gradient of each recorded state needs the state just before it.
+    recording = {"callback": keep, "every": 1} if record else {}
     with torch.no_grad():
-        final, period, steps, cause = dynamics.run(
-            system, cue.detach(), watch if record or callbacks else None
-        )
-    outcome = Outcome(attach(system, cue, cause, final, -1), period, steps, cause)
-    if not record:
-        return outcome, None
-    before = int(dynamics.simultaneous)
+        result = dynamics._run_plan(plan.replace(keeps_previous=True, **recording), cue.detach())
+    plan = plan if result.system is None else result.system._current_plan()
+    final, before = attach(plan, cue, result.previous, result.state, -1), int(dynamics.simultaneous)
     attached = [
-        attach(system, cue, states[step - before], states[step], step - 1)
+        attach(plan, cue, states[step - before], states[step], step - 1)
         for step in range(every, len(states), every)
     ]
-    return outcome, torch.stack([cue, *attached])
+    trajectory = torch.stack([cue, *attached]) if record else None
+    return FlatResult(final, *result[1:6], trajectory)
 
 
-def attach(system: System, cue: Tensor, cause: Tensor, effect: Tensor, step: int) -> Tensor:
-    """`effect`, unchanged in value, with the mean gradient of smooth first and last updates.
+def attach(plan: Plan, cue: Tensor, previous: Tensor, state: Tensor, step: int) -> Tensor:
+    """`state`, unchanged in value, with the mean gradient of smooth first and last updates.
 
-    The last update is that of `step` and starts from `cause`. The steps before it count as the
+    The last update is that of `step` and starts from `previous`. The steps before it count as the
     identity, so the gradient neither vanishes nor explodes with their number. The first is there
     because the last alone cannot lead a run out of a wrong attractor.
     """
-    first = _relaxed(system, cue, 0)
-    last = _relaxed(system, cause.detach() + (cue - cue.detach()), step)
-    surrogate, lengths = system.hold((first + last) / 2, cue), system._plan.lengths
+    first = _relaxed(plan, cue, 0)
+    last = _relaxed(plan, previous.detach() + (cue - cue.detach()), step)
+    surrogate, lengths = plan.hold((first + last) / 2, cue), plan.lengths
     if lengths is not None:
         surrogate = surrogate.where(lengths[:, None] > 0, cue)
-    return effect.detach() + (surrogate - surrogate.detach())
+    return state.detach() + (surrogate - surrogate.detach())
 
 
-def _relaxed(system: System, state: Tensor, step: int) -> Tensor:
-    plan, field = system._plan, system.field(state)
+def _relaxed(plan: Plan, state: Tensor, step: int) -> Tensor:
+    field = plan.field(state)
     field, given = field if plan.inputs is None else field + plan.inputs[step], plan.temperatures
     if given.trained is not None:
         return plan.relaxed(field, given.trained[min(step, len(given.trained) - 1)])

@@ -136,27 +136,30 @@ class LostCarry(Carry):
         return "Carry(<lost>)"
 
 
-class Choice(NamedTuple):
-    """Which engine ran, and why.
-
-    Attributes:
-        name: One of the engines in docs/architecture.md, such as "lanes" or "portable".
-        declined: For each engine that ranks above it, the reason why that one did not run.
-    """
-
+class _ChoiceFields(NamedTuple):
     name: str
     declined: dict[str, str]
 
+
+class Choice(_ChoiceFields):
+    """Which engine ran, and why. It unpacks into its first two attributes.
+
+    Attributes:
+        name: A compiled engine, such as "lanes", or "portable" for any that is written in torch.
+        declined: For each engine that ranks above it, the reason why that one did not run.
+        variant: The engine's own name in docs/architecture.md, such as "lanes" or "recurrence".
+    """
+
+    _portable_variant: str | None = None
+
+    @property
+    def variant(self) -> str:
+        return self._portable_variant or self.name
+
     def __str__(self) -> str:
-        return "\n".join([self.name, *(f"  not {k}: {why}" for k, why in self.declined.items())])
+        title = self.name if self.variant == self.name else f"{self.name} ({self.variant})"
+        return "\n".join([title, *(f"  not {k}: {why}" for k, why in self.declined.items())])
 
 
-# A saved `Result` holds both.
+# A saved `Result` holds them.
 torch.serialization.add_safe_globals([Carry, Choice, LostCarry])
-
-
-class Report:
-    """`Dynamics.run` fills this in. It stays empty under dynamics with a loop of their own."""
-
-    engine: Choice | None = None
-    carry: Carry | None = None

@@ -1,6 +1,6 @@
 """The one loop of a run. It owns time: it hands steps to an engine, shows them, and stops."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,31 +10,31 @@ from torch import Tensor
 from .._support.tracing import has_values
 from ..errors import diverged
 from .carry import Carry, Choice
-from .plan import Plan
+from .plan import Callback, Plan
 from .stopping import FAILED, RESTING, RUNNING
-from .system import system_for
 from .terms import total_field
 from .update_orders import Simultaneous
-
-Callback = Callable[[Tensor], None]
 
 # The inputs of one span are added to the drive, and rearranged, in a copy of at most this size.
 MOST_INPUTS = 1 << 21
 
 
-class Outcome(NamedTuple):
-    """`cause` is the state whose field decided the last update."""
+class FlatResult(NamedTuple):
+    """The result of a run on flat states. For a plan with `states_only`, the rest may be None.
+
+    Attributes:
+        previous: The state whose field decided the last update, if the plan `keeps_previous`.
+        system: Under dynamics with their own `run`, the `System` as that has left it.
+    """
 
     state: Tensor
-    period: Tensor
-    steps: Tensor
-    cause: Tensor
-
-
-class Finished(NamedTuple):
-    outcome: Outcome
-    carry: Carry | None
-    engine: Choice | None
+    period: Any = None
+    steps: Any = None
+    previous: Any = None
+    carry: Carry | None = None
+    engine: Choice | None = None
+    trajectory: Tensor | None = None
+    system: Any = None
 
 
 class Recorder:
@@ -48,6 +48,11 @@ class Recorder:
 
     def trajectory(self) -> Tensor:
         return torch.cat(self.parts)
+
+
+def chained(first: Callback, second: Callback | None) -> Callback:
+    """One callback that calls both."""
+    return first if second is None else lambda state: (first(state), second(state))
 
 
 class Span(NamedTuple):
@@ -79,7 +84,7 @@ class Engine:
     takes_whole_run = False
 
     @property
-    def cause(self) -> Tensor:
+    def previous(self) -> Tensor:
         return self.state
 
     def stride(self, unchecked: int) -> int:
@@ -134,15 +139,13 @@ def avoids_sync(state: Tensor, stops_early: bool) -> bool:
     return not (state.is_cpu or stops_early) or not has_values(state)
 
 
-def run_engine(
-    engine: Engine, plan: Plan, cue: Tensor, callback: Callback | None
-) -> tuple[Outcome, Carry]:
-    """Run to the end. `callback` sees the state after each `plan.every` steps."""
+def run_engine(engine: Engine, plan: Plan, cue: Tensor, choice: Choice) -> FlatResult:
+    """Run to the end."""
     total, first_stop, every = plan.temperatures.steps, plan.first_stop, plan.every
     no_sync, whole = avoids_sync(cue, first_stop < total - 1), engine.takes_whole_run
     spans = _Spans(plan, first_stop, None if whole else plan.inputs)
-    recorder: Any = callback if whole else None
-    callback, lengths = (None, None) if whole else (callback, plan.lengths)
+    recorder: Any = plan.callback if whole else None
+    callback, lengths = (None, None) if whole else (plan.callback, plan.lengths)
     step, running, failed = 0, True, False
     while running and step < total:
         count = min(engine.stride(first_stop - step), total - step, spans.longest)
@@ -160,6 +163,8 @@ def run_engine(
         # An engine may overshoot the step in which the last sample stopped.
         if callback and step % every == 0 and (running or every == 1 or engine.longest() == step):
             callback(engine.snapshot())
+    if plan.states_only:
+        return FlatResult(engine.state, engine=choice)
     # For graded neurons, one small simultaneous step does not prove that the next is small.
     unproven = isinstance(plan.update_order, Simultaneous) and not plan.rules.discrete
     if plan.temperatures.first_zero < total and (running or unproven):
@@ -180,7 +185,8 @@ def run_engine(
     end = state.clone() if carried else state
     carry = Carry(end, carried, plan.first_step + taken, plan.seed, None)
     steps = engine.steps if plan.lengths is None else plan.lengths.clone()
-    return Outcome(state, status, steps, engine.cause), carry
+    previous = engine.previous if plan.keeps_previous else None
+    return FlatResult(state, status, steps, previous, carry, choice)
 
 
 @torch.no_grad()
@@ -189,7 +195,7 @@ def _status_after_pause(plan: Plan, state: Tensor, status: Tensor, paused: Tenso
     converged = torch.zeros_like(paused)
     if plan.inputs is not None and not (plan.past or plan.carried or plan.temperatures.first_zero):
         drive = plan.inputs[-1] if plan.drive is None else plan.inputs[-1] + plan.drive
-        converged = system_for(plan.replace(drive=drive)).is_fixed_point(state)
+        converged = plan.is_fixed_point(state, plan.replace(drive=drive).field(state))
     return torch.where(paused & (status != FAILED), converged * RESTING, status)
 
 

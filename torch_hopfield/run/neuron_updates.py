@@ -40,6 +40,11 @@ class UpdateRules(NamedTuple):
         return _max_activity(self.responses) if self.discrete and self.responses else math.inf
 
     @property
+    def reach(self) -> float:
+        """The earlier name of `max_activity`."""
+        return self.max_activity
+
+    @property
     def levels(self) -> int | None:
         """How many levels the neurons have, if they are built in, single and alike. Graded: 0."""
         responses = self.responses or ()

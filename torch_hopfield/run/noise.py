@@ -78,3 +78,11 @@ def order_stream(seed: Any, step: Any, sample: Any) -> Any:
 def pick(stream: Any, place: Any, choices: Any) -> Any:
     """A number in `[0, choices)`, for the draw at `place` of a stream, counted from 1."""
     return (split_mix(stream + place * _GOLDEN) >> np.uint64(11)) * 2.0**-53 * choices
+
+
+def draw(sampler: Any, like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Torch's own noise in the shape of `like`. `sampler` is `torch.rand` or `torch.randn`."""
+    if generator is None:
+        return torch.rand_like(like) if sampler is torch.rand else torch.randn_like(like)
+    drawn = sampler(like.shape, generator=generator, dtype=like.dtype, device=generator.device)
+    return drawn.to(like.device)

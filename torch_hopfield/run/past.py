@@ -12,8 +12,7 @@ from torch import Tensor
 from .._support.tracing import has_values
 from .loop import Engine, Span
 from .plan import Plan
-from .stopping import FAILED, RESTING, RUNNING
-from .system import system_for
+from .stopping import FAILED, RESTING, RUNNING, is_near
 from .terms import Lags, Term, total_field
 from .update_orders import Integrator
 
@@ -22,10 +21,7 @@ MAX_DELAYED_ENTRIES = 1 << 30
 
 def _near(new: Tensor, old: Tensor, tol: float) -> Tensor:
     """For each sample, whether no entry differs by more than the relative tolerance."""
-    if not new.is_floating_point():
-        near = new == old
-    else:
-        near = (new - old).abs() <= tol * old.abs().clamp(min=1)
+    near = is_near(new, old, tol) if new.is_floating_point() else new == old
     return near.unsqueeze(-1).flatten(1).all(1)
 
 
@@ -110,7 +106,7 @@ class HistoryEngine(Engine):
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps, self._may_have_stopped = torch.zeros_like(self.status), False
         # At a fixed point the past equals the present, so all terms then read the state.
-        self._steady = system_for(plan.replace(terms=[*plan.terms, *plan.past]))
+        self._steady = plan.replace(terms=[*plan.terms, *plan.past]).narrowed_terms(cue)
         self._exact = not plan.neurons.smooth
         self._terms = {
             lags: [term.prepared(cue, self._exact) for term in plan.past if term.lags == lags]
@@ -141,8 +137,8 @@ class HistoryEngine(Engine):
         return _Filter(step / amount, cue, saved)
 
     @property
-    def cause(self) -> Tensor:
-        return self.inner.cause
+    def previous(self) -> Tensor:
+        return self.inner.previous
 
     def stride(self, unchecked: int) -> int:
         return 1
@@ -160,7 +156,7 @@ class HistoryEngine(Engine):
 
     def advance(self, span: Span) -> None:
         plan, before, checked = self.plan, self._now, span.first_stop == 0
-        drive = self._steady.drive = plan.drive if span.drives is None else span.drives[0]
+        drive = self._drive = plan.drive if span.drives is None else span.drives[0]
         signals = {lags: stage.output() for lags, stage in self._stages.items()} | {(): before}
         for lags, terms in self._terms.items():
             drive = total_field(terms, signals[lags], drive, self._exact)
@@ -192,7 +188,10 @@ class HistoryEngine(Engine):
             rests = rests & _near(self._own()[name].detach(), value, plan.carried_tol)
         for stage in self._stages.values():
             rests = rests if _none(rests) else rests & stage.rests_at(now, plan.carried_tol)
-        return rests if _none(rests) else rests & self._steady.is_fixed_point(now)
+        if _none(rests):
+            return rests
+        field = total_field(self._steady, now, self._drive, self._exact)
+        return rests & plan.is_fixed_point(now, field)
 
 
 def stages_of(terms: Sequence[Term]) -> list[Lags]:

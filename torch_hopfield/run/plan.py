@@ -1,7 +1,7 @@
 """The one description of a run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,15 +13,18 @@ from .carry import Carry
 from .descent import Descent
 from .neuron_updates import Population, UpdateRules, for_each_temperature
 from .responses import Update
+from .stopping import is_near
 from .temperatures import TemperatureSchedule
-from .terms import SparseTerm, Term
+from .terms import SparseTerm, Term, total_field
 from .update_orders import Grouped, Integrator, Simultaneous, Sweep, UpdateOrder
+
+Callback = Callable[[Tensor], Any]
 
 
 class Plan(NamedTuple):
     """All that an engine needs for one run on flat states `(B, N)`. Nothing changes it.
 
-    The network makes it with `plan_for`, and the dynamics add their update_order.
+    The network makes it with `plan_for`, and the dynamics add their update order.
 
     Attributes:
         terms: The summands of the field.
@@ -39,6 +42,7 @@ class Plan(NamedTuple):
         lengths: The steps that each sample takes, `(B,)`. Later inputs repeat its last one.
         update_order: Which neurons move when.
         temperatures: The number of steps, and their temperatures.
+        call_temperature: The `temperature=` of the call, which overrides that of any dynamics.
         stop_early: Whether a sample stops once it has converged.
         backend: The engines that the user allows.
         seed: Of the visiting orders, and of the noise of discrete neurons.
@@ -46,10 +50,15 @@ class Plan(NamedTuple):
         first_step: The number of the first step, which counts on through a carry.
         carried: The first values of the tensors that a user's `step` keeps.
         swaps: The exchanges of parallel tempering.
+        callback: Called with the state after each `every` steps.
         every: The steps between two calls of the callback.
+        gradient: How the run is differentiated, or None.
         differentiable: Whether autograd has to see every step.
-        stepwise: Whether each discrete update has the gradient of its smooth stand-in.
         lenient: Whether NaN and infinity in the input pass through their sample.
+        keeps_previous: Whether the result needs the state before the last update.
+        states_only: Whether the caller reads nothing but the final states.
+        cache: Shared by all calls of the same structure, for the engines to keep what follows from
+            it. Only eager runs of built-in parts have one.
     """
 
     terms: Sequence[Term]
@@ -67,6 +76,7 @@ class Plan(NamedTuple):
     lengths: Tensor | None = None
     update_order: UpdateOrder = Simultaneous()
     temperatures: TemperatureSchedule = TemperatureSchedule((0.0,), 0)
+    call_temperature: Any = None
     stop_early: bool = True
     backend: str = "auto"
     seed: int | None = None
@@ -74,10 +84,14 @@ class Plan(NamedTuple):
     first_step: int = 0
     carried: dict[str, Tensor] | None = None
     swaps: Any = None
+    callback: Callback | None = None
     every: int = 1
+    gradient: str | None = None
     differentiable: bool = False
-    stepwise: bool = False
     lenient: bool = False
+    keeps_previous: bool = False
+    states_only: bool = False
+    cache: dict[Any, Any] | None = None
 
     def replace(self, **changes: Any) -> "Plan":
         """`_replace`, in a form that `torch.compile` can trace."""
@@ -142,6 +156,24 @@ class Plan(NamedTuple):
         """The multiply-adds in one sample's field."""
         return sum(term.entries_for(size) for term in self.terms)
 
+    def field(self, state: Tensor) -> Tensor:
+        """`W s + drive`, once. An engine prepares the terms instead, and calls `total_field`."""
+        return total_field(self.narrowed_terms(state), state, self.drive, not self.neurons.smooth)
+
+    def hold(self, new: Tensor, old: Tensor) -> Tensor:
+        """`new`, with the clamped neurons as in `old`."""
+        return new if self.clamp is None else torch.where(self.clamp, old, new)
+
+    def is_fixed_point(self, state: Tensor, field: Tensor) -> Tensor:
+        """Whether no free neuron would move at zero temperature, however a tie falls: `(B,)`."""
+        state, field = state.detach(), self.steady_potential(field.detach())
+        update = self.neurons.update if self.descent is None else self.descent.full_update
+        kept, tol = field.isfinite(), self.tol
+        for noise in (0.25, 0.75) if self.rules.random else (0.25,):
+            new = update(field, state, 0.0, field.new_full((), noise).expand_as(field))
+            kept = kept & (is_near(new, state, tol) if tol else new == state)
+        return (kept if self.clamp is None else kept | self.clamp).all(-1)
+
     def steady_potential(self, field: Tensor) -> Tensor:
         """The potential `τh` in which a constant field ends."""
         return field if self.tau == 1 else self.tau * field
@@ -199,6 +231,11 @@ class Plan(NamedTuple):
         if not isinstance(temperature, Tensor) or self.temperatures.trained is not None:
             return neurons.relaxed(field, temperature)
         return for_each_temperature(lambda each: neurons.relaxed(field, each), temperature)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether each discrete update has the gradient of its smooth stand-in."""
+        return self.gradient == "stepwise"
 
     @property
     def first_stop(self) -> int:

@@ -24,3 +24,8 @@ def next_status(broken: "Any", rests: "Any", cycles: "Any") -> "Any":
             than its square root. A slowly damped oscillation also nearly returns, but hardly moves.
     """
     return 3 * broken | rests | 2 * (cycles > rests)
+
+
+def is_near(new: "Any", old: "Any", tol: float) -> "Any":
+    """For each entry of two tensors, whether it has moved by at most the relative tolerance."""
+    return (new - old).abs() <= tol * old.abs().clamp(min=1)

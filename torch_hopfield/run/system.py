@@ -1,18 +1,28 @@
-"""A run as a user's `step` sees it."""
+"""A run as a user's `step` or `run` sees it. The library's own dynamics need none."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .carry import Report
+from . import noise
+from .legacy import LegacyMembers
 from .neuron_updates import Population
 from .plan import Plan, plan_for
 from .terms import Term, total_field
 
 
-class System:
+class Outcome(NamedTuple):
+    """What `Dynamics.run` returns. `cause` is the state whose field decided the last update."""
+
+    state: Tensor
+    period: Tensor
+    steps: Tensor
+    cause: Tensor
+
+
+class System(LegacyMembers):
     """The network in the present step of a run, on flat states `(B, N)`.
 
     Attributes:
@@ -30,12 +40,6 @@ class System:
     step_number: int = 0
     differentiable: bool = False
     lenient: bool = False
-    _plan: Plan
-    _terms: Sequence[Term] | None
-    # What holds for any dynamics that run this system: the temperature that the call was given,
-    # and fields of the plan.
-    _call_temperature: Any = None
-    _pinned: tuple[str, ...] = ()
     # Whether a user's step has gone through the library's update, which can give a slope.
     _responded = False
 
@@ -55,15 +59,15 @@ class System:
     def field(self, state: Tensor) -> Tensor:
         """`W s + bias + input`."""
         if self._terms is None:
-            self._terms = self._plan.narrowed_terms(state)
+            self._terms = self._current_plan().narrowed_terms(state)
         return total_field(self._terms, state, self.drive, exact=not self.neurons.smooth)
 
     def respond(self, state: Tensor, temperature: float | Tensor = 0.0) -> Tensor:
         """The activity that each neuron would take if it alone were updated now."""
-        plan, self._responded = self._plan, True
+        plan, self._responded = self._current_plan(), True
         field = plan.steady_potential(self.field(state))
-        noise = self.uniform(state) if plan.needs_noise(temperature) else None
-        new = plan.decide(self.neurons.update, field, state, temperature, noise)
+        uniforms = self.uniform(state) if plan.needs_noise(temperature) else None
+        new = plan.decide(self.neurons.update, field, state, temperature, uniforms)
         # Adding zero times the field lets an overflow show as NaN, which the loop reports.
         return new + 0 * field.detach()
 
@@ -73,31 +77,35 @@ class System:
 
     def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
         """Whether no free neuron would move at zero temperature, however a tie falls: `(B,)`."""
-        plan, state = self._plan, state.detach()
-        field = plan.steady_potential((self.field(state) if field is None else field).detach())
-        update = self.neurons.update if plan.descent is None else plan.descent.full_update
-        kept, tol = field.isfinite(), plan.tol
-        for noise in (0.25, 0.75) if plan.rules.random else (0.25,):
-            new = update(field, state, 0.0, field.new_full((), noise).expand_as(field))
-            near = (new - state).abs() <= tol * state.abs().clamp(min=1) if tol else new == state
-            kept = kept & near
-        return (kept if self.clamp is None else kept | self.clamp).all(-1)
+        field = self.field(state.detach()) if field is None else field
+        return self._current_plan().is_fixed_point(state, field)
 
     def uniform(self, like: Tensor) -> Tensor:
         """Noise on [0, 1) from the run's generator."""
-        source = self._plan.generator
-        return torch.rand_like(like) if source is None else _draw(torch.rand, like, source)
+        return noise.draw(torch.rand, like, self.generator)
 
     def normal(self, like: Tensor) -> Tensor:
         """Standard normal noise from the run's generator."""
-        source = self._plan.generator
-        return torch.randn_like(like) if source is None else _draw(torch.randn, like, source)
+        return noise.draw(torch.randn, like, self.generator)
 
     def _bind(self, plan: Plan, terms: Sequence[Term] | None) -> None:
-        self._plan, self._terms, self._report = plan, terms, Report()
+        self._plan, self._terms, self._assigned, self._results = plan, terms, {}, []
         self.neurons, self.drive, self.clamp = plan.neurons, plan.drive, plan.clamp
         self.step_number, self.carried = plan.first_step, dict(plan.carried or {})
         self.differentiable, self.lenient = plan.differentiable, plan.lenient
+
+    def _current_plan(self, **changes: Any) -> Plan:
+        """The plan of a run that starts in the present step, with all that the user has set."""
+        attributes = {
+            "neurons": self.neurons,
+            "drive": self.drive,
+            "clamp": self.clamp,
+            "first_step": self.step_number,
+            "differentiable": self.differentiable,
+            "lenient": self.lenient,
+            "cache": None,
+        }
+        return self._plan.replace(**{**attributes, **self._assigned, **changes})
 
 
 def system_for(plan: Plan, terms: Sequence[Term] | None = None) -> System:
@@ -105,21 +113,3 @@ def system_for(plan: Plan, terms: Sequence[Term] | None = None) -> System:
     system = object.__new__(System)
     system._bind(plan, terms)
     return system
-
-
-def plan_of(system: System, **changes: Any) -> Plan:
-    """The plan of a run that starts in the system's present step."""
-    return system._plan.replace(
-        neurons=system.neurons,
-        drive=system.drive,
-        clamp=system.clamp,
-        first_step=system.step_number,
-        differentiable=system.differentiable,
-        lenient=system.lenient,
-        **changes,
-    )
-
-
-def _draw(draw: Any, like: Tensor, source: torch.Generator) -> Tensor:
-    noise = draw(like.shape, generator=source, dtype=like.dtype, device=source.device)
-    return noise.to(like.device)

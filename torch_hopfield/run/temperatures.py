@@ -53,6 +53,11 @@ class TemperatureSchedule:
         """Each sample's factor on the inverse temperature of a step, `(samples,)`."""
         return np.ones(samples) if self.samples is None else inverse_temperatures(self.samples)
 
+    # Earlier names, which released programs reach through `System.heat`.
+    temperatures = property(lambda self: self.values)
+    first_cold = property(lambda self: self.first_zero)
+    coolness = sample_betas
+
 
 def require_positive(lowest: float) -> None:
     if not lowest > 0:

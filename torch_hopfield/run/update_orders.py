@@ -1,10 +1,12 @@
 """Update orders: which neurons move when, and how far."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
+
+from .terms import Term
 
 
 class Sweep(NamedTuple):
@@ -22,10 +24,19 @@ class Grouped(NamedTuple):
     """Group after group, each all at once. Neuron i is in group `colours[i]`, counted from 0."""
 
     colours: np.ndarray
+    # The sizes of the layers, if the groups are the odd and the even layers of `Layered` couplings.
+    layers: tuple[int, ...] | None = None
 
 
 class Simultaneous:
     """All neurons at once."""
+
+
+class Switching(NamedTuple):
+    """All neurons at once, under the terms `choices[select(step)]`."""
+
+    choices: Sequence[Sequence[Term]]
+    select: Callable[[int], int]
 
 
 class Integrator(NamedTuple):
@@ -46,4 +57,4 @@ class Custom(NamedTuple):
     inner: Any = None
 
 
-UpdateOrder = Sweep | Grouped | Simultaneous | Integrator | Custom
+UpdateOrder = Sweep | Grouped | Simultaneous | Switching | Integrator | Custom

@@ -8,15 +8,12 @@ from ..._support.precision import widest_float
 from ..._support.tensors import to_device
 from ...run.loop import Engine, Span
 from ...run.plan import Plan
-from ...run.system import System
-from ...run.temperatures import TemperatureSchedule
 
 
 class PortableEngine(Engine):
     """`sample_temperatures` is `(B, 1)`, or None if all samples have the step's temperature."""
 
     plan: Plan
-    system: System
     sample_temperatures: Tensor | None = None
 
     def temperature_in(self, span: Span, step: int) -> float | Tensor:
@@ -28,9 +25,6 @@ class PortableEngine(Engine):
         return span.temperatures[step] if own is None else own
 
     def set_temperatures(self, temperatures: np.ndarray | None) -> None:
-        if temperatures is None:
-            return
-        schedule = TemperatureSchedule((1.0,), self.plan.temperatures.steps, temperatures)
-        self.system._plan = self.plan = self.plan.replace(temperatures=schedule)
-        given = torch.from_numpy(temperatures[:, None]).to(widest_float(self.state.device))
-        self.sample_temperatures = to_device(given, self.state.device)
+        if temperatures is not None:
+            given = torch.from_numpy(temperatures[:, None]).to(widest_float(self.state.device))
+            self.sample_temperatures = to_device(given, self.state.device)

@@ -8,21 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tracing import has_values
-from ...run.batched import BatchedTerm
 from ...run.loop import Engine, Span
 from ...run.plan import Plan
 from ...run.responses import Tie
 from ...run.stopping import CYCLING, FAILED, RESTING, RUNNING, next_status
-from ...run.system import system_for
 from ...run.terms import total_field
-
-
-def is_recall(plan: Plan, cue: Tensor) -> bool:
-    deterministic = plan.finds_cycles and plan.first_stop == 0 and plan.rules.levels == 2
-    # In a batch of networks a sample's row says which is its own, so none can be left out.
-    built_in = all(t.kernel_kind and not isinstance(t, BatchedTerm) for t in plan.terms)
-    return deterministic and built_in and not plan.differentiable and cue.is_cpu and has_values(cue)
 
 
 class RecallEngine(Engine):
@@ -48,7 +38,7 @@ class RecallEngine(Engine):
         self._state: Tensor | None = None
         # The rows that have stopped: their numbers, and their last state or the one before it.
         self._finals: list[tuple[Tensor, Tensor]] = []
-        self._causes: list[tuple[Tensor, Tensor]] = []
+        self._before_cycles: list[tuple[Tensor, Tensor]] = []
 
     @property
     def state(self) -> Tensor:  # type: ignore[override]
@@ -57,10 +47,10 @@ class RecallEngine(Engine):
         return self._state
 
     @property
-    def cause(self) -> Tensor:
-        if not self._causes and len(self._rows) == 0:
+    def previous(self) -> Tensor:
+        if not self._before_cycles and len(self._rows) == 0:
             return self.state
-        parts = [*self._finals, *self._causes, self._running(self._before)]
+        parts = [*self._finals, *self._before_cycles, self._running(self._before)]
         return self._gathered(torch.empty_like(self._scratch), parts)
 
     def snapshot(self) -> Tensor:
@@ -91,8 +81,8 @@ class RecallEngine(Engine):
             self._set_aside(status)
 
     def verify(self) -> None:
-        plan = self.plan.replace(drive=self._drive, clamp=self._clamp)
-        rests = system_for(plan, self._terms).is_fixed_point(self._now).numpy()
+        field = total_field(self._terms, self._now, self._drive, exact=True)
+        rests = self.plan.replace(clamp=self._clamp).is_fixed_point(self._now, field).numpy()
         self._status[self._rows[rests]] = RESTING
 
     def _update(self, field: Tensor, state: Tensor) -> Tensor:
@@ -120,7 +110,7 @@ class RecallEngine(Engine):
     def _set_aside(self, status: np.ndarray) -> None:
         for parts, states, chosen in (
             (self._finals, self._now, np.flatnonzero(status)),
-            (self._causes, self._before, np.flatnonzero(status == CYCLING)),
+            (self._before_cycles, self._before, np.flatnonzero(status == CYCLING)),
         ):
             if len(chosen):
                 rows = torch.from_numpy(self._rows[chosen])

@@ -12,35 +12,16 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import to_device
-from ..._support.tracing import has_values, is_transformed
 from ...run.loop import Engine, Span
 from ...run.plan import Plan
 from ...run.responses import activate
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
 from ...run.terms import total_field
-from ...run.update_orders import Integrator, Simultaneous
+from ...run.update_orders import Integrator
 from .backprop import Recurrence, ThroughTime
 
 # The steps before the first look for converged samples, and the most between two looks.
 FIRST_WINDOW, MAX_WINDOW = 8, 32
-# A product with a matrix of this many entries takes no longer than the calls for its factors.
-SMALL_MATRIX = 1 << 14
-
-
-def is_recurrence(plan: Plan, cue: Tensor) -> bool:
-    update_order, (samples, size) = plan.update_order, cue.shape
-    euler = isinstance(update_order, Integrator) and update_order.method == "euler"
-    if not (plan.differentiable and (euler or isinstance(update_order, Simultaneous))):
-        return False
-    if plan.rules.levels != 0 or plan.noisy or plan.past:
-        return False
-    if not has_values(cue) or is_transformed() or samples == 0:
-        return False
-    if len(plan.terms) == 1 and plan.terms[0].kind == "dense":
-        return True
-    linear = all(term.kernel_kind in ("dense", "low_rank", "sparse") for term in plan.terms)
-    compact = size * size <= max(SMALL_MATRIX, 2 * plan.work(size))
-    return linear and compact and samples * plan.temperatures.steps >= 4 * size
 
 
 class _Steps(list[Tensor]):

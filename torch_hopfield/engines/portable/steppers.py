@@ -12,11 +12,12 @@ from torch import Tensor
 from ..._support.tensors import to_device
 from ..._support.tracing import has_values
 from ...run import noise
-from ...run.layered import LayeredTerm, colours_of, layers_of
+from ...run.layered import LayeredTerm
 from ...run.plan import Plan
 from ...run.system import system_for
+from ...run.temperatures import TemperatureSchedule
 from ...run.terms import total_field
-from ...run.update_orders import Custom, Grouped, Integrator
+from ...run.update_orders import Custom, Grouped, Integrator, Simultaneous, Switching
 
 Temperature = float | Tensor
 
@@ -36,14 +37,14 @@ class Point(NamedTuple):
 
 
 class Stepper:
-    """All neurons at once. Subclasses are the other schedules."""
+    """All neurons at once. Subclasses are the other update orders."""
 
     simultaneous = True
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.cue, self.neurons = plan, cue, plan.neurons
         self.terms, rules = plan.prepared_terms(cue), plan.rules
-        self.system = system_for(plan, self.terms)
+        self.drive, self.step_number, self.exact = plan.drive, 0, not self.neurons.smooth
         self._update = self.neurons.update
         if rules.responses and rules.levels and rules.groups is None:
             response, constants = rules.responses[0], rules.responses[0].constants(cue)
@@ -57,20 +58,32 @@ class Stepper:
         return Point(self.cue, self.cue, self.cue)
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        field, uniforms = self.system.field(point.state), self.uniforms(temperature)
-        state = self.system.hold(
-            self.respond(field, point.state, temperature, uniforms), point.state
-        )
+        field, uniforms = self.field(point.state), self.uniforms(temperature)
+        state = self.plan.hold(self.respond(field, point.state, temperature, uniforms), point.state)
         return Point(state, state, field)
+
+    def field(self, state: Tensor) -> Tensor:
+        return total_field(self.terms, state, self.drive, self.exact)
+
+    def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
+        field = self.field(state.detach()) if field is None else field
+        return self.plan.is_fixed_point(state, field)
+
+    def carried(self) -> dict[str, Tensor]:
+        """The tensors that a user's `step` keeps. The engine may replace them."""
+        return {}
+
+    def set_temperatures(self, temperatures: np.ndarray) -> None:
+        """Note the samples' own temperatures, for a step that needs them on the host."""
 
     def uniforms(self, temperature: Temperature) -> Tensor | None:
         """The noise of a step: on the CPU that of the kernels, and elsewhere torch's own."""
-        plan, system = self.plan, self.system
+        plan = self.plan
         if not plan.needs_noise(temperature):
             return None
         if not self._hashed:
-            return system.uniform(self.cue)
-        (key,) = noise.step_keys(plan.seed or 0, system.step_number, 1)
+            return noise.draw(torch.rand, self.cue, plan.generator)
+        (key,) = noise.step_keys(plan.seed or 0, self.step_number, 1)
         return noise.uniform(self._samples, key, self._visits).to(self.cue.dtype)
 
     def respond(
@@ -81,15 +94,45 @@ class Stepper:
 
 
 class CustomStepper(Stepper):
+    """A user's `step`, which sees the run through a `System`."""
+
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        super().__init__(plan, cue)
+        self.system = system_for(plan, self.terms)
+
     def step(self, point: Point, temperature: Temperature) -> Point:
-        step = cast(Custom, self.plan.update_order).step
-        self.system._responded = False
-        state = step(self.system, point.state, temperature)
-        if self.plan.stepwise and not self.system._responded:
-            # The step has decided by itself, and is taken for a synchronous one.
-            state = self.plan.with_slope(state, self.system.field(point.state), temperature)
-        state = self.system.hold(state, point.state)
+        system, step = self.system, cast(Custom, self.plan.update_order).step
+        system.step_number, system._responded = self.step_number, False
+        if self.plan.driven:
+            system.drive = self.drive
+        state = step(system, point.state, temperature)
+        if self.plan.stepwise and not system._responded:
+            # The step did not use the library's update, so treat it as a synchronous one.
+            state = self.plan.with_slope(state, system.field(point.state), temperature)
+        state = system.hold(state, point.state)
         return Point(state, state, state)
+
+    def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
+        return self.system.is_fixed_point(state, field)
+
+    def carried(self) -> dict[str, Tensor]:
+        return self.system.carried
+
+    def set_temperatures(self, temperatures: np.ndarray) -> None:
+        self.system.heat = TemperatureSchedule((1.0,), self.plan.temperatures.steps, temperatures)
+
+
+class SwitchingStepper(Stepper):
+    def __init__(self, plan: Plan, cue: Tensor) -> None:
+        super().__init__(plan, cue)
+        choices, self._select = cast(Switching, plan.update_order)
+        self._choices = [plan.replace(terms=terms).prepared_terms(cue) for terms in choices]
+
+    def step(self, point: Point, temperature: Temperature) -> Point:
+        terms, old = self._choices[self._select(self.step_number)], point.state
+        field = total_field(terms, old, self.drive, self.exact)
+        new = self.plan.hold(self.respond(field, old, temperature, self.uniforms(temperature)), old)
+        return Point(new, new, field)
 
 
 class GroupStepper(Stepper):
@@ -109,7 +152,7 @@ class GroupStepper(Stepper):
     def step(self, point: Point, temperature: Temperature) -> Point:
         state, uniforms, sums = point.state, self.uniforms(temperature), []
         for free, terms in self.groups:
-            field = total_field(terms, state, self.system.drive, not self.neurons.smooth)
+            field = total_field(terms, state, self.drive, self.exact)
             state = torch.where(free, self.respond(field, state, temperature, uniforms), state)
             sums.append(field.detach().sum(-1))
         return Point(state, state, torch.stack(sums, -1))
@@ -119,7 +162,7 @@ class LayerStepper(GroupStepper):
     """The odd layers and then the even ones, each with its own part of the field alone."""
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        plan, system, terms = self.plan, self.system, cast(list[LayeredTerm], self.terms)
+        plan, terms = self.plan, cast(list[LayeredTerm], self.terms)
         parts = [slice(*ends) for ends in pairwise(accumulate(terms[0].sizes, initial=0))]
         layers, uniforms, sums = (
             [point.state[:, part] for part in parts],
@@ -130,7 +173,7 @@ class LayerStepper(GroupStepper):
             part, old = parts[place], layers[place]
             first, *others = (t.finish(t.on_layer(place, layers), old.dtype) for t in terms)
             field = sum(others, first)
-            field = field if system.drive is None else field + system.drive[:, part]
+            field = field if self.drive is None else field + self.drive[:, part]
             new = self.respond(
                 field, old, temperature, None if uniforms is None else uniforms[:, part]
             )
@@ -158,23 +201,26 @@ class IntegratorStepper(Stepper):
         return Point(self._activity(variable), variable, variable)
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        plan, system, variable = self.plan, self.system, point.variable
-        field = system.field(point.state) if point.ahead is None else point.ahead
+        plan, variable = self.plan, point.variable
+        field = self.field(point.state) if point.ahead is None else point.ahead
         if self.euler:
             new = torch.lerp(variable, self._target(field), self.dt / plan.tau)
         else:
             new = variable.add(self._runge_kutta(variable, field), alpha=self.dt)
         if isinstance(temperature, Tensor):
-            new = new.addcmul(system.normal(new), (2 * self.dt * temperature).sqrt().to(new.dtype))
+            new = new.addcmul(self._normal(new), (2 * self.dt * temperature).sqrt().to(new.dtype))
         elif temperature > 0:
-            new = new.add(system.normal(new), alpha=math.sqrt(2 * temperature * self.dt))
+            new = new.add(self._normal(new), alpha=math.sqrt(2 * temperature * self.dt))
         if plan.needs_noise(temperature) and not self.potential:
             new = self.neurons.confine(new)
-        new = system.hold(new, variable)
+        new = plan.hold(new, variable)
         return Point(self._activity(new) if self.potential else new, new, field)
 
+    def _normal(self, like: Tensor) -> Tensor:
+        return noise.draw(torch.randn, like, self.plan.generator)
+
     def _activity(self, variable: Tensor) -> Tensor:
-        return self.system.hold(self._activate(variable), self.cue) if self.potential else variable
+        return self.plan.hold(self._activate(variable), self.cue) if self.potential else variable
 
     def _target(self, field: Tensor) -> Tensor:
         """Where the variable is heading: in both forms, `τ dx/dt = target − x`."""
@@ -182,23 +228,27 @@ class IntegratorStepper(Stepper):
         return settled if self.potential else self._activate(settled)
 
     def _runge_kutta(self, variable: Tensor, field: Tensor) -> Tensor:
-        plan, system = self.plan, self.system
+        plan = self.plan
         total = slope = (self._target(field) - variable) / plan.tau
         for fraction, weight in ((0.5, 2), (0.5, 2), (1.0, 1)):
             probe = variable.add(slope, alpha=fraction * self.dt)
-            state = self._activity(probe) if self.potential else system.hold(probe, self.cue)
-            slope = (self._target(system.field(state)) - probe) / plan.tau
+            state = self._activity(probe) if self.potential else plan.hold(probe, self.cue)
+            slope = (self._target(self.field(state)) - probe) / plan.tau
             total = total.add(slope, alpha=weight)
         return total / 6
 
 
+_STEPPERS: dict[type, type[Stepper]] = {
+    Simultaneous: Stepper,
+    Custom: CustomStepper,
+    Switching: SwitchingStepper,
+    Grouped: GroupStepper,
+    Integrator: IntegratorStepper,
+}
+
+
 def stepper_for(plan: Plan, cue: Tensor) -> Stepper:
-    update_order, sizes = plan.update_order, layers_of(plan.terms)
-    if isinstance(update_order, Integrator):
-        return IntegratorStepper(plan, cue)
-    if isinstance(update_order, Grouped):
-        alike = sizes and plan.rules.groups is None and plan.rules.responses
-        if sizes and alike and np.array_equal(update_order.colours, colours_of(sizes)):
-            return LayerStepper(plan, cue)
-        return GroupStepper(plan, cue)
-    return CustomStepper(plan, cue) if isinstance(update_order, Custom) else Stepper(plan, cue)
+    order, rules = plan.update_order, plan.rules
+    if isinstance(order, Grouped) and order.layers and rules.groups is None and rules.responses:
+        return LayerStepper(plan, cue)
+    return _STEPPERS[type(order)](plan, cue)

@@ -8,6 +8,7 @@ the window is put back to the state in which it stopped.
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,6 @@ class StepEngine(PortableEngine):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.stepper = plan, stepper_for(plan, cue)
-        self.system = self.stepper.system
         self.point, self._previous = self.stepper.start(), cue
         self.set_temperatures(plan.temperatures.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
@@ -47,12 +47,12 @@ class StepEngine(PortableEngine):
         return self.point.state
 
     @property
-    def cause(self) -> Tensor:
+    def previous(self) -> Tensor:
         return self._previous if self.stepper.simultaneous else self.state
 
     def carried(self) -> dict[str, Tensor]:
         if self.plan.carried:
-            return dict(self.system.carried)
+            return dict(self.stepper.carried())
         return (
             {"potential": self.point.variable} if getattr(self.stepper, "potential", False) else {}
         )
@@ -64,6 +64,11 @@ class StepEngine(PortableEngine):
             return 1
         return max(1, min(WINDOW, WINDOW_ENTRIES // max(1, self.state.numel())))
 
+    def set_temperatures(self, temperatures: np.ndarray | None) -> None:
+        super().set_temperatures(temperatures)
+        if temperatures is not None:
+            self.stepper.set_temperatures(temperatures)
+
     def pause(self, ended: Tensor) -> None:
         self._paused = ended[:, None]
 
@@ -72,7 +77,7 @@ class StepEngine(PortableEngine):
             return self._advance(span)
         point, previous, paused = self.point, self._previous, self._paused
         # A user's step may change these in place.
-        carried = {name: value.clone() for name, value in self.system.carried.items()}
+        carried = {name: value.clone() for name, value in self.stepper.carried().items()}
         self._advance(span)
         state = variable = point.state.where(paused, self.point.state)
         if self.point.variable is not self.point.state:
@@ -80,8 +85,8 @@ class StepEngine(PortableEngine):
         self.point = Point(state, variable, self.point.check)
         self._previous = previous.where(paused, self._previous).detach()
         for name, old in carried.items():
-            new = self.system.carried[name]
-            self.system.carried[name] = old.where(paused.reshape(-1, *[1] * (old.ndim - 1)), new)
+            own, rows = self.stepper.carried(), paused.reshape(-1, *[1] * (old.ndim - 1))
+            own[name] = old.where(rows, own[name])
         return None
 
     def _advance(self, span: Span) -> None:
@@ -112,22 +117,22 @@ class StepEngine(PortableEngine):
     def verify(self) -> None:
         if self.plan.integrates:  # every state that may stop has been checked by its own field
             return
-        rests = self.system.is_fixed_point(self.state)
+        rests = self.stepper.is_fixed_point(self.state)
         otherwise = torch.where(self.status == CYCLING, CYCLING, RUNNING)
         verified = torch.where(rests, RESTING, otherwise)
         self.status = torch.where(self.status == FAILED, FAILED, verified)
 
     def _points(self, span: Span) -> Iterator[Point]:
-        plan, system, point = self.plan, self.system, self.point
+        plan, stepper, point = self.plan, self.stepper, self.point
         drives = None if span.drives is None else list(span.drives)
         for step in range(len(span.temperatures)):
-            system.step_number = span.first + step
+            stepper.step_number = span.first + step
             if drives is not None:
-                system.drive = drives[step]
-            point = self.stepper.step(point, self.temperature_in(span, step))
+                stepper.drive = drives[step]
+            point = stepper.step(point, self.temperature_in(span, step))
             if plan.integrates and span.first_stop == 0:
                 # An integrator rests by the field of its new state, which the next step needs too.
-                field = system.field(point.state)
+                field = stepper.field(point.state)
                 point = Point(point.state, point.variable, field, field)
             yield point
 
@@ -137,20 +142,20 @@ class StepEngine(PortableEngine):
 
     def _check_stopping(self, points: list[Point], first_cycle: int) -> tuple[Tensor, Tensor]:
         """For each step and sample, whether it rests and whether it cycles."""
-        plan, system, states = self.plan, self.system, [point.state for point in points]
+        plan, stepper, states = self.plan, self.stepper, [point.state for point in points]
         new, tol = _stacked(states[1:]), plan.tol
         if plan.integrates:
             if plan.rules.responses is None:
-                rests = torch.stack([system.is_fixed_point(p.state, p.ahead) for p in points[1:]])
+                rests = torch.stack([stepper.is_fixed_point(p.state, p.ahead) for p in points[1:]])
             else:
-                rests = system.is_fixed_point(new, _stacked([point.check for point in points[1:]]))
+                rests = stepper.is_fixed_point(new, _stacked([point.check for point in points[1:]]))
             return rests, torch.zeros_like(rests)
         old = _stacked(states[:-1])
         moved = self._distance(new, old) if tol else None
         rests = (new == old).all(-1) if moved is None else moved <= tol
         checked_later = isinstance(plan.update_order, Simultaneous) and not plan.rules.random
         if not (checked_later or plan.no_change_is_fixed_point):
-            rests = rests & torch.stack([system.is_fixed_point(state) for state in states[1:]])
+            rests = rests & torch.stack([stepper.is_fixed_point(state) for state in states[1:]])
         if not plan.finds_cycles:
             return rests, torch.zeros_like(rests)
         older = _stacked([self._previous, *states[:-2]])

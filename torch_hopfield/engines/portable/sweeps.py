@@ -13,8 +13,8 @@ from ...run import noise
 from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.responses import Update
-from ...run.stopping import RESTING, RUNNING, next_status
-from ...run.system import system_for
+from ...run.stopping import RESTING, RUNNING, is_near, next_status
+from ...run.terms import total_field
 from ..orders import SweepingEngine
 from .base import PortableEngine
 from .cursors import HiddenCursor, cursor_for
@@ -25,7 +25,7 @@ BLOCK = 64
 class SweepEngine(PortableEngine, SweepingEngine):
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
-        self.state, self.system = cue, system_for(plan)
+        self.state, self._drive = cue, plan.drive
         self.set_temperatures(plan.temperatures.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
@@ -43,13 +43,13 @@ class SweepEngine(PortableEngine, SweepingEngine):
         return 1
 
     def verify(self) -> None:
-        rests = (self.status == RUNNING) & self.system.is_fixed_point(self.state)
+        rests = (self.status == RUNNING) & self._is_fixed_point()
         self.status = torch.where(rests, RESTING, self.status)
 
     def advance(self, span: Span) -> None:
-        plan, system, before, running = self.plan, self.system, self.state, self.status == RUNNING
+        plan, before, running = self.plan, self.state, self.status == RUNNING
         if span.drives is not None:
-            system.drive = span.drives[0]
+            self._drive = span.drives[0]
         self._temperature = self.temperature_in(span, 0)
         (self._key,), (orders,) = noise.step_keys(self.seed, span.first, 1), self.orders(span)
         held = ~running[:, None] if plan.clamp is None else ~running[:, None] | plan.clamp
@@ -57,14 +57,18 @@ class SweepEngine(PortableEngine, SweepingEngine):
         finite = visit(orders.astype(np.int64), held.expand_as(before))
         rests = torch.zeros_like(running)
         if span.first_stop == 0:
-            rests = ((self.state - before).abs() <= plan.tol * before.abs().clamp(min=1)).all(-1)
-            rests = (
-                rests
-                if plan.no_change_is_fixed_point
-                else rests & system.is_fixed_point(self.state)
-            )
+            rests = is_near(self.state, before, plan.tol).all(-1)
+            if not plan.no_change_is_fixed_point:
+                rests = rests & self._is_fixed_point()
         self.status = self.status + running * next_status(~finite, rests, rests)
         self.steps = self.steps + running
+
+    def _whole_field(self) -> Tensor:
+        return total_field(self._terms, self.state, self._drive, not self.plan.neurons.smooth)
+
+    @torch.no_grad()
+    def _is_fixed_point(self) -> Tensor:
+        return self.plan.is_fixed_point(self.state, self._whole_field())
 
     def _uniforms(self, start: int, count: int) -> Tensor | None:
         """The noise of consecutive visits, `(count, B)`."""
@@ -123,7 +127,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
         offsets = torch.arange(sites.largest, device=held.device)
         update = plan.neurons.update if plan.descent is None else plan.descent.update
         for site, before in zip(chosen.split(1, 1), visited.split(1, 1), strict=True):
-            field, uniforms, members = self.system.field(self.state), None, site_of == site
+            field, uniforms, members = self._whole_field(), None, site_of == site
             if plan.needs_noise(self._temperature):
                 uniforms = noise.uniform(self._samples[:, None], self._key, before + offsets)
                 uniforms = uniforms[:, within]
@@ -160,5 +164,5 @@ class SweepEngine(PortableEngine, SweepingEngine):
     def _field(self, position: int, neuron: int, dtype: torch.dtype) -> Tensor:
         pairs = zip(self._terms, self._cursors, strict=True)
         first, *others = (term.finish(at.read(position, neuron), dtype) for term, at in pairs)
-        field, drive = sum(others, first), self.system.drive
+        field, drive = sum(others, first), self._drive
         return field if drive is None else field + drive[:, neuron]

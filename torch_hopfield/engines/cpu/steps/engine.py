@@ -68,7 +68,7 @@ class _StepEngine(HostEngine):
         return self.sent(self._layout.unplaced(self._batch.state))
 
     @property
-    def cause(self) -> Tensor:
+    def previous(self) -> Tensor:
         if self._update_rule.form != SIMULTANEOUS or not self.plan.rules.discrete:
             return self.state
         return self.sent(self._layout.unplaced(self._batch.earlier))

@@ -1,4 +1,4 @@
-"""Writes a call as the lists of tensors and numbers that an operator takes, and reads it back."""
+"""Serialises a call as the lists of tensors and numbers that an operator takes."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous
 from ..neurons import Binary, Graded, Mixed, Neurons, Potts, Quantized, Softmax, Spherical
+from ..planning.arguments import Call
 from ..run.batched import BatchedTerm
 from ..run.carry import Carry
 from ..run.hidden import Form, HiddenTerm
 from ..run.layered import LayeredTerm, Link
 from ..run.responses import Kind, Tie
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
-from .call import Call, Options, Parts
 
 # The settings of each kind of dynamics, beside its temperature and the order or groups.
 DYNAMICS: dict[type, tuple[str, ...]] = {
@@ -28,7 +28,7 @@ _COMMON = ("max_steps", "length_given", "tol", "stop_early", "backend")
 _BY_NAME = {kind.__name__: kind for kind in DYNAMICS}
 
 
-class Message:
+class Serialized:
     """Nested tuples of tensors, numbers, words and None. `layout` has a word for each item."""
 
     def __init__(self, content: Any) -> None:
@@ -63,7 +63,7 @@ class Message:
 def read(
     tensors: Sequence[Tensor], integers: Sequence[int], numbers: Sequence[float], layout: str
 ) -> Any:
-    """The content of a `Message`."""
+    """The content of a `Serialized`."""
     sources: dict[str, Any] = {"T": iter(tensors), "I": iter(integers), "F": iter(numbers)}
     constants = {"-": None, "+": True, "!": False}
     nested: list[list[Any]] = [[]]
@@ -80,33 +80,31 @@ def read(
     return nested[0][0]
 
 
-def describe(parts: Parts, call: Call, options: Options, seed: Tensor | None) -> tuple[Any, ...]:
+def describe(
+    terms: Sequence[Term], neurons: Neurons, dynamics: Dynamics, call: Call
+) -> tuple[Any, ...]:
+    """The parts and a flat call, as nested tuples of tensors, numbers and words."""
     carry = call.carry
     if carry is not None:
         counts = [None if n is None else _on_host(n) for n in (carry.steps, carry.seed)]
         carry = carry.state, tuple(carry.tensors.items()), *counts, carry._fresh
     return (
-        [_describe_term(term.lowered(), term.lags) for term in parts.terms],
-        _describe_neurons(parts.neurons),
-        _describe_dynamics(parts.dynamics),
-        (parts.temperature_unit, parts.method, parts.lenient),
-        (*call[:5], carry, *call[6:]),
-        (options.record, options.every, seed),
+        [_describe_term(term.lowered(), term.lags) for term in terms],
+        _describe_neurons(neurons),
+        _describe_dynamics(dynamics),
+        (*call[:5], carry, call.temperature, call.record, call.every),
     )
 
 
-def rebuild(content: tuple[Any, ...]) -> tuple[Parts, Call, Options]:
-    terms, neurons, dynamics, settings, given, (record, every, seed) = content
-    call, generator = Call(*given), None
+def rebuild(description: tuple[Any, ...]) -> tuple[list[Term], Neurons, Dynamics, Call]:
+    """The inverse of `describe`."""
+    terms, neurons, dynamics, given = description
+    call = Call(*given)
     if call.carry is not None:
         state, tensors, steps, first_seed, fresh = call.carry
         call = call._replace(carry=Carry(state, dict(tensors), steps, first_seed, None))
         call.carry._fresh = fresh
-    if seed is not None:
-        device = call.state.device if call.state.is_cuda else "cpu"
-        seed, generator = int(seed), torch.Generator(device).manual_seed(int(seed))
-    parts = Parts(list(map(_term, terms)), _neurons(*neurons), _dynamics(*dynamics), *settings)
-    return parts, call, Options(record, every, generator=generator, seed=seed)
+    return list(map(_term, terms)), _neurons(*neurons), _dynamics(*dynamics), call
 
 
 def _on_host(count: int | Tensor) -> Tensor:

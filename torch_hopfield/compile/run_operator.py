@@ -19,10 +19,13 @@ from ..couplings import Couplings
 from ..dynamics import Continuous, Dynamics
 from ..dynamics.base import MAX_TRACED_STEPS
 from ..neurons import Neurons
+from ..planning.arguments import Call, Layout
+from ..planning.planner import run_flat, settings_for
 from ..run.carry import Carry, Choice
+from ..run.loop import FlatResult
 from ..run.past import stage_name, stages_of
-from . import message
-from .call import Call, FlatResult, Options, Parts, run_flat
+from ..run.terms import Term
+from . import serialization
 
 # Torch has no public way to use autograd inside an operator.
 _EXCLUDE_KEY: Any = getattr(torch._C, "_SetExcludeDispatchKeyGuard", None)
@@ -34,26 +37,25 @@ _graphs: dict[int, Any] = {}
 _tokens = itertools.count()
 
 
-def suits(
+def accepts(
     couplings: Couplings,
     neurons: Neurons,
     dynamics: Dynamics,
     gradient: str,
     call: Call,
-    options: Options,
 ) -> bool:
-    """Whether the compiler, which is at work, should see this run as the operator."""
+    """Whether this run should be traced as the operator. Call it under `torch.compile` only."""
     if not COMPILES_RUNS or _EXCLUDE_KEY is None or is_exporting() or in_func_transform():
         return False
-    if options.progress or options.callback or options.generator:
+    if call.progress or call.callback or call.generator:
         return False
-    built_in = type(dynamics) in message.DYNAMICS and "step" not in dynamics.__dict__
+    built_in = type(dynamics) in serialization.DYNAMICS and "step" not in dynamics.__dict__
     if not (built_in and neurons._is_plain() and couplings._is_plain()):
         return False
     can_stop = dynamics.stop_early and not (isinstance(dynamics, Continuous) and dynamics.tol == 0)
     cold_end = call.temperature is not None or not dynamics._positive[1]
     fixed = call.inputs is not None or not (can_stop and cold_end) or dynamics.max_steps == 1
-    if options.record:
+    if call.record:
         return fixed
     # A few plain steps gain more from being unrolled and fused. Under autocast, though, the
     # compiler would take their backward products in half precision.
@@ -63,39 +65,47 @@ def suits(
     return not (short and plain) or gradient == "implicit" or torch.is_autocast_enabled(device)
 
 
-def run_in_operator(parts: Parts, call: Call, options: Options) -> FlatResult:
-    dynamics, (samples, size) = parts.dynamics, call.state.shape
+def run(
+    terms: list[Term],
+    neurons: Neurons,
+    dynamics: Dynamics,
+    call: Call,
+    gradient: str | None,
+    temperature_unit: float,
+    layout: Layout,
+) -> FlatResult:
+    """`planner.run_flat`, through the operator."""
+    samples, size = call.state.shape
     shapes: dict[str, tuple[int, ...]] = {}
     if isinstance(dynamics, Continuous) and dynamics.form == "potential":
         shapes["potential"] = samples, size
-    for lags in stages_of(parts.terms):
+    for lags in stages_of(terms):
         kind, amount = lags[-1]
         shapes[stage_name(lags)] = (
             (samples, int(amount), size) if kind == "delayed" else (samples, size)
         )
     steps = dynamics.max_steps if call.inputs is None else call.inputs.shape[0]
-    recorded = (steps // options.every + 1 if options.record else 0, samples, size)
+    recorded = (steps // call.every + 1 if call.record else 0, samples, size)
     drawn = getattr(dynamics, "order", None) in ("random", "poisson")
-    random = (
-        drawn or dynamics.heated or call.temperature is not None or parts.neurons.rules().random
-    )
+    random = drawn or dynamics.heated or call.temperature is not None or neurons.rules().random
     # The seed is drawn outside, or the compiler would merge two calls that differ in nothing else.
     seed = torch.randint(1 << 62, (), device="cpu") if random else None
     outputs = [(samples, size), recorded, *shapes.values()]
-    sent = message.Message(
-        (call.state.detach(), outputs, list(shapes), message.describe(parts, call, options, seed))
+    settings = seed, gradient, temperature_unit, layout.lenient, layout.scans_inputs
+    description = serialization.describe(terms, neurons, dynamics, call)
+    sent = serialization.Serialized(
+        (call.state.detach(), outputs, list(shapes), settings, description)
     )
-    wanted = [int(parts.method is not None and x.requires_grad) for x in sent.tensors]
+    wanted = [int(gradient is not None and x.requires_grad) for x in sent.tensors]
     given = sent.tensors, wanted, sent.integers, sent.numbers, sent.layout
     found = torch.ops.torch_hopfield.run(*given)
     tensors = {name: found[2 + place] for place, name in enumerate(shapes)}
     state, seeded = found[0], random or (call.carry is not None and call.carry.seed is not None)
     end = state.clone() if tensors else state
     carry = Carry(end, tensors, found[_STEPS_SO_FAR], found[_SEED] if seeded else None, None)
-    trajectory = found[1] if options.record else None
-    return FlatResult(
-        state, found[_PERIOD], found[_STEPS], trajectory, carry, Choice("operator", {})
-    )
+    trajectory = found[1] if call.record else None
+    engine = Choice("operator", {})
+    return FlatResult(state, found[_PERIOD], found[_STEPS], None, carry, engine, trajectory)
 
 
 @contextmanager
@@ -112,10 +122,16 @@ def _traced(
 ) -> tuple[list[Tensor], list[Tensor], FlatResult]:
     """Run on new leaves. It gives them, the outputs that have a gradient, and the whole result."""
     leaves = [x.detach().requires_grad_(bool(own)) for x, own in zip(tensors, wanted, strict=True)]
-    _, _, names, content = message.read(leaves, *rest)
-    parts, call, options = message.rebuild(content)
-    with torch.set_grad_enabled(parts.method is not None), full_precision(call.state.device):
-        ran = run_flat(parts, call, options, parts.method or "auto")
+    _, _, names, given, description = serialization.read(leaves, *rest)
+    seed, gradient, temperature_unit, lenient, scans_inputs = given
+    terms, neurons, dynamics, call = serialization.rebuild(description)
+    with torch.set_grad_enabled(gradient is not None), full_precision(call.state.device):
+        settings = settings_for(neurons, dynamics, call, gradient, lenient, gradient or "auto")
+        if seed is not None:
+            settings["seed"] = int(seed)
+            generator = torch.Generator(call.state.device if call.state.is_cuda else "cpu")
+            call = call._replace(generator=generator.manual_seed(int(seed)))
+        ran = run_flat(terms, neurons, dynamics, call, settings, temperature_unit, scans_inputs)
     carry: Any = ran.carry
     trajectory = (
         call.state.new_empty(0, *call.state.shape) if ran.trajectory is None else ran.trajectory
@@ -162,7 +178,7 @@ def _fresh(tensor: Tensor) -> Tensor:
 
 
 def _forward_shapes(tensors: list[Tensor], wanted: list[int], *rest: Any) -> list[Tensor]:
-    state, shapes, _, _ = message.read(tensors, *rest)
+    state, shapes, *_ = serialization.read(tensors, *rest)
     counts = [state.new_empty(state.shape[0], dtype=torch.long) for _ in range(2)]
     scalars = [torch.empty((), dtype=torch.long, device="cpu") for _ in range(3)]
     return [*(state.new_empty(shape) for shape in shapes), *counts, *scalars]

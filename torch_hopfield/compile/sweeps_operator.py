@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import is_finite
+from ..engines import run_plan
+from ..engines.table import needs_python
 from ..run.batched import BatchedTerm
 from ..run.hidden import Form, HiddenTerm
-from ..run.loop import Outcome
+from ..run.loop import FlatResult
 from ..run.neuron_updates import UpdateRules
 from ..run.plan import Plan, plan_for
 from ..run.responses import SITE_KINDS, Kind, Response
 from ..run.temperatures import TemperatureSchedule
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from ..run.update_orders import Sweep
-from .dispatch import choose_and_run
 
 _DENSE, _SPARSE, _LOW_RANK, _LOW_RANK_ZERO_DIAGONAL, _HIDDEN = range(5)
 _SITE_LOW_RANK = -1
@@ -35,7 +36,15 @@ _library.define(
 )
 
 
-def traced_sweeps(plan: Plan, state: Tensor, seed: Tensor | None) -> Outcome:
+def accepts(plan: Plan) -> bool:
+    """Whether the operator's arguments can describe this asynchronous run."""
+    trained_gain = any(isinstance(each.gain, Tensor) for each in plan.rules.responses or ())
+    extras = plan.carry, plan.callback, plan.temperatures.samples, plan.temperatures.trained
+    plain = not (plan.driven or plan.differentiable or trained_gain)
+    return plain and all(each is None for each in extras) and not needs_python(plan)
+
+
+def run(plan: Plan, state: Tensor, seed: Tensor | None) -> FlatResult:
     """A run of built-in parts, through the operator."""
     tensors, forms, numbers = [], [], []
     for term in plan.terms:
@@ -60,7 +69,7 @@ def traced_sweeps(plan: Plan, state: Tensor, seed: Tensor | None) -> Outcome:
         plan.temperatures.steps,
         shared, plan.lenient,
     )  # fmt: skip
-    return Outcome(final, converged.long(), steps, final)
+    return FlatResult(final, converged.long(), steps, final)
 
 
 def _pack_term(term: Any) -> tuple[int, list[Tensor], float]:
@@ -119,7 +128,7 @@ def _sweeps(
         backend=backend,
         lenient=lenient,
     )
-    final, period, taken, _ = choose_and_run(plan, state, None).outcome
+    final, period, taken = run_plan(plan, state)[:3]
     return final.clone(memory_format=torch.contiguous_format), period == 1, taken
 
 

@@ -1,0 +1,107 @@
+"""Completes a plan with what the dynamics add to it, and hands it to the engines."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._support.subclassing import hook
+from .._support.tracing import has_values, is_fake, outside_graph
+from ..compile import sweeps_operator
+from ..engines import run_plan
+from ..run import probing
+from ..run.loop import FlatResult
+from ..run.plan import Plan
+from ..run.system import system_for
+from ..run.update_orders import Custom, Grouped, Integrator, Simultaneous, Sweep
+
+if TYPE_CHECKING:
+    from .base import Dynamics
+
+
+def run_steps(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> FlatResult:
+    """Take the steps of `dynamics`, which may be a user's, in the library's loop."""
+    if plan.cache is not None:  # all parts are built in
+        return run_seeded(_lowered(dynamics, plan.with_past_split_off(cue), cue), cue)
+    while True:
+        completed = _completed(dynamics, plan, cue)
+        result = run_seeded(completed, cue)
+        if probing.confirm(completed.terms, result.state):
+            return result
+        if plan.callback is not None:
+            raise ValueError(
+                "the couplings seemed linear, but are not in the states that this run reached; "
+                "give their class the attribute linear = False"
+            )
+
+
+def run_seeded(plan: Plan, cue: Tensor) -> FlatResult:
+    """Draw a seed if the run needs one, and run: directly, or as an operator in a trace."""
+    order, readable = plan.update_order, plan.cache is not None or has_values(cue)
+    if not isinstance(order, Sweep):
+        inner = order.inner if isinstance(order, Custom) else order
+        hashed = plan.noisy and cue.is_cpu and isinstance(inner, Simultaneous | Grouped)
+        seeded = readable and (hashed or isinstance(inner, Sweep) or plan.swaps)
+        return _run(plan, cue, _seed(plan) if seeded else None)
+    seed = _seed(plan) if order.drawn or plan.noisy else None
+    if readable:
+        return _run(plan, cue, seed)
+    if sweeps_operator.accepts(plan):
+        return sweeps_operator.run(plan, cue, seed)
+    if torch.jit.is_tracing() and seed is not None:
+        raise ValueError(
+            "this asynchronous run cannot be traced: the trace would repeat the example's random "
+            "order and noise for ever. Use built-in parts and gradient='implicit' or discrete "
+            "neurons, or other dynamics, or torch.compile"
+        )
+    return outside_graph(_run)(plan, cue, seed)
+
+
+def _run(plan: Plan, cue: Tensor, seed: Tensor | None) -> FlatResult:
+    return run_plan(plan if seed is None or is_fake(seed) else plan.replace(seed=int(seed)), cue)
+
+
+def _seed(plan: Plan) -> Tensor:
+    if plan.seed is not None:
+        return torch.tensor(plan.seed, device="cpu")
+    if plan.generator is None:
+        return torch.randint(1 << 62, (), device="cpu")
+    return torch.randint(1 << 62, (), generator=plan.generator, device=plan.generator.device)
+
+
+def _lowered(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
+    terms, order = dynamics._lower(plan, cue)
+    return plan.replace(terms=terms, update_order=order, backend=dynamics.backend)
+
+
+def _completed(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
+    """The plan with its update order, and with the tensors that a user's `step` carries."""
+    own_step = dynamics._overrides("step") or "step" in vars(dynamics)
+    # A subclass with its own step may use the name `backend` for something else.
+    unrelated = own_step and dynamics.backend not in dynamics._backends
+    plan = plan.replace(backend="auto" if unrelated else dynamics.backend)
+    carried, plan = _first_carried(dynamics, plan, cue), plan.with_past_split_off(cue)
+    if not (own_step or carried):
+        return _lowered(dynamics, plan, cue)
+    inner = dynamics._inner_order(plan, cue)
+    if isinstance(inner, Integrator) and inner.form == "potential":
+        carried |= {"potential": plan.first_potential(cue), "activity": cue}
+    return plan.replace(update_order=Custom(dynamics.step, inner), carried=carried)
+
+
+def _first_carried(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> dict[str, Tensor]:
+    if not dynamics._overrides_hook("start"):
+        return {}
+    carried = hook(dynamics, "start", system_for(plan), cue)
+    if not isinstance(carried, Mapping):  # an unrelated method of the same name
+        return {}
+    for name, value in carried.items():
+        if not isinstance(value, Tensor) or value.shape[:1] != cue.shape[:1]:
+            raise ValueError(
+                f"start() must give tensors with a row for each of the {len(cue)} samples, "
+                f"but {name!r} is {getattr(value, 'shape', value)}; use torch.zeros_like(state)"
+            )
+    # Copy them, since a step may change them in place.
+    carry = plan.carry
+    return {k: x.clone() if carry is None else carry.resumed(k, x) for k, x in carried.items()}

@@ -1,1 +1,0 @@
-"""Carries out one call of `HopfieldNetwork.run`: directly, or as an operator in a graph."""

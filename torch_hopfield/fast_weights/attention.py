@@ -10,10 +10,9 @@ from .._support import checks as check
 from .._support.precision import full_precision
 from .._support.tracing import has_values
 from ..hints import WritingRule
-from . import delta, projection
 from .tokens import CHUNKS_IN_CACHE, Tokens, in_groups, mapped
+from .writing_rules import RULES
 
-RULES = ("hebb", "delta", "projection")
 # A rate or a decay may overstep its range by this much, as in a test by finite differences.
 _SLACK = 0.01
 
@@ -63,20 +62,15 @@ def hebbian_attention(
         >>> hop.hebbian_attention(keys, keys, values, rule="delta")[0].flatten()
         tensor([1., 2., 5.])
     """
-    if (
-        rule in ("hebb", "delta")
-        and reset is None
-        and isinstance(state, Tensor)
-        and not state.is_meta
-    ):
+    form = RULES[check.choice("rule", rule, RULES)]
+    if not form.keeps_gram and reset is None and isinstance(state, Tensor) and not state.is_meta:
         token = _decoded_token(query, key, value, rate, log_decay, state)
         if token is not None:
-            return delta.one_token(token, state, rule == "delta")
-    check.choice("rule", rule, RULES)
+            return form.one_token(token, state, ridge)
     _check_rows(query, key, value)
-    if rule == "projection" and log_decay is not None:
+    if not form.decays and log_decay is not None:
         raise ValueError(
-            "the projection rule has no decay; leave out log_decay, and forget with reset=, or use "
+            f"the {rule} rule has no decay; leave out log_decay, and forget with reset=, or use "
             "rule='delta'"
         )
     dtype = check.working_dtype(query.dtype, key.dtype, value.dtype)
@@ -128,27 +122,26 @@ def attend(
 ) -> tuple[Tensor, Tensor]:
     """The rule on checked `tokens`, which have the same leading dimensions."""
     (*batch, length, size), width = tokens.key.shape, tokens.value.shape[-1]
-    rows, columns = math.prod(batch), width + size if rule == "projection" else width
+    form = RULES[check.choice("rule", rule, RULES)]
+    rows, columns = math.prod(batch), width + size * form.keeps_gram
     dtype = check.working_dtype(tokens.query.dtype, tokens.key.dtype, tokens.value.dtype)
     if state is None:
         state = tokens.key.new_zeros(*batch, size, columns, dtype=dtype)
     _check_state(state, (*batch, size, columns), rule, tokens.key.device)
     flat = mapped(lambda part: _flat(part, rows, dtype), tokens)
     state = _flat(state, rows, dtype)
-    form: Any = projection if rule == "projection" else delta
-    setting = ridge if rule == "projection" else rule == "delta"
     with full_precision(state.device):
         if length == 0:
             output = flat.value.clone()
         elif length == 1:
-            output, state = form.one_token(flat, state, setting)
+            output, state = form.one_token(flat, state, ridge)
         else:
             cached = state.is_cpu and has_values(state)
             outputs = []
             for group in in_groups(
                 flat, max(1, CHUNKS_IN_CACHE // max(1, rows)) if cached else length
             ):
-                output, state = form.in_chunks(group, state, setting)
+                output, state = form.in_chunks(group, state, ridge)
                 outputs.append(output.transpose(0, 1))
             output, state = torch.cat(outputs, 1).flatten(1, 2), state.to(dtype)
             output = output[:, :length] if output.shape[1] > length else output

@@ -76,9 +76,7 @@ class HebbianAttention(Checkpointed):
             nn.Linear(embed_dim, inner, bias=False, **where) for _ in range(3)
         )
         # Each head's rate, and then its decay.
-        self.gate_proj = nn.Linear(
-            embed_dim, num_heads * (1 if rule == "projection" else 2), **where
-        )
+        self.gate_proj = nn.Linear(embed_dim, num_heads * (1 + RULES[rule].decays), **where)
         self.out_gate = nn.Linear(embed_dim, inner, **where)
         self.out_proj = nn.Linear(inner, embed_dim, bias=False, **where)
         self.taps = nn.Parameter(torch.empty(TAPS, 3 * inner, **where))
@@ -149,7 +147,7 @@ class HebbianAttention(Checkpointed):
 
         gates = self.gate_proj(x).to(dtype).mT[..., None]
         rate, log_decay = gates[..., : self.num_heads, :, :].sigmoid(), None
-        if self.rule != "projection":
+        if RULES[check.choice("rule", self.rule, RULES)].decays:
             log_decay = -F.softplus(gates[..., self.num_heads :, :, :])
         if padding is not None:
             rate = rate * mask.clamp(max=0).exp()[..., None, :, None]

@@ -5,6 +5,7 @@ one signature with the other's code for good. Here each signature has one file, 
 its key, carries a checksum, and appears all at once. Any fault in it is a miss.
 """
 
+import ast
 import hashlib
 import os
 import pickle
@@ -29,15 +30,29 @@ def _digest(*parts: bytes) -> bytes:
     return hashlib.sha256(b"".join(parts)).digest()
 
 
-# Kernels inline helpers from other files, so an edit to any of them must make a miss.
-_SOURCES = _digest(
-    numba.__version__.encode(),
-    *(
-        path.read_bytes()
-        for pattern in ("engines/colouring.py", "engines/cpu/*/*.py", "run/*.py")
-        for path in sorted(_PACKAGE.glob(pattern))
-    ),
-)
+def _code_of(path: Path) -> bytes:
+    """The file's syntax tree without its docstrings. Comments are not in the tree."""
+    tree = ast.parse(path.read_bytes())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(
+            node
+        ):
+            del node.body[0]
+    return ast.dump(tree).encode()
+
+
+# The modules of `run/` whose functions or constants are compiled into kernels.
+COMPILED_IN = ("activations", "hidden", "noise", "responses", "site_updates", "stopping", "swaps")
+
+
+def digest_of_sources(package: Path) -> bytes:
+    """Kernels inline helpers from other files, so a change to the code of any must make a miss."""
+    own = [package / "engines" / "colouring.py", *sorted(package.glob("engines/cpu/*/*.py"))]
+    shared = [_code_of(package / "run" / f"{name}.py") for name in COMPILED_IN]
+    return _digest(numba.__version__.encode(), *(path.read_bytes() for path in own), *shared)
+
+
+_SOURCES = digest_of_sources(_PACKAGE)
 
 
 class _Files:

@@ -11,6 +11,7 @@ from ..groups import discrete
 from ..memories.storage import distributed
 from ..retrieval import functions, separation
 from ..run import (
+    activations,
     descent,
     hidden,
     lattice,
@@ -55,7 +56,7 @@ MOVED = {
     "plan": _merged(),
     "plan.hidden": hidden,
     "plan.lattice": lattice,
-    "plan.responses": responses,
+    "plan.responses": _merged(activations, responses),
     "plan.run": _merged(_RULES, loop, system),
     "plan.schedules": _SCHEDULES,
     "plan.stopping": stopping,

@@ -10,11 +10,12 @@ from torch import Tensor
 from ..dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous
 from ..neurons import Binary, Graded, Mixed, Neurons, Potts, Quantized, Softmax, Spherical
 from ..planning.arguments import Call
+from ..run.activations import Kind
 from ..run.batched import BatchedTerm
 from ..run.carry import Carry
 from ..run.hidden import Form, HiddenTerm
 from ..run.layered import LayeredTerm, Link
-from ..run.responses import Kind, Tie
+from ..run.responses import Tie
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 
 # The settings of each kind of dynamics, beside its temperature and the order or groups.

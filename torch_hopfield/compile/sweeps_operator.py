@@ -12,12 +12,13 @@ from torch import Tensor
 from .._support.tensors import is_finite
 from ..engines import run_plan
 from ..engines.table import needs_python
+from ..run.activations import SITE_KINDS, Kind
 from ..run.batched import BatchedTerm
 from ..run.hidden import Form, HiddenTerm
 from ..run.loop import FlatResult
 from ..run.neuron_updates import UpdateRules
 from ..run.plan import Plan, plan_for
-from ..run.responses import SITE_KINDS, Kind, Response
+from ..run.responses import Response
 from ..run.temperatures import TemperatureSchedule
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 from ..run.update_orders import Sweep

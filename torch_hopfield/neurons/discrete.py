@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._support import checks as check
 from ..hints import TieRule
-from ..run.responses import Kind, Response, Tie
+from ..run.activations import Kind
+from ..run.responses import Response, Tie
 from .base import Tabulated
 
 

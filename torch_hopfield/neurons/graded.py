@@ -8,17 +8,10 @@ from .._support import checks as check
 from .._support.registration import read
 from .._support.tracing import has_values
 from ..hints import Activation
-from ..run.responses import Kind, Response
+from ..run import activations
+from ..run.activations import ACTIVATIONS, KINDS_BY_NAME
+from ..run.responses import Response
 from .base import Tabulated
-
-_RANGES = {
-    "tanh": (-1.0, 1.0),
-    "sigmoid": (0.0, 1.0),
-    "relu": (0.0, math.inf),
-    "hardtanh": (-1.0, 1.0),
-    "identity": (-math.inf, math.inf),
-}
-_KINDS = {name: int(Kind[name.upper()]) for name in _RANGES}
 
 
 class WithGain(Tabulated):
@@ -72,42 +65,30 @@ class Graded(WithGain):
 
     def __init__(self, activation: Activation = "tanh", gain: float | Tensor = 1.0) -> None:
         super().__init__()
-        self.activation = check.choice("activation", activation, _RANGES)
+        self.activation = check.choice("activation", activation, KINDS_BY_NAME)
         self._register_gain(gain)
 
     @property
     def _response(self) -> Response:
-        return Response(_KINDS[self.activation], gain=self._gain)
+        return Response(KINDS_BY_NAME[self.activation], gain=self._gain)
+
+    @property
+    def _activation(self) -> activations.Activation:
+        return ACTIVATIONS[KINDS_BY_NAME[self.activation]]
 
     def inverse(self, state: Tensor) -> Tensor:
         if self._overrides("forward"):
             return super().inverse(state)
-        # The ends of the range would need an infinite potential.
-        eps = torch.finfo(state.dtype).eps
-        if self.activation == "tanh":
-            return state.clamp(eps - 1, 1 - eps).atanh() / self._gain
-        if self.activation == "sigmoid":
-            return state.logit(eps) / self._gain
-        return self.confine(state) / self._gain
+        return self._activation.inverse(state) / self._gain
 
     def energy(self, state: Tensor) -> Tensor:
         if self._overrides("forward"):
             return super().energy(state)
         inside = self.confine(state)
-        if self.activation == "tanh":
-            energy = (x_log_x(1 + inside) + x_log_x(1 - inside)) / 2
-        elif self.activation == "sigmoid":
-            energy = x_log_x(inside) + x_log_x(1 - inside)
-        else:
-            energy = inside.square() / 2
-        return torch.where(inside == state, energy / self._gain, math.inf)
+        return torch.where(inside == state, self._activation.energy(inside) / self._gain, math.inf)
 
     def confine(self, state: Tensor) -> Tensor:
-        return state if self._overrides("forward") else state.clamp(*_RANGES[self.activation])
+        return state if self._overrides("forward") else state.clamp(*self._activation.limits)
 
     def extra_repr(self) -> str:
         return f"activation={self.activation!r}, gain={self._shown_gain()}"
-
-
-def x_log_x(x: Tensor) -> Tensor:
-    return x * x.clamp(min=torch.finfo(x.dtype).tiny).log()

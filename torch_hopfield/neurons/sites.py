@@ -11,9 +11,10 @@ from .._support import checks as check
 from .._support.tracing import has_values
 from ..hints import ArrayLike
 from ..run import site_updates
-from ..run.responses import MAX_BETA, Kind, Response
+from ..run.activations import Kind, x_log_x
+from ..run.responses import MAX_BETA, Response
 from .base import Tabulated
-from .graded import WithGain, x_log_x
+from .graded import WithGain
 
 # A sum or a length may miss 1 by this much, which allows for half precision.
 ROUNDING = 0.02

@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .responses import SITE_KINDS, Response, Update
+from .activations import SITE_KINDS
+from .responses import Response, Update
 from .sites import Sites
 
 

@@ -9,25 +9,10 @@ import torch
 from torch import Tensor
 
 from . import site_updates
+from .activations import ACTIVATIONS, SITE_KINDS, Kind
 
 # Colder than this, a temperature's inverse would leave single precision.
 MAX_BETA = 1e30
-
-
-class Kind(IntEnum):
-    LEVELS = 0
-    TANH = 1
-    SIGMOID = 2
-    RELU = 3
-    HARDTANH = 4
-    IDENTITY = 5
-    POTTS = 6
-    SPHERICAL = 7
-    SOFTMAX = 8
-
-
-UNBOUNDED = Kind.RELU, Kind.IDENTITY
-SITE_KINDS = Kind.POTTS, Kind.SPHERICAL, Kind.SOFTMAX
 
 
 class Tie(IntEnum):
@@ -72,7 +57,8 @@ class Response(NamedTuple):
         if self.kind in SITE_KINDS:
             return self._site_update(field, state, temperature, noise).flatten(-2)
         if self.kind != Kind.LEVELS:
-            return activate(self.kind, field if self.has_unit_gain else self.gain * field)
+            function = ACTIVATIONS[self.kind].function
+            return function(field if self.has_unit_gain else self.gain * field)
         return self.threshold_update(field, state, temperature, noise, self.constants(field))
 
     def _site_update(
@@ -161,30 +147,6 @@ class Response(NamedTuple):
         # The best level is taken off first: near zero temperature the others overflow to −∞.
         chances = ((totals - totals.detach().amax(0)) * beta).softmax(0)
         return list(chances.flip(0).cumsum(0).flip(0)[1:])
-
-
-def activate(kind: int, argument: Tensor, out: Tensor | None = None) -> Tensor:
-    if kind == Kind.TANH:
-        return argument.tanh() if out is None else torch.tanh(argument, out=out)
-    if kind == Kind.SIGMOID:
-        return argument.sigmoid() if out is None else torch.sigmoid(argument, out=out)
-    if kind == Kind.RELU:
-        return argument.relu() if out is None else torch.clamp(argument, min=0, out=out)
-    if kind == Kind.IDENTITY:
-        return argument.clone() if out is None else out.copy_(argument)
-    return argument.clamp(-1, 1) if out is None else torch.clamp(argument, -1, 1, out=out)
-
-
-def slope_at(kind: int, activity: Tensor, factor: float) -> Tensor:
-    """`factor` times the slope of the activation, where it gives `activity`."""
-    if kind == Kind.TANH:
-        return activity.new_full((), factor).addcmul(activity, activity, value=-factor)
-    if kind == Kind.SIGMOID:
-        return (factor * activity).addcmul(activity, activity, value=-factor)
-    if kind == Kind.IDENTITY:
-        return torch.full_like(activity, factor)
-    inside = activity > 0 if kind == Kind.RELU else activity.abs() < 1
-    return inside * activity.new_full((), factor)
 
 
 class Table(NamedTuple):

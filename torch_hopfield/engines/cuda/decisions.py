@@ -8,9 +8,11 @@ import triton
 import triton.language as tl
 
 from ...run import noise
-from ...run.responses import Kind, Tie
+from ...run.activations import Kind
+from ...run.responses import Tie
 
-LEVELS, TANH, SIGMOID, RELU, _, IDENTITY = (tl.constexpr(int(kind)) for kind in list(Kind)[:6])
+IMPLEMENTED = Kind.LEVELS, Kind.TANH, Kind.SIGMOID, Kind.RELU, Kind.HARDTANH, Kind.IDENTITY
+LEVELS, TANH, SIGMOID, RELU, HARDTANH, IDENTITY = (tl.constexpr(int(kind)) for kind in IMPLEMENTED)
 KEEP, HIGH, _, RANDOM = (tl.constexpr(int(tie)) for tie in Tie)
 FIRST_MULTIPLIER = tl.constexpr(noise.FIRST_MULTIPLIER)
 SECOND_MULTIPLIER = tl.constexpr(noise.SECOND_MULTIPLIER)
@@ -102,8 +104,9 @@ def look_up(
             above = _passes(field, threshold, old + old >= low + high, tie, chance)
         new = tl.where(above & (index < count - 1), high, new)
     x = tl.load(numbers) * field
-    squashed = tl.where(kind == TANH, 2 * _sigmoid(2 * x) - 1, _sigmoid(x))
-    clipped = tl.where(kind == RELU, tl.maximum(x, 0.0), tl.minimum(tl.maximum(x, -1.0), 1.0))
-    graded = tl.where((kind == TANH) | (kind == SIGMOID), squashed, clipped)
-    graded = tl.where(kind == IDENTITY, x, graded)
+    graded = tl.where(kind == IDENTITY, x, float("nan"))
+    graded = tl.where(kind == TANH, 2 * _sigmoid(2 * x) - 1, graded)
+    graded = tl.where(kind == SIGMOID, _sigmoid(x), graded)
+    graded = tl.where(kind == RELU, tl.maximum(x, 0.0), graded)
+    graded = tl.where(kind == HARDTANH, tl.minimum(tl.maximum(x, -1.0), 1.0), graded)
     return tl.where(kind == LEVELS, new, graded.to(old.dtype))

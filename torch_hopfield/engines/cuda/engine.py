@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from ...run import noise
+from ...run.activations import require_implemented
 from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.responses import tabulate
 from ...run.temperatures import inverse_temperatures
 from ..orders import SweepingEngine
 from . import sweeps as kernel
+from .decisions import IMPLEMENTED
 from .packing import pack_terms
 
 # Within one warp a reduction needs no barrier. Fused multiply-adds would round differently from the
@@ -110,6 +112,7 @@ def _precision(state: Tensor) -> np.dtype:
 
 def _neurons(plan: Plan, state: Tensor) -> dict[str, Any]:
     responses, groups = plan.rules.responses or (), plan.rules.groups
+    require_implemented((each.kind for each in responses), IMPLEMENTED, "the Triton kernel")
     table, alike, first = (
         tabulate(responses, _precision(state)),
         plan.rules.levels == 2,

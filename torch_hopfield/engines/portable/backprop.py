@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..._support.precision import full_precision
 from ..._support.tracing import is_batched
-from ...run.responses import UNBOUNDED, slope_at
+from ...run.activations import UNBOUNDED
+from ...run.responses import slope_at
 
 
 class Recurrence(NamedTuple):

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..._support.tracing import has_values
+from ...run.activations import UNBOUNDED, Kind
 from ...run.loop import Span
 from ...run.plan import Plan
-from ...run.responses import UNBOUNDED, Kind
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
 from ...run.update_orders import Custom, Simultaneous
 from .base import PortableEngine

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
+from ....run.activations import require_implemented
 from ....run.plan import Plan
 from ....run.stopping import DIVERGENCE_LIMIT
 from ....run.update_orders import Integrator, Simultaneous
@@ -58,6 +59,7 @@ def update_rule_of(plan: Plan, dtype: np.dtype) -> DiscreteUpdate | GradedUpdate
             update_order.dt / plan.tau,
         )
     if not response.levels:
+        require_implemented([response.kind], vector_math.IMPLEMENTED, "the step kernel")
         return GradedUpdate(form, response.kind, float(response.gain), float(plan.tau), rate)
     levels, gap = np.array(response.levels, dtype), response.levels[1] - response.levels[0]
     higher_levels = np.stack(

@@ -9,14 +9,16 @@ from numba.extending import overload
 
 from ...._support.tensors import as_array
 from ....run import stopping
+from ....run.activations import SITE_KINDS, Kind, require_implemented
 from ....run.neuron_updates import UpdateRules
 from ....run.noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
-from ....run.responses import Kind, Response, Table, Tie, tabulate
+from ....run.responses import Response, Table, Tie, tabulate
 from .jit import INLINE, inline
 
 _KEEP, _HIGH, _RANDOM = int(Tie.KEEP), int(Tie.HIGH), int(Tie.RANDOM)
-_LEVELS, _TANH, _SIGMOID, _RELU = (int(kind) for kind in list(Kind)[:4])
-_IDENTITY = int(Kind.IDENTITY)
+_LEVELS, _TANH, _SIGMOID = int(Kind.LEVELS), int(Kind.TANH), int(Kind.SIGMOID)
+_RELU, _HARDTANH, _IDENTITY = int(Kind.RELU), int(Kind.HARDTANH), int(Kind.IDENTITY)
+_IMPLEMENTED = _LEVELS, _TANH, _SIGMOID, _RELU, _HARDTANH, _IDENTITY, *SITE_KINDS
 
 # A thermal update compares a gain with the log-odds of its noise. This table of log-odds, at the
 # edges of equal bins, settles that without a logarithm unless the gain falls inside the noise's
@@ -51,6 +53,7 @@ def compiled_rule(rules: UpdateRules, dtype: np.dtype, size: int) -> TwoLevels |
     responses = rules.responses or ()
     if rules.levels == 2:
         return _two_levels(responses[0], dtype)
+    require_implemented((each.kind for each in responses), _IMPLEMENTED, "the sweep kernel")
     groups = np.zeros(size, np.int64) if rules.groups is None else as_array(rules.groups)
     return Groups(tabulate(responses, dtype), groups)
 
@@ -158,7 +161,7 @@ def _by_table(
     for index in range(top):
         gain += (field - thresholds[index]) * gaps[index]
         total += math.exp((gain - peak) * beta)
-    # Small noise means a high level, as in `Response.climb`.
+    # Small noise means a high level, as in `Response.threshold_update`.
     remaining, gain = (1 - uniform(bits)) * total - math.exp(-peak * beta), 0.0
     while remaining > 0 and level < top:
         gain += (field - thresholds[level]) * gaps[level]
@@ -172,6 +175,8 @@ def _activate(kind: int, argument: Any) -> Any:
         return math.tanh(argument)
     if kind == _SIGMOID:
         return 1 / (1 + math.exp(-argument))
-    if kind == _IDENTITY:
-        return argument
-    return max(argument, 0.0) if kind == _RELU else min(max(argument, -1.0), 1.0)
+    if kind == _RELU:
+        return max(argument, 0.0)
+    if kind == _HARDTANH:
+        return min(max(argument, -1.0), 1.0)
+    return argument if kind == _IDENTITY else math.nan

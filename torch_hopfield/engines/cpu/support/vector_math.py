@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ....run.activations import Kind
 from ....run.noise import FIRST_MULTIPLIER, SECOND_MULTIPLIER, UNIFORM_BITS
-from ....run.responses import Kind
 from .jit import inline
 from .vectors import EVERYONE, as_float_bits, exp, like, to_bits, where
 
 _TANH, _SIGMOID, _RELU = int(Kind.TANH), int(Kind.SIGMOID), int(Kind.RELU)
-_IDENTITY = int(Kind.IDENTITY)
+_HARDTANH, _IDENTITY = int(Kind.HARDTANH), int(Kind.IDENTITY)
+IMPLEMENTED = _TANH, _SIGMOID, _RELU, _HARDTANH, _IDENTITY
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(6, 0, -1))
 # ln 2 in two parts. The first has so few bits that its multiples are exact.
 _LOG_2_HEAD = 355 / 512
@@ -57,7 +58,7 @@ def _exponential(x: Any) -> tuple[Any, Any]:
 
 @inline
 def activate(kind: int, x: Any) -> Any:
-    """As `responses.activate`, to within a few units in the last place."""
+    """As in `activations.ACTIVATIONS`, to within a few units in the last place."""
     if kind == _TANH:
         power, excess = _exponential(x + x)
         less_one = power * excess + (power - 1)
@@ -65,9 +66,11 @@ def activate(kind: int, x: Any) -> Any:
     if kind == _SIGMOID:
         power, excess = _exponential(x * -1)
         return like(x, 1) / (power * excess + power + 1)
-    if kind == _IDENTITY:
-        return x
-    return where(x < 0, 0, x) if kind == _RELU else clip(x, -1, 1)
+    if kind == _RELU:
+        return where(x < 0, 0, x)
+    if kind == _HARDTANH:
+        return clip(x, -1, 1)
+    return x if kind == _IDENTITY else like(x, np.nan)
 
 
 @inline

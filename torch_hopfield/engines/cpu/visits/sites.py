@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....run.activations import Kind
 from ....run.noise import UNIFORM_BITS
-from ....run.responses import Kind
 from ....run.site_updates import MAX_CONCENTRATION, PROPOSALS
 from ....run.stopping import FAILED
 from ..support.decisions import Groups, decide, mix, uniform

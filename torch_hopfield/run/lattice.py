@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.chunks import chunks
 from .._support.precision import convolve
+from .._support.tracing import has_values
 
 
 def check_kernel(kernel: Tensor, shape: Sequence[int]) -> None:
@@ -41,6 +42,10 @@ def correlate(values: Tensor, kernel: Tensor, boundary: str) -> Tensor:
     """`out[x] = Σ_d kernel[centre + d] values[x + d]` over the last `kernel.ndim` dimensions."""
     padded = pad(values, kernel.shape, boundary)
     images = padded.reshape(-1, 1, *padded.shape[-kernel.ndim :])
+    if images.is_cpu and images.dtype == torch.float32 and len(images) and has_values(images):
+        # The CPU is many times faster if the images are the channels of a depthwise convolution.
+        kernels = kernel.to(values.dtype).expand(len(images), 1, *kernel.shape)
+        return convolve(images.transpose(0, 1), kernels, groups=len(images)).reshape(values.shape)
     # In double precision torch unfolds each image, which takes a copy per kernel entry.
     parts = chunks(len(images), images.shape[2:].numel() * kernel.numel() // 8)
     outputs = [convolve(images[part], kernel[None, None].to(values.dtype)) for part in parts]

@@ -85,6 +85,8 @@ class Population(Protocol):
 
     def rules(self) -> UpdateRules: ...
 
+    def _is_plain(self) -> bool: ...
+
 
 def for_each_temperature(function: Callable[[float], Tensor], temperature: Tensor) -> Tensor:
     """Each sample's row of what `function` gives at its temperature."""

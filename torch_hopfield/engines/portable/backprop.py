@@ -1,4 +1,4 @@
-"""Backpropagation through time for graded neurons on one matrix."""
+"""Backpropagation through time for graded neurons on linear couplings."""
 
 from typing import Any, NamedTuple
 
@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..._support.precision import full_precision
 from ..._support.tracing import is_batched
-from ...run.activations import UNBOUNDED
-from ...run.responses import slope_at
+from ...run.activations import Activation
+from .linear_maps import MapSum
 
 
 class Recurrence(NamedTuple):
-    """One step, with `h = scale · (W s + drive)` and the activation g of this `kind`.
+    """One step, with `h = W s + drive` and the activation g.
 
     "synchronous": `s ← g(h)`
     "rate": `s ← s + rate · (g(h) − s)`
@@ -20,25 +20,18 @@ class Recurrence(NamedTuple):
     """
 
     form: str
-    kind: int
-    scale: float
+    activation: Activation
     rate: float
     clamp: Tensor | None
-
-    @property
-    def is_unbounded(self) -> bool:
-        return self.kind in UNBOUNDED
-
-    def hold(self, new: Tensor, old: Tensor) -> Tensor:
-        return new if self.clamp is None else torch.where(self.clamp, old, new)
+    couplings: MapSum
 
 
 class ThroughTime(torch.autograd.Function):
     """Gives steps that have been taken already their gradient.
 
     It returns all states; the potentials, or in rate form all `g(h)`; and, unless the samples end
-    in different steps, the last state and potential. The
-    backward pass reads only those outputs, so it can be differentiated in turn.
+    in different steps, the last state and potential. The backward pass reads only those outputs,
+    so it can be differentiated in turn.
     """
 
     @staticmethod
@@ -47,57 +40,52 @@ class ThroughTime(torch.autograd.Function):
         recurrence: Recurrence,
         steps: tuple[Tensor, Tensor | None],
         ragged: bool,
-        weight: Tensor,
         drive: Tensor | None,
         state: Tensor,
         potential: Tensor | None,
-    ) -> tuple[Tensor, ...]:
-        states = steps[0].detach()
-        others = states.new_empty(0) if steps[1] is None else steps[1].detach()
-        if ragged and recurrence.is_unbounded:
-            # A sample may overflow after it has stopped, and zero times that would be NaN.
-            states.nan_to_num_(0, 0, 0)
+        *weights: Tensor,
+    ) -> tuple[Tensor | None, ...]:
+        states, others = steps[0].detach(), None if steps[1] is None else steps[1].detach()
         context.set_materialize_grads(False)
-        context.save_for_backward(weight, states, others)
+        context.save_for_backward(states, others, *weights)
         context.recurrence, context.drive_shape = recurrence, None if drive is None else drive.shape
         if ragged:
-            return states, others, states.new_empty(0), states.new_empty(0)
-        last = states.new_empty(0) if potential is None else others[-1].clone()
+            return states, others, None, None
+        last = None if potential is None or others is None else others[-1].clone()
         return states, others, states[-1].clone(), last
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        weight, states, others = context.saved_tensors
-        wanted = context.needs_input_grad[3:]
+        states, others, *weights = context.saved_tensors
+        wanted, recurrence = context.needs_input_grad[3:], context.recurrence
+        couplings, size = recurrence.couplings.with_weights(weights), states.shape[-1]
         with full_precision(states.device):
             fields, state, potential = _backwards(
-                context.recurrence, weight, states, others, gradients, wanted[2]
+                recurrence, couplings, states, others, gradients, wanted[1]
             )
-            by_weight = None
-            if wanted[0]:
-                size = len(weight)
-                by_weight = fields.reshape(-1, size).T @ states[:-1].reshape(-1, size)
-        by_drive = fields.sum_to_size(context.drive_shape) if wanted[1] else None
-        return None, None, None, by_weight, by_drive, state, potential if wanted[3] else None
+            rows = fields.reshape(-1, size), states[:-1].reshape(-1, size)
+            by_weights = couplings.gradients(*rows, wanted[3:])
+        by_drive = fields.sum_to_size(context.drive_shape) if wanted[0] else None
+        return None, None, None, by_drive, state, potential if wanted[2] else None, *by_weights
 
 
 def _backwards(
     recurrence: Recurrence,
-    weight: Tensor,
+    couplings: MapSum,
     states: Tensor,
     others: Tensor,
     gradients: Any,
     to_first_state: bool,
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The gradients of each step's `W s + drive`, of the first state and of the first potential."""
-    (form, kind, scale, rate, clamp), count = recurrence, len(states) - 1
+    (form, activation, rate, clamp, _), count = recurrence, len(states) - 1
     by_states, by_others, by_state, by_potential = gradients
     direct = [None] * (count + 1) if by_states is None else by_states.unbind()
-    factor, free = scale * rate, None if clamp is None else ~clamp
-    slopes: Any = slope_at(kind, others if form == "rate" else states[1:], factor)
+    free = None if clamp is None else ~clamp
+    slopes: Any = activation.slope(others if form == "rate" else states[1:], rate)
     buffer = slopes if free is None else slopes * free
     slopes = buffer.unbind()
-    # Each step's gradient overwrites its slope, unless autograd or vmap is watching.
+    # Each step's gradient overwrites its slope, unless autograd or vmap records these operations.
     in_place = not torch.is_grad_enabled() and not any(map(is_batched, gradients))
     # The share of a state, or of a potential, that lasts through a step.
     lasting: Any = (
@@ -105,13 +93,13 @@ def _backwards(
     )
     by_state = _sum(by_state, direct[count])
     by_state = torch.zeros_like(states[0]) if by_state is None else by_state
-    by_potential = None if by_potential is None else factor * by_potential
+    by_potential = None if by_potential is None else rate * by_potential
     fields = []
     for step in reversed(range(count)):
         if form == "potential":
-            # This is the potential's gradient, times `factor`.
+            # This is the potential's gradient, times the rate.
             if by_others is not None:
-                by_potential = _sum(by_potential, factor * by_others[step + 1])
+                by_potential = _sum(by_potential, rate * by_others[step + 1])
             out = slopes[step] if in_place and free is None else None
             if by_potential is None:
                 by_potential = torch.mul(slopes[step], by_state, out=out)
@@ -124,20 +112,14 @@ def _backwards(
         else:
             by_target = by_state if by_others is None else by_state + by_others[step] / rate
             field = slopes[step].mul_(by_target) if in_place else slopes[step] * by_target
-            kept = None if form == "synchronous" and clamp is None else by_state
+            kept = None if form == "synchronous" and clamp is None else by_state * lasting
         fields.append(field)
-        if step == 0 and not to_first_state:
-            by_state = None
-        elif form == "rate" and clamp is None and direct[step] is None:
-            by_state = torch.addmm(by_state, field, weight, beta=lasting)
-        else:
-            kept = _sum(
-                kept if kept is None or form == "potential" else kept * lasting, direct[step]
-            )
-            by_state = field @ weight if kept is None else torch.addmm(kept, field, weight)
+        if step or to_first_state:
+            by_state = couplings.add_transposed(_sum(kept, direct[step]), field)
     if form == "potential":
-        by_potential = _sum(by_potential / factor, None if by_others is None else by_others[0])
-    return buffer if in_place else torch.stack(fields[::-1]), by_state, by_potential
+        by_potential = _sum(by_potential / rate, None if by_others is None else by_others[0])
+    all_fields = buffer if in_place else torch.stack(fields[::-1])
+    return all_fields, by_state if to_first_state else None, by_potential
 
 
 def _sum(first: Tensor | None, second: Tensor | None) -> Any:

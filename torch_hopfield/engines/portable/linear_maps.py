@@ -1,0 +1,272 @@
+"""Linear terms with their transposes and their weights' gradients, for written-out backward passes.
+
+States and fields are `(B, N)`. Every operation here can be differentiated in turn.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._support.chunks import chunks
+from ..._support.tracing import is_batched
+from ...run.terms import SparseTerm, Term, total_field
+
+# Costs are counted in the multiply-adds of a matrix product. These are those of calling an
+# operation, of passing over one entry, and of following one sparse link for one sample.
+CALL, ENTRY, LINK = 160_000, 10, 2
+# A product with fewer samples takes as long, since loading the matrix is most of its time.
+MEMORY_BOUND_SAMPLES = 14
+# On an accelerator, a product with a matrix of this size takes no longer than one more launch.
+MAX_LAUNCH_BOUND_SIZE = 512
+
+
+class LinearMap:
+    """`weights` are the tensors that may need a gradient."""
+
+    weights: tuple[Tensor, ...]
+
+    def with_weights(self, *weights: Tensor) -> Self:
+        return type(self)(*weights)
+
+    def add(self, base: Tensor | None, state: Tensor) -> Tensor:
+        """`base + W state`."""
+        raise NotImplementedError
+
+    def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
+        """`base + Wᵀ field`."""
+        raise NotImplementedError
+
+    def gradients(self, fields: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        """The gradient of `Σ fields · W states` for each of the `weights`."""
+        raise NotImplementedError
+
+    def matrix(self) -> Tensor:
+        raise NotImplementedError
+
+
+class Matrix(LinearMap):
+    def __init__(self, weight: Tensor) -> None:
+        self.weights, self._weight, self._transposed = (weight,), weight, weight.T
+
+    def add(self, base: Tensor | None, state: Tensor) -> Tensor:
+        weight = self._transposed
+        return torch.mm(state, weight) if base is None else torch.addmm(base, state, weight)
+
+    def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
+        weight = self._weight
+        return torch.mm(field, weight) if base is None else torch.addmm(base, field, weight)
+
+    def gradients(self, fields: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        return (fields.T @ states,)
+
+    def matrix(self) -> Tensor:
+        return self._weight
+
+
+class Factors(LinearMap):
+    """`W = postᵀ pre`, with both `(p, N)`."""
+
+    def __init__(self, post: Tensor, pre: Tensor) -> None:
+        self.weights, self._transposed = (post, pre), (post.T, pre.T)
+
+    def add(self, base: Tensor | None, state: Tensor) -> Tensor:
+        overlaps, post = torch.mm(state, self._transposed[1]), self.weights[0]
+        return torch.mm(overlaps, post) if base is None else torch.addmm(base, overlaps, post)
+
+    def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
+        overlaps, pre = torch.mm(field, self._transposed[0]), self.weights[1]
+        return torch.mm(overlaps, pre) if base is None else torch.addmm(base, overlaps, pre)
+
+    def gradients(self, fields: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        post, pre = self._transposed
+        return (states @ pre).T @ fields, (fields @ post).T @ states
+
+    def matrix(self) -> Tensor:
+        return self._transposed[0] @ self.weights[1]
+
+
+class IndexMap(LinearMap):
+    """`(W s)_i = values[i] · s[columns[i]]`. Without `columns`, W is diagonal."""
+
+    def __init__(self, values: Tensor, columns: Tensor | None = None) -> None:
+        self.weights, self.columns = (values,), columns
+
+    def with_weights(self, *weights: Tensor) -> Self:
+        return type(self)(weights[0], self.columns)
+
+    def add(self, base: Tensor | None, state: Tensor) -> Tensor:
+        moved = state if self.columns is None else state.index_select(1, self.columns)
+        return moved * self.weights[0] if base is None else base.addcmul(moved, self.weights[0])
+
+    def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
+        if self.columns is None:
+            return self.add(base, field)
+        base = torch.zeros_like(field) if base is None else base
+        return base.scatter_add(1, self.columns.expand_as(field), field * self.weights[0])
+
+    def gradients(self, fields: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        moved = states if self.columns is None else states.index_select(1, self.columns)
+        return ((fields * moved).sum(0),)
+
+    def matrix(self) -> Tensor:
+        return self.weights[0].diag() if self.columns is None else self.links().matrix()
+
+    def links(self) -> "Links":
+        (values,) = self.weights
+        rows = torch.arange(len(values), device=values.device)
+        return Links(values, rows, rows if self.columns is None else self.columns, len(values))
+
+
+class Links(LinearMap):
+    """`values` at `(rows, columns)`, sorted by row."""
+
+    def __init__(self, values: Tensor, rows: Tensor, columns: Tensor, size: int) -> None:
+        self.weights, self.rows, self.columns, self.size = (values,), rows, columns, size
+        self._starts: Tensor | None = None
+        self._transposed: Links | None = None
+
+    def with_weights(self, *weights: Tensor) -> Self:
+        return type(self)(weights[0], self.rows, self.columns, self.size)
+
+    def starts(self) -> Tensor:
+        """Where each row starts, and where the last one ends."""
+        if self._starts is None:
+            neurons = torch.arange(self.size + 1, device=self.rows.device)
+            self._starts = torch.searchsorted(self.rows.contiguous(), neurons)
+        return self._starts
+
+    def add(self, base: Tensor | None, state: Tensor) -> Tensor:
+        if torch.is_grad_enabled() or is_batched(state):
+            field = SparseTerm(self.rows, self.columns, self.weights[0]).product(state)
+        else:
+            field = self._fused_product(self.weights[0], state)
+        return field.contiguous() if base is None else base + field
+
+    def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
+        if self._transposed is None:
+            self._transposed = joined_links([(self.weights[0], self.columns, self.rows)], self.size)
+        return self._transposed.add(base, field)
+
+    def gradients(self, fields: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        if torch.is_grad_enabled() or is_batched(fields):
+            parts = chunks(len(self.rows), len(fields))
+            sums = [(fields[:, self.rows[k]] * states[:, self.columns[k]]).sum(0) for k in parts]
+            return (torch.cat(sums),)
+        values = self.weights[0].detach().requires_grad_()
+        with torch.enable_grad():
+            product = self._fused_product(values, states.detach())
+        return torch.autograd.grad(product, values, fields)
+
+    def matrix(self) -> Tensor:
+        zeros = self.weights[0].new_zeros(self.size**2)
+        places = self.rows * self.size + self.columns
+        return zeros.index_add(0, places, self.weights[0]).view(self.size, self.size)
+
+    def _fused_product(self, values: Tensor, state: Tensor) -> Tensor:
+        """`embedding_bag` is a fast sparse product on any device. It has no second derivative."""
+        options: Any = {"mode": "sum", "per_sample_weights": values, "include_last_offset": True}
+        return F.embedding_bag(self.columns, state.T.contiguous(), self.starts(), **options).T
+
+
+def joined_links(parts: Sequence[tuple[Tensor, Tensor, Tensor]], size: int) -> Links:
+    """One map from several triples of values, rows and columns, in any order."""
+    values, rows, columns = map(torch.cat, zip(*parts, strict=True))
+    rows, order = rows.sort(stable=True)
+    return Links(values[order], rows, columns[order], size)
+
+
+class MapSum:
+    """The sum of several maps. Its `weights` are theirs, one after the other."""
+
+    def __init__(self, maps: Sequence[LinearMap]) -> None:
+        self.maps, self.weights = maps, [weight for each in maps for weight in each.weights]
+
+    def with_weights(self, weights: Sequence[Tensor]) -> "MapSum":
+        given = iter(weights)
+        return MapSum([m.with_weights(*[next(given) for _ in m.weights]) for m in self.maps])
+
+    def add(self, base: Any, state: Tensor) -> Tensor:
+        for each in self.maps:
+            base = each.add(base, state)
+        return base
+
+    def add_transposed(self, base: Any, field: Tensor) -> Tensor:
+        for each in self.maps:
+            base = each.add_transposed(base, field)
+        return base
+
+    def gradients(self, fields: Tensor, states: Tensor, wanted: Sequence[bool]) -> list[Any]:
+        found: list[Any] = []
+        for each in self.maps:
+            needed = any(wanted[len(found) : len(found) + len(each.weights)])
+            found += each.gradients(fields, states) if needed else [None] * len(each.weights)
+        return found
+
+
+def maps_of(terms: Sequence[Term], size: int, scale: float | Tensor = 1.0) -> list[LinearMap]:
+    """`scale` times the terms, whose `kernel_kind` is "dense", "low_rank" or "sparse"."""
+    maps: list[LinearMap] = []
+    for given in terms:
+        term: Any = given.lowered()
+        factor = term.scale * scale if term.divisor == 1 else term.scale * scale / term.divisor
+        if term.kind == "dense":
+            maps.append(Matrix(times(term.weight, factor)))
+        elif term.kind == "low_rank":
+            maps.append(Factors(post := times(term.post, factor), term.pre))
+            if term.zero_diagonal:
+                maps.append(IndexMap(-(post * term.pre).sum(0)))
+        elif _has_one_link_a_row(given, size):
+            maps.append(IndexMap(times(term.values, factor), term.columns))
+        else:
+            maps.append(Links(times(term.values, factor), term.rows, term.columns, size))
+    return maps
+
+
+def fastest_sum(terms: Sequence[Term], like: Tensor, steps: int, scale: float | Tensor) -> MapSum:
+    """`scale` times the terms, as they are or as one matrix, for `steps` of states `like` these."""
+    size = like.shape[1]
+    if (len(terms) == 1 and terms[0].kind == "dense") or not prefers_matrix(terms, like, steps):
+        return MapSum(maps_of(terms, size, scale))
+    if like.is_cpu:
+        first, *others = (each.matrix() for each in maps_of(terms, size, scale))
+        return MapSum([Matrix(sum(others, first))])
+    # Listing the links of a kernel would wait for the device.
+    identity = torch.eye(size, dtype=like.dtype, device=like.device)
+    return MapSum([Matrix(times(total_field(terms, identity, None, exact=False).T, scale))])
+
+
+def prefers_matrix(terms: Sequence[Term], like: Tensor, steps: int) -> bool:
+    """Whether a run and its backward pass are faster on a dense copy of the terms.
+
+    Near the size at which the answer changes, both ways take about as long.
+    """
+    samples, size = like.shape
+    if not like.is_cpu:
+        return size <= MAX_LAUNCH_BOUND_SIZE and steps > 1
+    loaded, entries = max(samples, MEMORY_BOUND_SAMPLES), samples * size * ENTRY
+    step, building = 0, 0
+    for term in terms:
+        work = term.entries_for(size)
+        building += 3 * CALL + 2 * ENTRY * size**2
+        if term.kind == "dense":
+            step += 2 * CALL + (2 * loaded + samples) * work
+        elif term.kind == "low_rank":
+            step += 4 * CALL + 4 * loaded * work + 2 * entries
+            step += (2 * CALL + 4 * entries) * getattr(term, "zero_diagonal", False)
+            building += 3 * work * size // 2
+        elif _has_one_link_a_row(term, size):
+            step += 5 * CALL + 12 * entries
+        else:
+            step += 12 * CALL + 24 * entries + 4 * LINK * loaded * work
+    return building + steps * (2 * CALL + (2 * loaded + samples) * size**2) < steps * step
+
+
+def times(values: Tensor, factor: float | Tensor) -> Tensor:
+    return values if not isinstance(factor, Tensor) and factor == 1 else values * factor
+
+
+def _has_one_link_a_row(term: Term, size: int) -> bool:
+    return term.kind == "function" and term.entries_for(size) == size

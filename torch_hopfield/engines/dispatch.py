@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._support.tracing import has_values
 from ..errors import HopfieldWarning
+from ..run.batched import BatchedTerm
 from ..run.carry import Choice
 from ..run.loop import Engine, FlatResult, run_engine
 from ..run.past import HistoryEngine
@@ -111,7 +112,12 @@ def _portable_seconds(plan: Plan, cue: Tensor) -> float:
     step = (5e-4 if plan.swaps else 1e-4) + samples * (1e-8 * size + 2e-11 * work)
     if not isinstance(plan.update_order, Sweep):
         return steps * step
-    return steps * (step + 5e-5 * size if plan.update_order.shared else step * size)
+    if not plan.update_order.shared:
+        return steps * step * size
+    # Each visit updates the fields of a block of neurons, from the weights of the sample's network.
+    networks = any(isinstance(term, BatchedTerm) for term in plan.terms)
+    visit = 5e-5 + samples * (5e-7 if networks else 2e-8)
+    return steps * (step + size * visit * (4 if plan.differentiable else 1))
 
 
 def _start_triton(entry: table.Entry, plan: Plan, cue: Tensor) -> Engine | str:

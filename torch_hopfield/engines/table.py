@@ -20,6 +20,7 @@ from ..run.plan import Plan
 from ..run.terms import Term
 from ..run.update_orders import Grouped, Integrator, Simultaneous, Sweep
 from .portable.gibbs import GibbsEngine
+from .portable.linear_maps import prefers_matrix
 from .portable.recall import RecallEngine
 from .portable.recurrence import RecurrenceEngine
 from .portable.steps import StepEngine
@@ -33,6 +34,12 @@ MOST_TILED_NEURONS = 1 << 16
 MOST_TILED_WEIGHTS = 1 << 22
 # The CPU does this many multiply-adds in the time that an accelerator takes to launch one visit.
 WORK_PER_LAUNCHED_VISIT = 1 << 20
+
+MOST_BRIEF_STEPS, MOST_BRIEF_WORK = 3, 1 << 22
+# Up to this many, the CPU follows the links of a convolution faster than it convolves.
+MOST_LISTED_LINKS = 1 << 19
+
+_NOT_LINEAR = "it needs dense, Hebbian, sparse or local couplings of one network"
 
 # For each kind of term, the function that packs it for each kernel that takes it.
 PACKERS = {
@@ -162,6 +169,27 @@ def _lanes(plan: Plan, cue: Tensor) -> str | None:
     return None if shared else "it needs one order for all samples"
 
 
+def _is_linear(plan: Plan) -> bool:
+    return all(term.kernel_kind in ("dense", "low_rank", "sparse") for term in plan.terms)
+
+
+def _is_brief(plan: Plan, cue: Tensor) -> bool:
+    """Whether a run is a few small steps, for which setting up is most of the time."""
+    steps, work = plan.temperatures.steps, cue.shape[0] * plan.work(cue.shape[1])
+    return steps <= MOST_BRIEF_STEPS and steps * work <= MOST_BRIEF_WORK
+
+
+def _stepwise(plan: Plan, cue: Tensor) -> str | None:
+    if not (plan.stepwise and plan.differentiable and isinstance(plan.update_order, Sweep)):
+        return "it runs Asynchronous with a stepwise gradient only"
+    trained_gain = any(isinstance(each.gain, Tensor) for each in plan.rules.responses or ())
+    if plan.rules.has_sites or trained_gain or not plan.neurons._is_plain():
+        return "it needs single built-in neurons without a trained gain"
+    if is_transformed():
+        return "it has no forward mode"
+    return _visits(plan, cue) if _is_linear(plan) else _NOT_LINEAR
+
+
 def _is_euler(order: Any) -> bool:
     return isinstance(order, Integrator) and order.method == "euler"
 
@@ -177,6 +205,8 @@ def _step_kernel(plan: Plan, cue: Tensor) -> str | None:
         return "it runs neither Mixed neurons, sites, random ties nor FastNeurons"
     if levels != 2 and (plan.temperatures.first_zero > 0 or cue.dtype != torch.float32):
         return "a positive temperature and double precision need two-level neurons"
+    if plan.backend == "auto" and not _recurrence(plan, cue):
+        return "packing the weights would take longer than so few steps"
     return None
 
 
@@ -224,14 +254,20 @@ def _recurrence(plan: Plan, cue: Tensor) -> str | None:
         return "it runs Synchronous and Euler steps only"
     if plan.rules.levels != 0 or plan.noisy or plan.past:
         return "it needs built-in graded neurons, and neither noise, delays nor filters"
-    if not plan.differentiable:
-        return "no gradient is needed"
+    if not (plan.differentiable or _is_brief(plan, cue)):
+        return "it keeps every step, which only a gradient needs"
     if not (plan.callback is None or isinstance(plan.callback, Recorder)):
         return "it cannot call back between steps"
     if not has_values(cue) or is_transformed() or cue.shape[0] == 0:
         return "it needs values, outside any trace or transform"
-    linear = all(term.kernel_kind in ("dense", "low_rank", "sparse") for term in plan.terms)
-    return None if linear else "it needs dense, Hebbian, sparse or local couplings of one network"
+    if not _is_linear(plan):
+        return _NOT_LINEAR
+    size = cue.shape[1]
+    links = max(term.entries_for(size) * (term.kind == "function") for term in plan.terms)
+    if links > max(size, MOST_LISTED_LINKS if cue.is_cpu else 0):
+        convolves = cue.is_cpu or not prefers_matrix(plan.terms, cue, plan.temperatures.steps)
+        return "a convolution is faster for these couplings" if convolves else None
+    return None
 
 
 def _recall(plan: Plan, cue: Tensor) -> str | None:
@@ -257,6 +293,7 @@ ENGINES = (
     Entry("tiles", "numba", False, _tiles, _lazy("cpu.steps.engine.TileEngine")),
     Entry("lanes", "numba", False, _lanes, _lazy("cpu.lanes.engine.LaneEngine")),
     Entry("visits", "numba", False, _visits, _lazy("cpu.visits.engine.VisitEngine")),
+    Entry("stepwise", "numba", True, _stepwise, _lazy("cpu.visits.stepwise.StepwiseEngine")),
     Entry("gibbs", "torch", False, _gibbs, GibbsEngine),
     Entry("recurrence", "torch", True, _recurrence, RecurrenceEngine),
     Entry("recall", "torch", False, _recall, RecallEngine),

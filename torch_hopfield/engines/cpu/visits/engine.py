@@ -49,6 +49,7 @@ class VisitEngine(HostSweepingEngine):
         self.batch = kernel.Batch(
             self.cue, self.values, clamp_of(plan, self.size), self.sample_keys(),
             plan.temperatures.sample_betas(samples), self._status, self._steps,
+            np.empty((0, 0, 0), needs.dtype),
             min(tile, -(-samples // torch.get_num_threads())), float(plan.tol), rules.random,
             plan.no_change_is_fixed_point,
         )  # fmt: skip

@@ -23,7 +23,11 @@ LOOK_AHEAD = 12
 
 
 class Batch(NamedTuple):
-    """`clamp` has a row per sample, one shared row, or none."""
+    """`clamp` has a row per sample, one shared row, or none.
+
+    `tape` is empty, or `(3, samples, visits)` for one sweep. It takes each visit's field, and the
+    activity before and after it.
+    """
 
     cue: np.ndarray
     state: np.ndarray
@@ -32,6 +36,7 @@ class Batch(NamedTuple):
     sample_betas: np.ndarray
     status: np.ndarray
     steps: np.ndarray
+    tape: np.ndarray
     tile: int
     tol: float
     random: bool
@@ -110,6 +115,9 @@ def sweep_neurons(
             if margin > 0 and math.isnan(new):
                 field = reread(operator, batch.state, sample, neuron) + drive
                 new = decide(rule, neuron, field, 0.0, old, own, bits)
+            if len(batch.tape) and not passes:
+                batch.tape[0, sample, visit] = field
+                batch.tape[1, sample, visit], batch.tape[2, sample, visit] = old, new
             if new != old:
                 moved |= (abs(new - old) > batch.tol * max(1.0, abs(old))) << slot
                 if not passes:

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -50,15 +51,14 @@ def _one_step(device: torch.device) -> None:
         network = hop.HopfieldNetwork(couplings, hop.Graded(), dynamics, bias=True)
         name = type(dynamics).__name__
 
-        def step(network: hop.HopfieldNetwork = network) -> Any:
-            return network(state, inputs=inputs)
-
-        at_most(f"{name}: function calls", count_calls(step), 250, "")
-        ours, theirs = side_by_side(
-            15, ours=_repeated(step, 200), gru=_repeated(lambda: gru(inputs, state[None]), 200)
-        ).values()
-        note("a step; nn.GRU's", f"{ours.seconds * 5e3:.0f} µs; {theirs.seconds * 5e3:.0f} µs")
-        at_most("time over nn.GRU's", ours.seconds / theirs.seconds, 2.5)
+        for label, method in ((name, network), (f"{name}, by run()", network.run)):
+            step = partial(method, state, inputs=inputs)
+            at_most(f"{label}: function calls", count_calls(step), 250, "")
+            ours, theirs = side_by_side(
+                15, ours=_repeated(step, 200), gru=_repeated(partial(gru, inputs, state[None]), 200)
+            ).values()
+            note("a step; nn.GRU's", f"{ours.seconds * 5e3:.0f} µs; {theirs.seconds * 5e3:.0f} µs")
+            at_most("time over nn.GRU's", ours.seconds / theirs.seconds, 2.5)
 
 
 STRUCTURED: dict[str, Callable[[int], hop.Couplings]] = {
@@ -83,6 +83,7 @@ def _training(couplings: hop.Couplings, samples: int, device: torch.device) -> W
 def _ratio(first: Work, second: Work) -> float:
     """The longer time over the shorter."""
     times = side_by_side(9, first=_repeated(first, 5), second=_repeated(second, 5)).values()
+        print([round(t.seconds * 200, 2) for t in times])
     return max(t.seconds for t in times) / min(t.seconds for t in times)
 
 

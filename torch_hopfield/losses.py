@@ -136,7 +136,7 @@ def contrastive_divergence(
     @torch.no_grad()
     def sample(state: Tensor, free: Tensor | None = None) -> Tensor:
         clamp = None if free is None else ~free
-        return _sample(network, Call(state, external, clamp, generator=generator, states_only=True))
+        return _sample(network, Call(state, external, clamp, generator=generator))
 
     with cached_parametrizations(network):
         require_boltzmann(network.couplings, network.neurons, dynamics)
@@ -167,6 +167,6 @@ def _sample(network: HopfieldNetwork, call: Call) -> Tensor:
     """The final states. Without a subclass's `run` in the way, they may skip all bookkeeping."""
     layered = isinstance(network.couplings, Layered) and type(network.dynamics) is Blocks
     if layered and type(network).run is HopfieldNetwork.run:
-        return network._run(call).state
+        return network._run(Call(*call[:-2], states_only=True, unchecked=True)).state
     given = {"external": call.external, "clamp": call.clamp, "generator": call.generator}
     return network.run(call.state, **given).state

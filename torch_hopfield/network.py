@@ -154,6 +154,8 @@ class HopfieldNetwork(Checkpointed):
         lengths: ArrayLike | None = None,
     ) -> Tensor:
         """The final state of `run`."""
+        if runs_plainly(self):
+            return self._run(Call(state, external, clamp, inputs, lengths, states_only=True)).state
         # A subclass's `run` may lack these arguments.
         driven: dict[str, Any] = {} if inputs is None else {"inputs": inputs}
         if lengths is not None:
@@ -326,9 +328,7 @@ class HopfieldNetwork(Checkpointed):
 
     def _plan(self, state: Tensor, call: Call) -> Plan:
         terms = bounded_terms(self.couplings, call.state, state.shape, self.neurons.discrete)
-        return planner.plan_under(
-            self.dynamics, terms, self.neurons, drive=call.external, clamp=call.clamp
-        )
+        return planner.plan_at_rest(terms, self.neurons, self.dynamics, call)
 
     def _own_energy(self, flat: Tensor, held: Tensor | None) -> Tensor:
         if held is None:
@@ -356,21 +356,25 @@ class HopfieldNetwork(Checkpointed):
         )
 
 
+def runs_plainly(network: HopfieldNetwork) -> bool:
+    """Whether a caller that needs only the final states may skip `run`, which gives more."""
+    own = type(network).run is not HopfieldNetwork.run or "run" in network.__dict__
+    return not (own or torch.compiler.is_dynamo_compiling())
+
+
 def _shaped(ran: FlatResult, layout: Layout, dtype: torch.dtype) -> Result:
     """The result in the shape and the type of the cue."""
-    shape, trajectory = layout.shape, ran.trajectory
+    shape, batch, trajectory = layout.shape, layout.shape[:-1], ran.trajectory
     final = cast(ran.state, shape, dtype)
     if dtype != layout.dtype and layout.scans and not is_finite(final):
         raise diverged()
     if ran.period is None:
-        result = Result(final, ran.period, ran.period, ran.steps, None)
+        result = tuple.__new__(Result, (final, None, None, None, None))
     else:
         if trajectory is not None:
             trajectory = trajectory.reshape(trajectory.shape[0], *shape).to(dtype)
-        period = cast(ran.period, shape[:-1], torch.long)
-        result = Result(
-            final, period == 1, period, cast(ran.steps, shape[:-1], torch.long), trajectory
-        )
+        period, steps = cast(ran.period, batch, torch.long), cast(ran.steps, batch, torch.long)
+        result = Result(final, period == 1, period, steps, trajectory)
     result.engine, result.carry = ran.engine, ran.carry
     return result
 

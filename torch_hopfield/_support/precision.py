@@ -49,8 +49,9 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
     Their rounding would turn ties into noise, and keep tolerances out of reach.
     """
-    casts = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    context = torch.autocast(device.type, enabled=False) if casts else nullcontext()
+    kind = device.type
+    casts = kind != "meta" and torch.is_autocast_enabled(kind)
+    context = torch.autocast(kind, enabled=False) if casts else nullcontext()
     if torch.compiler.is_compiling() or not (_products.runs or _overall() != "highest"):
         return context
     return _products.at_full_precision(context)

@@ -200,10 +200,12 @@ class TensorRegistry(Extensible):
 def read(module: nn.Module, name: str) -> Tensor:
     """The tensor `name` as `forward` would see it, for callers that do not go through that."""
     # Pruning and the older weight normalisations recompute it in a hook before `forward`.
-    for hook in module._forward_pre_hooks.values():
+    for hook in module._forward_pre_hooks.values() if module._forward_pre_hooks else ():
         if name in (getattr(hook, "_tensor_name", None), getattr(hook, "name", None)):
             hook(module, ())
     value = getattr(module, name)
+    if type(value) is Tensor or type(value) is nn.Parameter:
+        return value
     return value.plain if type(value) is Indices else full_tensor(value)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
 _STAGES_COPIES = {"cuda"}
+_from_dlpack = getattr(torch._C, "_from_dlpack", from_dlpack)
 
 
 def default_device() -> torch.device:
@@ -22,7 +23,7 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def full_tensor(tensor: Tensor) -> Tensor:
     """`tensor`, gathered if it is a `DTensor`. Its gradient is then averaged over the ranks."""
-    if not is_sharded(tensor):
+    if type(tensor) is Tensor or not is_sharded(tensor):
         return tensor
     from torch.distributed.tensor import Partial
 
@@ -66,15 +67,18 @@ def as_array(tensor: Tensor) -> np.ndarray:
     # `numpy()` forbids resizing a storage for good, and FSDP frees parameters by resizing theirs.
     host = tensor if tensor.is_cpu else tensor.cpu()
     host = host.resolve_neg() if host.is_neg() else host
-    return np.asarray(from_dlpack(to_dlpack(host)).numpy(), order="C")
+    return np.asarray(_from_dlpack(to_dlpack(host)).numpy(), order="C")
 
 
 def is_finite(tensor: Tensor) -> bool:
     """Whether every entry is finite, found without a large temporary."""
-    if not tensor.is_floating_point() or tensor.numel() == 0:
+    if not tensor.dtype.is_floating_point or (count := tensor.numel()) == 0:
         return True
-    if tensor.is_cpu and tensor.numel() < 1 << 12 and math.isfinite(tensor.sum().item()):
-        return True
+    if tensor.is_cpu and count < 1 << 12:
+        # For one short row, even Python is faster than a call of torch.
+        short = tensor.ndim == 1 and count <= 256
+        if math.isfinite(sum(tensor.tolist()) if short else tensor.sum().item()):
+            return True
     if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64) and tensor.is_contiguous():
         # NumPy is serial: torch's idle OpenMP threads would spin on the cores the sweeps need.
         values = as_array(tensor)

@@ -28,6 +28,9 @@ def _wraps_new_tensors() -> bool:
 _in_func_transform = getattr(torch._C, "_are_functorch_transforms_active", _wraps_new_tensors)
 
 
+_is_jit_tracing = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
+
+
 def in_func_transform() -> bool:
     return _in_func_transform()
 
@@ -39,12 +42,12 @@ def is_transformed() -> bool:
 
 def is_tracing() -> bool:
     """Whether the program is being recorded as a graph."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or _is_jit_tracing()
 
 
 def is_eager() -> bool:
     """Whether the program is neither traced nor transformed."""
-    return not (is_tracing() or is_transformed())
+    return not (torch.compiler.is_compiling() or _is_jit_tracing() or is_transformed())
 
 
 def is_exporting() -> bool:
@@ -65,7 +68,9 @@ def is_fake(tensor: Tensor) -> bool:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on the entries of `tensor`."""
-    if is_tracing() or _in_func_transform() or tensor.is_meta or is_fake(tensor):
+    if is_tracing() or _in_func_transform() or tensor.is_meta:
+        return False
+    if type(tensor) is not Tensor and is_fake(tensor):
         return False
     return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 

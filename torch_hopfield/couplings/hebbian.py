@@ -112,7 +112,7 @@ class Hebbian(Symmetrizable):
         return Couplings._detect_symmetry(self)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        pre = self._read("patterns").to(dtype)
+        pre = self._read("patterns").to(dtype=dtype)
         post = pre if self.mixing is None else matmul(self._effective(dtype).mT, pre)
         site = self._site_size
         return [LowRankTerm(post, pre, float(self.size // site), not self.self_coupling, site)]

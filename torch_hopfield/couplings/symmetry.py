@@ -143,7 +143,7 @@ class Symmetrizable(Structured):
         return torch.tensor([0 if k is None else KEPT if k else FREE for k in kept], device="cpu")
 
     def _effective(self, dtype: torch.dtype) -> Tensor:
-        return self._constrained(self._read(self._mirrored_name).to(dtype))
+        return self._constrained(self._read(self._mirrored_name).to(dtype=dtype))
 
     def _constrained(self, value: Tensor) -> Tensor:
         if self._keeps_symmetry is None:

@@ -171,10 +171,15 @@ class Dynamics(Extensible, fast_path=True):
         # The loop around this step sees to these.
         outer = dict.fromkeys(("inputs", "lengths", "carried", "callback", "swaps"))
         plan = system._current_plan(
-            temperatures=temperatures, carry=carry, past=(), states_only=False, **outer
+            temperatures=temperatures,
+            carry=carry,
+            past=(),
+            states_only=False,
+            unchecked=False,
+            **outer,
         )
         terms, order = self._lower(plan, state)
-        result = run_seeded(plan.replace(terms=terms, update_order=order), state)
+        result = run_seeded(plan.replace(terms=terms), state, order, plan.backend)
         if result.carry and result.carry.tensors:
             carried.update(result.carry.tensors, activity=result.carry.state)
         return result.state
@@ -191,7 +196,9 @@ class Dynamics(Extensible, fast_path=True):
 
     def run(self, system: System, state: Tensor, watch: Watch | None) -> Outcome:
         """Run from flat states, and call `watch` with each new state."""
-        plan = system._current_plan(callback=watch, keeps_previous=True, states_only=False)
+        plan = system._current_plan(
+            callback=watch, keeps_previous=True, states_only=False, unchecked=False
+        )
         # The system may come from other dynamics, whose temperatures its plan then holds.
         _, temperatures, stop_early = self._for_call(plan.inputs, plan.call_temperature)
         timing = {"temperatures": temperatures, "stop_early": stop_early}

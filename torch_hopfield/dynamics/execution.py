@@ -1,6 +1,7 @@
 """Completes a plan with what the dynamics add to it, and hands it to the engines."""
 
 from collections.abc import Mapping
+from operator import is_
 from typing import TYPE_CHECKING
 
 import torch
@@ -14,19 +15,24 @@ from ..run import probing
 from ..run.loop import FlatResult
 from ..run.plan import Plan
 from ..run.system import system_for
-from ..run.update_orders import Custom, Grouped, Integrator, Simultaneous, Sweep
+from ..run.update_orders import Custom, Grouped, Integrator, Simultaneous, Sweep, UpdateOrder
 
 if TYPE_CHECKING:
     from .base import Dynamics
 
 
+HOST = torch.device("cpu")
+
+
 def run_steps(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> FlatResult:
     """Take the steps of `dynamics`, which may be a user's, in the library's loop."""
-    if plan.cache is not None:  # all parts are built in
-        return run_seeded(_lowered(dynamics, plan.with_past_split_off(cue), cue), cue)
+    if plan.cache is not None and "update_order" in plan.cache:
+        return run_seeded(plan, cue, plan.cache["update_order"], dynamics.backend)
     while True:
         completed = _completed(dynamics, plan, cue)
-        result = run_seeded(completed, cue)
+        if plan.cache is not None and _follows_from_structure(plan, completed):
+            plan.cache["update_order"] = completed.update_order
+        result = run_seeded(completed, cue, completed.update_order, completed.backend)
         if probing.confirm(completed.terms, result.state):
             return result
         if plan.callback is not None:
@@ -36,17 +42,22 @@ def run_steps(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> FlatResult:
             )
 
 
-def run_seeded(plan: Plan, cue: Tensor) -> FlatResult:
+def run_seeded(plan: Plan, cue: Tensor, order: UpdateOrder, backend: str) -> FlatResult:
     """Draw a seed if the run needs one, and run: directly, or as an operator in a trace."""
-    order, readable = plan.update_order, plan.cache is not None or has_values(cue)
-    if not isinstance(order, Sweep):
-        inner = order.inner if isinstance(order, Custom) else order
+    readable = plan.cache is not None or has_values(cue)
+    if type(order) is Sweep:
+        seeded = order.drawn or plan.noisy
+    else:
+        inner = order.inner if type(order) is Custom else order
         hashed = plan.noisy and cue.is_cpu and isinstance(inner, Simultaneous | Grouped)
-        seeded = readable and (hashed or isinstance(inner, Sweep) or plan.swaps)
-        return _run(plan, cue, _seed(plan) if seeded else None)
-    seed = _seed(plan) if order.drawn or plan.noisy else None
+        seeded = readable and (hashed or type(inner) is Sweep or plan.swaps is not None)
+    seed = _seed(plan) if seeded else None
     if readable:
-        return _run(plan, cue, seed)
+        number = plan.seed if seed is None else int(seed)
+        return run_plan(plan.replace(update_order=order, backend=backend, seed=number), cue)
+    plan = plan.replace(update_order=order, backend=backend)
+    if type(order) is not Sweep:
+        return run_plan(plan, cue)
     if sweeps_operator.accepts(plan):
         return sweeps_operator.run(plan, cue, seed)
     if torch.jit.is_tracing() and seed is not None:
@@ -66,13 +77,14 @@ def _seed(plan: Plan) -> Tensor:
     if plan.seed is not None:
         return torch.tensor(plan.seed, device="cpu")
     if plan.generator is None:
-        return torch.randint(1 << 62, (), device="cpu")
+        return torch.randint(1 << 62, (), device=HOST)
     return torch.randint(1 << 62, (), generator=plan.generator, device=plan.generator.device)
 
 
-def _lowered(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
-    terms, order = dynamics._lower(plan, cue)
-    return plan.replace(terms=terms, update_order=order, backend=dynamics.backend)
+def _follows_from_structure(plan: Plan, completed: Plan) -> bool:
+    """Whether completing the plan has left its terms alone, and has read no values."""
+    same = len(plan.terms) == len(completed.terms) and all(map(is_, plan.terms, completed.terms))
+    return same and not (plan.rules.has_sites or type(completed.update_order) is Grouped)
 
 
 def _completed(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
@@ -83,7 +95,8 @@ def _completed(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
     plan = plan.replace(backend="auto" if unrelated else dynamics.backend)
     carried, plan = _first_carried(dynamics, plan, cue), plan.with_past_split_off(cue)
     if not (own_step or carried):
-        return _lowered(dynamics, plan, cue)
+        terms, order = dynamics._lower(plan, cue)
+        return plan.replace(terms=terms, update_order=order)
     inner = dynamics._inner_order(plan, cue)
     if isinstance(inner, Integrator) and inner.form == "potential":
         carried |= {"potential": plan.first_potential(cue), "activity": cue}

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable
-from typing import Any, cast
+from typing import Any
 
 from torch import Tensor
 
@@ -47,7 +47,7 @@ def _choose(plan: Plan, cue: Tensor) -> tuple[Engine, Plan, Choice]:
                 _refuse_backend(plan, declined)
             choice = Choice("portable", declined)
             choice._portable_variant = entry.name
-            return cast(Engine, entry.start(plan, cue)), plan, choice
+            return entry.start(plan, cue), plan, choice
         if reason is None:
             plain = plan if entry.differentiates else plan.with_plain_numbers()
             on_gpu = entry.backend == "triton"
@@ -61,9 +61,8 @@ def _choose(plan: Plan, cue: Tensor) -> tuple[Engine, Plan, Choice]:
 
 def _verdicts(plan: Plan, cue: Tensor) -> list[tuple[table.Entry, str | None, Any]]:
     """Each engine down to the first portable one that accepts, with its reason and its `_job`."""
-    engines, verdicts = (plan.cache or {}).get("verdicts", (None, None))
-    if engines is table.ENGINES:
-        return verdicts
+    if plan.cache and plan.cache.get("engines") is table.ENGINES:
+        return plan.cache["verdicts"]
     verdicts = []
     unfit = table.needs_python(plan) or (None if has_values(cue) and cue.shape[0] else _NO_VALUES)
     for entry in table.ENGINES:
@@ -78,7 +77,7 @@ def _verdicts(plan: Plan, cue: Tensor) -> list[tuple[table.Entry, str | None, An
         if not (compiled or reason):
             break
     if plan.cache is not None:
-        plan.cache["verdicts"] = table.ENGINES, verdicts
+        plan.cache.update(verdicts=verdicts, engines=table.ENGINES)
     return verdicts
 
 

@@ -1,13 +1,15 @@
 """Visiting orders for all engines. Each depends on the seed, its step and its sample alone."""
 
 from importlib import import_module
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ..run import noise
 from ..run.loop import Engine, Span
-from ..run.plan import Plan
+from ..run.plan import Plan, per_structure
+from ..run.sites import Sites
 from ..run.update_orders import Grouped, Sweep
 from .compiling import why_not_compiled
 
@@ -18,41 +20,66 @@ MOST_VISITS = 1 << 18
 MOST_STEPS = 1 << 12
 
 
+class _Visits(NamedTuple):
+    """How a sweep visits the `count` sites.
+
+    Attributes:
+        fixed_order: The order of all sweeps, or None if it is drawn.
+        rows: How many orders are drawn for each sweep.
+        replaces: Whether they are drawn with replacement.
+        first_stride: The sweeps of the first span of a run that may stop.
+        most_stride: The most sweeps of any span.
+    """
+
+    sites: Sites
+    count: int
+    fixed_order: np.ndarray | None
+    rows: int
+    replaces: bool
+    first_stride: int
+    most_stride: int
+
+
+@per_structure
+def _visits_of(plan: Plan, cue: Tensor) -> _Visits:
+    order, sites = plan.update_order, plan.rules.sites(cue.shape[1])
+    if isinstance(order, Sweep) and order.drawn:
+        rows = 1 if order.shared else cue.shape[0]
+        visits = len(sites) * max(1, rows)
+        first, most = (
+            min(16, FIRST_VISITS // visits or 1),
+            min(MOST_STEPS, MOST_VISITS // visits or 1),
+        )
+        return _Visits(sites, len(sites), None, rows, order.order == "poisson", first, most)
+    listed = order.order if isinstance(order, Sweep) and order.order != "sequential" else None
+    fixed = (
+        np.arange(len(sites), dtype=np.uint32) if listed is None else np.array(listed, np.uint32)
+    )
+    return _Visits(sites, len(sites), fixed, 1, False, MOST_STEPS, MOST_STEPS)
+
+
 class SweepingEngine(Engine):
     """An engine that visits one site at a time. Groups become one order, group after group."""
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
-        self.plan, self.seed, (samples, self.size) = plan, plan.seed or 0, cue.shape
-        update_order, self.fixed_order, self.order_rows = plan.update_order, None, 1
-        self.sites = plan.rules.sites(self.size)
-        if isinstance(update_order, Grouped):
-            colours = update_order.colours[self.sites.starts[:-1]]
+        self.plan, self.seed, self.size = plan, plan.seed or 0, cue.shape[1]
+        self._visits = visits = _visits_of(plan, cue)
+        self.sites, self.fixed_order = visits.sites, visits.fixed_order
+        if type(plan.update_order) is Grouped:
+            colours = plan.update_order.colours[self.sites.starts[:-1]]
             self.fixed_order = np.argsort(colours, kind="stable").astype(np.uint32)
-        elif isinstance(update_order, Sweep) and update_order.drawn:
-            self.order_rows = 1 if update_order.shared else samples
-            self._replaces = update_order.order == "poisson"
-        elif isinstance(update_order, Sweep):
-            every = np.arange(len(self.sites))
-            listed = every if update_order.order == "sequential" else update_order.order
-            self.fixed_order = np.array(listed, np.uint32)
 
     def stride(self, unchecked: int) -> int:
-        if self.fixed_order is not None:
-            return MOST_STEPS
-        visits = len(self.sites) * max(1, self.order_rows)
-        most = min(MOST_STEPS, max(1, MOST_VISITS // visits))
-        return (
-            most if unchecked > 0 else min(most, min(16, FIRST_VISITS // visits or 1) - unchecked)
-        )
+        most = self._visits.most_stride
+        return most if unchecked > 0 else min(most, self._visits.first_stride - unchecked)
 
     def orders(self, span: Span) -> np.ndarray:
         """`(sweeps, samples, visits)`, of length 1 where sweeps or samples share an order."""
         if self.fixed_order is not None:
             return self.fixed_order[None, None]
-        orders = np.empty(
-            (len(span.temperatures) or 1, self.order_rows, len(self.sites)), np.uint32
-        )
-        self.fill_orders(orders, self.seed, span.first, self._replaces)
+        visits = self._visits
+        orders = np.empty((len(span.temperatures) or 1, visits.rows, visits.count), np.uint32)
+        self.fill_orders(orders, self.seed, span.first, visits.replaces)
         return orders
 
     @staticmethod

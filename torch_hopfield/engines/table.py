@@ -92,7 +92,7 @@ class Entry(NamedTuple):
     backend: str
     differentiates: bool
     declines: Callable[[Plan, Tensor], str | None]
-    start: Callable[[Plan, Tensor], Engine | str]
+    start: Callable[[Plan, Tensor], Any]
 
 
 @cache
@@ -242,7 +242,7 @@ def _tiles(plan: Plan, cue: Tensor) -> str | None:
 
 def _gibbs(plan: Plan, cue: Tensor) -> str | None:
     layered = isinstance(plan.update_order, Grouped) and plan.update_order.layers
-    if not (plan.states_only and layered and len(plan.terms) == 1) or plan.past or plan.carried:
+    if not (plan.unchecked and layered and len(plan.terms) == 1) or plan.past or plan.carried:
         return "it only draws the samples of contrastive divergence on Layered couplings"
     integers = plan.rules.levels == 2 and plan.rules.max_activity < math.inf
     return None if integers else "it needs neurons with two integer levels"

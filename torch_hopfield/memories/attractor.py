@@ -53,9 +53,16 @@ class AttractorMemory(Memory):
         Entries that are not `known` start neutral. The known ones may still be corrected, unless
         they are given as `clamp` too.
         """
-        return self.run(
-            self._with_unknown_neutral(cue, known), external=external, clamp=clamp
-        ).state
+        cue = cue if known is None else self._with_unknown_neutral(cue, known)
+        kind, network = type(self), self.network
+        plain = (
+            kind.run is AttractorMemory.run and kind._run_network is AttractorMemory._run_network
+        )
+        plain = plain and "run" not in self.__dict__ and type(network) is HopfieldNetwork
+        if plain and external is None and clamp is None:
+            self._require_patterns()
+            return self._shaped(network.forward(self._flat(cue, scan=False)))
+        return self.run(cue, external=external, clamp=clamp).state
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -88,8 +95,8 @@ class AttractorMemory(Memory):
             timing["lengths"] = lengths
         result = self._run_network(
             flat,
-            external=self._flat_like("external", external, flat),
-            clamp=self._flat_like("clamp", clamp, flat),
+            external=None if external is None else self._flat_like("external", external, flat),
+            clamp=None if clamp is None else self._flat_like("clamp", clamp, flat),
             record=record,
             generator=generator,
             progress=progress,

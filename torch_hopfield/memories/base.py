@@ -200,7 +200,12 @@ class Memory(PatternStore):
         return (2 * values - (low + high)) / (high - low)
 
     def _as_floats(self, name: str, given: Any, scan: bool = True) -> Tensor:
-        values = (check.tensor if scan else check.real)(name, given, self.patterns.device)
+        device = self.patterns.device
+        if not scan and type(given) is Tensor and given.dtype.is_floating_point:
+            fits = given.shape[-len(self.shape) :] == self.shape and given.layout == torch.strided
+            if fits and given.device == device:
+                return given
+        values = (check.tensor if scan else check.real)(name, given, device)
         check.ends_with(name, values, self.shape)
         if values.dtype == torch.bool and len(self.alphabet) == 2:
             return self.patterns.new_tensor(self.alphabet)[values.long()]

@@ -131,4 +131,5 @@ class Tabulated(Neurons, fast_path=True):
         response = self._response
         responses = None if self._overrides("forward") or self._overrides("update") else (response,)
         random, sizes = response.random_ties, (self._site_size,)
-        return UpdateRules((self.update,), responses, None, self.discrete, random, sizes)
+        update = self.update if responses is None else response.update
+        return UpdateRules((update,), responses, None, self.discrete, random, sizes)

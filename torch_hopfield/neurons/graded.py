@@ -79,7 +79,8 @@ class Graded(WithGain):
     def inverse(self, state: Tensor) -> Tensor:
         if self._overrides("forward"):
             return super().inverse(state)
-        return self._activation.inverse(state) / self._gain
+        potential, gain = self._activation.inverse(state), self._gain
+        return potential if type(gain) is float and gain == 1 else potential / gain
 
     def energy(self, state: Tensor) -> Tensor:
         if self._overrides("forward"):

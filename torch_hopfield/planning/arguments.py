@@ -25,7 +25,7 @@ HOST = torch.device("cpu")
 class Call(NamedTuple):
     """The arguments of `HopfieldNetwork.run`: as they were given, or flat.
 
-    In a flat call, `external` includes the bias. `states_only` is as in `Plan`.
+    In a flat call, `external` includes the bias. The last two are as in `Plan`.
     """
 
     state: Any
@@ -41,6 +41,7 @@ class Call(NamedTuple):
     callback: Callable[[Tensor], Any] | None = None
     generator: torch.Generator | None = None
     states_only: bool = False
+    unchecked: bool = False
 
 
 class Layout(NamedTuple):
@@ -102,14 +103,14 @@ def flattened(network: "HopfieldNetwork", call: Call, layout: Layout) -> Call:
     if layout.scans:
         check.finite("state", state)
     state = cast(state if state.shape == shape else state.expand(shape), (samples, size), dtype)
-    drive = None if network.bias is None else read(network, "bias").to(dtype).expand(1, size)
+    drive = None if network.bias is None else _as_row(read(network, "bias"), size, dtype)
     if external is not None:
         if layout.scans:
             check.finite("external", external)
-        external = _per_sample(external, shape).to(dtype)
+        external = _per_sample(external, shape).to(dtype=dtype)
         drive = external if drive is None else drive + external
     if inputs is not None:
-        inputs = _per_sample(inputs, shape, leading=1).to(dtype)
+        inputs = _per_sample(inputs, shape, leading=1).to(dtype=dtype)
     if lengths is not None:
         lengths = lengths.long().expand(shape[:-1]).reshape(-1)
     if temperature is not None:
@@ -120,8 +121,14 @@ def flattened(network: "HopfieldNetwork", call: Call, layout: Layout) -> Call:
 
 def cast(value: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """Reshape and cast only if needed: on a small network, even idle calls dominate the time."""
-    value = value if value.shape == shape else value.reshape(shape)
+    if value.shape != shape:
+        # Torch reads separate numbers faster than a tuple.
+        value = value.reshape(*shape) if shape else value.reshape(())
     return value if value.dtype == dtype else value.to(dtype)
+
+
+def _as_row(bias: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    return (bias if bias.dtype == dtype else bias.to(dtype)).expand(1, size)
 
 
 def _per_sample(value: Tensor, shape: Sequence[int], leading: int = 0) -> Tensor:

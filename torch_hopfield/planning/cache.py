@@ -4,14 +4,13 @@ No value of a tensor is kept, and no module. A key is built from the settings th
 changed setting leads to another entry, and networks of one structure share theirs.
 """
 
-from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._support import checks as check
 from .._support.tracing import has_values, is_eager
 from ..run.carry import Carry
 from .arguments import Call, Layout
@@ -21,8 +20,8 @@ MAX_TEMPLATES = 256
 MAX_STATE_ENTRIES = 1 << 18
 
 _PLAIN_TENSORS = {Tensor, nn.Parameter}
-# A module's tables of tensors, children and hooks, and arrays that the dynamics read in each call.
-_NOT_SETTINGS = {dict, OrderedDict, set, np.ndarray}
+# Torch's own attributes of a module, and ours that a template never depends on.
+_NOT_SETTINGS = {*vars(nn.Module()), "_temperature_array", "_waiting"}
 
 
 class Template(NamedTuple):
@@ -40,7 +39,7 @@ def look_up(network: nn.Module, call: Call) -> tuple[Hashable, Template | None]:
     """The key of a call, or None if it has none, and any template that is kept under it."""
     if not is_eager() or call.temperature is not None:
         return None, None
-    key: list[Any] = [torch.is_grad_enabled(), call.record, call.progress, call.states_only]
+    key: list[Any] = [torch.is_grad_enabled(), call.record, call.progress, *call[-2:]]
     key += call.every, type(call.every), type(call.generator), call.callback is None
     for given in call[:5]:
         if given is None:
@@ -65,7 +64,8 @@ def look_up(network: nn.Module, call: Call) -> tuple[Hashable, Template | None]:
         if module is None:
             continue
         own = module.__dict__
-        key += type(module), *[item for item in own.items() if type(item[1]) not in _NOT_SETTINGS]
+        names = {*own} - _NOT_SETTINGS
+        key += type(module), *names, *map(own.__getitem__, names)
         if own["_modules"]:
             modules += own["_modules"].values()
         for table in (own["_parameters"], own["_buffers"]):
@@ -87,7 +87,10 @@ def keep(key: Hashable, network: Any, template: Template) -> None:
     dynamics = network.dynamics
     if template.layout.shape.numel() > MAX_STATE_ENTRIES:
         return
-    if dynamics._is_trained or dynamics.scheduled_by_array or network.couplings.opaque:
+    if check.tensors_of(dynamics) or check.tensors_of(network.neurons):
+        return
+    # The first must warn again, and the second runs a user's code.
+    if dynamics.scheduled_by_array or network.couplings.opaque:
         return
     if all(map(_is_built_in, network.modules())):
         if len(_templates) >= MAX_TEMPLATES:
@@ -100,10 +103,7 @@ def _is_built_in(module: nn.Module) -> bool:
     """Whether the library or torch has written the module, and all its settings are immutable."""
     if not type(module).__module__.startswith(("torch_hopfield.", "torch.nn.modules.")):
         return False
-    return all(
-        _is_constant(value) or (name.startswith("_") and type(value) in _NOT_SETTINGS)
-        for name, value in vars(module).items()
-    )
+    return all(name in _NOT_SETTINGS or _is_constant(x) for name, x in vars(module).items())
 
 
 def _is_constant(value: Any) -> bool:

@@ -64,7 +64,7 @@ def settings_for(
     lenient: bool,
     asked: str,
 ) -> dict[str, Any]:
-    """The fields of the plan that follow from the structure of a flat call, and its temperatures.
+    """The arguments of `plan_for` that follow from a flat call's structure and temperatures.
 
     `asked` is the network's setting, from which `gradient` was chosen.
     """
@@ -72,6 +72,10 @@ def settings_for(
     in_call, temperatures, stop_early = dynamics._for_call(call.inputs, temperature)
     check_parts(neurons, in_call, call.state.shape[1], asked)
     return {
+        "rules": neurons.rules(),
+        "tau": dynamics.tau,
+        "tol": dynamics.tol,
+        "one_at_a_time": not dynamics.simultaneous,
         "temperatures": temperatures,
         "call_temperature": temperature,
         "stop_early": stop_early,
@@ -80,6 +84,7 @@ def settings_for(
         "differentiable": gradient in ("unrolled", "stepwise"),
         "lenient": lenient,
         "states_only": call.states_only,
+        "unchecked": call.unchecked,
     }
 
 
@@ -93,11 +98,11 @@ def warn_if_meant_per_sample(dynamics: Dynamics, batch: Sequence[int]) -> None:
         )
 
 
-def plan_under(dynamics: Dynamics, terms: Sequence[Term], neurons: Neurons, **fields: Any) -> Plan:
-    singly = not dynamics.simultaneous
-    plan = plan_for(terms, neurons, dynamics.tol, singly, tau=dynamics.tau, **fields)
-    if plan.clamp is not None:
-        check_clamp(plan.clamp, plan.rules)
+def plan_at_rest(terms: Sequence[Term], neurons: Neurons, dynamics: Dynamics, call: Call) -> Plan:
+    """A plan that takes no steps, for the field and the fixed points of a flat call."""
+    fields: Any = {"tau": dynamics.tau, "drive": call.external, "clamp": call.clamp}
+    plan = plan_for(terms, neurons, dynamics.tol, not dynamics.simultaneous, **fields)
+    check_clamp(plan.clamp, plan.rules)
     return plan
 
 
@@ -125,8 +130,7 @@ def run_flat(
     if carry is not None:
         seed = {} if carry.seed is None else {"seed": int(carry.seed)}
         settings = {**settings, "carry": carry, "first_step": int(carry.steps), **seed}
-    plan = plan_under(
-        dynamics,
+    plan = plan_for(
         terms,
         neurons,
         drive=drive,
@@ -137,6 +141,8 @@ def run_flat(
         callback=call.callback,
         **settings,
     )
+    if clamp is not None:
+        check_clamp(clamp, plan.rules)
     if call.progress:
         with progress_bar(True, plan.temperatures.steps, "step") as advance:
             plan = plan.replace(callback=chained(lambda _: advance(call.every), plan.callback))

@@ -95,7 +95,7 @@ ACTIVATIONS: dict[int, Activation] = {
         torch.clone,
         lambda x, out: out.copy_(x),
         lambda v, factor: torch.full_like(v, factor),
-        lambda v: v,
+        torch.clone,
         _half_square,
     ),
 }

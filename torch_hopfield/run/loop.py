@@ -1,7 +1,7 @@
 """The one loop of a run. It owns time: it hands steps to an engine, shows them, and stops."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.tracing import has_values
 from ..errors import diverged
 from .carry import Carry, Choice
-from .plan import Callback, Plan
+from .plan import Callback, Plan, per_structure
 from .stopping import FAILED, RESTING, RUNNING
 from .terms import total_field
 from .update_orders import Simultaneous
@@ -141,19 +141,19 @@ def avoids_sync(state: Tensor, stops_early: bool) -> bool:
 
 def run_engine(engine: Engine, plan: Plan, cue: Tensor, choice: Choice) -> FlatResult:
     """Run to the end."""
-    total, first_stop, every = plan.temperatures.steps, plan.first_stop, plan.every
-    no_sync, whole = avoids_sync(cue, first_stop < total - 1), engine.takes_whole_run
-    spans = _Spans(plan, first_stop, None if whole else plan.inputs)
+    timing, every, whole = _timing(plan, cue), plan.every, engine.takes_whole_run
+    total, first_stop, _, no_sync, unproven = timing
+    inputs, longest = (None, total) if whole or plan.inputs is None else _step_inputs(plan)
     recorder: Any = plan.callback if whole else None
     callback, lengths = (None, None) if whole else (plan.callback, plan.lengths)
     step, running, failed = 0, True, False
     while running and step < total:
-        count = min(engine.stride(first_stop - step), total - step, spans.longest)
+        count = min(engine.stride(first_stop - step), total - step, longest)
         count = min(count, every - step % every) if callback else count
         if lengths is not None:
             count = 1
             engine.pause(lengths <= step)
-        engine.advance(spans.starting_at(step, count))
+        engine.advance(_span(plan, timing, inputs, step, count))
         step += count
         if not no_sync and (step > first_stop or step == total or cue.is_cpu):
             running, broken = engine.poll()
@@ -163,11 +163,9 @@ def run_engine(engine: Engine, plan: Plan, cue: Tensor, choice: Choice) -> FlatR
         # An engine may overshoot the step in which the last sample stopped.
         if callback and step % every == 0 and (running or every == 1 or engine.longest() == step):
             callback(engine.snapshot())
-    if plan.states_only:
+    if plan.unchecked or (plan.states_only and not (no_sync or failed)):
         return FlatResult(engine.state, engine=choice)
-    # For graded neurons, one small simultaneous step does not prove that the next is small.
-    unproven = isinstance(plan.update_order, Simultaneous) and not plan.rules.discrete
-    if plan.temperatures.first_zero < total and (running or unproven):
+    if plan.temperatures.first_zero < total and (running or unproven) and not plan.states_only:
         engine.verify()
     state, status = engine.state, engine.status
     if recorder is not None:
@@ -199,28 +197,49 @@ def _status_after_pause(plan: Plan, state: Tensor, status: Tensor, paused: Tenso
     return torch.where(paused & (status != FAILED), converged * RESTING, status)
 
 
-class _Spans:
-    """Cuts a run into spans."""
+class _Timing(NamedTuple):
+    """`first_stop` and `first_cycle` are as in `Span`, for the whole run.
 
-    def __init__(self, plan: Plan, first_stop: int, inputs: Tensor | None) -> None:
-        self.temperatures, self.first_stop, self.drive = plan.temperatures, first_stop, plan.drive
-        self.start, self.longest = plan.first_step, plan.temperatures.steps
-        self.first_cycle = plan.temperatures.first_zero + 1 if plan.finds_cycles else self.longest
-        self.inputs: Tensor | Sequence[Tensor] | None = inputs
-        if inputs is not None and plan.differentiable:
-            # The gradient of each slice would be as large as all the inputs.
-            self.inputs = (inputs if self.drive is None else inputs + self.drive).unbind()
-        elif inputs is not None:
-            rows = max(inputs.shape[1], 1 if self.drive is None else len(self.drive))
-            self.longest = max(1, MOST_INPUTS // max(1, rows * inputs.shape[2]))
+    Attributes:
+        no_sync: Whether the run must read nothing back from the device.
+        unproven: Whether a sample that has stopped must still be verified. For graded neurons, one
+            small simultaneous step does not prove that the next is small.
+    """
 
-    def starting_at(self, step: int, count: int) -> Span:
-        drives = None if self.inputs is None else self.inputs[step : step + count]
-        if isinstance(drives, Tensor) and self.drive is not None:
-            drives = drives + self.drive
-        stop = min(count, max(0, self.first_stop - step))
-        cycle = min(count, max(0, self.first_cycle - step))
-        return Span(self.start + step, self.temperatures.span(step, count), drives, stop, cycle)
+    total: int
+    first_stop: int
+    first_cycle: int
+    no_sync: bool
+    unproven: bool
+
+
+@per_structure
+def _timing(plan: Plan, cue: Tensor) -> _Timing:
+    total, first_stop = plan.temperatures.steps, plan.first_stop
+    first_cycle = plan.temperatures.first_zero + 1 if plan.finds_cycles else total
+    unproven = isinstance(plan.update_order, Simultaneous) and not plan.rules.discrete
+    return _Timing(
+        total, first_stop, first_cycle, avoids_sync(cue, first_stop < total - 1), unproven
+    )
+
+
+def _step_inputs(plan: Plan) -> tuple[Any, int]:
+    """The inputs to cut spans from, and the most steps in one span."""
+    inputs, drive = cast(Tensor, plan.inputs), plan.drive
+    if plan.differentiable:
+        # The gradient of each slice would be as large as all the inputs.
+        return (inputs if drive is None else inputs + drive).unbind(), plan.temperatures.steps
+    rows = max(inputs.shape[1], 1 if drive is None else len(drive))
+    return inputs, max(1, MOST_INPUTS // max(1, rows * inputs.shape[2]))
+
+
+def _span(plan: Plan, timing: _Timing, inputs: Any, step: int, count: int) -> Span:
+    drives = None if inputs is None else inputs[step : step + count]
+    if plan.drive is not None and isinstance(drives, Tensor):
+        drives = drives + plan.drive
+    stop = 0 if timing.first_stop <= step else min(count, timing.first_stop - step)
+    cycle = 0 if timing.first_cycle <= step else min(count, timing.first_cycle - step)
+    return Span(plan.first_step + step, plan.temperatures.span(step, count), drives, stop, cycle)
 
 
 @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from .terms import SparseTerm, Term, total_field
 from .update_orders import Grouped, Integrator, Simultaneous, Sweep, UpdateOrder
 
 Callback = Callable[[Tensor], Any]
+Value = TypeVar("Value")
 
 
 class Plan(NamedTuple):
@@ -57,6 +58,7 @@ class Plan(NamedTuple):
         lenient: Whether NaN and infinity in the input pass through their sample.
         keeps_previous: Whether the result needs the state before the last update.
         states_only: Whether the caller reads nothing but the final states.
+        unchecked: Whether it also does without a check for divergence, and takes any noise.
         cache: Shared by all calls of the same structure, for the engines to keep what follows from
             it. Only eager runs of built-in parts have one.
     """
@@ -91,6 +93,7 @@ class Plan(NamedTuple):
     lenient: bool = False
     keeps_previous: bool = False
     states_only: bool = False
+    unchecked: bool = False
     cache: dict[Any, Any] | None = None
 
     def replace(self, **changes: Any) -> "Plan":
@@ -99,8 +102,8 @@ class Plan(NamedTuple):
             values: list[Any] = [changes.get(name, self[at]) for name, at in _PLACES.items()]
             return Plan(*values)
         values = list(self)
-        for name, value in changes.items():
-            values[_PLACES[name]] = value
+        for name in changes:
+            values[_PLACES[name]] = changes[name]
         return tuple.__new__(Plan, values)
 
     def with_terms(self, terms: Sequence[Term]) -> "Plan":
@@ -276,11 +279,25 @@ class Plan(NamedTuple):
 _PLACES = {name: place for place, name in enumerate(Plan._fields)}
 
 
+def per_structure(function: Callable[[Plan, Any], Value]) -> Callable[[Plan, Any], Value]:
+    """Cache what `function` derives from the structure, never the values, of a plan and a cue."""
+
+    def cached(plan: Plan, cue: Any) -> Value:
+        if plan.cache is None:
+            return function(plan, cue)
+        if function not in plan.cache:
+            plan.cache[function] = function(plan, cue)
+        return plan.cache[function]
+
+    return cached
+
+
 def plan_for(
     terms: Sequence[Term],
     neurons: Population,
     tol: float = 0.0,
     one_at_a_time: bool = False,
+    rules: UpdateRules | None = None,
     **fields: Any,
 ) -> Plan:
     """A plan with the `fields` given, and those that follow from the terms and the neurons.
@@ -291,7 +308,7 @@ def plan_for(
     return Plan(
         terms,
         neurons,
-        neurons.rules(),
+        rules or neurons.rules(),
         tol=0.0 if neurons.discrete else tol,
         carried_tol=tol,
         descent=descent_for(terms, neurons) if one_at_a_time else None,
@@ -313,5 +330,8 @@ def _effective_terms(terms: Sequence[Term], neurons: Population) -> list[Term]:
     """The terms as they act on these neurons."""
     if not (levels := neurons.levels):
         return list(terms)
-    summable = [term.summable(2 * max(map(abs, levels))) for term in terms]
-    return [t.between(*levels) if len(levels) == 2 and not t.lags else t for t in summable]
+    largest, two = 2 * max(map(abs, levels)), len(levels) == 2
+    return [
+        term.summable(largest).between(*levels) if two and not term.lags else term.summable(largest)
+        for term in terms
+    ]

@@ -258,9 +258,9 @@ def prefers_matrix(terms: Sequence[Term], like: Tensor, steps: int) -> bool:
             step += (2 * CALL + 4 * entries) * getattr(term, "zero_diagonal", False)
             building += 3 * work * size // 2
         elif _has_one_link_a_row(term, size):
-            step += 5 * CALL + 12 * entries
+            step += 5 * CALL + 16 * entries
         else:
-            step += 12 * CALL + 24 * entries + 4 * LINK * loaded * work
+            step += 18 * CALL + 64 * entries + 4 * LINK * loaded * work
     return building + steps * (2 * CALL + (2 * loaded + samples) * size**2) < steps * step
 
 

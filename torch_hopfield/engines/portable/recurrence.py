@@ -25,6 +25,7 @@ from .linear_maps import fastest_sum, times
 FIRST_WINDOW, MAX_WINDOW = 8, 32
 # A run that stops early is taken to last this long, in choosing the form of its couplings.
 TYPICAL_STEPS = 20
+_ALL_RUNNING = np.array([RUNNING])
 
 
 class _Steps(list[Tensor]):
@@ -77,13 +78,19 @@ class RecurrenceEngine(Engine):
             potential = times(plan.first_potential(cue), self._gain)
             state = plan.hold(activation.function(potential), cue)
         self._sources = drive, state, potential
-        self._drives: Any = [drive] if drive is None or drive.ndim == 2 else drive.detach().unbind()
+        self._drives: Any = [drive] if drive is None or drive.ndim == 2 else drive.unbind()
         kept = min(total, FIRST_WINDOW) + 1 if self._stops_early else total
-        self._states, self._targets = _Steps(cue, kept + 1), _Steps(cue, kept * (form == "rate"))
-        self._states.new_row().copy_(state.detach())
-        self._potentials = [] if potential is None else [potential.detach()]
+        kept = kept if plan.differentiable or self._stops_early else 0
+        self._states = _Steps(cue, kept and kept + 1)
+        self._targets = _Steps(cue, kept * (form == "rate"))
+        if kept:
+            self._states.new_row().copy_(state.detach())
+        else:
+            self._states.append(state)
+        self._potentials = [] if potential is None else [potential]
         self._done = 0
         self._host_status: Any = None
+        self._found: Any = None
         # For each sample the step at which it is read, or None if that is the last for all.
         self._ends: Tensor | None = plan.lengths
         self._attached: tuple[Tensor, Tensor, Tensor] | None = None
@@ -108,7 +115,7 @@ class RecurrenceEngine(Engine):
         return RUNNING in statuses, FAILED in statuses
 
     def longest(self) -> int:
-        return int(self._host_steps.max()) if self._stops_early else self._done
+        return self._longest if self._stops_early else self._done
 
     def verify(self) -> None:
         """Each check has verified its samples already."""
@@ -172,87 +179,111 @@ class RecurrenceEngine(Engine):
         health = self._health(self._last_field if first else self._first_field, variable)
         if recurrence.form == "synchronous":
             states = self._states.stacked(max(0, first - 1), stop + 2)
-            now = states[first > 0 :]
-            rows = [self._distance(now[1:], now[:-1]), self._distance(states[2:-1], states[:-3])]
+            rows = [self._distance(states[1:], states[:-1])]
+            if self._may_cycle(rows[0]):
+                rows.append(self._distance(states[2:-1], states[:-3]))
         else:
             targets = self._targets.stacked(first + 1, stop + 1)
             targets = recurrence.activation.function(targets) if self._potentials else targets
             rows = [self._distance(targets, self._states.stacked(first + 1, stop + 1))]
         found = torch.cat([*rows, health[None]]).cpu().numpy()
-        rests, cycles = found[:count] <= tol, np.zeros((count, found.shape[1]), bool)
-        verified = rests
         if recurrence.form == "synchronous":
+            found = found[int(first > 0) :]
             # One small step does not prove that the next is small.
-            verified, returns = found[1 : count + 1] <= tol, found[count + 1 : -1] <= tol
-            cycles[count - len(returns) :] = returns
-            cycles &= found[:count] > math.sqrt(tol)
-        broken = ~(found[-1] < DIVERGENCE_LIMIT)
-        self._settle(first, next_status(0, rests, cycles), verified, broken)
+            small, returns = found[: count + 1] <= tol, found[count + 1 : -1] <= tol
+            statuses, verified = small[:-1] * RESTING, small[1:]
+            late = slice(count - len(returns), count)
+            statuses[late] = next_status(0, small[late], returns & (found[late] > math.sqrt(tol)))
+        else:
+            verified = found[:count] <= tol
+            statuses = verified * RESTING
+        self._settle(first, statuses, verified, ~(found[-1] < DIVERGENCE_LIMIT))
+
+    def _may_cycle(self, moves: Tensor) -> bool:
+        """False only if no sample has taken two large steps of equal length in a row."""
+        if self._unbounded or not moves.is_cpu:
+            return True
+        lengths, tol = moves.numpy(), self.plan.tol
+        equal = np.abs(lengths[1:] - lengths[:-1]) <= 2 * tol + 1e-6
+        return bool((equal & (lengths[1:] > math.sqrt(tol))).any())
 
     def _settle(
         self, first: int, statuses: np.ndarray, verified: np.ndarray, broken: np.ndarray
     ) -> None:
         """Note each running sample's first stop among `statuses`, `(steps, B)`."""
-        if self._host_status is None:
-            self._host_status, self._host_steps, self._periods = np.zeros(
-                (3, len(broken)), np.int64
-            )
-        running, stops = self._host_status == RUNNING, statuses.any(0)
-        last = np.where(stops, (statuses > 0).argmax(0), len(statuses) - 1)
-        samples = np.arange(len(broken))
+        stops = statuses > RUNNING
+        stops[-1] = True
+        last = stops.argmax(0), np.arange(len(broken))
+        status = statuses[last]
+        # For each sample its status, its period and its steps.
+        found = np.array([status, np.where(verified[last], RESTING, status & CYCLING), last[0]])
+        found[2] += first + 1
         # A sample that settles on an infinite field has failed too.
-        failed = broken & (~stops | (not self._unbounded))
-        status = np.where(failed, FAILED, statuses[last, samples])
-        period = np.where(verified[last, samples], RESTING, (status == CYCLING) * CYCLING)
-        self._periods[running] = np.where(failed, FAILED, period)[running]
-        self._host_status[running] = status[running]
-        self._host_steps[running] = first + 1 + last[running]
-        ended = RUNNING not in self._host_status or self._done == self.plan.temperatures.steps
-        if ended or failed.any():
-            both = torch.from_numpy(np.stack([self._periods, self._host_steps]))
-            self.status, self.steps = to_device(both, self._first_field.device).unbind()
-            self._ends = self.steps if self._host_steps.min() < self._host_steps.max() else None
+        found[:2, broken & (status == RUNNING) if self._unbounded else broken] = FAILED
+        if first > 0:
+            found = np.where(self._host_status == RUNNING, found, self._found)
+        self._found, self._host_status, steps = found, found[0], found[2].tolist()
+        running, failed = self.poll()
+        self._longest = max(steps)
+        if failed or not running or self._done == self.plan.temperatures.steps:
+            both = to_device(torch.from_numpy(found[1:]), self._first_field.device)
+            self.status, self.steps = both.unbind()
+            self._ends = self.steps if min(steps) < self._longest else None
 
     def _check_end(self) -> None:
         """Verify the last state of a run of fixed length, without a host sync."""
-        (_, activation, _, _, couplings), plan = self._recurrence, self.plan
+        (form, activation, _, _, couplings), plan = self._recurrence, self.plan
         state, variable = self._states[-1], (self._potentials or self._states)[-1]
         if self._ends is not None:
             state = _at(self._states.stacked(0, self._done + 1), self._ends)
             variable = _at(torch.stack(self._potentials), self._ends) if self._potentials else state
-        field = couplings.add(self._drives[-1], state)
-        found: list[Any] = [self._distance(activation.function(field), state)]
-        # An infinite input leaves no trace in a bounded state.
-        if plan.inputs is not None and self._done > 2 and not self._potentials:
-            field += plan.inputs.sum(0)
-        found.append(self._health(field.add_(self._first_field), variable))
-        if plan.inputs is None and self._done > 1 and plan.finds_cycles:
-            found += self._distance(state, self._states.stacked(self._done - 2, self._done))
-        # On the CPU, NumPy takes a fraction of torch's time for so few numbers.
-        moves, health, *cycle = [each.numpy() for each in found] if state.is_cpu else found
-        rests = cycles = moves <= plan.tol
-        if cycle:
-            cycles = (cycle[0] <= plan.tol) & (cycle[1] > math.sqrt(plan.tol))
-        status = next_status(~(health < DIVERGENCE_LIMIT), rests, cycles)
-        if state.is_cpu:
-            self._host_status, status = status, torch.from_numpy(status)
-        self.status, self.steps = status, torch.full_like(status, self._done)
+        # An infinite cue, weight or input leaves no trace in a bounded state, but does in a field.
+        field = self._first_field
+        if plan.inputs is not None and self._done > 1 and not self._potentials:
+            field = field + plan.inputs.sum(0)
+        if self._done > 1 and self._ends is None:
+            field = field + self._last_field
+        found: Any = [self._health(field, variable)]
+        if not plan.states_only:
+            target = activation.function(couplings.add(self._drives[-1], state))
+            found.append(self._distance(target, state))
+            if plan.inputs is None and self._done > 1 and form == "synchronous":
+                found += self._distance(state, self._states.stacked(self._done - 2, self._done))
+        if not state.is_cpu:
+            self.status = self._status_from(*found)
+            self.steps = torch.full_like(self.status, self._done)
+            return
+        # For so few numbers, NumPy and Python take a fraction of torch's time.
+        if plan.states_only and sum(found[0].tolist()) < DIVERGENCE_LIMIT:
+            self._host_status = _ALL_RUNNING
+            return
+        self._host_status = self._status_from(*[each.numpy() for each in found])
+        self.status = torch.from_numpy(self._host_status)
+        self.steps = torch.full_like(self.status, self._done)
+
+    def _status_from(self, health: Any, moves: Any = None, *cycle: Any) -> Any:
+        broken, tol = ~(health < DIVERGENCE_LIMIT), self.plan.tol
+        if moves is None:
+            return FAILED * broken
+        rests = moves <= tol
+        cycles = (cycle[0] <= tol) & (cycle[1] > math.sqrt(tol)) if cycle else rests
+        return next_status(broken | (moves != moves), rests, cycles)
 
     def _attach(self) -> tuple[Tensor, Tensor, Tensor]:
         """All states, the final one and the final potential, with their gradients."""
         if self._attached is not None:
             return self._attached
         count, ends, recurrence = self.longest(), self._ends, self._recurrence
-        states, others = self._states.stacked(0, count + 1), None
-        if ends is None and not self.plan.differentiable:
-            state = self._states[count].clone()
-            self._attached = states, state, self._potentials[count] if self._potentials else state
+        if not (self.plan.differentiable or self.plan.callback or ends is not None):
+            state = self._states[count]
+            self._attached = state, state, self._potentials[count] if self._potentials else state
             return self._attached
+        states, others = self._states.stacked(0, count + 1), None
         if recurrence.form == "rate":
             others = self._targets.stacked(0, count)
         elif self._potentials:
             # Unless the samples end in different steps, only the last potential is read.
-            others = torch.stack(self._potentials[count * (ends is None) : count + 1])
+            others = torch.stack(self._potentials[count * (ends is None) : count + 1]).detach()
         if ends is not None and self._unbounded:
             # A sample may overflow after it has stopped, and zero times that would be NaN.
             late = torch.arange(count + 1, device=ends.device)[:, None] > ends
@@ -270,4 +301,5 @@ class RecurrenceEngine(Engine):
 
 def _at(steps: Tensor, ends: Tensor) -> Tensor:
     """Row b of `steps[ends[b]]`."""
-    return steps.gather(0, ends[None, :, None].expand(1, *steps.shape[1:])).squeeze(0)
+    rows = torch.arange(len(ends), device=ends.device).add_(ends, alpha=len(ends))
+    return steps.flatten(0, 1).index_select(0, rows)

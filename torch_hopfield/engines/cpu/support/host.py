@@ -1,5 +1,6 @@
 """What every CPU engine does: it keeps its batch in NumPy arrays, and calls one kernel."""
 
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,17 @@ class Steps(NamedTuple):
     first_cycle: int
 
 
+# The kernels only read these, so all runs share them.
+@cache
+def _no_drives(dtype: np.dtype) -> np.ndarray:
+    return np.zeros((1, 1, 0), dtype)
+
+
+@lru_cache(64)
+def _no_noise(steps: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.zeros(steps), np.zeros((steps, 2), np.uint32)
+
+
 class HostEngine(Engine):
     """A batch from another device is copied to the host, and its results are sent back."""
 
@@ -37,9 +49,7 @@ class HostEngine(Engine):
         self._device, drive = None if cue.is_cpu else cue.device, self.plan.drive
         samples = cue.shape[0]
         self._status, self._steps = np.zeros(samples, np.int8), np.zeros(samples, np.int64)
-        self._drives = np.zeros((1, 1, 0), dtype)
-        if drive is not None:
-            self._drives = self.arranged(as_array(drive)[None])
+        self._drives = _no_drives(dtype) if drive is None else self.arranged(as_array(drive)[None])
 
     def arranged(self, drives: np.ndarray) -> np.ndarray:
         """Drives in the order in which the kernel reads them."""
@@ -49,10 +59,10 @@ class HostEngine(Engine):
         raise NotImplementedError
 
     def advance(self, span: Span) -> None:
-        if isinstance(span.drives, Tensor):
+        if span.drives is not None and isinstance(span.drives, Tensor):
             self._drives = self.arranged(as_array(span.drives))
         count = len(span.temperatures)
-        betas, keys = np.zeros(count), np.zeros((count, 2), np.uint32)
+        betas, keys = _no_noise(count)
         if self.plan.noisy:
             betas = inverse_temperatures(span.temperatures)
             keys = noise.step_keys(self.plan.seed or 0, span.first, count)
@@ -66,7 +76,7 @@ class HostEngine(Engine):
         self._status[as_array(ended) & (self._status == RUNNING)] = RESTING
 
     def longest(self) -> int:
-        return int(self._steps.max())
+        return self._steps[self._steps.argmax()].item()
 
     def poll(self) -> tuple[bool, bool]:
         statuses = self._status.tobytes()

@@ -104,8 +104,8 @@ def run_in_threads(task: Task, parts: int, work: float) -> None:
     Each takes its work from the counter `claimed`, and returns once `cancelled[0]` is set.
     """
     claimed, cancelled = np.zeros(1, np.int64), np.zeros(1, np.bool_)
-    threads = min(parts, torch.get_num_threads())
-    if work < WORTH_SPLITTING or (threads == 1 and work < LONG):
+    threads = 1 if work < WORTH_SPLITTING else min(parts, torch.get_num_threads())
+    if threads == 1 and work < LONG:
         task(claimed, cancelled)
         return
     results: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()

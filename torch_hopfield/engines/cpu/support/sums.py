@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._support.tensors import as_array
-from ....run.plan import Plan
+from ....run.plan import Plan, per_structure
 from ....run.terms import SINGLE_PRECISION_INTEGERS, LowRankTerm, SparseTerm, Term
 from .arrays import integer_bound_of, transposed
 from .jit import kernel
@@ -19,28 +19,31 @@ from .simd import LANES, dot_rows
 MAX_CACHED_BYTES = 1 << 14
 
 
+@per_structure
+def _needs_of(plan: Plan, cue: Any) -> tuple[float, bool, bool]:
+    rules, single = plan.rules, len(plan.terms) == 1
+    alone = single and plan.drive is None and not plan.driven
+    signs = rules.levels == 2 and rules.responses and rules.responses[0].thresholds == (0,)
+    sign_only = bool(alone and signs and plan.temperatures.first_zero == 0)
+    # Tempering needs exact fields for its energies too.
+    return rules.max_activity, single and not plan.swaps, sign_only
+
+
 class SumRequirements:
     """What a run asks of its sums.
 
     Attributes:
         integer_bound: A bound on the activities if all are integers, and infinite otherwise.
         exact: Whether the sums must be exact, as discrete neurons need for their ties.
-        may_approximate: Whether a approximate field will do, with the close decisions taken again.
+        may_approximate: Whether an approximate field will do, with the close decisions taken again.
         sign_only: Whether nothing but the sign of a single term matters, which saves a division.
     """
 
     def __init__(self, plan: Plan, cue: np.ndarray) -> None:
         self.cue, self.dtype, (self.batch, self.size) = cue, cue.dtype, cue.shape
-        rules, integer_bound = plan.rules, plan.rules.max_activity
-        self.integer_bound = (
-            max(integer_bound, integer_bound_of(cue)) if integer_bound < math.inf else integer_bound
-        )
-        alone = len(plan.terms) == 1 and plan.drive is None and not plan.driven
-        self.rules, self.exact = rules, rules.discrete
-        # Tempering needs exact fields for its energies too.
-        self.may_approximate = len(plan.terms) == 1 and not plan.swaps
-        signs = rules.levels == 2 and rules.responses and rules.responses[0].thresholds == (0,)
-        self.sign_only = bool(alone and signs and plan.temperatures.first_zero == 0)
+        self.rules, self.exact = plan.rules, plan.rules.discrete
+        bound, self.may_approximate, self.sign_only = _needs_of(plan, cue)
+        self.integer_bound = bound if bound == math.inf else max(bound, integer_bound_of(cue))
 
     @property
     def top_level(self) -> float:

@@ -83,7 +83,6 @@ def _training(couplings: hop.Couplings, samples: int, device: torch.device) -> W
 def _ratio(first: Work, second: Work) -> float:
     """The longer time over the shorter."""
     times = side_by_side(9, first=_repeated(first, 5), second=_repeated(second, 5)).values()
-        print([round(t.seconds * 200, 2) for t in times])
     return max(t.seconds for t in times) / min(t.seconds for t in times)
 
 

@@ -16,7 +16,7 @@ FLOORS = [
     {"network", "matching", "retrieval", "fast_weights"},
     {"memories", "layers", "losses"},
     {"hflayers", "optimize", "analysis", "plot"},
-    {"_compat", "__init__"},
+    {"_old_paths", "__init__"},
 ]
 FLOOR = {room: height for height, rooms in enumerate(FLOORS) for room in rooms}
 

@@ -3,7 +3,7 @@
 import importlib
 import typing
 
-from . import _compat, hints, patterns, potentials, rules
+from . import _old_paths, hints, patterns, potentials, rules
 from .couplings import (
     Couplings,
     Dense,
@@ -62,7 +62,7 @@ else:
         return [*__all__, "__version__"]
 
 
-_compat.install()
+_old_paths.install()
 
 __version__ = "0.1.0"
 

@@ -4,13 +4,13 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .. import engines, errors, losses
-from .._support import registration
-from ..couplings import algebra, base
-from ..groups import discrete
-from ..memories.storage import distributed
-from ..retrieval import functions, separation
-from ..run import (
+from . import engines, errors, losses
+from ._support import registration
+from .couplings import algebra, base
+from .groups import discrete
+from .memories.storage import distributed
+from .retrieval import functions, separation
+from .run import (
     activations,
     descent,
     hidden,

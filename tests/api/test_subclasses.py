@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torch_hopfield as hop
-from torch_hopfield._compat.attributes import LATER_NAMES
+from torch_hopfield._support.subclassing import LATER_NAMES
 
 PATTERNS = [[1.0, 1, 1, -1, -1, -1], [1, -1, 1, -1, 1, -1]]
 

@@ -23,8 +23,8 @@ class Checkpointed(TensorRegistry):
     """A module that checks a checkpoint for itself and all its children before it loads any."""
 
     _version = FORMAT_VERSION
-    # Entries of an earlier format. The migrations name them, and read them.
-    _obsolete_keys: tuple[str, ...] = ()
+    # Format 1 had these entries for what is now in the metadata.
+    _obsolete_keys: tuple[str, ...] = ("format_version",)
 
     def load_state_dict(self, state_dict: Saved, strict: bool = True, assign: bool = False) -> Any:
         if isinstance(state_dict, Mapping):
@@ -111,7 +111,7 @@ class Checkpointed(TensorRegistry):
 
     def _described_in_entries(self, saved: Saved) -> dict[str, Any]:
         """What the `_obsolete_keys` of a checkpoint say."""
-        return {}
+        return {"version": saved["format_version"]} if "format_version" in saved else {}
 
     def _rebuild(self, saved: Saved, description: Saved) -> None:
         """Replace the submodules whose kind depends on the checkpoint."""

@@ -1,10 +1,39 @@
-"""What a user's subclass has changed, decided once for each class."""
+"""What a user's subclass has changed, and how it keeps attributes of its own.
+
+A subclass may have been written before a member existed. So every private member that came after
+the first release starts with `_hop_`, and every later public one is in `LATER_NAMES`.
+"""
 
 import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from torch import nn
+from torch import Tensor, nn
+
+# The public methods and read-only properties that came after the first release.
+LATER_NAMES = frozenset(
+    {"adopting", "angles", "as_states", "calibrate", "candidates", "centred", "deciding_field"}
+    | {"delayed", "energy", "filtered", "final_temperature", "generators", "heat", "index_map"}
+    | {"instant", "locate", "members", "novelty", "recognize", "start", "stops_early"}
+    | {"batch_shape", "register_derived_buffer"}
+)
+# The attributes that earlier releases pickled without the prefix.
+SAVED_WITHOUT_PREFIX = frozenset(["@@NAMES@@"])
+
+
+class _Yielding:
+    """The inherited member, unless the instance has a parameter, buffer or child of this name."""
+
+    def __init__(self, owner: type, name: str) -> None:
+        self.owner, self.name = owner, name
+
+    def __get__(self, module: Any, kind: Any = None) -> Any:
+        if module is None:
+            return getattr(super(self.owner, kind), self.name)
+        for table in (module._parameters, module._buffers, module._modules):
+            if self.name in table:
+                return table[self.name]
+        return getattr(super(self.owner, module), self.name)
 
 
 class Extensible(nn.Module):
@@ -23,6 +52,10 @@ class Extensible(nn.Module):
 
     _overrides_nothing: ClassVar[bool] = True
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._hop_has_prefixes = True
+
     def __init_subclass__(cls, fast_path: bool = False, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if fast_path and not cls._bypassed:
@@ -38,6 +71,38 @@ class Extensible(nn.Module):
         )
         names = {name for base in cls.__mro__ for name in vars(base).get("_hook_names", ())}
         cls._hooks = {name: _override_of(cls, name) for name in names}
+        # Torch makes subclasses too, for parametrisations and for sharding.
+        if not (is_built_in(cls) or cls.__module__.startswith("torch.")):
+            for name in LATER_NAMES:
+                if hasattr(cls, name) and name not in vars(cls):
+                    setattr(cls, name, _Yielding(cls, name))
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        self._hop_give_up(name, param, "_parameters")
+        super().register_parameter(name, param)
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        self._hop_give_up(name, tensor, "_buffers")
+        super().register_buffer(name, tensor, persistent)
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        self._hop_give_up(name, module, "_modules")
+        super().add_module(name, module)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_hop_has_prefixes" not in state:
+            renamed = {f"_hop{name}": state[name] for name in SAVED_WITHOUT_PREFIX & state.keys()}
+            # In a user's subclass the old name may be the user's own, so it stays.
+            dropped = SAVED_WITHOUT_PREFIX if is_built_in(type(self)) else ()
+            kept = {name: value for name, value in state.items() if name not in dropped}
+            state = {**kept, **renamed, "_hop_has_prefixes": True}
+        super().__setstate__(state)
+
+    def _hop_give_up(self, name: str, value: Any, table: str) -> None:
+        """Let a subclass register `value` under a name that the library has since come to use."""
+        # Torch refuses a name that the class has, unless it is in the table already.
+        if name in LATER_NAMES and table in vars(self):
+            getattr(self, table).setdefault(name, None)
 
     def _overrides(self, name: str) -> bool:
         return getattr(type(self), name) is not self._trusted[name]

@@ -60,6 +60,12 @@ class Symmetrizable(Structured):
     def extra_repr(self) -> str:
         return format_arguments(self, **self._shown())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        name = self._mirrored_name
+        if "constraints" not in self._buffers and self._is_trained(name):  # format 1 had none
+            self._register_tensor("constraints", self._codes(), device=getattr(self, name).device)
+
     def _shown(self) -> dict[str, Any]:
         trainable = any(isinstance(own, nn.Parameter) for own in check.tensors_of(self))
         zero_diagonal = {"self_coupling": False} if self._keeps_zero_diagonal else {}

@@ -115,6 +115,11 @@ class Dynamics(Extensible, fast_path=True):
         else:
             super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_temperature" in vars(self):
+            self._note_temperatures()
+
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self), _parameters=self._parameters.copy())

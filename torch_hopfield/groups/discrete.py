@@ -104,6 +104,12 @@ class Group(Checkpointed):
     def extra_repr(self) -> str:
         return f"{self.name}, order={self.order}"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.name != "custom" and "_maps" not in vars(self):  # once a buffer
+            self._maps = Constant(self.get_buffer("maps").clone())
+            del self._buffers["maps"]
+
     def _check_values(self, saved: Saved) -> None:
         maps = saved.get("maps")
         if maps is not None and has_values(maps) and ((maps < 0) | (maps >= self.size)).any():

@@ -39,6 +39,14 @@ class Associating(Checkpointed):
     def extra_repr(self) -> str:
         return format_arguments(self, embed_dim=self.embed_dim, **self._shown())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_given_beta" not in vars(self):  # a fixed β for each head was once a buffer
+            each = self._buffers.pop("fixed_beta")
+            shared = torch.tensor([self._shared_beta] * self.num_heads, device="cpu")
+            self._given_beta = Constant((shared if each is None else each).cpu().double())
+            self._shared_beta = self._shared_beta if each is None else None
+
     def _shown(self) -> dict[str, Any]:
         head_dim = self.out_proj.in_features // self.num_heads
         beta = self._shared_beta or self._given_beta.value.tolist()

@@ -140,6 +140,12 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
     if TYPE_CHECKING:
         __call__ = forward
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if _insist_on_forward not in self._forward_pre_hooks.values():
+            self._qkv_same_embed_dim = self.in_proj_weight is not None
+            self.register_forward_pre_hook(_insist_on_forward)
+
     def _shown(self) -> dict[str, Any]:
         return super()._shown() | {
             "bias": self.in_proj_bias is not None,

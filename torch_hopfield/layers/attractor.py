@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
@@ -97,6 +97,10 @@ class AttractorLayer(Checkpointed):
         check.ends_with("input", input, (self.features,))
         start = torch.zeros_like(input) if start is None else start
         return self.network.run(start, external=input, record=record, generator=generator)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self.network).setdefault("lenient", True)
 
     def extra_repr(self) -> str:
         bias, lenient = self.network.bias is not None, self.network.lenient

@@ -103,6 +103,11 @@ class AssociativeMemory(AttractorMemory):
             return super().centred(values)
         return values - 1 / self._site_size if self.alphabet else values
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "temperature_unit" not in vars(self.network):
+            self._set_temperature_unit()
+
     @property
     def _record(self) -> RuleRecord:
         return record_of(self.rule)

@@ -155,6 +155,10 @@ class AttractorMemory(Memory):
         """As `HopfieldNetwork.is_fixed_point`."""
         return self.network.is_fixed_point(*self._flat_pair(state, external))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self.network).setdefault("lenient", False)
+
     def _run_network(self, flat: Tensor, **options: Any) -> Result:
         return self.network.run(flat, **options)
 

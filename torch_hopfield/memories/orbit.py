@@ -330,5 +330,9 @@ class OrbitMemory(Memory):
             {"masks": shapes["patterns"]} if "masks" in saved and self._optional else {}
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._upgrade_optional("masks")
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_matcher": None}

@@ -261,6 +261,10 @@ class SearchedMemory(Memory, AppendableStore):
         shapes = super()._resized(saved)
         return shapes | dict.fromkeys(self._optional, ()) if self._shard is None else {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._upgrade_optional("threshold")
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": None}
 

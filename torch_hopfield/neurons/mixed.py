@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -105,6 +105,12 @@ class Mixed(Neurons):
     def members(self) -> list[Neurons]:
         """The neurons of each group."""
         return [kind for kind in self.kinds if isinstance(kind, Neurons)]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_tables" not in vars(self):  # the first release kept them in buffers
+            tables = [self._buffers.pop(name) for name in ("membership", "by_group", "by_neuron")]
+            self._tables = Constant(torch.stack(cast(list[Tensor], tables)))
 
     def _is_plain(self) -> bool:
         return self._overrides_nothing and all(kind._is_plain() for kind in hook(self, "members"))

@@ -1,17 +1,19 @@
 """The stored patterns of a memory: adding, dropping, saving and loading them."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._support import checks as check
 from ..._support.checkpoint import Checkpointed, Saved
 from ..._support.ranks import Ranks, is_distributed
 from ..._support.registration import Device
+from ..._support.subclassing import is_built_in
 from ..._support.tensors import is_sharded
 from ..._support.tracing import has_values
 from ...errors import HopfieldWarning
@@ -28,6 +30,7 @@ class PatternStore(Checkpointed):
     """Buffers with a row for each pattern. A change to them happens in full or not at all."""
 
     patterns: Tensor
+    _obsolete_keys = ("format_version", "configuration")
     # Whether the ranks of a job may hold different patterns.
     _private = False
     # The names of the buffers that are None until they are needed.
@@ -45,6 +48,44 @@ class PatternStore(Checkpointed):
 
     def __len__(self) -> int:
         return self.patterns.shape[0]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._release_optional(name, value, True)
+        super().__setattr__(name, value)
+
+    def _hop_give_up(self, name: str, value: Any, table: str) -> None:
+        super()._hop_give_up(name, value, table)
+        self._release_optional(name, value, table == "_buffers")
+
+    def _release_optional(self, name: str, value: Any, as_buffer: bool) -> None:
+        """Give up an optional buffer, such as `threshold`, to a subclass that has its own.
+
+        The library's own value is None or a plain tensor, and an empty memory has none.
+        """
+        if name not in vars(self).get("_optional", ()) or value is None:
+            return
+        foreign = not as_buffer or isinstance(value, nn.Parameter) or not isinstance(value, Tensor)
+        if not is_built_in(type(self)) and (foreign or len(self) == 0):
+            self._optional = tuple(other for other in self._optional if other != name)
+            self._buffers.pop(name, None)
+
+    def _upgrade_optional(self, name: str) -> None:
+        """Add an optional buffer to a memory that was pickled before there were any."""
+        vars(self).pop("_rooms", None)
+        if "_optional" in vars(self):
+            return
+        if name in self._buffers:
+            self._optional = (name,)
+        else:
+            self._register_optional(name)
+
+    def _described_in_entries(self, saved: Saved) -> dict[str, Any]:
+        found, text = super()._described_in_entries(saved), saved.get("configuration")
+        if isinstance(text, Tensor) and has_values(text):
+            decoded = bytes(text.flatten().byte().tolist()).decode(errors="replace")
+            if re.fullmatch(r"\w+Memory\(.*\)", decoded):  # a mean of checkpoints garbles it
+                found["configuration"] = decoded
+        return found
 
     def _store(self, checked: Callable[[], Rows], gather: bool) -> None:
         new = gathered(checked, self.patterns.device) if gather else checked()

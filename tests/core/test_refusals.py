@@ -71,3 +71,34 @@ CASES = {
 def test_misuse_is_refused(message):
     with pytest.raises((ValueError, TypeError), match=message):
         CASES[message]()
+
+
+def huge(*shape):
+    return torch.ones(1).expand(shape)
+
+
+def tempering(size, state, *temperatures, steps=10):
+    network = hop.HopfieldNetwork(hop.Hebbian(torch.ones(1, size)))
+    return lambda: hop.analysis.temper(network, state, *temperatures, steps=steps)
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: hop.Hebbian(torch.ones(1000, 1, 2000)).dense, "1000 networks .* 16 GB"),
+        (lambda: lambda: hop.Hebbian(huge(1, 40_000), site_size=20_000), "pairs of neurons"),
+        (lambda: lambda: hop.AssociativeMemory(40_000, neurons=hop.Potts(20_000)), "pairs"),
+        (lambda: tempering(1000, huge(300_000, 1000), [1.0]), "300000 chains at 1 temp"),
+        (lambda: tempering(10, huge(10), steps=10**9), "exceed the limit"),
+        (lambda: tempering(2_000_000, huge(2_000_000)), "at 256 temperatures"),
+    ],
+)
+def test_input_past_a_limit_is_refused_before_anything_large_is_allocated(build, message):
+    work = build()
+    with (
+        torch.profiler.profile(profile_memory=True) as seen,
+        pytest.raises(ValueError, match=message),
+    ):
+        work()
+    assert max([0, *(event.cpu_memory_usage for event in seen.events())]) < 1 << 20

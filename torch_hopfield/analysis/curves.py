@@ -203,7 +203,7 @@ def _final_overlaps(memory: Memory, picks: Tensor, noise: float, adapts: bool) -
     overlaps = judged = overlap(recalled)
     if adapts and isinstance(memory, AttractorMemory) and ends_hot(memory.network):
         near = overlaps >= least_hot_overlap(memory.size)
-        if memory._rests_in_patterns:
+        if memory._hop_rests_in_patterns:
             judged = overlap(settled(memory.network, recalled.flatten(1))).where(near, overlaps)
         elif (near & (overlaps < MIN_OVERLAP)).any():
             warn_about_temperature(MIN_OVERLAP)

@@ -34,7 +34,7 @@ from .equilibrium import (
 from .states import network_of
 
 MAX_ENTRIES = 1 << 28
-MOST_RUNGS = 256
+LEAST_RUNGS, MOST_RUNGS = 4, 256
 PILOT_RUNGS, PILOT_STEPS, PILOT_CHAINS = 16, 200, 4
 # In units of the strongest and of the typical field in a local minimum. Every part of an ordered
 # state melts below the first.
@@ -93,12 +93,17 @@ def temper(
     """
     model, network, steps = network, network_of(network), check.integer("steps", steps, 1)
     require_thermal(network, Potts, Spherical)
-    require_boltzmann(network.couplings, network.neurons, network.dynamics)
     resumed = isinstance(state, Tempering)
     if isinstance(state, Tempering):
         temperatures = state.temperatures if temperatures is None else temperatures
         state = state.states
     device, dtype = check.placement(network)
+    given = state if isinstance(state, Tensor) else check.real("state", state, device)
+    ladder = None if temperatures is None else _checked(temperatures)
+    chains = given.numel() // network.size // (len(given) if resumed else 1)
+    rungs = _expected_rungs(network.size) if ladder is None else len(ladder)
+    _require_within_limit(chains, rungs, network.size, steps)
+    require_boltzmann(network.couplings, network.neurons, network.dynamics)
     if isinstance(model, AttractorMemory):
         state = hook(model, "as_states", state)
     state = check.floats("state", state, device)
@@ -110,11 +115,7 @@ def temper(
         plain, seeded = with_dynamics(network, Asynchronous()), torch.Generator().manual_seed(0)
         _, strongest = _field_scales(plain, uniform_states(plain, PILOT_CHAINS, seeded), seeded)
         require_balanced_steps(network, HOT * strongest)
-    ladder = (
-        _chosen_ladder(network, state, generator)
-        if temperatures is None
-        else _checked(temperatures)
-    )
+    ladder = _chosen_ladder(network, state, generator) if ladder is None else ladder
     if resumed and len(ladder) != len(state):
         raise ValueError(f"the earlier result has {len(state)} temperatures, but got {len(ladder)}")
     replicas = state if resumed else state.expand(len(ladder), *state.shape)
@@ -124,6 +125,20 @@ def temper(
     working = check.working_dtype(state.dtype, dtype)
     numbers = (torch.from_numpy(x).to(working).to(state.device) for x in (energies, rate, ladder))
     return Tempering(states, *numbers)
+
+
+def _expected_rungs(size: int) -> int:
+    """A low estimate of the chosen ladder's length, which grows as the energy's spread: as √N."""
+    return min(MOST_RUNGS, max(LEAST_RUNGS, math.isqrt(size) // 4))
+
+
+def _require_within_limit(chains: int, rungs: int, size: int, steps: int) -> None:
+    if chains * rungs * max(steps, size) > MAX_ENTRIES:
+        raise ValueError(
+            f"{chains} chains at {rungs} temperatures, of {size} neurons and {steps} steps, exceed "
+            f"the limit of {MAX_ENTRIES} entries or energies; use fewer, and go on from the "
+            "result in a second call"
+        )
 
 
 def _checked(temperatures: Any) -> np.ndarray:
@@ -142,12 +157,7 @@ def _run_ladder(
     """The states, the energies and the swap rates, from states `(R, ..., N)`."""
     (rungs, *batch, size), unit = replicas.shape, network.temperature_unit
     chains = math.prod(batch)
-    if chains * rungs * max(steps, size) > MAX_ENTRIES:
-        raise ValueError(
-            f"{chains} chains at {rungs} temperatures, of {size} neurons and {steps} steps, exceed "
-            f"the limit of {MAX_ENTRIES} entries or energies; use fewer, and go on from the "
-            "result in a second call"
-        )
+    _require_within_limit(chains, rungs, size, steps)
     placement = np.arange(chains * rungs).reshape(chains, rungs)
     betas = 1 / temperatures.clip(min=1e-30)
     ladder = Ladder(betas, placement, np.empty((steps, chains, rungs)), np.zeros_like(placement))
@@ -183,6 +193,5 @@ def _chosen_ladder(network: HopfieldNetwork, state: Tensor, generator: Any) -> n
     energies = _run_ladder(network, replicas, 1 / betas, PILOT_STEPS, generator)[1]
     spreads = energies[PILOT_STEPS // 2 :].std(0).mean(-1) / network.temperature_unit
     lengths = path_lengths(betas, spreads)
-    return (
-        1 / evenly_along(betas, lengths, min(MOST_RUNGS, max(4, math.ceil(lengths[-1]) + 2)))[::-1]
-    )
+    rungs = min(MOST_RUNGS, max(LEAST_RUNGS, math.ceil(lengths[-1]) + 2))
+    return 1 / evenly_along(betas, lengths, rungs)[::-1]

@@ -159,7 +159,7 @@ def contrastive_divergence(
 
 def _temperatures(dynamics: Dynamics) -> Any:
     """One for each step, or one for all. They are a tensor if they are trained."""
-    given = dynamics._temperature_schedule()
+    given = dynamics._hop_temperature_schedule()
     return given.values if given.trained is None else given.trained.flatten()
 
 

@@ -97,7 +97,7 @@ class HopfieldNetwork(Checkpointed):
     bias: Tensor | None
     lenient: bool | None = None
     temperature_unit: float = 1.0
-    _hook_names = ("deciding_field",)
+    _hop_hook_names = ("deciding_field",)
 
     def __init__(
         self,
@@ -125,10 +125,10 @@ class HopfieldNetwork(Checkpointed):
             check.instance("lenient", lenient, bool, "True")
             self.lenient = lenient
         planner.check_parts(neurons, dynamics, self.size, self.gradient)
-        self._place(device, dtype)
+        self._hop_place(device, dtype)
         own_device, own_dtype = check.placement(couplings)
         self._register_bias(bias, own_device or check.device_for(bias, device), dtype or own_dtype)
-        self._place(None, dtype)
+        self._hop_place(None, dtype)
         if own_device is not None:
             self.neurons.to(own_device)
             self.dynamics.to(own_device)
@@ -136,7 +136,7 @@ class HopfieldNetwork(Checkpointed):
     def reset_parameters(self) -> None:
         """Draw the trained couplings anew, and set a trained bias to zero. Fixed data stays."""
         super().reset_parameters()
-        if self.bias is not None and self._is_trained("bias"):
+        if self.bias is not None and self._hop_is_trained("bias"):
             nn.init.zeros_(self.bias)
 
     @property
@@ -221,9 +221,9 @@ class HopfieldNetwork(Checkpointed):
 
     def field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
         """`h = W s + bias + external`, `(..., N)`."""
-        state, (flat, drive, *_) = self._flat_call(state, external)
+        state, (flat, drive, *_) = self._hop_flat_call(state, external)
         with full_precision(flat.device):
-            terms = self.couplings._terms_for(state.shape, flat.dtype)
+            terms = self.couplings._hop_terms_for(state.shape, flat.dtype)
             field = total_field(terms, flat, drive, exact=not self.neurons.smooth)
         return field.reshape(state.shape).to(state.dtype)
 
@@ -232,9 +232,9 @@ class HopfieldNetwork(Checkpointed):
 
         It is `field`, except that `FastNeurons` give two-level neurons an energy difference.
         """
-        state, call = self._flat_call(state, external)
+        state, call = self._hop_flat_call(state, external)
         with full_precision(state.device):
-            return self._plan(state, call).field(call.state).reshape(state.shape)
+            return self._hop_plan(state, call).field(call.state).reshape(state.shape)
 
     def energy(
         self, state: ArrayLike, external: ArrayLike | None = None, clamp: ArrayLike | None = None
@@ -251,11 +251,11 @@ class HopfieldNetwork(Checkpointed):
         Raises:
             ValueError: If the couplings have no Lyapunov function.
         """
-        state, (flat, drive, held, *_) = self._flat_call(state, external, clamp)
+        state, (flat, drive, held, *_) = self._hop_flat_call(state, external, clamp)
         with full_precision(flat.device):
-            rows = flat.reshape(state.shape) if self.couplings._batch() else flat
+            rows = flat.reshape(state.shape) if self.couplings._hop_batch() else flat
             energy = self.couplings.energy(rows).reshape(flat.shape[0])
-            own, weights = self._own_energy(flat, held), self.couplings.energy_weights()
+            own, weights = self._hop_own_energy(flat, held), self.couplings.energy_weights()
             own = own if self.dynamics.tau == 1 else own / self.dynamics.tau
             if weights is not None:
                 own, drive = own * weights, None if drive is None else drive * weights
@@ -269,9 +269,9 @@ class HopfieldNetwork(Checkpointed):
         self, state: ArrayLike, external: ArrayLike | None = None, clamp: ArrayLike | None = None
     ) -> Tensor:
         """Whether no free neuron would move at zero temperature: `(..., N)` to `(...)`."""
-        state, call = self._flat_call(state, external, clamp)
+        state, call = self._hop_flat_call(state, external, clamp)
         with torch.no_grad(), full_precision(state.device):
-            plan, flat = self._plan(state, call), call.state
+            plan, flat = self._hop_plan(state, call), call.state
             if flat.dtype != state.dtype and not self.neurons.discrete:
                 plan = plan.replace(tol=max(plan.tol, 2 * torch.finfo(state.dtype).eps))
             return plan.is_fixed_point(flat, plan.field(flat)).reshape(state.shape[:-1])
@@ -300,7 +300,9 @@ class HopfieldNetwork(Checkpointed):
                 ran = run_operator.run(terms, neurons, dynamics, call, gradient, unit, layout)
             else:
                 if template is None:
-                    template = cache.Template(layout, self._settings(terms, call, layout), source)
+                    template = cache.Template(
+                        layout, self._hop_settings(terms, call, layout), source
+                    )
                     if key is not None:
                         cache.keep(key, self, template)
                 ran = planner.run_flat(
@@ -310,7 +312,7 @@ class HopfieldNetwork(Checkpointed):
             ran.carry.source = source
         return _shaped(ran, layout, dtype)
 
-    def _settings(self, terms: list[Term], call: Call, layout: Layout) -> dict[str, Any]:
+    def _hop_settings(self, terms: list[Term], call: Call, layout: Layout) -> dict[str, Any]:
         if call.temperature is None:
             planner.warn_if_meant_per_sample(self.dynamics, layout.shape[:-1])
         gradient = planner.gradient_for(self, terms, call)
@@ -318,7 +320,7 @@ class HopfieldNetwork(Checkpointed):
             self.neurons, self.dynamics, call, gradient, layout.lenient, self.gradient
         )
 
-    def _flat_call(self, state: Any, external: Any, clamp: Any = None) -> tuple[Tensor, Call]:
+    def _hop_flat_call(self, state: Any, external: Any, clamp: Any = None) -> tuple[Tensor, Call]:
         """The checked and broadcast state, and the flat call."""
         given, layout = arguments.checked(self, Call(state, external, clamp), running=False)
         state = (
@@ -326,11 +328,11 @@ class HopfieldNetwork(Checkpointed):
         )
         return state, arguments.flattened(self, given, layout)
 
-    def _plan(self, state: Tensor, call: Call) -> Plan:
+    def _hop_plan(self, state: Tensor, call: Call) -> Plan:
         terms = bounded_terms(self.couplings, call.state, state.shape, self.neurons.discrete)
         return planner.plan_at_rest(terms, self.neurons, self.dynamics, call)
 
-    def _own_energy(self, flat: Tensor, held: Tensor | None) -> Tensor:
+    def _hop_own_energy(self, flat: Tensor, held: Tensor | None) -> Tensor:
         if held is None:
             return self.neurons.energy(flat)
         planner.check_clamp(held, self.neurons.rules())
@@ -349,7 +351,7 @@ class HopfieldNetwork(Checkpointed):
                 f"bias must be a number or have shape ({self.size},), got {tuple(bias.shape)}; "
                 "pass input that differs between samples as external="
             )
-        self._register_tensor(
+        self._hop_register_tensor(
             "bias",
             bias if isinstance(bias, nn.Parameter) else bias.expand(self.size),
             device=device,

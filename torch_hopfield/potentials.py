@@ -52,7 +52,7 @@ class Elementwise(Potential):
 class Builtin(Potential, fast_path=True):
     """A potential that the compiled kernels know, by its `form`."""
 
-    _bypassed = ("forward", "derivative")
+    _hop_bypassed = ("forward", "derivative")
 
     @property
     def form(self) -> Form:
@@ -63,10 +63,14 @@ class Builtin(Potential, fast_path=True):
 
     def derivative(self, inputs: Tensor) -> Tensor:
         # A subclass's own Φ has another derivative.
-        return super().derivative(inputs) if self._overrides("forward") else self.form.slope(inputs)
+        return (
+            super().derivative(inputs)
+            if self._hop_overrides("forward")
+            else self.form.slope(inputs)
+        )
 
-    def _is_plain(self) -> bool:
-        return not (self._overrides("forward") or self._overrides("derivative"))
+    def _hop_is_plain(self) -> bool:
+        return not (self._hop_overrides("forward") or self._hop_overrides("derivative"))
 
 
 class Power(Builtin):
@@ -78,18 +82,18 @@ class Power(Builtin):
     """
 
     # A subclass of an earlier release may have an attribute `rectified` of its own.
-    _rectified = False
+    _hop_rectified = False
 
     def __init__(self, degree: int, rectified: bool = False) -> None:
         super().__init__()
-        self.degree, self._rectified = check.integer("degree", degree, 1), bool(rectified)
+        self.degree, self._hop_rectified = check.integer("degree", degree, 1), bool(rectified)
 
     @property
     def form(self) -> Form:
-        return Form(RECTIFIED_POWER if self._rectified else POWER, float(self.degree))
+        return Form(RECTIFIED_POWER if self._hop_rectified else POWER, float(self.degree))
 
     def extra_repr(self) -> str:
-        return f"degree={self.degree}" + ", rectified=True" * self._rectified
+        return f"degree={self.degree}" + ", rectified=True" * self._hop_rectified
 
 
 class LogSumExp(Builtin):
@@ -119,7 +123,7 @@ class Inhibition(Builtin, TensorRegistry):
         super().__init__()
         self.strength = check.positive("strength", strength)
         given = check.data("threshold", threshold, dtype).clone()
-        self._register_tensor("threshold", given, device=check.device_for(threshold, device))
+        self._hop_register_tensor("threshold", given, device=check.device_for(threshold, device))
 
     @property
     def form(self) -> Form:

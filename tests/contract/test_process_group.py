@@ -124,7 +124,7 @@ def keeps_its_share_of_a_dtensor_and_under_ddp():
     wrapped, solved = torch.nn.parallel.DistributedDataParallel(model), []
     for _ in range(2):
         wrapped(keys).sum().backward()
-        solved.append(head._prepared())
+        solved.append(head._hop_prepared())
     assert torch.equal(memory.patterns, keys.chunk(3)[dist.get_rank()]) and solved[0] is solved[1]
 
 

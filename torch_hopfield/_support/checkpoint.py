@@ -24,16 +24,16 @@ class Checkpointed(TensorRegistry):
 
     _version = FORMAT_VERSION
     # Format 1 had these entries for what is now in the metadata.
-    _obsolete_keys: tuple[str, ...] = ("format_version",)
+    _hop_obsolete_keys: tuple[str, ...] = ("format_version",)
 
     def load_state_dict(self, state_dict: Saved, strict: bool = True, assign: bool = False) -> Any:
         if isinstance(state_dict, Mapping):
             metadata = getattr(state_dict, "_metadata", {})
             excused: set[str] = set()
-            for prefix, part, saved in self._parts(state_dict):
+            for prefix, part, saved in self._hop_parts(state_dict):
                 description = metadata.get(prefix[:-1], {})
-                part._check_description(description, saved)
-                optional = (*part._optional_keys(description, saved), *part._obsolete_keys)
+                part._hop_check_description(description, saved)
+                optional = (*part._optional_keys(description, saved), *part._hop_obsolete_keys)
                 excused.update(prefix + key for key in optional)
             if strict:
                 expected = self.state_dict().keys()
@@ -43,27 +43,29 @@ class Checkpointed(TensorRegistry):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        getattr(destination, "_metadata", {}).get(prefix[:-1], {}).update(self._description())
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {}).update(self._hop_description())
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any
     ) -> None:
         saved = _below(prefix, state_dict)
-        self._check_description(local_metadata, saved)
-        self._rebuild(saved, local_metadata)
+        self._hop_check_description(local_metadata, saved)
+        self._hop_rebuild(saved, local_metadata)
         self._check_tree(saved)
-        adopted = self._adopt(self._with_whole_indices(saved), local_metadata)
+        adopted = self._hop_adopt(self._hop_with_whole_indices(saved), local_metadata)
         for key in saved:
             del state_dict[prefix + key]
         state_dict.update(
-            {prefix + k: v for k, v in adopted.items() if k not in self._obsolete_keys}
+            {prefix + k: v for k, v in adopted.items() if k not in self._hop_obsolete_keys}
         )
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
-        self._waiting = {k: v for k, v in (self._waiting or {}).items() if getattr(self, k).is_meta}
-        self._unfilled = self._unfilled and not saved
-        self._guard_indices()
+        self._hop_waiting = {
+            k: v for k, v in (self._hop_waiting or {}).items() if getattr(self, k).is_meta
+        }
+        self._hop_unfilled = self._hop_unfilled and not saved
+        self._hop_guard_indices()
 
-    def _parts(self, saved: Saved) -> Iterator[tuple[str, "Checkpointed", dict[str, Any]]]:
+    def _hop_parts(self, saved: Saved) -> Iterator[tuple[str, "Checkpointed", dict[str, Any]]]:
         for name, module in self.named_modules(remove_duplicate=False):
             if isinstance(module, Checkpointed):
                 prefix = f"{name}." if name else ""
@@ -79,21 +81,21 @@ class Checkpointed(TensorRegistry):
                 raise self._mismatch(f"has {key} as {found} where this module has {shape}")
             if has_values(value) and not is_finite(full_tensor(value.detach())):
                 raise self._mismatch(f"holds NaN or infinity in {key}")
-        for _, part, own in self._parts(saved):
-            part._check_description({}, own)
-            part._check_values(part._with_whole_indices(own))
+        for _, part, own in self._hop_parts(saved):
+            part._hop_check_description({}, own)
+            part._check_values(part._hop_with_whole_indices(own))
 
     def _expected_shapes(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         current = self.state_dict().items()
         shapes = {key: tuple(value.shape) for key, value in current if isinstance(value, Tensor)}
-        for prefix, part, own in self._parts(saved):
-            shapes |= {prefix + key: shape for key, shape in part._resized(own).items()}
+        for prefix, part, own in self._hop_parts(saved):
+            shapes |= {prefix + key: shape for key, shape in part._hop_resized(own).items()}
         return shapes
 
-    def _with_whole_indices(self, saved: Saved) -> dict[str, Any]:
+    def _hop_with_whole_indices(self, saved: Saved) -> dict[str, Any]:
         """Restore the indices that averaging several checkpoints has turned into floats."""
         found = dict(saved)
-        for name in self._index_names:
+        for name in self._hop_index_names:
             value = saved.get(name)
             if isinstance(value, Tensor) and value.is_floating_point():
                 if has_values(value) and ((value - value.round()).abs() > 0.1).any():
@@ -101,19 +103,19 @@ class Checkpointed(TensorRegistry):
                 found[name] = value.round().long()
         return found
 
-    def _description(self) -> dict[str, Any]:
+    def _hop_description(self) -> dict[str, Any]:
         """What to keep in the metadata beside the version."""
         return {}
 
-    def _check_description(self, description: Saved, saved: Saved) -> None:
+    def _hop_check_description(self, description: Saved, saved: Saved) -> None:
         _check_version(description.get("version", FORMAT_VERSION))
-        _check_version(self._described_in_entries(saved).get("version", FORMAT_VERSION))
+        _check_version(self._hop_described_in_entries(saved).get("version", FORMAT_VERSION))
 
-    def _described_in_entries(self, saved: Saved) -> dict[str, Any]:
-        """What the `_obsolete_keys` of a checkpoint say."""
+    def _hop_described_in_entries(self, saved: Saved) -> dict[str, Any]:
+        """What the obsolete entries of a checkpoint say."""
         return {"version": saved["format_version"]} if "format_version" in saved else {}
 
-    def _rebuild(self, saved: Saved, description: Saved) -> None:
+    def _hop_rebuild(self, saved: Saved, description: Saved) -> None:
         """Replace the submodules whose kind depends on the checkpoint."""
 
     def _check_values(self, saved: Saved) -> None:
@@ -123,13 +125,13 @@ class Checkpointed(TensorRegistry):
         """The keys that this checkpoint may lack."""
         return ()
 
-    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+    def _hop_resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         """The shapes of the tensors whose size depends on the checkpoint."""
         return {}
 
-    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+    def _hop_adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
         """Prepare the module for a checkpoint that has passed the checks; return what to load."""
-        for key, shape in self._resized(saved).items():
+        for key, shape in self._hop_resized(saved).items():
             path, _, name = key.rpartition(".")
             owner = self.get_submodule(path)
             if key in saved and (old := getattr(owner, name)).shape != shape:

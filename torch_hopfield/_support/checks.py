@@ -15,6 +15,7 @@ from .tensors import default_device, full_tensor, is_finite
 from .tracing import has_values
 
 MAX_DENSE_SIZE = 1 << 15
+MAX_SITE_PAIRS = 1 << 27
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> Any:
@@ -338,7 +339,22 @@ def site_size(value: Any, size: int) -> int:
     return length
 
 
-def dense_size(size: int, remedy: str) -> None:
+def site_blocks(size: int, site: int, networks: int = 1) -> None:
+    """Raise if there are too many pairs of neurons that share a site."""
+    if site > 1 and networks * size * site > MAX_SITE_PAIRS:
+        raise ValueError(
+            f"sites of {site} among {networks * size} neurons hold {networks * size * site} pairs "
+            f"of neurons; the limit is {MAX_SITE_PAIRS}. Use smaller sites, or fewer"
+        )
+
+
+def dense_size(size: int, remedy: str, networks: int = 1) -> None:
+    if networks > 1 and networks * size**2 > MAX_DENSE_SIZE**2:
+        raise ValueError(
+            f"dense matrices for {networks} networks of {size} neurons would take "
+            f"{4 * networks * size**2 / 1e9:.0f} GB; the limit is {MAX_DENSE_SIZE**2} entries. "
+            f"{remedy}"
+        )
     if size > MAX_DENSE_SIZE:
         raise ValueError(
             f"a dense matrix for {size} neurons would take {4 * size**2 / 1e9:.0f} GB; the limit "

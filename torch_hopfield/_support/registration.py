@@ -91,16 +91,16 @@ class Constant:
 class TensorRegistry(Extensible):
     """A module that holds given data, and may be built on the meta device."""
 
-    _index_names: tuple[str, ...] = ()
+    _hop_index_names: tuple[str, ...] = ()
     # The values of buffers on the meta device, kept until those buffers get real memory.
-    _waiting: dict[str, Tensor] | None = None
+    _hop_waiting: dict[str, Tensor] | None = None
     # Whether it was built on the meta device, and torch has neither moved nor loaded it since.
-    _unfilled = False
+    _hop_unfilled = False
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if default_device().type == "meta":
-            self._unfilled = True
+            self._hop_unfilled = True
 
     @property
     def _is_hf_initialized(self) -> bool:
@@ -111,15 +111,15 @@ class TensorRegistry(Extensible):
         """`from_pretrained` sets this last. It leaves missing tensors of unknown modules empty."""
         vars(self)["_is_hf_initialized"] = done
         _warn_under_old_transformers()
-        if done and self._unfilled and not self._is_on_meta():
-            self._unfilled = False
-            self._fill_missing()
+        if done and self._hop_unfilled and not self._hop_is_on_meta():
+            self._hop_unfilled = False
+            self._hop_fill_missing()
 
     def reset_parameters(self) -> None:
         """Draw all trained tensors anew. Fixed data and stored patterns stay."""
         _reset_children(self)
 
-    def _register_tensor(
+    def _hop_register_tensor(
         self, name: str, value: Tensor, trainable: bool = False, device: Device = None
     ) -> None:
         """Keep a `Parameter` itself, and a copy of any other tensor. Gradients flow through it."""
@@ -137,24 +137,24 @@ class TensorRegistry(Extensible):
             self.register_parameter(name, nn.Parameter(copy.detach()))
             return
         if copy.is_meta and not value.is_meta:
-            self._waiting = {**(self._waiting or {}), name: value.detach().clone()}
+            self._hop_waiting = {**(self._hop_waiting or {}), name: value.detach().clone()}
         self.register_buffer(name, copy)
-        self._guard_indices()
+        self._hop_guard_indices()
 
-    def _read(self, name: str) -> Tensor:
+    def _hop_read(self, name: str) -> Tensor:
         return read(self, name)
 
-    def _is_trained(self, name: str) -> bool:
+    def _hop_is_trained(self, name: str) -> bool:
         return name not in self._buffers and isinstance(getattr(self, name), Tensor)
 
-    def _place(self, device: Device, dtype: torch.dtype | None) -> None:
+    def _hop_place(self, device: Device, dtype: torch.dtype | None) -> None:
         """Move the parts that a constructor was given, if it was told where."""
         if device is not None and torch.device(device).type == "meta":
             for part in self.modules():
                 if isinstance(part, TensorRegistry):
                     buffers = part.named_buffers(recurse=False)
                     given = {name: value for name, value in buffers if not value.is_meta}
-                    part._waiting = {**(part._waiting or {}), **given}
+                    part._hop_waiting = {**(part._hop_waiting or {}), **given}
         if device is not None or dtype is not None:
             self.to(device=device, dtype=dtype)
 
@@ -162,25 +162,25 @@ class TensorRegistry(Extensible):
         bare = [name for name, value in self.named_buffers(recurse=False) if value.is_meta]
         super()._apply(fn, recurse)
         for name in bare:
-            self._restore(name)
-        self._unfilled = self._unfilled and self._is_on_meta()
-        self._guard_indices()
+            self._hop_restore(name)
+        self._hop_unfilled = self._hop_unfilled and self._hop_is_on_meta()
+        self._hop_guard_indices()
         return self
 
-    def _is_on_meta(self) -> bool:
+    def _hop_is_on_meta(self) -> bool:
         return any(value.is_meta for value in (*self.parameters(), *self.buffers()))
 
-    def _restore(self, name: str) -> None:
+    def _hop_restore(self, name: str) -> None:
         if has_values(buffer := getattr(self, name)):
-            given = (self._waiting or {}).pop(name, None)
+            given = (self._hop_waiting or {}).pop(name, None)
             buffer.detach().copy_(torch.zeros_like(buffer) if given is None else given)
 
     @torch.no_grad()
-    def _fill_missing(self) -> None:
+    def _hop_fill_missing(self) -> None:
         for name, buffer in list(self.named_buffers(recurse=False)):
             if _is_untouched(buffer):
-                self._restore(name)
-        self._guard_indices()
+                self._hop_restore(name)
+        self._hop_guard_indices()
         if any(map(_is_untouched, self.parameters())):
             kept = [(own, own.clone()) for own in self.parameters() if not _is_untouched(own)]
             self.reset_parameters()
@@ -189,10 +189,10 @@ class TensorRegistry(Extensible):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._guard_indices()
+        self._hop_guard_indices()
 
-    def _guard_indices(self) -> None:
-        for name in self._index_names:
+    def _hop_guard_indices(self) -> None:
+        for name in self._hop_index_names:
             if type(value := self._buffers.get(name)) is Tensor:
                 self._buffers[name] = Indices.of(value)
 

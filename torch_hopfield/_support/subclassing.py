@@ -18,7 +18,13 @@ LATER_NAMES = frozenset(
     | {"batch_shape", "register_derived_buffer"}
 )
 # The attributes that earlier releases pickled without the prefix.
-SAVED_WITHOUT_PREFIX = frozenset(["@@NAMES@@"])
+SAVED_WITHOUT_PREFIX = frozenset(
+    {"_activation", "_cache", "_declared_batch", "_derived", "_first_factor", "_first_gain"}
+    | {"_given_beta", "_given_symmetric", "_is_trained", "_lock", "_matcher", "_optional"}
+    | {"_positive", "_private", "_rectified", "_reserved", "_shard", "_site_size", "_storkey"}
+    | {"_starts_diffuse", "_tables", "_temperature_array", "_too_weak", "_unfilled"}
+    | {"_update_rule", "_waiting"}
+)
 
 
 class _Yielding:
@@ -43,14 +49,14 @@ class Extensible(nn.Module):
     """
 
     # The methods that a fast path does not call, and the versions of them that it stands in for.
-    _bypassed: ClassVar[tuple[str, ...]] = ()
-    _trusted: ClassVar[dict[str, Any]] = {}
+    _hop_bypassed: ClassVar[tuple[str, ...]] = ()
+    _hop_trusted: ClassVar[dict[str, Any]] = {}
     # Methods and properties that came after the first release, so that an older subclass may use
     # their names for something else. The library reads them through `hook`.
-    _hook_names: ClassVar[tuple[str, ...]] = ()
-    _hooks: ClassVar[dict[str, Callable[..., Any]]] = {}
+    _hop_hook_names: ClassVar[tuple[str, ...]] = ()
+    _hop_hooks: ClassVar[dict[str, Callable[..., Any]]] = {}
 
-    _overrides_nothing: ClassVar[bool] = True
+    _hop_overrides_nothing: ClassVar[bool] = True
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -58,19 +64,19 @@ class Extensible(nn.Module):
 
     def __init_subclass__(cls, fast_path: bool = False, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if fast_path and not cls._bypassed:
+        if fast_path and not cls._hop_bypassed:
             raise TypeError(
                 f"{cls.__name__} derives from no class with a fast path; leave out fast_path=True"
             )
         if fast_path:
-            cls._trusted = {name: getattr(cls, name) for name in cls._bypassed}
+            cls._hop_trusted = {name: getattr(cls, name) for name in cls._hop_bypassed}
         built_in = next(base for base in cls.__mro__ if is_built_in(base))
         methods = [n for n in dir(built_in) if n[0] != "_" and not hasattr(nn.Module, n)]
-        cls._overrides_nothing = all(
+        cls._hop_overrides_nothing = all(
             getattr(cls, name) is getattr(built_in, name) for name in (*methods, "forward")
         )
-        names = {name for base in cls.__mro__ for name in vars(base).get("_hook_names", ())}
-        cls._hooks = {name: _override_of(cls, name) for name in names}
+        names = {name for base in cls.__mro__ for name in vars(base).get("_hop_hook_names", ())}
+        cls._hop_hooks = {name: _override_of(cls, name) for name in names}
         # Torch makes subclasses too, for parametrisations and for sharding.
         if not (is_built_in(cls) or cls.__module__.startswith("torch.")):
             for name in LATER_NAMES:
@@ -91,7 +97,11 @@ class Extensible(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_hop_has_prefixes" not in state:
-            renamed = {f"_hop{name}": state[name] for name in SAVED_WITHOUT_PREFIX & state.keys()}
+            renamed = {
+                f"_hop{name}": state[name]
+                for name in SAVED_WITHOUT_PREFIX & state.keys()
+                if not callable(getattr(type(self), f"_hop{name}", None))
+            }
             # In a user's subclass the old name may be the user's own, so it stays.
             dropped = SAVED_WITHOUT_PREFIX if is_built_in(type(self)) else ()
             kept = {name: value for name, value in state.items() if name not in dropped}
@@ -104,16 +114,16 @@ class Extensible(nn.Module):
         if name in LATER_NAMES and table in vars(self):
             getattr(self, table).setdefault(name, None)
 
-    def _overrides(self, name: str) -> bool:
-        return getattr(type(self), name) is not self._trusted[name]
+    def _hop_overrides(self, name: str) -> bool:
+        return getattr(type(self), name) is not self._hop_trusted[name]
 
-    def _overrides_hook(self, name: str) -> bool:
-        return not self._hooks[name].__module__.startswith("torch_hopfield.")
+    def _hop_overrides_hook(self, name: str) -> bool:
+        return not self._hop_hooks[name].__module__.startswith("torch_hopfield.")
 
 
 def hook(module: Extensible, name: str, *arguments: Any) -> Any:
     """Call a method or read a property, past any unrelated attribute that has the same name."""
-    return type(module)._hooks[name](module, *arguments)
+    return type(module)._hop_hooks[name](module, *arguments)
 
 
 def is_built_in(kind: type) -> bool:

@@ -50,10 +50,10 @@ def accepts(
     if call.progress or call.callback or call.generator:
         return False
     built_in = type(dynamics) in serialization.DYNAMICS and "step" not in dynamics.__dict__
-    if not (built_in and neurons._is_plain() and couplings._is_plain()):
+    if not (built_in and neurons._hop_is_plain() and couplings._hop_is_plain()):
         return False
     can_stop = dynamics.stop_early and not (isinstance(dynamics, Continuous) and dynamics.tol == 0)
-    cold_end = call.temperature is not None or not dynamics._positive[1]
+    cold_end = call.temperature is not None or not dynamics._hop_positive[1]
     fixed = call.inputs is not None or not (can_stop and cold_end) or dynamics.max_steps == 1
     if call.record:
         return fixed

@@ -179,9 +179,9 @@ def _kind(kind: int, levels: Any, thresholds: Any, tie: int, gain: Any, site: in
 
 def _describe_dynamics(dynamics: Any) -> tuple[Any, ...]:
     """The temperatures are a tensor, so that other values need no other graph."""
-    kind, trained = type(dynamics), dynamics._is_trained
+    kind, trained = type(dynamics), dynamics._hop_is_trained
     temperatures = (
-        dynamics.temperature if trained else torch.from_numpy(dynamics._temperature_array)
+        dynamics.temperature if trained else torch.from_numpy(dynamics._hop_temperature_array)
     )
     colours = getattr(dynamics, "_colours", None)
     settings = [getattr(dynamics, name) for name in (*_COMMON, *DYNAMICS[kind])]
@@ -200,7 +200,7 @@ def _dynamics(
     dynamics = _default(name).__copy__()
     vars(dynamics).update(zip((*_COMMON, *DYNAMICS[type(dynamics)]), settings, strict=True))
     if trained:
-        dynamics._is_trained, dynamics._positive = True, (True, True)
+        dynamics._hop_is_trained, dynamics._hop_positive = True, (True, True)
         dynamics._parameters["temperature"] = temperatures  # type: ignore[assignment]
     else:
         values = temperatures.tolist()

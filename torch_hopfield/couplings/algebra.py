@@ -25,7 +25,7 @@ class Sum(Structured):
         devices = {check.placement(part)[0] for part in parts} - {None}
         if len(devices) > 1:
             raise ValueError(f"couplings on {devices} cannot be added; move them with .to()")
-        common_batch("the parts", *(part._batch() for part in parts))
+        common_batch("the parts", *(part._hop_batch() for part in parts))
         super().__init__(sizes[0])
         self.parts = nn.ModuleList(
             leaf for part in parts for leaf in (part.parts if type(part) is Sum else [part])
@@ -33,15 +33,15 @@ class Sum(Structured):
 
     @property
     def linear(self) -> bool:
-        return super().linear and all(part.linear for part in self._operands())
+        return super().linear and all(part.linear for part in self._hop_operands())
 
     @property
     def opaque(self) -> bool:
-        return self._overrides("field") or any(part.opaque for part in self._operands())
+        return self._hop_overrides("field") or any(part.opaque for part in self._hop_operands())
 
     @property
     def instant(self) -> bool:
-        return all(hook(part, "instant") for part in self._operands())
+        return all(hook(part, "instant") for part in self._hop_operands())
 
     @property
     def has_energy(self) -> bool:
@@ -50,31 +50,31 @@ class Sum(Structured):
     def energy(self, state: Tensor) -> Tensor:
         if has_values(state) and not self._energies_add():
             return super().energy(state)
-        state = self._broadcast(state)
-        return torch.stack([part.energy(state) for part in self._operands()]).sum(0)
+        state = self._hop_broadcast(state)
+        return torch.stack([part.energy(state) for part in self._hop_operands()]).sum(0)
 
     def energy_weights(self) -> Tensor | None:
-        weights = self._operands()[0].energy_weights()
+        weights = self._hop_operands()[0].energy_weights()
         return None if weights is None or not self._energies_add() else weights
 
     def _energies_add(self) -> bool:
-        first, *others = (part.energy_weights() for part in self._operands())
+        first, *others = (part.energy_weights() for part in self._hop_operands())
         alike = all(
             other is first if first is None or other is None else torch.equal(first, other)
             for other in others
         )
-        return alike and all(part.has_energy for part in self._operands())
+        return alike and all(part.has_energy for part in self._hop_operands())
 
     def _detect_symmetry(self) -> bool:
-        if all(part.symmetric for part in self._operands()):
+        if all(part.symmetric for part in self._hop_operands()):
             return True
         return self.linear and super()._detect_symmetry()
 
-    def _operands(self) -> list[Couplings]:
+    def _hop_operands(self) -> list[Couplings]:
         return [part for part in self.parts if isinstance(part, Couplings)]
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return merged([term for part in self._operands() for term in part.terms(dtype)])
+        return merged([term for part in self._hop_operands() for term in part.terms(dtype)])
 
 
 class _Wrapper(Structured):
@@ -88,13 +88,13 @@ class _Wrapper(Structured):
 
     @property
     def opaque(self) -> bool:
-        return self._overrides("field") or self.couplings.opaque
+        return self._hop_overrides("field") or self.couplings.opaque
 
     @property
     def has_energy(self) -> bool:
         return self.couplings.has_energy
 
-    def _operands(self) -> list[Couplings]:
+    def _hop_operands(self) -> list[Couplings]:
         return [self.couplings]
 
 
@@ -102,15 +102,15 @@ class Scaled(_Wrapper):
     """`factor * couplings`. An `nn.Parameter` as the factor is trained with the network."""
 
     factor: float | Tensor
-    _first_factor = 1.0
+    _hop_first_factor = 1.0
 
     def __init__(self, couplings: Couplings, factor: float | Tensor) -> None:
         super().__init__(couplings)
         if not isinstance(factor, Tensor):
             self.factor = check.number("factor", factor)
         elif factor.numel() == 1:
-            self._register_tensor("factor", check.data("factor", factor, None))
-            self._first_factor = float(factor.detach()) if has_values(factor) else 1.0
+            self._hop_register_tensor("factor", check.data("factor", factor, None))
+            self._hop_first_factor = float(factor.detach()) if has_values(factor) else 1.0
         else:
             raise ValueError(
                 f"couplings can be multiplied by one number, got shape {tuple(factor.shape)}; "
@@ -119,8 +119,8 @@ class Scaled(_Wrapper):
 
     def reset_parameters(self) -> None:
         """Give a trained factor its first value, and reset the couplings."""
-        if isinstance(self.factor, Tensor) and self._is_trained("factor"):
-            nn.init.constant_(self.factor, self._first_factor)
+        if isinstance(self.factor, Tensor) and self._hop_is_trained("factor"):
+            nn.init.constant_(self.factor, self._hop_first_factor)
         super().reset_parameters()
 
     def energy(self, state: Tensor) -> Tensor:
@@ -140,7 +140,7 @@ class Scaled(_Wrapper):
     def _factor(self, dtype: torch.dtype) -> float | Tensor:
         if isinstance(self.factor, float):
             return self.factor
-        return self._read("factor").reshape(()).to(dtype)
+        return self._hop_read("factor").reshape(()).to(dtype)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         return merged([term.scaled(self._factor(dtype)) for term in self.couplings.terms(dtype)])
@@ -168,27 +168,27 @@ class Rescaled(_Wrapper):
                 )
             if has_values(factors) and not (factors > 0).all():
                 raise ValueError(f"{name} must be positive, got an entry of {factors.min():g}")
-            self._register_tensor(name, factors, device=check.device_for(value, device))
+            self._hop_register_tensor(name, factors, device=check.device_for(value, device))
 
     def reset_parameters(self) -> None:
         """Set trained factors to one, and reset the couplings."""
-        for name in filter(self._is_trained, ("post", "pre")):
+        for name in filter(self._hop_is_trained, ("post", "pre")):
             nn.init.ones_(getattr(self, name))
         super().reset_parameters()
 
     def energy(self, state: Tensor) -> Tensor:
-        return self.couplings.energy(self._flat(state).reshape(state.shape) * self._read("pre"))
+        return self.couplings.energy(self._flat(state).reshape(state.shape) * self._hop_read("pre"))
 
     def energy_weights(self) -> Tensor:
         inner = self.couplings.energy_weights()
-        own = (self._read("pre") / self._read("post")).expand(self.size)
+        own = (self._hop_read("pre") / self._hop_read("post")).expand(self.size)
         return own if inner is None else own * inner
 
     def _detect_symmetry(self) -> bool:
         return self.linear and super()._detect_symmetry()
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        post, pre = (self._read(name).to(dtype).expand(self.size) for name in ("post", "pre"))
+        post, pre = (self._hop_read(name).to(dtype).expand(self.size) for name in ("post", "pre"))
         return [term.rescaled(post, pre) for term in self.couplings.terms(dtype)]
 
 
@@ -230,7 +230,7 @@ class Delayed(_Lagging):
         return hook(self, "instant") and self.couplings.has_energy
 
     def energy(self, state: Tensor) -> Tensor:
-        self._require_instant()
+        self._hop_require_instant()
         return self.couplings.energy(state)
 
     def energy_weights(self) -> Tensor | None:
@@ -265,4 +265,4 @@ class Filtered(_Lagging):
         return [term.lagging("filtered", self.tau) for term in self.couplings.terms(dtype)]
 
 
-Couplings._algebra.update({c.__name__: c for c in (Sum, Scaled, Rescaled, Delayed, Filtered)})
+Couplings._hop_algebra.update({c.__name__: c for c in (Sum, Scaled, Rescaled, Delayed, Filtered)})

@@ -50,11 +50,11 @@ class Couplings(Checkpointed):
     """
 
     size: int
-    _hook_names = ("instant",)
+    _hop_hook_names = ("instant",)
     _declared_symmetric: bool | None = None
-    _declared_batch: tuple[int, ...] = ()
+    _hop_declared_batch: tuple[int, ...] = ()
     # The results of the operators are couplings themselves. `algebra` enters their classes here.
-    _algebra: ClassVar[dict[str, Any]] = {}
+    _hop_algebra: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, size: int | None = None, batch_shape: Sequence[int] = ()) -> None:
         super().__init__()
@@ -63,7 +63,7 @@ class Couplings(Checkpointed):
         if not is_shape(batch_shape):
             raise TypeError(f"batch_shape must be a tuple of integers, got {batch_shape!r}")
         if batch_shape:
-            self._declared_batch = tuple(batch_shape)
+            self._hop_declared_batch = tuple(batch_shape)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -74,7 +74,7 @@ class Couplings(Checkpointed):
             >>> episodes.batch_shape, episodes.field(torch.ones(50)).shape
             (torch.Size([8]), torch.Size([8, 50]))
         """
-        return torch.Size(self._built_batch())
+        return torch.Size(self._hop_built_batch())
 
     def field(self, state: Tensor) -> Tensor:
         """`h_i = Σ_j W_ij s_j`, from `(..., N)` to `(..., N)`."""
@@ -88,15 +88,16 @@ class Couplings(Checkpointed):
 
     def dense(self) -> Tensor:
         """W as `(*batch_shape, N, N)`, whose entry `[i, j]` acts from neuron j on neuron i."""
+        remedy, networks = "Use .field(state), which needs no matrix.", math.prod(self._hop_batch())
+        check.dense_size(self.size, remedy, networks)
         if not self.linear:
             raise TypeError(
                 f"{type(self).__name__} is not linear in the state, so it has no dense matrix; "
                 "use .field(state)"
             )
-        check.dense_size(self.size, "Use .field(state), which needs no matrix.")
         device, dtype = check.placement(self)
         identity = torch.eye(self.size, device=device, dtype=dtype)
-        return self._in_every_network(self.field, identity).movedim(0, -1)
+        return self._hop_in_every_network(self.field, identity).movedim(0, -1)
 
     @property
     def linear(self) -> bool:
@@ -107,7 +108,9 @@ class Couplings(Checkpointed):
             return True
         frozen = frozen_parametrizations(update_parametrizations(self))
         with full_precision(like.device), frozen, suppress(UndeclaredBatchError):
-            return is_linear(lambda rows: self._in_every_network(self.field, rows).flatten(1), like)
+            return is_linear(
+                lambda rows: self._hop_in_every_network(self.field, rows).flatten(1), like
+            )
         return True
 
     @property
@@ -137,7 +140,7 @@ class Couplings(Checkpointed):
 
     def energy(self, state: Tensor) -> Tensor:
         """The couplings' part of the Lyapunov function, `−½ sᵀWs`: `(..., N)` to `(...)`."""
-        self._require_instant()
+        self._hop_require_instant()
         if has_values(state) and self.opaque and not self.linear:
             raise ValueError(
                 f"{type(self).__name__} is not linear in the state, so −½ sᵀWs is not its energy; "
@@ -148,9 +151,9 @@ class Couplings(Checkpointed):
                 f"these {type(self).__name__} couplings are not symmetric, so they have no energy "
                 "(no Lyapunov function). Use symmetric weights, or .rescaled(post, pre) on them"
             )
-        state = self._broadcast(state)
+        state = self._hop_broadcast(state)
         flat = self._flat(state)
-        field = total_field(self._terms_for(state.shape, flat.dtype), flat, None, exact=False)
+        field = total_field(self._hop_terms_for(state.shape, flat.dtype), flat, None, exact=False)
         return -0.5 * (flat * field).sum(-1).reshape(state.shape[:-1])
 
     def energy_weights(self) -> Tensor | None:
@@ -159,15 +162,15 @@ class Couplings(Checkpointed):
 
     def rescaled(self, post: ArrayLike, pre: ArrayLike) -> "Couplings":
         """`S_jk = post_j W_jk pre_k` for positive vectors. It keeps a Lyapunov function."""
-        return self._algebra["Rescaled"](self, post, pre)
+        return self._hop_algebra["Rescaled"](self, post, pre)
 
     def delayed(self, steps: int) -> "Couplings":
         """`W s(t − steps)`, with silence before the start. One step is one of the dynamics."""
-        return self._algebra["Delayed"](self, steps)
+        return self._hop_algebra["Delayed"](self, steps)
 
     def filtered(self, tau: float) -> "Couplings":
         """`W a(t)`, where `τ da/dt = s − a` from `a = 0`. A discrete step lasts one time unit."""
-        return self._algebra["Filtered"](self, tau)
+        return self._hop_algebra["Filtered"](self, tau)
 
     def terms(self, dtype: torch.dtype) -> list[Term]:
         """The field as the kernels take it. It is built anew for each run."""
@@ -183,7 +186,7 @@ class Couplings(Checkpointed):
                 return self.field(state.to(own or dtype))
 
         term = FunctionTerm(field)
-        term.batch_shape = self._batch()
+        term.batch_shape = self._hop_batch()
         # A subclass may say that it is not linear, and is then never probed.
         if not is_tracing() and (type(self).linear in _PROBED or self.linear is True):
             term.owner = self
@@ -192,14 +195,18 @@ class Couplings(Checkpointed):
     def __add__(self, other: "Couplings") -> "Couplings":
         if isinstance(other, int) and other == 0:
             return self
-        return self._algebra["Sum"](self, other) if isinstance(other, Couplings) else NotImplemented
+        return (
+            self._hop_algebra["Sum"](self, other)
+            if isinstance(other, Couplings)
+            else NotImplemented
+        )
 
     __radd__ = __add__
 
     def __mul__(self, factor: float | Tensor) -> "Couplings":
         if not isinstance(factor, numbers.Real | Tensor):
             return NotImplemented
-        return self._algebra["Scaled"](self, factor)
+        return self._hop_algebra["Scaled"](self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None
@@ -216,28 +223,28 @@ class Couplings(Checkpointed):
     def extra_repr(self) -> str:
         return format_arguments(self, size=self.size)
 
-    def _built_batch(self) -> tuple[int, ...]:
-        return self._declared_batch
+    def _hop_built_batch(self) -> tuple[int, ...]:
+        return self._hop_declared_batch
 
-    def _batch(self) -> tuple[int, ...]:
+    def _hop_batch(self) -> tuple[int, ...]:
         """`batch_shape`, unless a subclass has used that name for something else."""
-        built = self._built_batch()
+        built = self._hop_built_batch()
         if built or type(self).__module__.startswith("torch_hopfield."):
             return built
         own: Any = self.batch_shape
         if not (is_shape(own) and len(own)):
             return ()
-        return tuple(own) if is_tracing() or self._batch_of_field() != () else ()
+        return tuple(own) if is_tracing() or self._hop_batch_of_field() != () else ()
 
-    def _batch_of_field(self) -> tuple[int, ...] | None:
+    def _hop_batch_of_field(self) -> tuple[int, ...] | None:
         device, dtype = check.placement(self)
         with frozen_parametrizations(update_parametrizations(self)):
             return batch_of_field(self.field, torch.ones(1, self.size, device=device, dtype=dtype))
 
-    def _in_every_network(self, field: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+    def _hop_in_every_network(self, field: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
         """`field` from `(K, N)` to `(K, *batch_shape, N)`, also if a user's batch is undeclared."""
         tried = self.opaque and has_values(states)
-        batch = self._batch() or (self._batch_of_field() if tried else ())
+        batch = self._hop_batch() or (self._hop_batch_of_field() if tried else ())
         if batch is None:
             require_any_batch(type(self).__name__, field, states[:1])
         if not batch:
@@ -246,16 +253,16 @@ class Couplings(Checkpointed):
             return field(states.reshape(-1, *[1] * len(batch), self.size))
         return torch.stack([field(state.expand(*batch, -1)) for state in states])
 
-    def _broadcast(self, state: Tensor) -> Tensor:
+    def _hop_broadcast(self, state: Tensor) -> Tensor:
         state = check.real("state", state, check.placement(self)[0])
         check.ends_with("state", state, (self.size,))
-        return broadcast_state(state, self._batch())
+        return broadcast_state(state, self._hop_batch())
 
-    def _terms_for(self, shape: Sequence[int], dtype: torch.dtype) -> list[Term]:
+    def _hop_terms_for(self, shape: Sequence[int], dtype: torch.dtype) -> list[Term]:
         """The terms for the flat form of broadcast states of this `shape`."""
         return for_states(self.terms(dtype), shape[:-1])
 
-    def _is_directed(self) -> bool:
+    def _hop_is_directed(self) -> bool:
         """Whether the couplings lead a state along a path, rather than down to a fixed point.
 
         Built-in ones answer from how they were built, so no device is waited for.
@@ -268,11 +275,11 @@ class Couplings(Checkpointed):
         except UndeclaredBatchError:
             return True
 
-    def _is_plain(self) -> bool:
+    def _hop_is_plain(self) -> bool:
         """Whether tensors and numbers alone describe the terms."""
         return False
 
-    def _require_instant(self) -> None:
+    def _hop_require_instant(self) -> None:
         if not hook(self, "instant"):
             raise ValueError(
                 "delayed or filtered couplings have no energy (no Lyapunov function), since their "
@@ -287,13 +294,13 @@ class Couplings(Checkpointed):
         probes = probes.to(torch.empty(0, device=device, dtype=dtype))
 
         def field(state: Tensor) -> Tensor:
-            state = self._broadcast(state)
+            state = self._hop_broadcast(state)
             flat = self._flat(state)
-            terms = self._terms_for(state.shape, dtype)
+            terms = self._hop_terms_for(state.shape, dtype)
             return total_field(terms, flat, None, True).reshape(state.shape)
 
         with full_precision(probes.device):
-            fields = self._in_every_network(field, probes).movedim(0, -1)
+            fields = self._hop_in_every_network(field, probes).movedim(0, -1)
         wide = widest_float(probes.device)
         forms = probes.to(wide) @ fields.to(wide)
         rounding = 32 * torch.finfo(dtype).eps * fields.norm(dim=-2).amax(-1)
@@ -309,11 +316,11 @@ class Couplings(Checkpointed):
 class Structured(Couplings, fast_path=True):
     """Couplings whose structure the kernels know."""
 
-    _bypassed = ("field",)
+    _hop_bypassed = ("field",)
 
     def field(self, state: Tensor) -> Tensor:
         """`h_i = Σ_j W_ij s_j`, from `(..., N)` to `(..., N)`."""
-        state = self._broadcast(state)
+        state = self._hop_broadcast(state)
         state = state if state.is_floating_point() else state.to(torch.get_default_dtype())
         flat = self._flat(state)
         with full_precision(flat.device):
@@ -323,35 +330,35 @@ class Structured(Couplings, fast_path=True):
 
     @property
     def linear(self) -> bool:
-        return not self._overrides("field") or super().linear
+        return not self._hop_overrides("field") or super().linear
 
     @property
     def opaque(self) -> bool:
-        return self._overrides("field")
+        return self._hop_overrides("field")
 
     def terms(self, dtype: torch.dtype) -> list[Term]:
-        return super().terms(dtype) if self._overrides("field") else self._structure(dtype)
+        return super().terms(dtype) if self._hop_overrides("field") else self._structure(dtype)
 
-    def _is_directed(self) -> bool:
-        if self._overrides("field") or self._declared_symmetric is not None:
-            return super()._is_directed()
-        return self._is_built_directed()
+    def _hop_is_directed(self) -> bool:
+        if self._hop_overrides("field") or self._declared_symmetric is not None:
+            return super()._hop_is_directed()
+        return self._hop_is_built_directed()
 
-    def _built_batch(self) -> tuple[int, ...]:
-        parts = self._operands()
+    def _hop_built_batch(self) -> tuple[int, ...]:
+        parts = self._hop_operands()
         return (
-            common_batch("the parts", *(p._batch() for p in parts))
+            common_batch("the parts", *(p._hop_batch() for p in parts))
             if parts
-            else self._declared_batch
+            else self._hop_declared_batch
         )
 
-    def _is_built_directed(self) -> bool:
-        return any(part._is_directed() for part in self._operands())
+    def _hop_is_built_directed(self) -> bool:
+        return any(part._hop_is_directed() for part in self._hop_operands())
 
-    def _is_plain(self) -> bool:
-        return not self.opaque and all(part._is_plain() for part in self._operands())
+    def _hop_is_plain(self) -> bool:
+        return not self.opaque and all(part._hop_is_plain() for part in self._hop_operands())
 
-    def _operands(self) -> list[Couplings]:
+    def _hop_operands(self) -> list[Couplings]:
         """The couplings that these are a sum, a multiple or the like of."""
         return []
 

@@ -63,7 +63,7 @@ def require_any_batch(name: str, field: Callable[[Tensor], Tensor], like: Tensor
 
 
 def require_single(couplings: Any, user: str) -> None:
-    if batch := couplings._batch():
+    if batch := couplings._hop_batch():
         raise ValueError(
             f"{user} takes one network, but these couplings have batch_shape={batch}; build one "
             "network for each entry, e.g. hop.Dense(couplings.dense()[0])"

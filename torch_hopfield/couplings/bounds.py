@@ -26,7 +26,7 @@ def bounded_terms(
 
     For discrete neurons on an accelerator, each knows its `bound`.
     """
-    terms = couplings._terms_for(shape, state.dtype)
+    terms = couplings._hop_terms_for(shape, state.dtype)
     if state.is_cpu or not discrete or is_tracing() or state.is_meta:
         return terms
     tensors = check.tensors_of(couplings)

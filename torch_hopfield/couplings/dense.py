@@ -50,18 +50,18 @@ class Dense(Symmetrizable):
         device, weight = check.device_for(weight, device), check.data("weight", weight, dtype)
         super().__init__(check.square("weight", weight.shape[-2:]), weight.shape[:-2])
         self.max_norm = None if max_norm is None else check.positive("max_norm", max_norm)
-        self._site_size = check.site_size(site_size, self.size)
-        self._register_mirrored(weight, trainable, symmetric, self_coupling, device)
+        self._hop_site_size = check.site_size(site_size, self.size)
+        self._hop_register_mirrored(weight, trainable, symmetric, self_coupling, device)
 
     @classmethod
     def adopting(cls, weight: Tensor) -> "Dense":
         """Fixed couplings on `weight` itself, which is neither checked nor copied."""
         couplings = cls(weight.new_zeros(1, 1))
-        couplings.size, couplings.weight, couplings._given_symmetric = len(weight), weight, None
+        couplings.size, couplings.weight, couplings._hop_given_symmetric = len(weight), weight, None
         return couplings
 
     def dense(self) -> Tensor:
-        if self._overrides("field"):
+        if self._hop_overrides("field"):
             return super().dense()
         return self._matrix(check.working_dtype(self.weight.dtype)).to(self.weight.dtype, copy=True)
 
@@ -69,16 +69,16 @@ class Dense(Symmetrizable):
         weight = self._effective(dtype)
         return weight if self.max_norm is None else capped(weight, self.max_norm)
 
-    def _initial_std(self) -> float:
+    def _hop_initial_std(self) -> float:
         return (self.max_norm or 1) / 4 / self.size**0.5
 
     def _mirror(self, value: Tensor) -> Tensor:
         return value.mT
 
     def _diagonal(self, value: Tensor) -> Tensor:
-        if self._site_size == 1:
+        if self._hop_site_size == 1:
             return torch.eye(self.size, dtype=torch.bool, device=value.device)
-        sites = torch.arange(self.size, device=value.device) // self._site_size
+        sites = torch.arange(self.size, device=value.device) // self._hop_site_size
         return sites[:, None] == sites
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:

@@ -56,14 +56,14 @@ class FastNeurons(Structured):
                 f"hop.potentials.Power(3); got {potential!r}"
             )
         super().__init__(weight.shape[1])
-        self._register_tensor("weight", weight, trainable, device)
+        self._hop_register_tensor("weight", weight, trainable, device)
         self.potential = potential if isinstance(potential, Potential) else Elementwise(potential)
         self.tau = None if tau is None else check.positive("tau", tau)
-        self._place(device, dtype)
+        self._hop_place(device, dtype)
 
     def reset_parameters(self) -> None:
         """Draw a trained A anew. Fixed data stays."""
-        if self._is_trained("weight"):
+        if self._hop_is_trained("weight"):
             nn.init.normal_(self.weight, std=self.size**-0.5 / 4)
         super().reset_parameters()
 
@@ -73,30 +73,32 @@ class FastNeurons(Structured):
 
     @property
     def opaque(self) -> bool:
-        return self._overrides("field") or self._form() is None
+        return self._hop_overrides("field") or self._hop_form() is None
 
     @property
     def instant(self) -> bool:
         return self.tau is None
 
     def energy(self, state: Tensor) -> Tensor:
-        self._require_instant()
+        self._hop_require_instant()
         flat = self._flat(state)
-        inputs = matmul(flat, self._read("weight").to(flat.dtype).T)
+        inputs = matmul(flat, self._hop_read("weight").to(flat.dtype).T)
         return -self.potential(inputs).reshape(state.shape[:-1])
 
     def extra_repr(self) -> str:
-        trainable = self._is_trained("weight")
+        trainable = self._hop_is_trained("weight")
         return format_arguments(self, size=self.size, units=len(self.weight), trainable=trainable)
 
     def _detect_symmetry(self) -> bool:
         return True
 
-    def _form(self) -> Form | None:
+    def _hop_form(self) -> Form | None:
         potential = self.potential
-        return potential.form if isinstance(potential, Builtin) and potential._is_plain() else None
+        return (
+            potential.form if isinstance(potential, Builtin) and potential._hop_is_plain() else None
+        )
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        weight, potential = self._read("weight").to(dtype), self.potential
-        term = HiddenTerm(weight, potential, potential.derivative, self._form())
+        weight, potential = self._hop_read("weight").to(dtype), self.potential
+        term = HiddenTerm(weight, potential, potential.derivative, self._hop_form())
         return [term if self.tau is None else term.lagging("filtered", self.tau)]

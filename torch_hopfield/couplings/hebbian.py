@@ -1,3 +1,4 @@
+import math
 import warnings
 
 import torch
@@ -62,8 +63,10 @@ class Hebbian(Symmetrizable):
             )
         *batch, count, size = patterns.shape
         super().__init__(size, batch)
-        self.self_coupling, self._site_size = self_coupling, check.site_size(site_size, size)
-        self._register_tensor("patterns", patterns, trainable, device)
+        self.self_coupling, self._hop_site_size = self_coupling, check.site_size(site_size, size)
+        if not self_coupling:
+            check.site_blocks(size, self._hop_site_size, math.prod(batch))
+        self._hop_register_tensor("patterns", patterns, trainable, device)
         if mixing is None:
             if symmetric is False:
                 raise ValueError("symmetric=False needs a mixing matrix; pass torch.eye(p)")
@@ -77,8 +80,8 @@ class Hebbian(Symmetrizable):
                 f"mixing must have shape ({count}, {count}), a row and a column for each pattern; "
                 f"got {tuple(mixing.shape)}"
             )
-        self._declared_batch = common_batch("patterns and mixing", batch, mixing.shape[:-2])
-        self._register_mirrored(mixing, trainable, symmetric, True, device)
+        self._hop_declared_batch = common_batch("patterns and mixing", batch, mixing.shape[:-2])
+        self._hop_register_mirrored(mixing, trainable, symmetric, True, device)
         if symmetric is None and self._keeps_symmetry and count > 1:
             warnings.warn(
                 "this trained mixing matrix starts symmetric, so it will stay so, and cannot "
@@ -90,29 +93,29 @@ class Hebbian(Symmetrizable):
 
     def reset_parameters(self) -> None:
         """Draw trained patterns and a trained mixing matrix anew. Fixed data stays."""
-        if self._is_trained("patterns"):
+        if self._hop_is_trained("patterns"):
             nn.init.normal_(self.patterns, std=0.5)
         super().reset_parameters()
 
     def extra_repr(self) -> str:
         mixing = None if self.mixing is None else "<matrix>"
         return format_arguments(
-            self, **self._shown(), patterns=self.patterns.shape[-2], mixing=mixing
+            self, **self._hop_shown(), patterns=self.patterns.shape[-2], mixing=mixing
         )
 
-    def _initial_std(self) -> float:
+    def _hop_initial_std(self) -> float:
         return max(1, self.patterns.shape[-2]) ** -0.5
 
     def _mirror(self, value: Tensor) -> Tensor:
         return value.mT
 
     def _detect_symmetry(self) -> bool:
-        if not self._overrides("field") and (self.mixing is None or super()._detect_symmetry()):
+        if not self._hop_overrides("field") and (self.mixing is None or super()._detect_symmetry()):
             return True
         return Couplings._detect_symmetry(self)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        pre = self._read("patterns").to(dtype=dtype)
+        pre = self._hop_read("patterns").to(dtype=dtype)
         post = pre if self.mixing is None else matmul(self._effective(dtype).mT, pre)
-        site = self._site_size
+        site = self._hop_site_size
         return [LowRankTerm(post, pre, float(self.size // site), not self.self_coupling, site)]

@@ -60,7 +60,7 @@ class Layered(Structured):
             _check_link(link, *pair)
             for link, pair in zip(links, itertools.pairwise(own), strict=True)
         )
-        self._place(device, dtype)
+        self._hop_place(device, dtype)
 
     def split(self, state: ArrayLike) -> tuple[Tensor, ...]:
         """From `(..., N)` to one view `(..., *shape)` for each layer."""
@@ -95,10 +95,10 @@ class Layered(Structured):
         return torch.cat(parts, -1)
 
     def energy(self, state: Tensor) -> Tensor:
-        if self._overrides("field"):
+        if self._hop_overrides("field"):
             return super().energy(state)
         flat = self._flat(state)
-        term, layers = self._term(flat.dtype), flat.split(self.sizes, -1)
+        term, layers = self._hop_term(flat.dtype), flat.split(self.sizes, -1)
         first, *others = [
             (term.across(place, layers[place], True) * layers[place + 1]).sum(-1)
             for place in range(len(layers) - 1)
@@ -112,13 +112,13 @@ class Layered(Structured):
         return True
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [self._term(dtype)]
+        return [self._hop_term(dtype)]
 
-    def _term(self, dtype: torch.dtype) -> LayeredTerm:
+    def _hop_term(self, dtype: torch.dtype) -> LayeredTerm:
         weights = [read(link, "weight").to(dtype) for link in self.links]
-        return LayeredTerm(self.sizes, weights, [self._link(k) for k in range(len(weights))])
+        return LayeredTerm(self.sizes, weights, [self._hop_link(k) for k in range(len(weights))])
 
-    def _link(self, place: int) -> Link | None:
+    def _hop_link(self, place: int) -> Link | None:
         if (margins := self._margins[place]) is None:
             return None
         own: Any = self.links[place]

@@ -62,7 +62,7 @@ class Local(Symmetrizable):
         super().__init__(math.prod(shape))
         self.shape = shape
         self.boundary = check.choice("boundary", boundary, ("periodic", "open"))
-        self._register_mirrored(kernel, trainable, symmetric, self_coupling, device)
+        self._hop_register_mirrored(kernel, trainable, symmetric, self_coupling, device)
         if patterns is None:
             self.register_buffer("patterns", None)
             return
@@ -74,20 +74,20 @@ class Local(Symmetrizable):
                 f"patterns must have shape (p, *{shape}) or (p, {self.size}), "
                 f"got {tuple(patterns.shape)}"
             )
-        self._register_tensor("patterns", patterns, device=device)
+        self._hop_register_tensor("patterns", patterns, device=device)
 
     def reset_parameters(self) -> None:
         """Draw a trained kernel and trained patterns anew. Fixed data stays."""
-        if self.patterns is not None and self._is_trained("patterns"):
+        if self.patterns is not None and self._hop_is_trained("patterns"):
             nn.init.normal_(self.patterns, std=0.5)
         super().reset_parameters()
 
     def extra_repr(self) -> str:
         count = None if self.patterns is None else len(self.patterns)
         sizes = {"shape": self.shape, "kernel": tuple(self.kernel.shape), "patterns": count}
-        return format_arguments(self, **sizes | self._shown() | {"size": None})
+        return format_arguments(self, **sizes | self._hop_shown() | {"size": None})
 
-    def _initial_std(self) -> float:
+    def _hop_initial_std(self) -> float:
         return self.kernel.numel() ** -0.5 / 4
 
     def _mirror(self, value: Tensor) -> Tensor:
@@ -102,7 +102,9 @@ class Local(Symmetrizable):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         kernel = self._effective(dtype)
-        patterns = None if self.patterns is None else self._read("patterns").to(dtype).flatten(1)
+        patterns = (
+            None if self.patterns is None else self._hop_read("patterns").to(dtype).flatten(1)
+        )
 
         def convolve(state: Tensor) -> Tensor:
             sources = state[:, None] if patterns is None else state[:, None] * patterns

@@ -22,18 +22,18 @@ class Sharp(Couplings, fast_path=True):
 
     patterns: Tensor
     targets: Tensor | None
-    _bypassed = ("field",)
+    _hop_bypassed = ("field",)
 
     def __init__(
         self, patterns: Tensor, targets: Tensor | None = None, threshold: float | None = None
     ) -> None:
         super().__init__(patterns.shape[1])
         self.threshold, self.symmetric = threshold, False
-        self._register_tensor("patterns", patterns)
+        self._hop_register_tensor("patterns", patterns)
         if targets is None:
             self.register_buffer("targets", None)
         else:
-            self._register_tensor("targets", targets)
+            self._hop_register_tensor("targets", targets)
 
     @property
     def linear(self) -> bool:
@@ -41,9 +41,9 @@ class Sharp(Couplings, fast_path=True):
 
     @property
     def opaque(self) -> bool:
-        return self._overrides("field")
+        return self._hop_overrides("field")
 
-    def _is_directed(self) -> bool:
+    def _hop_is_directed(self) -> bool:
         return self.targets is not None
 
     def field(self, state: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ class Sparse(Symmetrizable):
     columns: Tensor
     values: Tensor
     _mirrored_name = "values"
-    _index_names = ("rows", "columns", "constraints")
+    _hop_index_names = ("rows", "columns", "constraints")
 
     def __init__(
         self,
@@ -80,56 +80,56 @@ class Sparse(Symmetrizable):
                 "symmetric=True, but some entries of weight have no mirror entry; pass "
                 "weight + weight.T"
             )
-        self._register_mirrored(
+        self._hop_register_mirrored(
             check.data("weight", values, dtype), trainable, symmetric, True, device
         )
         for name in ("rows", "columns"):
-            self._register_tensor(name, vars(self).pop(name), device=device)
+            self._hop_register_tensor(name, vars(self).pop(name), device=device)
 
     def extra_repr(self) -> str:
-        return format_arguments(self, **self._shown(), entries=len(self.values))
+        return format_arguments(self, **self._hop_shown(), entries=len(self.values))
 
     def _partners(self) -> tuple[Tensor, Tensor]:
         """Where each entry's mirror entry is, and whether it exists."""
-        rows, columns = self._read("rows"), self._read("columns")
+        rows, columns = self._hop_read("rows"), self._hop_read("columns")
         own, wanted = rows * self.size + columns, columns * self.size + rows
         places = torch.searchsorted(own, wanted).clamp(max=len(own) - 1)
         return places, own[places] == wanted
 
-    def _initial_std(self) -> float:
+    def _hop_initial_std(self) -> float:
         return max(1, len(self.values) / self.size) ** -0.5 / 4
 
     def _mirror(self, value: Tensor) -> Tensor:
         places, present = (part.to(value.device) for part in self._partners())
         return value[places] * present
 
-    def _are_positions(self, rows: Tensor, columns: Tensor) -> bool:
+    def _hop_are_positions(self, rows: Tensor, columns: Tensor) -> bool:
         inside = (rows >= 0) & (rows < self.size) & (columns >= 0) & (columns < self.size)
         return bool(inside.all() and ((rows * self.size + columns).diff() > 0).all())
 
-    def _knows_its_positions(self) -> bool:
+    def _hop_knows_its_positions(self) -> bool:
         known = has_values(self.rows) and len(self.rows) > 0
-        return known and self._are_positions(self.rows, self.columns)
+        return known and self._hop_are_positions(self.rows, self.columns)
 
-    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+    def _hop_resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         if len(self.rows) or not isinstance(saved.get("rows"), Tensor):
             return {}
         return dict.fromkeys(("rows", "columns", "values"), (saved["rows"].numel(),))
 
     def _check_values(self, saved: Saved) -> None:
         given = [name for name in ("rows", "columns") if name in saved and has_values(saved[name])]
-        if self._knows_its_positions():
+        if self._hop_knows_its_positions():
             if any(not torch.equal(saved[name].cpu(), getattr(self, name).cpu()) for name in given):
                 raise self._mismatch("has its entries at other positions")
             super()._check_values(saved)
-        elif len(given) == 2 and not self._are_positions(saved["rows"], saved["columns"]):
+        elif len(given) == 2 and not self._hop_are_positions(saved["rows"], saved["columns"]):
             raise self._mismatch("has positions that are out of range or out of order")
 
-    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
-        if not self._knows_its_positions() and {"rows", "columns"} <= saved.keys():
+    def _hop_adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        if not self._hop_knows_its_positions() and {"rows", "columns"} <= saved.keys():
             # The constraints are read off the values by their positions, so those come first.
-            shapes, device = self._resized(saved), self.rows.device
-            if shapes and self._is_trained("values"):
+            shapes, device = self._hop_resized(saved), self.rows.device
+            if shapes and self._hop_is_trained("values"):
                 self.values.data = self.values.new_empty(shapes["values"])
             elif shapes:
                 self.values = self.values.new_empty(shapes["values"])
@@ -137,7 +137,9 @@ class Sparse(Symmetrizable):
                 setattr(
                     self, name, saved[name].to(None if device.type == "meta" else device, copy=True)
                 )
-        return super()._adopt(saved, description)
+        return super()._hop_adopt(saved, description)
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        return [SparseTerm(self._read("rows"), self._read("columns"), self._effective(dtype))]
+        return [
+            SparseTerm(self._hop_read("rows"), self._hop_read("columns"), self._effective(dtype))
+        ]

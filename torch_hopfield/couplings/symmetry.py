@@ -39,45 +39,47 @@ class Symmetrizable(Structured):
 
     constraints: Tensor
     _mirrored_name: str
-    _index_names: tuple[str, ...] = ("constraints",)
+    _hop_index_names: tuple[str, ...] = ("constraints",)
     # How many consecutive neurons count as one for the diagonal.
-    _site_size = 1
+    _hop_site_size = 1
     _keeps_symmetry: bool | None = False
     _keeps_zero_diagonal: bool | None = False
     # Whether a fixed tensor was symmetric when it was given or loaded, if that has been noted.
-    _given_symmetric: bool | None = None
+    _hop_given_symmetric: bool | None = None
 
     def reset_parameters(self) -> None:
         """Draw a trained tensor anew, with weak couplings. Fixed data stays."""
         if "constraints" not in self._buffers:
             return
         with torch.no_grad():
-            self.constraints.copy_(self._codes())
-            value = getattr(self, self._mirrored_name).normal_(std=self._initial_std())
+            self.constraints.copy_(self._hop_codes())
+            value = getattr(self, self._mirrored_name).normal_(std=self._hop_initial_std())
             if not is_sharded(value):
                 value.copy_(self._constrained(value))
 
     def extra_repr(self) -> str:
-        return format_arguments(self, **self._shown())
+        return format_arguments(self, **self._hop_shown())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         name = self._mirrored_name
-        if "constraints" not in self._buffers and self._is_trained(name):  # format 1 had none
-            self._register_tensor("constraints", self._codes(), device=getattr(self, name).device)
+        if "constraints" not in self._buffers and self._hop_is_trained(name):  # format 1 had none
+            self._hop_register_tensor(
+                "constraints", self._hop_codes(), device=getattr(self, name).device
+            )
 
-    def _shown(self) -> dict[str, Any]:
+    def _hop_shown(self) -> dict[str, Any]:
         trainable = any(isinstance(own, nn.Parameter) for own in check.tensors_of(self))
         zero_diagonal = {"self_coupling": False} if self._keeps_zero_diagonal else {}
         return {
             "size": self.size,
-            **({"batch_shape": self._declared_batch} if self._declared_batch else {}),
-            **({"site_size": self._site_size} if self._site_size > 1 else {}),
+            **({"batch_shape": self._hop_declared_batch} if self._hop_declared_batch else {}),
+            **({"site_size": self._hop_site_size} if self._hop_site_size > 1 else {}),
             "trainable": trainable,
             "symmetric": self._declared_symmetric,
         } | zero_diagonal
 
-    def _initial_std(self) -> float:
+    def _hop_initial_std(self) -> float:
         """The standard deviation of fresh entries."""
         raise NotImplementedError
 
@@ -88,7 +90,7 @@ class Symmetrizable(Structured):
         """A mask of the entries that couple a neuron to itself."""
         return torch.zeros_like(value, dtype=torch.bool)
 
-    def _register_mirrored(
+    def _hop_register_mirrored(
         self,
         value: Tensor,
         trainable: bool,
@@ -111,25 +113,25 @@ class Symmetrizable(Structured):
             None if trained and self_coupling is None else self_coupling is False
         )
         if trained and has_values(value):
-            self._decide(*self._detect_constraints(value))
+            self._hop_decide(*self._hop_detect_constraints(value))
         if not isinstance(value, nn.Parameter):
-            value = self._constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
-        self._register_tensor(name, value, trainable, device)
+            value = self._hop_constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
+        self._hop_register_tensor(name, value, trainable, device)
         if trained:
-            self._register_tensor("constraints", self._codes(), device=device)
+            self._hop_register_tensor("constraints", self._hop_codes(), device=device)
         elif has_values(value) and value.numel() <= MAX_NOTED_ENTRIES:
-            self._given_symmetric = nearly_equal(value, self._mirror(value))
+            self._hop_given_symmetric = nearly_equal(value, self._mirror(value))
 
-    def _is_built_directed(self) -> bool:
+    def _hop_is_built_directed(self) -> bool:
         if getattr(self, self._mirrored_name) is None:
             return False
         if "constraints" in self._buffers:
             return self._keeps_symmetry is False
-        if self._given_symmetric is None and has_values(getattr(self, self._mirrored_name)):
-            self._given_symmetric = self._detect_symmetry()
-        return self._given_symmetric is False
+        if self._hop_given_symmetric is None and has_values(getattr(self, self._mirrored_name)):
+            self._hop_given_symmetric = self._detect_symmetry()
+        return self._hop_given_symmetric is False
 
-    def _detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
+    def _hop_detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
         symmetric, zero_diagonal = self._keeps_symmetry, self._keeps_zero_diagonal
         return (
             nearly_equal(value, self._mirror(value)) if symmetric is None else symmetric,
@@ -138,31 +140,33 @@ class Symmetrizable(Structured):
             else zero_diagonal,
         )
 
-    def _decide(self, symmetric: bool, zero_diagonal: bool) -> None:
+    def _hop_decide(self, symmetric: bool, zero_diagonal: bool) -> None:
         if self._keeps_symmetry is None:
             self._declared_symmetric = self._keeps_symmetry = symmetric
         if self._keeps_zero_diagonal is None:
             self._keeps_zero_diagonal = zero_diagonal
 
-    def _codes(self) -> Tensor:
+    def _hop_codes(self) -> Tensor:
         kept = self._keeps_symmetry, self._keeps_zero_diagonal
         return torch.tensor([0 if k is None else KEPT if k else FREE for k in kept], device="cpu")
 
     def _effective(self, dtype: torch.dtype) -> Tensor:
-        return self._constrained(self._read(self._mirrored_name).to(dtype=dtype))
+        return self._constrained(self._hop_read(self._mirrored_name).to(dtype=dtype))
 
     def _constrained(self, value: Tensor) -> Tensor:
         if self._keeps_symmetry is None:
             value = torch.where(
-                self._read("constraints")[0] == KEPT, self._constrain(value, True, False), value
+                self._hop_read("constraints")[0] == KEPT,
+                self._hop_constrain(value, True, False),
+                value,
             )
         if self._keeps_zero_diagonal is None:
             value = value.masked_fill(
-                self._diagonal(value) & (self._read("constraints")[1] == KEPT), 0
+                self._diagonal(value) & (self._hop_read("constraints")[1] == KEPT), 0
             )
-        return self._constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
+        return self._hop_constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
 
-    def _constrain(
+    def _hop_constrain(
         self, value: Tensor, symmetric: bool | None, zero_diagonal: bool | None
     ) -> Tensor:
         if symmetric:
@@ -170,33 +174,33 @@ class Symmetrizable(Structured):
         return value.masked_fill(self._diagonal(value), 0) if zero_diagonal else value
 
     def _detect_symmetry(self) -> bool:
-        if self._overrides("field"):
+        if self._hop_overrides("field"):
             return super()._detect_symmetry()
-        value = self._constrained(self._read(self._mirrored_name).detach())
+        value = self._constrained(self._hop_read(self._mirrored_name).detach())
         return nearly_equal(value, self._mirror(value))
 
-    def _saved_constraints(self, saved: Saved) -> tuple[bool, bool] | None:
+    def _hop_saved_constraints(self, saved: Saved) -> tuple[bool, bool] | None:
         codes = saved.get("constraints")
         if not isinstance(codes, Tensor) or codes.shape != (2,) or not has_values(codes):
             return None
         symmetric, zero_diagonal = codes.tolist()
         return symmetric == KEPT, zero_diagonal == KEPT
 
-    def _effective_saved(self, saved: Saved) -> Tensor | None:
+    def _hop_effective_saved(self, saved: Saved) -> Tensor | None:
         """The saved tensor, with the constraints of the module that saved it applied."""
         value = saved.get(self._mirrored_name)
         if value is None or not has_values(value):
             return None
-        return self._constrain(
-            full_tensor(value.detach()), *self._saved_constraints(saved) or (None, None)
+        return self._hop_constrain(
+            full_tensor(value.detach()), *self._hop_saved_constraints(saved) or (None, None)
         )
 
     def _check_values(self, saved: Saved) -> None:
         kept = self._keeps_symmetry, self._keeps_zero_diagonal
-        if not any(kept) or kept == self._saved_constraints(saved):
+        if not any(kept) or kept == self._hop_saved_constraints(saved):
             return
-        value = self._effective_saved(saved)
-        if value is not None and not nearly_equal(value, self._constrain(value, *kept)):
+        value = self._hop_effective_saved(saved)
+        if value is not None and not nearly_equal(value, self._hop_constrain(value, *kept)):
             raise self._mismatch(
                 f"has a {self._mirrored_name} that lacks the symmetry or the zero diagonal that "
                 "this module keeps (symmetric=False and self_coupling=True lift them)"
@@ -208,20 +212,20 @@ class Symmetrizable(Structured):
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)
         if "constraints" not in self._buffers:
-            self._is_built_directed()  # to note it now, while the values can be read
+            self._hop_is_built_directed()  # to note it now, while the values can be read
 
-    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
-        saved, theirs = super()._adopt(saved, description), self._saved_constraints(saved)
+    def _hop_adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        saved, theirs = super()._hop_adopt(saved, description), self._hop_saved_constraints(saved)
         if theirs is not None:
-            self._decide(*theirs)
+            self._hop_decide(*theirs)
         name, own = self._mirrored_name, (self._keeps_symmetry, self._keeps_zero_diagonal)
-        if theirs != own and (value := self._effective_saved(saved)) is not None:
-            self._decide(*self._detect_constraints(value))
+        if theirs != own and (value := self._hop_effective_saved(saved)) is not None:
+            self._hop_decide(*self._hop_detect_constraints(value))
             if theirs is not None and not is_sharded(saved[name]):
                 saved[name] = value
         saved.pop("constraints", None)
         if "constraints" not in self._buffers and name in saved:
-            self._given_symmetric = None
+            self._hop_given_symmetric = None
         if "constraints" in self._buffers:
-            saved["constraints"] = self._codes().to(saved.get(name, self.constraints).device)
+            saved["constraints"] = self._hop_codes().to(saved.get(name, self.constraints).device)
         return saved

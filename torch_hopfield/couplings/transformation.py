@@ -30,15 +30,15 @@ class Transformation(Structured):
     """
 
     index: Tensor
-    _index_names = ("index",)
-    _hook_names = ("index_map",)
+    _hop_index_names = ("index",)
+    _hop_hook_names = ("index_map",)
 
     def __init__(self, index: ArrayLike, *, device: Device = None) -> None:
         flat = check.indices("index", index, None)
         if len(flat) == 0:
             raise ValueError("index is empty; give the source neuron of every neuron")
         super().__init__(len(flat))
-        self._register_tensor(
+        self._hop_register_tensor(
             "index", check.indices("index", flat, self.size), device=check.device_for(index, device)
         )
 
@@ -105,7 +105,9 @@ class Transformation(Structured):
 
     def index_map(self) -> Tensor:
         """`index`. On the meta device it is on the host instead, if its values were given."""
-        return (self._waiting or {}).get("index", self.index) if self.index.is_meta else self.index
+        return (
+            (self._hop_waiting or {}).get("index", self.index) if self.index.is_meta else self.index
+        )
 
     def orbit_length(self) -> int:
         """After how many steps the map has shown every arrangement, but at most N."""
@@ -113,12 +115,12 @@ class Transformation(Structured):
         return orbit_length(as_array(index)) if has_values(index) else self.size
 
     def _detect_symmetry(self) -> bool:
-        if self._overrides("field"):
+        if self._hop_overrides("field"):
             return super()._detect_symmetry()
         identity = torch.arange(self.size, device=self.index.device)
         return torch.equal(self.index[self.index], identity)
 
-    def _is_built_directed(self) -> bool:
+    def _hop_is_built_directed(self) -> bool:
         return True
 
     def _check_values(self, saved: Saved) -> None:
@@ -127,7 +129,7 @@ class Transformation(Structured):
             raise self._mismatch("has an index out of range")
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        index = self._read("index")
+        index = self._hop_read("index")
 
         def lower() -> Term:
             rows = torch.arange(len(index), device=index.device)

@@ -40,7 +40,7 @@ class Asynchronous(Dynamics):
 
     simultaneous = False
     shared_order = True
-    _backends = BACKENDS
+    _hop_backends = BACKENDS
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class Asynchronous(Dynamics):
 
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
-        self._require_elementwise(neurons)
+        self._hop_require_elementwise(neurons)
 
     def check_size(self, size: int) -> None:
         if not isinstance(self.order, str) and max(self.order) >= size:
@@ -87,11 +87,11 @@ class Asynchronous(Dynamics):
 
     def extra_repr(self) -> str:
         order = self.order if isinstance(self.order, str) else f"<{len(self.order)} indices>"
-        return format_arguments(self, order=order, **self._shown())
+        return format_arguments(self, order=order, **self._hop_shown())
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
+    def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         if plan.rules.responses is None:
-            self._require_elementwise(plan.neurons, state)
+            self._hop_require_elementwise(plan.neurons, state)
         if plan.rules.has_sites and not isinstance(self.order, str):
             Asynchronous.check_size(self, len(plan.rules.sites(state.shape[1])))
         return matrix_terms(plan, state), Sweep(self.order, self.shared_order)

@@ -67,12 +67,12 @@ class Dynamics(Extensible, fast_path=True):
     length_given: bool = True
     scheduled_by_array: bool = False
     _temperature: float | tuple[float, ...]
-    _is_trained = False
+    _hop_is_trained = False
     # Whether the temperature that one call was given is positive.
-    _heated_in_call: bool | None = None
-    _bypassed = ("step",)
-    _hook_names = ("start", "stops_early", "final_temperature")
-    _backends: tuple[str, ...] = ("auto", "torch", "numba")
+    _hop_heated_in_call: bool | None = None
+    _hop_bypassed = ("step",)
+    _hop_hook_names = ("start", "stops_early", "final_temperature")
+    _hop_backends: tuple[str, ...] = ("auto", "torch", "numba")
 
     def __init__(
         self,
@@ -88,25 +88,25 @@ class Dynamics(Extensible, fast_path=True):
         self.length_given = max_steps is not None or isinstance(self._temperature, tuple)
         if max_steps is None:
             annealed = isinstance(self._temperature, tuple)
-            max_steps = len(self._given_temperatures()) if annealed else self.default_steps
+            max_steps = len(self._hop_given_temperatures()) if annealed else self.default_steps
         self.max_steps = check.integer("max_steps", max_steps, 1)
         self.tol, self.stop_early = check.number("tol", tol, 0), stop_early
-        self.backend = check.choice("backend", backend, self._backends)
-        self._given_schedule()
+        self.backend = check.choice("backend", backend, self._hop_backends)
+        self._hop_given_schedule()
 
     @property
     def temperature(self) -> Temperature:
-        return self.__getattr__("temperature") if self._is_trained else self._temperature  # type: ignore[return-value]
+        return self.__getattr__("temperature") if self._hop_is_trained else self._temperature  # type: ignore[return-value]
 
     @temperature.setter
     def temperature(self, value: Temperature) -> None:
-        self._temperature, self._is_trained = for_steps(value), isinstance(value, nn.Parameter)
+        self._temperature, self._hop_is_trained = for_steps(value), isinstance(value, nn.Parameter)
         several = isinstance(self._temperature, tuple) and len(self._temperature) > 1
         self.scheduled_by_array = several and isinstance(value, Tensor | np.ndarray)
         self._parameters.pop("temperature", None)
         if isinstance(value, nn.Parameter):
             self._parameters["temperature"] = value
-        self._note_temperatures()
+        self._hop_note_temperatures()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch would take a parameter for itself, past the setter.
@@ -118,7 +118,7 @@ class Dynamics(Extensible, fast_path=True):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_temperature" in vars(self):
-            self._note_temperatures()
+            self._hop_note_temperatures()
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -133,23 +133,25 @@ class Dynamics(Extensible, fast_path=True):
 
     def temperatures(self) -> tuple[float, ...]:
         """The temperature of every step."""
-        given = self._given_schedule().without_gradient()
+        given = self._hop_given_schedule().without_gradient()
         return given.values * (given.steps // len(given.values))
 
     @property
     def heated(self) -> bool:
         """Whether any step has a positive temperature."""
-        return self._positive[0] if self._heated_in_call is None else self._heated_in_call
+        return (
+            self._hop_positive[0] if self._hop_heated_in_call is None else self._hop_heated_in_call
+        )
 
     @property
     def final_temperature(self) -> float:
         """The temperature of the last step."""
-        return self._temperature_schedule().without_gradient().values[-1]
+        return self._hop_temperature_schedule().without_gradient().values[-1]
 
     @property
     def stops_early(self) -> bool:
         """Whether a sample can stop before the last step."""
-        return self._can_stop(self._temperature_schedule())
+        return self._hop_can_stop(self._hop_temperature_schedule())
 
     def start(self, system: System, state: Tensor) -> dict[str, Tensor]:
         """The tensors, each `(B, ...)`, that `step` reads and replaces in `system.carried`.
@@ -183,7 +185,7 @@ class Dynamics(Extensible, fast_path=True):
             unchecked=False,
             **outer,
         )
-        terms, order = self._lower(plan, state)
+        terms, order = self._hop_lower(plan, state)
         result = run_seeded(plan.replace(terms=terms), state, order, plan.backend)
         if result.carry and result.carry.tensors:
             carried.update(result.carry.tensors, activity=result.carry.state)
@@ -205,7 +207,7 @@ class Dynamics(Extensible, fast_path=True):
             callback=watch, keeps_previous=True, states_only=False, unchecked=False
         )
         # The system may come from other dynamics, whose temperatures its plan then holds.
-        _, temperatures, stop_early = self._for_call(plan.inputs, plan.call_temperature)
+        _, temperatures, stop_early = self._hop_for_call(plan.inputs, plan.call_temperature)
         timing = {"temperatures": temperatures, "stop_early": stop_early}
         if not plan.swaps:
             plan = plan.replace(**{k: v for k, v in timing.items() if k not in system._assigned})
@@ -214,20 +216,20 @@ class Dynamics(Extensible, fast_path=True):
 
     def heat(self) -> TemperatureSchedule:
         """The compact form of `temperatures()`, as `System.heat` holds it."""
-        return self._temperature_schedule()
+        return self._hop_temperature_schedule()
 
     def extra_repr(self) -> str:
-        return format_arguments(self, **self._shown())
+        return format_arguments(self, **self._hop_shown())
 
-    def _shown(self) -> dict[str, Any]:
-        first, *rest = self._given_temperatures()
+    def _hop_shown(self) -> dict[str, Any]:
+        first, *rest = self._hop_given_temperatures()
         shown = f"<{first:g} to {rest[-1]:g}>" if rest else first
         return {
-            "temperature": "<trained>" if self._is_trained else shown,
+            "temperature": "<trained>" if self._hop_is_trained else shown,
             "max_steps": none_if_default(self.max_steps, self.default_steps),
         }
 
-    def _run_plan(self, plan: Plan, cue: Tensor) -> FlatResult:
+    def _hop_run_plan(self, plan: Plan, cue: Tensor) -> FlatResult:
         if type(self).run is Dynamics.run and "run" not in self.__dict__:
             return run_steps(self, plan, cue)
         system = system_for(plan)
@@ -235,7 +237,7 @@ class Dynamics(Extensible, fast_path=True):
         inner = system.report
         return FlatResult(state, period, steps, previous, inner.carry, inner.engine, None, system)
 
-    def _for_call(
+    def _hop_for_call(
         self, inputs: Tensor | None, temperature: np.ndarray | Tensor | None
     ) -> tuple["Dynamics", TemperatureSchedule, bool]:
         """The settings, the temperatures, and whether samples stop early, in one call of `run`.
@@ -246,13 +248,13 @@ class Dynamics(Extensible, fast_path=True):
         if inputs is not None:
             settings.max_steps, settings.stop_early = len(inputs), False
         if temperature is None:
-            schedule = settings._temperature_schedule()
+            schedule = settings._hop_temperature_schedule()
         elif isinstance(temperature, Tensor):
-            settings._heated_in_call = True
+            settings._hop_heated_in_call = True
             schedule = TemperatureSchedule((1.0,), settings.max_steps, trained=temperature)
         else:
-            settings._is_trained, highest = False, float(temperature.max(initial=0))
-            settings._temperature, settings._heated_in_call = highest, highest > 0
+            settings._hop_is_trained, highest = False, float(temperature.max(initial=0))
+            settings._temperature, settings._hop_heated_in_call = highest, highest > 0
             samples = None if (temperature == highest).all() else temperature
             values = (highest if samples is None else 1.0,)
             schedule = TemperatureSchedule(values, settings.max_steps, samples)
@@ -260,57 +262,64 @@ class Dynamics(Extensible, fast_path=True):
             raise ValueError(
                 f"inputs has {len(inputs)} steps, but temperatures() gives {schedule.steps}"
             )
-        if self._overrides_hook("stops_early"):
+        if self._hop_overrides_hook("stops_early"):
             return settings, schedule, bool(hook(settings, "stops_early"))
-        return settings, schedule, settings._can_stop(schedule)
+        return settings, schedule, settings._hop_can_stop(schedule)
 
-    def _can_stop(self, temperatures: TemperatureSchedule) -> bool:
+    def _hop_can_stop(self, temperatures: TemperatureSchedule) -> bool:
         return self.stop_early and temperatures.first_zero < temperatures.steps - 1
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
+    def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         """The terms in the form that these dynamics need, and their update order."""
         raise NotImplementedError(f"{type(self).__name__} must implement step()")
 
-    def _inner_order(self, plan: Plan, state: Tensor) -> UpdateOrder | None:
+    def _hop_inner_order(self, plan: Plan, state: Tensor) -> UpdateOrder | None:
         """The update order behind `super().step`, in a subclass that has a step of its own."""
-        return None if type(self)._lower is Dynamics._lower else self._lower(plan, state)[1]
+        return (
+            None
+            if type(self)._hop_lower is Dynamics._hop_lower
+            else self._hop_lower(plan, state)[1]
+        )
 
-    def _note_temperatures(self) -> None:
+    def _hop_note_temperatures(self) -> None:
         """What `torch.compile` may read without compiling anew for each value."""
-        given = self._given_temperatures()
-        self._temperature_array, self._positive = np.array(given), (max(given) > 0, given[-1] > 0)
+        given = self._hop_given_temperatures()
+        self._hop_temperature_array, self._hop_positive = (
+            np.array(given),
+            (max(given) > 0, given[-1] > 0),
+        )
 
-    def _given_temperatures(self) -> tuple[float, ...]:
+    def _hop_given_temperatures(self) -> tuple[float, ...]:
         given = self._temperature
         return given if isinstance(given, tuple) else (given,)
 
-    def _temperature_schedule(self) -> TemperatureSchedule:
+    def _hop_temperature_schedule(self) -> TemperatureSchedule:
         """`temperatures()` in compact form: a constant temperature is held only once."""
         if type(self).temperatures is Dynamics.temperatures:
-            return self._given_schedule()
+            return self._hop_given_schedule()
         temperatures = tuple(self.temperatures())
         return TemperatureSchedule(temperatures, len(temperatures))
 
-    def _given_schedule(self) -> TemperatureSchedule:
+    def _hop_given_schedule(self) -> TemperatureSchedule:
         if isinstance(self._temperature, tuple) and len(self._temperature) != self.max_steps:
             raise ValueError(
                 f"temperature has {len(self._temperature)} entries but max_steps={self.max_steps}; "
                 f"give one entry per step, or leave out max_steps. {PER_SAMPLE}"
             )
-        if self._is_trained:
+        if self._hop_is_trained:
             trained = checked(read(self, "temperature").reshape(-1, 1, 1))
             return TemperatureSchedule((1.0,), self.max_steps, trained=trained)
-        return TemperatureSchedule(self._given_temperatures(), self.max_steps)
+        return TemperatureSchedule(self._hop_given_temperatures(), self.max_steps)
 
-    def _require_elementwise(self, neurons: Any, like: Tensor | None = None) -> None:
+    def _hop_require_elementwise(self, neurons: Any, like: Tensor | None = None) -> None:
         """With a state `like`, it also tries out neurons that are user code."""
-        if not neurons._moves_in_sites(like):
+        if not neurons._hop_moves_in_sites(like):
             raise ValueError(
                 f"{type(neurons).__name__} neurons move in groups, so they cannot be updated one "
                 "at a time; use Synchronous or Continuous(form='rate')"
             )
 
-    def _refuse_heated_mixture(self, neurons: Neurons) -> None:
+    def _hop_refuse_heated_mixture(self, neurons: Neurons) -> None:
         if not (neurons.discrete or neurons.smooth or neurons.thermal) and self.heated:
             raise ValueError(
                 "no built-in dynamics heat both discrete and graded neurons in one network. Run "
@@ -320,7 +329,7 @@ class Dynamics(Extensible, fast_path=True):
 
     def _require_thermal(self, neurons: Neurons) -> None:
         if self.heated and not neurons.thermal:
-            self._refuse_heated_mixture(neurons)
+            self._hop_refuse_heated_mixture(neurons)
             remedy = "implement update()" if neurons.discrete else "use Continuous(temperature=...)"
             raise ValueError(
                 f"{type(self).__name__} at a positive temperature needs discrete neurons with a "

@@ -62,7 +62,7 @@ class Blocks(Dynamics):
 
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
-        self._require_elementwise(neurons)
+        self._hop_require_elementwise(neurons)
 
     def check_size(self, size: int) -> None:
         if self._colours is not None and len(self._colours) != size:
@@ -76,11 +76,11 @@ class Blocks(Dynamics):
 
     def extra_repr(self) -> str:
         groups = None if self._colours is None else f"<{self._colours.max() + 1}>"
-        return format_arguments(self, groups=groups, **self._shown())
+        return format_arguments(self, groups=groups, **self._hop_shown())
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
+    def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         if plan.rules.responses is None:
-            self._require_elementwise(plan.neurons, state)
+            self._hop_require_elementwise(plan.neurons, state)
         colours, matrices = self._colours, matrix_terms(plan, state)
         sites = plan.rules.sites(state.shape[1]) if plan.rules.has_sites else None
         if colours is None:

@@ -64,26 +64,26 @@ class Continuous(Dynamics):
         self.tau, self.dt = check.positive("tau", tau), check.positive("dt", dt)
         self.form = check.choice("form", form, ("potential", "rate"))
         self.method = check.choice("method", method, STABLE_STEPS)
-        self._require_stable()
+        self._hop_require_stable()
 
     def check_neurons(self, neurons: Neurons) -> None:
-        self._require_stable()
-        self._refuse_heated_mixture(neurons)
+        self._hop_require_stable()
+        self._hop_refuse_heated_mixture(neurons)
         if not neurons.smooth:
             raise ValueError(
                 f"Continuous dynamics need graded neurons, got discrete ones: {neurons}. Use "
                 "hop.Graded(), or Asynchronous or Synchronous dynamics"
             )
 
-    def _require_stable(self) -> None:
+    def _hop_require_stable(self) -> None:
         if self.dt >= STABLE_STEPS[self.method] * self.tau:
             raise ValueError(
                 f"dt={self.dt:g} is unstable for tau={self.tau:g}: each step would overshoot by "
                 f"more than the last. Pass a dt below tau, such as dt={self.tau / 10:g}"
             )
 
-    def _can_stop(self, temperatures: TemperatureSchedule) -> bool:
-        return self.tol > 0 and super()._can_stop(temperatures)
+    def _hop_can_stop(self, temperatures: TemperatureSchedule) -> bool:
+        return self.tol > 0 and super()._hop_can_stop(temperatures)
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
+    def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         return plan.terms, Integrator(self.dt, self.form, self.method)

@@ -89,22 +89,22 @@ def _follows_from_structure(plan: Plan, completed: Plan) -> bool:
 
 def _completed(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
     """The plan with its update order, and with the tensors that a user's `step` carries."""
-    own_step = dynamics._overrides("step") or "step" in vars(dynamics)
+    own_step = dynamics._hop_overrides("step") or "step" in vars(dynamics)
     # A subclass with its own step may use the name `backend` for something else.
-    unrelated = own_step and dynamics.backend not in dynamics._backends
+    unrelated = own_step and dynamics.backend not in dynamics._hop_backends
     plan = plan.replace(backend="auto" if unrelated else dynamics.backend)
     carried, plan = _first_carried(dynamics, plan, cue), plan.with_past_split_off(cue)
     if not (own_step or carried):
-        terms, order = dynamics._lower(plan, cue)
+        terms, order = dynamics._hop_lower(plan, cue)
         return plan.replace(terms=terms, update_order=order)
-    inner = dynamics._inner_order(plan, cue)
+    inner = dynamics._hop_inner_order(plan, cue)
     if isinstance(inner, Integrator) and inner.form == "potential":
         carried |= {"potential": plan.first_potential(cue), "activity": cue}
     return plan.replace(update_order=Custom(dynamics.step, inner), carried=carried)
 
 
 def _first_carried(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> dict[str, Tensor]:
-    if not dynamics._overrides_hook("start"):
+    if not dynamics._hop_overrides_hook("start"):
         return {}
     carried = hook(dynamics, "start", system_for(plan), cue)
     if not isinstance(carried, Mapping):  # an unrelated method of the same name

@@ -32,7 +32,7 @@ class Odometer(Synchronous):
         self.wheels = nn.ModuleList(wheels)
         self.lengths = [first, *(wheel.orbit_length() for wheel in wheels)]
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
+    def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         *others, own = plan.terms
         wheels = [wheel.terms(state.dtype)[0] for wheel in self.wheels]  # type: ignore[operator]
         # Plan k applies the first k wheels after the couplings' own transformation.

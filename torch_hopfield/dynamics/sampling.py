@@ -57,8 +57,8 @@ class Tempered(Dynamics):
     def fits_in_graph(self) -> bool:
         return False
 
-    def _run_plan(self, plan: Plan, cue: Tensor) -> FlatResult:
+    def _hop_run_plan(self, plan: Plan, cue: Tensor) -> FlatResult:
         ladder = self.swaps.ladder
         temperatures = (1 / ladder.betas)[None].repeat(len(ladder.replicas), 0).flatten()
         schedule = TemperatureSchedule((1.0,), self.max_steps, temperatures)
-        return self.inner._run_plan(plan.replace(temperatures=schedule, swaps=self.swaps), cue)
+        return self.inner._hop_run_plan(plan.replace(temperatures=schedule, swaps=self.swaps), cue)

@@ -27,8 +27,8 @@ class Synchronous(Dynamics, fast_path=True):
     def check_neurons(self, neurons: Neurons) -> None:
         self._require_thermal(neurons)
 
-    def _lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
+    def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         return plan.terms, Simultaneous()
 
-    def _inner_order(self, plan: Plan, state: Tensor) -> None:
+    def _hop_inner_order(self, plan: Plan, state: Tensor) -> None:
         """`step` needs no engine."""

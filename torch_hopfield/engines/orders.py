@@ -21,7 +21,7 @@ MOST_STEPS = 1 << 12
 
 
 class _Visits(NamedTuple):
-    """How a sweep visits the `count` sites.
+    """How a sweep visits the `size` sites.
 
     Attributes:
         fixed_order: The order of all sweeps, or None if it is drawn.
@@ -32,7 +32,7 @@ class _Visits(NamedTuple):
     """
 
     sites: Sites
-    count: int
+    size: int
     fixed_order: np.ndarray | None
     rows: int
     replaces: bool
@@ -78,7 +78,7 @@ class SweepingEngine(Engine):
         if self.fixed_order is not None:
             return self.fixed_order[None, None]
         visits = self._visits
-        orders = np.empty((len(span.temperatures) or 1, visits.rows, visits.count), np.uint32)
+        orders = np.empty((len(span.temperatures) or 1, visits.rows, visits.size), np.uint32)
         self.fill_orders(orders, self.seed, span.first, visits.replaces)
         return orders
 

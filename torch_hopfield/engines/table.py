@@ -183,7 +183,7 @@ def _stepwise(plan: Plan, cue: Tensor) -> str | None:
     if not (plan.stepwise and plan.differentiable and isinstance(plan.update_order, Sweep)):
         return "it runs Asynchronous with a stepwise gradient only"
     trained_gain = any(isinstance(each.gain, Tensor) for each in plan.rules.responses or ())
-    if plan.rules.has_sites or trained_gain or not plan.neurons._is_plain():
+    if plan.rules.has_sites or trained_gain or not plan.neurons._hop_is_plain():
         return "it needs single built-in neurons without a trained gain"
     if is_transformed():
         return "it has no forward mode"

@@ -27,7 +27,7 @@ def run(dynamics: Dynamics, plan: Plan, cue: Tensor) -> FlatResult:
             "gradient='unrolled', or torch.no_grad()"
         )
     with torch.no_grad():
-        result = dynamics._run_plan(plan, cue.detach())
+        result = dynamics._hop_run_plan(plan, cue.detach())
     plan = plan if result.system is None else result.system._current_plan()
     return result._replace(state=attach(plan, cue, result.state, result.period == 1))
 

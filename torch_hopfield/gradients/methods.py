@@ -26,7 +26,7 @@ def check_gradient(gradient: str, neurons: Neurons, dynamics: Dynamics) -> None:
             f"gradient={gradient!r} is for discrete neurons; graded ones take 'unrolled' or "
             "'implicit'"
         )
-    if gradient == "implicit" and dynamics._temperature_schedule().values[-1] > 0:
+    if gradient == "implicit" and dynamics._hop_temperature_schedule().values[-1] > 0:
         raise ValueError(
             "gradient='implicit' needs a fixed point, but the dynamics end at a positive "
             "temperature; use gradient='unrolled'"
@@ -63,7 +63,7 @@ def run_differentiated(dynamics: Dynamics, plan: Plan, cue: Tensor, record: bool
     recorder = Recorder(cue) if record else None
     if recorder is not None:
         plan = plan.replace(callback=chained(recorder, plan.callback))
-    result = dynamics._run_plan(plan, cue)
+    result = dynamics._hop_run_plan(plan, cue)
     if result.system and plan.stepwise and not (result.engine or result.system._responded):
         # The dynamics have a loop and an update of their own, so no step has got a slope.
         plan = result.system._current_plan()

@@ -25,7 +25,9 @@ def run(dynamics: Dynamics, plan: Plan, cue: Tensor, record: bool) -> FlatResult
     # The gradient of each recorded state needs the state just before it.
     recording = {"callback": keep, "every": 1} if record else {}
     with torch.no_grad():
-        result = dynamics._run_plan(plan.replace(keeps_previous=True, **recording), cue.detach())
+        result = dynamics._hop_run_plan(
+            plan.replace(keeps_previous=True, **recording), cue.detach()
+        )
     plan = plan if result.system is None else result.system._current_plan()
     final, before = attach(plan, cue, result.previous, result.state, -1), int(dynamics.simultaneous)
     attached = [

@@ -25,7 +25,7 @@ class Group(Checkpointed):
     mirrors left and right first. In one dimension there are two: the identity and the reversal.
     """
 
-    _index_names = ("maps",)
+    _hop_index_names = ("maps",)
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class Group(Checkpointed):
         self.lattice = shape[-dims:] if "shifts" in self.name else ()
         self.shifts = math.prod(self.lattice)
         if self.name == "custom":
-            self._register_tensor("maps", _custom_maps(group, self.size), device=device)
+            self._hop_register_tensor("maps", _custom_maps(group, self.size), device=device)
         elif self.name == "shifts":
             self._maps = Constant(torch.arange(self.size, device="cpu")[None])
         else:
@@ -51,7 +51,7 @@ class Group(Checkpointed):
 
     @property
     def map_count(self) -> int:
-        return len(self._read("maps") if self.name == "custom" else self._maps.value)
+        return len(self._hop_read("maps") if self.name == "custom" else self._maps.value)
 
     @property
     def order(self) -> int:
@@ -59,7 +59,7 @@ class Group(Checkpointed):
 
     def index_maps(self, device: torch.device) -> Tensor:
         """`(map_count, N)`."""
-        return self._read("maps") if self.name == "custom" else self._maps.on(device)
+        return self._hop_read("maps") if self.name == "custom" else self._maps.on(device)
 
     def orbit(self, patterns: Tensor) -> Tensor:
         """Each pattern under each index map: `(P, map_count, N)`."""

@@ -125,7 +125,7 @@ class Hopfield(Checkpointed):
         elif name == "update_steps_eps":
             self._tolerances = [check.number(name, eps, 0) for eps in self._each_head(name, value)]
         elif name == "association_activation":
-            self._activation = torch_function(name, value)
+            self._hop_activation = torch_function(name, value)
         super().__setattr__(name, value)
 
     @property
@@ -152,7 +152,7 @@ class Hopfield(Checkpointed):
         )
         beta, updates = self._beta(query), fixed_updates(self._limits, self._tolerances)
         if updates is None:
-            query = self._settle(query, keys, mask)[0]
+            query = self._hop_settle(query, keys, mask)[0]
         found, _ = associate(
             query, keys, values, beta=beta, steps=1 + (updates or 0), similarity="dot",
             separation="softmax", mask=mask, dropout=self.dropout if self.training else 0.0,
@@ -162,7 +162,7 @@ class Hopfield(Checkpointed):
         output = heads.flatten(2)
         if self.association_core.out_proj is not None:
             output = self.association_core.out_proj(output)
-        return output if self._activation is None else self._activation(output)
+        return output if self._hop_activation is None else self._hop_activation(output)
 
     @torch.no_grad()
     def get_association_matrix(
@@ -173,7 +173,7 @@ class Hopfield(Checkpointed):
     ) -> Tensor:
         """The weights of the last update, `(B, heads, L, S)`."""
         query, keys, _, mask = self._in_heads(input, stored_pattern_padding_mask, association_mask)
-        return self._settle(query, keys, mask)[1]
+        return self._hop_settle(query, keys, mask)[1]
 
     @torch.no_grad()
     def get_projected_pattern_matrix(
@@ -260,7 +260,9 @@ class Hopfield(Checkpointed):
         beta = self.__scaling
         return beta.to(like.device).reshape(-1, 1, 1) if isinstance(beta, Tensor) else beta
 
-    def _settle(self, query: Tensor, keys: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _hop_settle(
+        self, query: Tensor, keys: Tensor, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         run = outside_graph(settle) if math.inf in self._limits else settle
         return run(query, keys, self._beta(query), mask, self._limits, self._tolerances)
 
@@ -270,7 +272,7 @@ class Hopfield(Checkpointed):
         """Queries, keys and values as `(B, heads, ·, ·)`, and the mask on their scores."""
         parts = unpacked(given, INPUTS)
         stored, state, projection = (
-            self._checked(*pair) for pair in zip(INPUTS, parts, strict=True)
+            self._hop_checked(*pair) for pair in zip(INPUTS, parts, strict=True)
         )
         batches = [rows.shape[0] for rows in (stored, state, projection) if rows.shape[0] != 1]
         if any(size != batches[0] for size in batches) or stored.shape[1] != projection.shape[1]:
@@ -284,7 +286,7 @@ class Hopfield(Checkpointed):
         mask = mask_of(pairs, padding, sizes, state)
         stored = zero_masked_nonfinite(stored, mask)
         projection = stored if parts[2] is parts[0] else zero_masked_nonfinite(projection, mask)
-        query, keys, values = self._projected(
+        query, keys, values = self._hop_projected(
             stored, stored if parts[1] is parts[0] else state, projection
         )
         core, mask = self.association_core, None if mask is None else mask.to(query.dtype)
@@ -305,7 +307,7 @@ class Hopfield(Checkpointed):
         query, keys, values = (x.expand(*sizes[:2], -1, -1) for x in (query, keys, values))
         return query, keys, values, mask
 
-    def _checked(self, name: str, rows: Tensor) -> Tensor:
+    def _hop_checked(self, name: str, rows: Tensor) -> Tensor:
         rows = check.real(name, rows, check.placement(self)[0])
         if rows.ndim != 3:
             raise ValueError(
@@ -317,7 +319,7 @@ class Hopfield(Checkpointed):
             check.ends_with(name, rows, (getattr(self, f"{name}_dim"),))
         return rows if self.batch_first else rows.transpose(0, 1)
 
-    def _projected(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _hop_projected(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         norms = (getattr(self, f"norm_{name}") for name in INPUTS)
         stored, state, projection = (
             rows if norm is None else norm(rows) for norm, rows in zip(norms, inputs, strict=True)

@@ -41,11 +41,13 @@ class _Learned(Checkpointed):
 
     def get_association_matrix(self, input: Input, *masks: Any, **named: Any) -> Tensor:
         """As in `Hopfield`."""
-        return self.hopfield.get_association_matrix(self._completed(input), *masks, **named)
+        return self.hopfield.get_association_matrix(self._hop_completed(input), *masks, **named)
 
     def get_projected_pattern_matrix(self, input: Input, *masks: Any, **named: Any) -> Tensor:
         """As in `Hopfield`."""
-        return self.hopfield.get_projected_pattern_matrix(self._completed(input), *masks, **named)
+        return self.hopfield.get_projected_pattern_matrix(
+            self._hop_completed(input), *masks, **named
+        )
 
     def forward(
         self,
@@ -53,7 +55,9 @@ class _Learned(Checkpointed):
         stored_pattern_padding_mask: Tensor | None = None,
         association_mask: Tensor | None = None,
     ) -> Tensor:
-        return self.hopfield(self._completed(input), stored_pattern_padding_mask, association_mask)
+        return self.hopfield(
+            self._hop_completed(input), stored_pattern_padding_mask, association_mask
+        )
 
     def extra_repr(self) -> str:
         own = (x for x in self.__signature__.parameters.values() if x.name in vars(self))
@@ -61,10 +65,12 @@ class _Learned(Checkpointed):
             f"{x.name}={vars(self)[x.name]}" for x in own if vars(self)[x.name] != x.default
         )
 
-    def _completed(self, given: Input) -> Input:
+    def _hop_completed(self, given: Input) -> Input:
         raise NotImplementedError
 
-    def _build(self, signature: inspect.Signature, *values: Any, **named: Any) -> dict[str, Any]:
+    def _hop_build(
+        self, signature: inspect.Signature, *values: Any, **named: Any
+    ) -> dict[str, Any]:
         bound = signature.bind(*values, **named)
         bound.apply_defaults()
         options, shared = bound.arguments, inspect.signature(Hopfield).parameters
@@ -74,14 +80,16 @@ class _Learned(Checkpointed):
         self.quantity = check.integer("quantity", options["quantity"], 1)
         return options
 
-    def _patterns(self, width: int | None, trained: bool, options: dict[str, Any]) -> nn.Parameter:
+    def _hop_patterns(
+        self, width: int | None, trained: bool, options: dict[str, Any]
+    ) -> nn.Parameter:
         if width is None:
             raise ValueError("learned patterns need a width; pass input_size")
         count = (1, self.quantity) if self.hopfield.batch_first else (self.quantity, 1)
         patterns = torch.empty(*count, width, device=options["device"], dtype=options["dtype"])
         return nn.Parameter(nn.init.normal_(patterns, std=SPREAD), trained)
 
-    def _width(self, name: str) -> int | None:
+    def _hop_width(self, name: str) -> int | None:
         inner = self.hopfield
         whole = getattr(inner, f"{name}_as_static") and not inner._bare
         return inner.hidden_size if whole else getattr(inner, f"{name}_dim")
@@ -108,9 +116,9 @@ class HopfieldPooling(_Learned):
 
     def __init__(self, *values: Any, **named: Any) -> None:
         super().__init__()
-        options = self._build(HopfieldPooling.__signature__, *values, **named)
-        width = self._width("state_pattern")
-        self.pooling_weights = self._patterns(width, options["trainable"], options)
+        options = self._hop_build(HopfieldPooling.__signature__, *values, **named)
+        width = self._hop_width("state_pattern")
+        self.pooling_weights = self._hop_patterns(width, options["trainable"], options)
 
     def forward(
         self,
@@ -120,7 +128,7 @@ class HopfieldPooling(_Learned):
     ) -> Tensor:
         return super().forward(input, stored_pattern_padding_mask, association_mask).flatten(1)
 
-    def _completed(self, given: Input) -> Input:
+    def _hop_completed(self, given: Input) -> Input:
         stored, projection = unpacked(given, ("stored_pattern", "pattern_projection"))
         return stored, self.pooling_weights, projection
 
@@ -142,17 +150,17 @@ class HopfieldLayer(_Learned):
 
     def __init__(self, *values: Any, **named: Any) -> None:
         super().__init__()
-        options = self._build(HopfieldLayer.__signature__, *values, **named)
-        width = self._width("stored_pattern")
-        self.lookup_weights = self._patterns(width, options["trainable"], options)
+        options = self._hop_build(HopfieldLayer.__signature__, *values, **named)
+        width = self._hop_width("stored_pattern")
+        self.lookup_weights = self._hop_patterns(width, options["trainable"], options)
         self.target_weights = None
         if options["lookup_weights_as_separated"]:
             width = options["pattern_projection_size"] or width
-            self.target_weights = self._patterns(
+            self.target_weights = self._hop_patterns(
                 width, options["lookup_targets_as_trainable"], options
             )
 
-    def _completed(self, given: Input) -> Input:
+    def _hop_completed(self, given: Input) -> Input:
         if not isinstance(given, Tensor):
             raise TypeError("HopfieldLayer takes one tensor, the queries; it holds the rest itself")
         targets = self.lookup_weights if self.target_weights is None else self.target_weights

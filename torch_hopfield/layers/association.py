@@ -23,6 +23,7 @@ class Associating(Checkpointed):
     num_heads: int
     out_proj: Any
     log_beta: Tensor | None
+    _shared_beta: float | None
 
     @property
     def beta(self) -> Tensor:
@@ -37,19 +38,19 @@ class Associating(Checkpointed):
         return None if self.log_beta is not None or self._shared_beta else self.beta
 
     def extra_repr(self) -> str:
-        return format_arguments(self, embed_dim=self.embed_dim, **self._shown())
+        return format_arguments(self, embed_dim=self.embed_dim, **self._hop_shown())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_given_beta" not in vars(self):  # a fixed β for each head was once a buffer
+        if "_hop_given_beta" not in vars(self):  # a fixed β for each head was once a buffer
             each = self._buffers.pop("fixed_beta")
             shared = torch.tensor([self._shared_beta] * self.num_heads, device="cpu")
-            self._given_beta = Constant((shared if each is None else each).cpu().double())
+            self._hop_given_beta = Constant((shared if each is None else each).cpu().double())
             self._shared_beta = self._shared_beta if each is None else None
 
-    def _shown(self) -> dict[str, Any]:
+    def _hop_shown(self) -> dict[str, Any]:
         head_dim = self.out_proj.in_features // self.num_heads
-        beta = self._shared_beta or self._given_beta.value.tolist()
+        beta = self._shared_beta or self._hop_given_beta.value.tolist()
         return {
             "num_heads": self.num_heads,
             "head_dim": none_if_default(head_dim, self.embed_dim / self.num_heads),
@@ -87,19 +88,19 @@ class Associating(Checkpointed):
         each = [check.positive("beta", entry) for entry in each]
         device, dtype = check.placement(self)
         self._shared_beta = each[0] if len(set(each)) == 1 else None
-        self._given_beta = Constant(torch.tensor(each, dtype=torch.float64, device="cpu"))
+        self._hop_given_beta = Constant(torch.tensor(each, dtype=torch.float64, device="cpu"))
         learned = nn.Parameter(torch.empty(len(each), device=device, dtype=dtype))
         self.register_parameter("log_beta", learned if learn_beta else None)
-        self._reset_beta()
+        self._hop_reset_beta()
 
-    def _reset_beta(self) -> None:
+    def _hop_reset_beta(self) -> None:
         if self.log_beta is not None:
-            fill(self.log_beta, self._given_beta.value.log())
+            fill(self.log_beta, self._hop_given_beta.value.log())
 
     def _beta(self, device: torch.device, dtype: torch.dtype | None) -> float | Tensor:
         if self.log_beta is not None:
             return self.log_beta.exp()
-        return self._shared_beta or self._given_beta.on(device, dtype)
+        return self._shared_beta or self._hop_given_beta.on(device, dtype)
 
     def _associate(
         self,
@@ -116,7 +117,7 @@ class Associating(Checkpointed):
             query,
             keys,
             values,
-            beta=self._per_query(beta) if isinstance(beta, Tensor) else beta,
+            beta=self._hop_per_query(beta) if isinstance(beta, Tensor) else beta,
             steps=self.steps,
             similarity=self.similarity,
             separation=self.separation,
@@ -127,7 +128,7 @@ class Associating(Checkpointed):
             feedback=feedback,
         )
 
-    def _per_query(self, beta: Tensor) -> Tensor:
+    def _hop_per_query(self, beta: Tensor) -> Tensor:
         return beta[:, None, None]
 
     def _heads(self, rows: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         )  # fmt: skip
         if not as_torch:
             self.num_heads, self.head_dim = num_heads, head_dim
-            self._widen(width, device, dtype)
+            self._hop_widen(width, device, dtype)
         self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
         self.register_forward_pre_hook(_insist_on_forward)
 
@@ -79,7 +79,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         """Draw the projections anew, and give a learned β its first value."""
         self.out_proj.reset_parameters()
         self._reset_parameters()
-        self._reset_beta()
+        self._hop_reset_beta()
 
     def forward(
         self,
@@ -104,14 +104,17 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
                 raise ValueError("nested tensors work in self-attention without masks; pad them")
             return self._nested(query, need_weights, average_attn_weights, is_causal)
         self._check_inputs(query, key, value)
-        (batch, length), count = self._by_sample(query).shape[:2], self._by_sample(key).shape[1]
+        (batch, length), count = (
+            self._hop_by_sample(query).shape[:2],
+            self._hop_by_sample(key).shape[1],
+        )
         sizes = batch, self.num_heads, length, count
         is_causal = is_causal and (attn_mask is None or length == count)
         mask = joint_mask(attn_mask, key_padding_mask, sizes, query)
         clean = zero_masked_nonfinite(key, mask, self.batch_first)
         value = clean if value is key else zero_masked_nonfinite(value, mask, self.batch_first)
         projected = self._project(clean if query is key else query, clean, value)
-        queries, keys, values = (self._heads(self._by_sample(rows)) for rows in projected)
+        queries, keys, values = (self._heads(self._hop_by_sample(rows)) for rows in projected)
         mask = None if mask is None else mask.to(queries.dtype)
         extended = self.bias_k is not None or self.add_zero_attn
         causal = (
@@ -146,15 +149,15 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             self._qkv_same_embed_dim = self.in_proj_weight is not None
             self.register_forward_pre_hook(_insist_on_forward)
 
-    def _shown(self) -> dict[str, Any]:
-        return super()._shown() | {
+    def _hop_shown(self) -> dict[str, Any]:
+        return super()._hop_shown() | {
             "bias": self.in_proj_bias is not None,
             "add_bias_kv": self.bias_k is not None,
             "kdim": none_if_default(self.kdim, self.embed_dim),
             "vdim": none_if_default(self.vdim, self.embed_dim),
         }
 
-    def _widen(
+    def _hop_widen(
         self, width: int, device: torch.device | str | None, dtype: torch.dtype | None
     ) -> None:
         """Resize the parameters for a `head_dim` or `out_features` that torch's layer lacks."""
@@ -212,7 +215,7 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             F.linear(*parts) for parts in zip((query, key, value), weights, biases, strict=True)
         )
 
-    def _by_sample(self, rows: Tensor) -> Tensor:
+    def _hop_by_sample(self, rows: Tensor) -> Tensor:
         if rows.ndim == 2:
             return rows[None]
         return rows if self.batch_first else rows.transpose(0, 1)
@@ -223,19 +226,19 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             rows = torch.cat([rows, extra], 2)
         return F.pad(rows, (0, 0, 0, int(self.add_zero_attn)))
 
-    def _description(self) -> dict[str, Any]:
+    def _hop_description(self) -> dict[str, Any]:
         return {"learn_beta": self.log_beta is not None}
 
     def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
         """A checkpoint of torch's layer has no β, and leaves this one's as it is."""
-        learned = description.get("learn_beta", "version" in self._described_in_entries(saved))
+        learned = description.get("learn_beta", "version" in self._hop_described_in_entries(saved))
         return () if learned or "log_beta" in saved else ("log_beta",)
 
-    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+    def _hop_adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
         if self.log_beta is not None and self._optional_keys(description, saved):
             own = self.log_beta.detach()
             if own.is_meta:
-                own = self._given_beta.value.log().to(saved.get("out_proj.weight", own))
+                own = self._hop_given_beta.value.log().to(saved.get("out_proj.weight", own))
             saved["log_beta"] = own
         return saved
 

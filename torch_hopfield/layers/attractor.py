@@ -110,7 +110,9 @@ class AttractorLayer(Checkpointed):
 def _contracting(size: int, neurons: Neurons, device: Device, dtype: torch.dtype | None) -> Dense:
     check.dense_size(size, "Pass structured couplings, such as hop.Hebbian or hop.Local.")
     gain = neurons.gain if isinstance(neurons, Graded) else 1.0
-    limit = CONTRACTION / (cast(Graded, neurons)._first_gain if isinstance(gain, Tensor) else gain)
+    limit = CONTRACTION / (
+        cast(Graded, neurons)._hop_first_gain if isinstance(gain, Tensor) else gain
+    )
     weight = torch.zeros(size, size, device=device, dtype=dtype)
     couplings = Dense(weight, symmetric=True, trainable=True, self_coupling=False, max_norm=limit)
     couplings.reset_parameters()

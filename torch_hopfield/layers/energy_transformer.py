@@ -79,8 +79,8 @@ class EnergyTransformer(Checkpointed):
 
     def normalize(self, tokens: Tensor) -> Tensor:
         """g: a LayerNorm with one positive gain, which makes `−∂E/∂g` a direction of descent."""
-        gain = self._read("log_gain").exp()
-        return F.layer_norm(tokens, (self.embed_dim,)) * gain + self._read("bias")
+        gain = self._hop_read("log_gain").exp()
+        return F.layer_norm(tokens, (self.embed_dim,)) * gain + self._hop_read("bias")
 
     def forward(self, tokens: Tensor, key_padding_mask: Tensor | None = None) -> Tensor:
         """Descend, from `(..., L, E)` to the same.
@@ -88,7 +88,7 @@ class EnergyTransformer(Checkpointed):
         `key_padding_mask` `(..., L)` is True for padding, which has no effect and is not changed.
         Floats are added to a token's scores as a key, and from −9,000 down they mean padding.
         """
-        tokens, rows, pairs = self._checked(tokens, key_padding_mask)
+        tokens, rows, pairs = self._hop_checked(tokens, key_padding_mask)
         energy, slope = self._evaluate(rows, pairs)
         size = torch.full_like(rows[:, :1, :1], self.step_size)
         for _ in range(self.steps):
@@ -105,7 +105,7 @@ class EnergyTransformer(Checkpointed):
 
     def energy(self, tokens: Tensor, key_padding_mask: Tensor | None = None) -> Tensor:
         """E, from `(..., L, E)` to `(...)`."""
-        tokens, rows, pairs = self._checked(tokens, key_padding_mask)
+        tokens, rows, pairs = self._hop_checked(tokens, key_padding_mask)
         return self._evaluate(rows, pairs)[0].reshape(tokens.shape[:-2])
 
     def extra_repr(self) -> str:
@@ -113,7 +113,7 @@ class EnergyTransformer(Checkpointed):
         head_dim = none_if_default(self.head_dim, self.embed_dim / self.num_heads)
         return format_arguments(self, embed_dim=self.embed_dim, **sizes, head_dim=head_dim)
 
-    def _checked(self, tokens: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor, _Pairs]:
+    def _hop_checked(self, tokens: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor, _Pairs]:
         tokens = check.real("tokens", tokens, self.patterns.device)
         if len(check.ends_with("tokens", tokens, (self.embed_dim,))) == 0:
             raise ValueError(
@@ -135,8 +135,8 @@ class EnergyTransformer(Checkpointed):
     def _evaluate(self, rows: Tensor, pairs: _Pairs) -> tuple[Tensor, Tensor]:
         """E `(B,)` and `∂E/∂g` `(B, L, E)`."""
         normal, beta = self.normalize(rows), self.head_dim**-0.5
-        wide, patterns = check.working_dtype(rows.dtype), self._read("patterns")
-        weight = torch.cat([self._read("query_weight"), self._read("key_weight")])
+        wide, patterns = check.working_dtype(rows.dtype), self._hop_read("patterns")
+        weight = torch.cat([self._hop_read("query_weight"), self._hop_read("key_weight")])
         heads = torch.unflatten(F.linear(normal, weight), -1, (2, self.num_heads, self.head_dim))
         queries, keys = heads.permute(2, 0, 3, 1, 4).unbind()
         scores = (beta * queries @ keys.mT + pairs.mask).to(wide)

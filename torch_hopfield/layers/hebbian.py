@@ -132,12 +132,12 @@ class HebbianAttention(Checkpointed):
             reset = reset.expand(x.shape[:-1])
 
         dtype = check.working_dtype(x.dtype)
-        memory, recent = self._checked(state, x, dtype)
+        memory, recent = self._hop_checked(state, x, dtype)
         rows = math.prod(batch)
         projected = torch.cat([self.q_proj(x), self.k_proj(x), self.v_proj(x)], -1)
         mixed, recent = convolve_causally(
             projected.reshape(rows, length, recent.shape[-1]).to(dtype),
-            self._read("taps").to(dtype),
+            self._hop_read("taps").to(dtype),
             recent.reshape(rows, *recent.shape[-2:]),
             None if padding is None else padding.reshape(rows, length),
             None if reset is None else reset.reshape(rows, length),
@@ -172,15 +172,17 @@ class HebbianAttention(Checkpointed):
         sizes = {"embed_dim": self.embed_dim, "num_heads": self.num_heads}
         return format_arguments(self, **sizes, rule=self.rule)
 
-    def _description(self) -> dict[str, Any]:
+    def _hop_description(self) -> dict[str, Any]:
         return {"rule": self.rule}
 
-    def _check_description(self, description: Any, saved: Any) -> None:
-        super()._check_description(description, saved)
+    def _hop_check_description(self, description: Any, saved: Any) -> None:
+        super()._hop_check_description(description, saved)
         if description.get("rule", self.rule) != self.rule:
             raise self._mismatch(f"has rule={description['rule']} where this has rule={self.rule}")
 
-    def _checked(self, state: Any, x: Tensor, dtype: torch.dtype) -> tuple[Tensor | None, Tensor]:
+    def _hop_checked(
+        self, state: Any, x: Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor | None, Tensor]:
         shape = (*x.shape[:-2], TAPS - 1, 3 * self.num_heads * self.head_dim)
         if state is None:
             return None, x.new_zeros(shape, dtype=dtype)

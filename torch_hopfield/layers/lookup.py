@@ -36,7 +36,7 @@ class HopfieldLookup(Associating):
         torch.Size([3, 10])
     """
 
-    _starts_diffuse = False
+    _hop_starts_diffuse = False
 
     def __init__(
         self,
@@ -67,15 +67,15 @@ class HopfieldLookup(Associating):
             inner, output_width(embed_dim, out_features), device=device, dtype=dtype
         )
         self._configure(head_dim, steps, beta, learn_beta, dropout, similarity, separation)
-        self._starts_diffuse = beta is None and separation == "softmax"
-        self._draw_patterns()
+        self._hop_starts_diffuse = beta is None and separation == "softmax"
+        self._hop_draw_patterns()
 
     def reset_parameters(self) -> None:
         """Draw the projections and the patterns anew, and give a learned β its first value."""
         self.in_proj.reset_parameters()
         self.out_proj.reset_parameters()
-        self._reset_beta()
-        self._draw_patterns()
+        self._hop_reset_beta()
+        self._hop_draw_patterns()
 
     def forward(self, query: Tensor, need_weights: bool = False) -> Tensor | tuple[Tensor, Tensor]:
         """From `(..., E)` to `(..., out_features)`, and on request weights `(..., heads, P)`."""
@@ -91,10 +91,10 @@ class HopfieldLookup(Associating):
             return output
         return output, weights[0].transpose(0, 1).reshape(*batch, self.num_heads, len(self.keys))
 
-    def _shown(self) -> dict[str, Any]:
-        return {"num_patterns": len(self.keys), "tied": self.values is None} | super()._shown()
+    def _hop_shown(self) -> dict[str, Any]:
+        return {"num_patterns": len(self.keys), "tied": self.values is None} | super()._hop_shown()
 
-    def _draw_patterns(self) -> None:
+    def _hop_draw_patterns(self) -> None:
         """Draw keys and values so that the first outputs have about unit size.
 
         The mean of P random values is only `1/√P` as long as one of them. If the output started
@@ -106,7 +106,7 @@ class HopfieldLookup(Associating):
         nn.init.normal_(self.keys)
         if self.values is not None:
             nn.init.normal_(self.values)
-        if not self._starts_diffuse:
+        if not self._hop_starts_diffuse:
             return
         # Tied values also echo a part of the query, which does not shrink with P.
         echo = self.num_heads / (3 * self.keys.shape[1]) if self.values is None else 0

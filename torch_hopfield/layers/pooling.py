@@ -70,7 +70,7 @@ class HopfieldPooling(Associating):
         """Draw the queries and the projections anew, and give a learned β its first value."""
         self._draw_heads()
         self.out_proj.reset_parameters()
-        self._reset_beta()
+        self._hop_reset_beta()
 
     def forward(
         self,
@@ -123,7 +123,7 @@ class HopfieldPooling(Associating):
 
     def _pool_rows(self, rows: Tensor, bags: Bags) -> tuple[Tensor, Tensor]:
         beta = self._beta(rows.device, rows.dtype)
-        beta = self._per_query(beta)[:, 0] if isinstance(beta, Tensor) else beta
+        beta = self._hop_per_query(beta)[:, 0] if isinstance(beta, Tensor) else beta
         scores = rows @ (self.queries @ self.key_weight).flatten(0, 1).T
         for _ in range(self.steps - 1):
             means = bags.means(rows, bags.weigh(beta * scores, self.separation))
@@ -137,7 +137,9 @@ class HopfieldPooling(Associating):
         return () if self.num_queries is None else (self.num_queries,)
 
     def _read_out(self, means: Tensor, batch: tuple[int, ...]) -> Tensor:
-        output = self.out_proj(self._projected(means, self.value_weight).transpose(1, 2).flatten(2))
+        output = self.out_proj(
+            self._hop_projected(means, self.value_weight).transpose(1, 2).flatten(2)
+        )
         return output.reshape(*batch, *self._query_axis(), output.shape[-1])
 
     def _draw_heads(self) -> None:
@@ -147,13 +149,13 @@ class HopfieldPooling(Associating):
 
     def _next_queries(self, means: Tensor) -> Tensor:
         """`KᵀK` on what each query has pooled. All heads' queries are rows: `(B, 1, H·Q, E)`."""
-        queries = self._projected(means, self.key_weight)
+        queries = self._hop_projected(means, self.key_weight)
         return torch.einsum("bhqd,hde->bhqe", queries, self.key_weight).flatten(1, 2)[:, None]
 
-    def _projected(self, means: Tensor, weight: Tensor) -> Tensor:
+    def _hop_projected(self, means: Tensor, weight: Tensor) -> Tensor:
         return torch.einsum(
             "bhqe,hde->bhqd", torch.unflatten(means[:, 0], 1, (self.num_heads, -1)), weight
         )
 
-    def _per_query(self, beta: Tensor) -> Tensor:
+    def _hop_per_query(self, beta: Tensor) -> Tensor:
         return beta.repeat_interleave(self.queries.shape[1])[:, None]

@@ -62,10 +62,10 @@ class AssociativeMemory(AttractorMemory):
         tensor([ 1.,  1.,  1., -1., -1., -1.])
     """
 
-    _storkey: StorkeyProgress | None = None
-    _too_weak = False
-    _site_size = 1
-    _update_rule: Callable[[Any, Tensor], Tensor | Couplings] | None = None
+    _hop_storkey: StorkeyProgress | None = None
+    _hop_too_weak = False
+    _hop_site_size = 1
+    _hop_update_rule: Callable[[Any, Tensor], Tensor | Couplings] | None = None
 
     def __init__(
         self,
@@ -83,7 +83,7 @@ class AssociativeMemory(AttractorMemory):
         check.instance("neurons", neurons, Neurons, "hop.Binary()")
         super().__init__(shape, _alphabet(neurons), device=device, dtype=dtype)
         neurons.check_size(self.size)
-        if neurons._site_size > 1 and not record.takes_sites:
+        if neurons._hop_site_size > 1 and not record.takes_sites:
             raise ValueError(f"rule={rule!r} is not for {neurons}; use 'hebb' or 'projection'")
         if (fault := record.fault(self.alphabet)) is not None:
             raise ValueError(f"rule={rule!r} {fault}")
@@ -91,50 +91,50 @@ class AssociativeMemory(AttractorMemory):
             check.dense_size(self.size, "Use rule='hebb' or 'projection', which never form it.")
         if update is not None and not (callable(update) and callable(rule)):
             raise TypeError("update must be a function, and needs a function as the rule too")
-        self.rule, self._update_rule, self._site_size = rule, update, neurons._site_size
+        self.rule, self._hop_update_rule, self._hop_site_size = rule, update, neurons._hop_site_size
         self._connect(neurons, dynamics)
-        self._set_temperature_unit()
+        self._hop_set_temperature_unit()
         if callable(rule):
             self._growing = {"patterns": self._growing["patterns"]}
 
     def centred(self, values: Tensor) -> Tensor:
         """Activities as overlaps see them; see `Memory.centred`. Potts sites lose their 1/q."""
-        if self._site_size == 1:
+        if self._hop_site_size == 1:
             return super().centred(values)
-        return values - 1 / self._site_size if self.alphabet else values
+        return values - 1 / self._hop_site_size if self.alphabet else values
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "temperature_unit" not in vars(self.network):
-            self._set_temperature_unit()
+            self._hop_set_temperature_unit()
 
     @property
-    def _record(self) -> RuleRecord:
+    def _hop_record(self) -> RuleRecord:
         return record_of(self.rule)
 
-    def _shown(self) -> dict[str, Any]:
+    def _hop_shown(self) -> dict[str, Any]:
         return {"rule": getattr(self.rule, "__name__", self.rule)}
 
     def _configuration(self) -> str:
         rule = self.rule if isinstance(self.rule, str) else "custom"
-        sites = "" if self._site_size == 1 else f", site_size={self._site_size}"
+        sites = "" if self._hop_site_size == 1 else f", site_size={self._hop_site_size}"
         return f"AssociativeMemory(rule={rule}, values={self.alphabet}{sites})"
 
-    def _training_data(self, patterns: Tensor) -> TrainingData:
-        if len(self.alphabet) == 2 and self.alphabet != (-1, 1) and self._site_size == 1:
-            patterns = self._as_spins(patterns).sign()
-        self._storkey = self._storkey or StorkeyProgress()
-        return TrainingData(patterns, self.alphabet, self._site_size, self._storkey)
+    def _hop_training_data(self, patterns: Tensor) -> TrainingData:
+        if len(self.alphabet) == 2 and self.alphabet != (-1, 1) and self._hop_site_size == 1:
+            patterns = self._hop_as_spins(patterns).sign()
+        self._hop_storkey = self._hop_storkey or StorkeyProgress()
+        return TrainingData(patterns, self.alphabet, self._hop_site_size, self._hop_storkey)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
-        data = self._training_data(patterns)
-        couplings = self._record.couplings(data)
-        return couplings, self._bias(data, couplings)
+        data = self._hop_training_data(patterns)
+        couplings = self._hop_record.couplings(data)
+        return couplings, self._hop_bias(data, couplings)
 
-    def _bias(self, data: TrainingData, couplings: Couplings) -> Tensor | None:
-        if (of_rule := self._record.bias) is not None:
+    def _hop_bias(self, data: TrainingData, couplings: Couplings) -> Tensor | None:
+        if (of_rule := self._hop_record.bias) is not None:
             return of_rule(data, couplings)
-        if len(self.alphabet) != 2 or self._site_size > 1 or sum(self.alphabet) == 0:
+        if len(self.alphabet) != 2 or self._hop_site_size > 1 or sum(self.alphabet) == 0:
             return None
         if not couplings.linear:
             raise ValueError(
@@ -144,68 +144,70 @@ class AssociativeMemory(AttractorMemory):
         centre = data.patterns.new_full((self.size,), sum(self.alphabet) / 2)
         return -HopfieldNetwork(couplings).field(centre)
 
-    def _append(self, new: Tensor, /) -> None:
-        if self._update_rule is None or len(self) == 0:
-            return super()._append(new)
+    def _hop_append(self, new: Tensor, /) -> None:
+        if self._hop_update_rule is None or len(self) == 0:
+            return super()._hop_append(new)
         network, flat = self.network, new.flatten(1).to(check.working_dtype(new.dtype))
         with torch.no_grad(), full_precision(flat.device):
-            data, couplings = self._training_data(flat), network.couplings
+            data, couplings = self._hop_training_data(flat), network.couplings
             learned: Any = (
                 couplings.weight.to(flat.dtype, copy=True)
                 if type(couplings) is Dense
                 else deepcopy(couplings)
             )
             for pattern in data.patterns.clone():
-                learned = self._update_rule(learned, pattern)
+                learned = self._hop_update_rule(learned, pattern)
             couplings = as_couplings("update", learned, flat, copy=False)
-            bias = self._bias(data, couplings)
-            if not self._holds_clearly(flat, couplings, bias) and has_values(flat):
-                self._warn_about(self._candidate(couplings, bias, new.dtype), flat)
+            bias = self._hop_bias(data, couplings)
+            if not self._hop_holds_clearly(flat, couplings, bias) and has_values(flat):
+                self._hop_warn_about(self._hop_candidate(couplings, bias, new.dtype), flat)
         self.patterns, network.couplings = torch.cat([self.patterns, new]), couplings.to(new.dtype)
         if bias is not None:
             network.bias = bias.to(new.dtype)
-        self._derive()
+        self._hop_derive()
         return None
 
-    def _holds_clearly(self, patterns: Tensor, couplings: Couplings, bias: Tensor | None) -> bool:
+    def _hop_holds_clearly(
+        self, patterns: Tensor, couplings: Couplings, bias: Tensor | None
+    ) -> bool:
         """A quick test in single precision. The exact one would take longer than most updates."""
         if type(self.network.neurons) is not Binary or type(couplings) is not Dense:
             return False
-        margins = F.linear(patterns, couplings.weight, bias) * self._as_spins(patterns)
+        margins = F.linear(patterns, couplings.weight, bias) * self._hop_as_spins(patterns)
         return has_values(margins) and bool(margins.min() > 1e-3 * margins.max())
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
         plain = type(network.neurons) is Binary and patterns.dtype.itemsize >= 4
-        if plain and self._storkey and self._storkey.holds_clearly():
+        if plain and self._hop_storkey and self._hop_storkey.holds_clearly():
             return None
-        if network.neurons.levels or (self._site_size > 1 and network.neurons.discrete):
+        if network.neurons.levels or (self._hop_site_size > 1 and network.neurons.discrete):
             return super()._stability(network, patterns)
-        if self._site_size > 1:
-            return self._stays_near(network, patterns)
+        if self._hop_site_size > 1:
+            return self._hop_stays_near(network, patterns)
         binary = HopfieldNetwork(network.couplings, Binary(self.alphabet), bias=network.bias)
         stable = super()._stability(binary, patterns)
-        self._too_weak = stable is not None and bool(stable.all())
-        return self._stays_near(network, patterns) if self._too_weak else stable
+        self._hop_too_weak = stable is not None and bool(stable.all())
+        return self._hop_stays_near(network, patterns) if self._hop_too_weak else stable
 
-    def _stays_near(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
+    def _hop_stays_near(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:
         """Whether the user's own neurons stay near each of an even sample of the patterns."""
         sample = patterns[:: math.ceil(len(patterns) / MOST_SETTLED)]
         try:
             ends = settled(network, sample)
         except DivergenceError:
             return torch.zeros_like(sample[:, 0], dtype=torch.bool)
-        if self._site_size > 1:
+        if self._hop_site_size > 1:
             return F.cosine_similarity(ends, sample) >= SPHERICAL_OVERLAP
-        agreement = self._as_spins(ends) * self._as_spins(sample)
+        agreement = self._hop_as_spins(ends) * self._hop_as_spins(sample)
         return (agreement > 0).all(-1) & (agreement.mean(-1) > FAINTEST)
 
-    def _neutral(self) -> float:
-        if self._site_size > 1:
+    def _hop_neutral(self) -> float:
+        if self._hop_site_size > 1:
             return 0.0
-        return self.alphabet[0] if self._record.sparse else super()._neutral()
+        return self.alphabet[0] if self._hop_record.sparse else super()._hop_neutral()
 
-    def _least_bias(self) -> float:
-        return 0.0 if self._record.sparse else super()._least_bias()
+    def _hop_least_bias(self) -> float:
+        return 0.0 if self._hop_record.sparse else super()._hop_least_bias()
 
     def _check_patterns(self, patterns: Tensor) -> None:
         if isinstance(neurons := self.network.neurons, SampledSites):
@@ -213,47 +215,47 @@ class AssociativeMemory(AttractorMemory):
         return super()._check_patterns(patterns)
 
     def _nearest_values(self, flat: Tensor) -> Tensor:
-        if self._site_size > 1:
+        if self._hop_site_size > 1:
             return self.network.neurons(flat)
         return super()._nearest_values(flat)
 
-    def _set_temperature_unit(self) -> None:
+    def _hop_set_temperature_unit(self) -> None:
         """Scale the temperature, so that any two levels behave as ±1 does at the same setting."""
-        if len(self.network.neurons.levels) == 2 and not self._record.sparse:
+        if len(self.network.neurons.levels) == 2 and not self._hop_record.sparse:
             self.network.temperature_unit = (self.alphabet[1] - self.alphabet[0]) ** 2 / 4
 
     def _advice(self, patterns: Tensor) -> str:
-        if self._too_weak:
+        if self._hop_too_weak:
             return (
                 f"Binary neurons would hold them, but {self.network.neurons} do not: use a bounded "
                 "activation with a higher gain, such as hop.Graded(gain=10)"
             )
-        return advice(self._record, self._training_data(patterns))
+        return advice(self._hop_record, self._hop_training_data(patterns))
 
-    def _description(self) -> dict[str, Any]:
+    def _hop_description(self) -> dict[str, Any]:
         structured = callable(self.rule) and type(self.couplings) is not Dense
-        return super()._description() | ({"structured": True} if structured else {})
+        return super()._hop_description() | ({"structured": True} if structured else {})
 
     def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
-        """Which tensors a user's rule has is known only once `_rebuild` has called it."""
+        """The tensors of a user's rule are known only once the load has called the rule."""
         keys = [*saved, *self.state_dict()] if callable(self.rule) else []
         own = (key for key in keys if key.startswith(COUPLINGS))
         return (*super()._optional_keys(description, saved), *own)
 
-    def _rebuild(self, saved: Saved, description: Saved) -> None:
+    def _hop_rebuild(self, saved: Saved, description: Saved) -> None:
         patterns: Any = saved.get("patterns")
         if not callable(self.rule) or getattr(patterns, "shape", (0,))[1:] != self.shape:
             return
         keys = {key[len(COUPLINGS) :] for key in saved if key.startswith(COUPLINGS)}
-        keys -= set(self._obsolete_keys)
+        keys -= set(self._hop_obsolete_keys)
         weight = saved.get(COUPLINGS + "weight")
         dense = keys == {"weight"} and getattr(weight, "shape", ()) == (self.size, self.size)
         couplings = None
         if not dense or description.get("structured") or "configuration" not in description:
             flat = patterns.flatten(1).to(check.working_dtype(self.patterns.dtype))
             with torch.no_grad(), torch.random.fork_rng(devices=[]):
-                couplings = self._record.couplings(
-                    self._training_data(flat.to(self.patterns.device))
+                couplings = self._hop_record.couplings(
+                    self._hop_training_data(flat.to(self.patterns.device))
                 )
         # Earlier releases kept a dense matrix, whatever the rule returned.
         if couplings is None or (dense and not _has_square_weight_alone(couplings)):

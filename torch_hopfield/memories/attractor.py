@@ -34,7 +34,7 @@ class AttractorMemory(Memory):
 
     network: HopfieldNetwork
     # Whether the network stays in a pattern at zero temperature.
-    _rests_in_patterns = True
+    _hop_rests_in_patterns = True
 
     @property
     def couplings(self) -> Couplings:
@@ -53,10 +53,11 @@ class AttractorMemory(Memory):
         Entries that are not `known` start neutral. The known ones may still be corrected, unless
         they are given as `clamp` too.
         """
-        cue = cue if known is None else self._with_unknown_neutral(cue, known)
+        cue = cue if known is None else self._hop_with_unknown_neutral(cue, known)
         kind, network = type(self), self.network
         plain = (
-            kind.run is AttractorMemory.run and kind._run_network is AttractorMemory._run_network
+            kind.run is AttractorMemory.run
+            and kind._hop_run_network is AttractorMemory._hop_run_network
         )
         plain = plain and "run" not in self.__dict__ and type(network) is HopfieldNetwork
         if plain and external is None and clamp is None:
@@ -89,14 +90,14 @@ class AttractorMemory(Memory):
         timing: dict[str, Any] = {}
         # These are passed only where needed, since a subclass's `run` may lack them.
         if inputs is not None or carry is not None or temperature is not None or every != 1:
-            inputs = self._flat_like("inputs", inputs, flat, leading=1)
+            inputs = self._hop_flat_like("inputs", inputs, flat, leading=1)
             timing = {"inputs": inputs, "carry": carry, "temperature": temperature, "every": every}
         if lengths is not None:
             timing["lengths"] = lengths
-        result = self._run_network(
+        result = self._hop_run_network(
             flat,
-            external=None if external is None else self._flat_like("external", external, flat),
-            clamp=None if clamp is None else self._flat_like("clamp", clamp, flat),
+            external=None if external is None else self._hop_flat_like("external", external, flat),
+            clamp=None if clamp is None else self._hop_flat_like("clamp", clamp, flat),
             record=record,
             generator=generator,
             progress=progress,
@@ -122,7 +123,9 @@ class AttractorMemory(Memory):
         0.95. Above zero temperature it applies to where the result settles without the noise.
         """
         return self._identify(
-            self._recall(self._with_unknown_neutral(cue, known), generator), min_overlap, known
+            self._hop_recall(self._hop_with_unknown_neutral(cue, known), generator),
+            min_overlap,
+            known,
         )
 
     def field(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
@@ -148,7 +151,7 @@ class AttractorMemory(Memory):
                 raise TypeError("energy got one argument twice; name both known= and external=")
             known, external = (second, external) if is_mask else (known, second)
         return self.network.energy(
-            *self._flat_pair(self._with_unknown_neutral(state, known), external)
+            *self._flat_pair(self._hop_with_unknown_neutral(state, known), external)
         )
 
     def is_fixed_point(self, state: ArrayLike, external: ArrayLike | None = None) -> Tensor:
@@ -159,7 +162,7 @@ class AttractorMemory(Memory):
         super().__setstate__(state)
         vars(self.network).setdefault("lenient", False)
 
-    def _run_network(self, flat: Tensor, **options: Any) -> Result:
+    def _hop_run_network(self, flat: Tensor, **options: Any) -> Result:
         return self.network.run(flat, **options)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, Tensor | None]:
@@ -175,17 +178,17 @@ class AttractorMemory(Memory):
         parts = chunks(len(patterns), self.size // 2)
         return torch.cat([network.is_fixed_point(patterns[part]) for part in parts])
 
-    def _neutral(self) -> float:
+    def _hop_neutral(self) -> float:
         """The activity that says nothing about a pattern."""
         return (self.alphabet[0] + self.alphabet[-1]) / 2
 
-    def _with_unknown_neutral(self, given: Any, known: Any) -> Any:
+    def _hop_with_unknown_neutral(self, given: Any, known: Any) -> Any:
         if known is None:
             return given
-        cue, mask = self._partly_known(given, known)
-        return cue if mask is None else torch.where(mask, cue, self._neutral())
+        cue, mask = self._hop_partly_known(given, known)
+        return cue if mask is None else torch.where(mask, cue, self._hop_neutral())
 
-    def _recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
+    def _hop_recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
         return self.run(cue, generator=generator).state
 
     def _connect(self, neurons: Neurons | None, dynamics: Dynamics | None) -> None:
@@ -198,15 +201,15 @@ class AttractorMemory(Memory):
         flat, network = patterns.flatten(1), self.network
         with torch.no_grad(), full_precision(flat.device):
             couplings, bias = self._learn(flat.to(check.working_dtype(flat.dtype)))
-            candidate = self._candidate(couplings, bias, flat.dtype)
+            candidate = self._hop_candidate(couplings, bias, flat.dtype)
             if len(patterns) > len(self) and has_values(flat):
-                self._warn_about(candidate, flat)
+                self._hop_warn_about(candidate, flat)
         self.patterns, network.couplings = patterns, candidate.couplings
         if bias is not None:
             network.bias = candidate.bias
-        self._derive()
+        self._hop_derive()
 
-    def _candidate(
+    def _hop_candidate(
         self, couplings: Couplings, bias: Tensor | None, dtype: torch.dtype
     ) -> HopfieldNetwork:
         """The network as it would be with these couplings."""
@@ -215,7 +218,7 @@ class AttractorMemory(Memory):
         candidate.temperature_unit = network.temperature_unit
         return candidate.to(dtype).train(self.training)
 
-    def _warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
+    def _hop_warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
         stable = self._stability(network, patterns)
         if stable is not None and not stable.all():
             warnings.warn(
@@ -225,7 +228,9 @@ class AttractorMemory(Memory):
                 stacklevel=4,
             )
 
-    def _nearest_pattern(self, flat: Tensor, index: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def _hop_nearest_pattern(
+        self, flat: Tensor, index: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The nearest pattern, unless its `index` is given, and the cosine with it."""
         flat = hook(self, "centred", self._nearest_values(flat.detach().float()))
         patterns = hook(self, "centred", self.patterns.flatten(1).float())
@@ -240,12 +245,12 @@ class AttractorMemory(Memory):
         least = MIN_OVERLAP if min_overlap is None else min_overlap
         least, flat = check.number("min_overlap", least, -1, 1) - 1e-6, self._flat(state)
         hot, floor = min_overlap is None and ends_hot(self.network), least_hot_overlap(self.size)
-        if hot and self._rests_in_patterns:
-            index, cooled = self._nearest_pattern(settled(self.network, flat))
-            overlap = self._nearest_pattern(flat, index)[1]
+        if hot and self._hop_rests_in_patterns:
+            index, cooled = self._hop_nearest_pattern(settled(self.network, flat))
+            overlap = self._hop_nearest_pattern(flat, index)[1]
             accepted = (cooled >= least) & (overlap >= floor)
         else:
-            index, overlap = self._nearest_pattern(flat)
+            index, overlap = self._hop_nearest_pattern(flat)
             accepted = overlap >= least
             if hot and has_values(overlap) and (~accepted & (overlap >= floor)).any():
                 warn_about_temperature(MIN_OVERLAP)
@@ -264,9 +269,11 @@ class AttractorMemory(Memory):
     def _flat_pair(self, state: Any, external: Any) -> tuple[Tensor, Tensor | None]:
         self._require_patterns()
         flat = self._flat(state, "state")
-        return flat, self._flat_like("external", external, flat)
+        return flat, self._hop_flat_like("external", external, flat)
 
-    def _flat_like(self, name: str, given: Any, flat: Tensor, leading: int = 0) -> Tensor | None:
+    def _hop_flat_like(
+        self, name: str, given: Any, flat: Tensor, leading: int = 0
+    ) -> Tensor | None:
         """An input that broadcasts to shaped states, as one that broadcasts to flat ones."""
         if given is None:
             return None

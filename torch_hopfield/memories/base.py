@@ -79,7 +79,7 @@ class Memory(PatternStore):
         alphabet: The values that patterns may hold; empty for any.
     """
 
-    _hook_names: ClassVar[tuple[str, ...]] = ("centred", "as_states")
+    _hop_hook_names: ClassVar[tuple[str, ...]] = ("centred", "as_states")
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ class Memory(PatternStore):
                 rank only; `DistributedDataParallel` would then overwrite or mix them, and
                 `torch.distributed.checkpoint` would keep one rank's.
         """
-        self._store(lambda: (self._checked_patterns(patterns),), gather)
+        self._hop_store(lambda: (self._hop_checked_patterns(patterns),), gather)
         return self
 
     def forget(self, indices: ArrayLike | set[int]) -> Self:
@@ -110,9 +110,9 @@ class Memory(PatternStore):
 
         `indices` are their numbers, or a boolean mask `(P,)` that is True for them.
         """
-        kept = self._kept(indices)
-        with self._all_or_nothing():
-            self._keep(kept)
+        kept = self._hop_kept(indices)
+        with self._hop_all_or_nothing():
+            self._hop_keep(kept)
         return self
 
     def register_derived_buffer(self, name: str, compute: Callable[[Tensor], Tensor]) -> None:
@@ -127,10 +127,10 @@ class Memory(PatternStore):
             >>> memory.store([1, -1]).gram
             tensor([[2.]])
         """
-        with self._all_or_nothing():
+        with self._hop_all_or_nothing():
             self.register_buffer(name, None)
-            self._derived = (*self._derived, (name, compute))
-            self._derive()
+            self._hop_derived = (*self._hop_derived, (name, compute))
+            self._hop_derive()
 
     def forward(self, cue: ArrayLike, /, known: ArrayLike | None = None) -> Tensor:
         """What each cue `(..., *shape)` recalls.
@@ -172,7 +172,7 @@ class Memory(PatternStore):
         return self._flat(given, "states")
 
     def extra_repr(self) -> str:
-        return format_arguments(self, shape=self.shape, patterns=len(self), **self._shown())
+        return format_arguments(self, shape=self.shape, patterns=len(self), **self._hop_shown())
 
     def centred(self, values: Tensor) -> Tensor:
         """Activities as overlaps see them.
@@ -181,19 +181,21 @@ class Memory(PatternStore):
         entries, and not by chance, their mean is taken off, so that silence is no agreement.
         """
         if len(self.alphabet) != 2 or len(self) == 0:
-            return self._as_spins(values)
-        mean = self._as_spins(self.patterns.mean(dtype=check.working_dtype(self.patterns.dtype)))
-        biased = mean.abs() > self._least_bias()
-        return self._as_spins(values) - torch.where(biased & (mean.abs() < 1), mean, 0)
+            return self._hop_as_spins(values)
+        mean = self._hop_as_spins(
+            self.patterns.mean(dtype=check.working_dtype(self.patterns.dtype))
+        )
+        biased = mean.abs() > self._hop_least_bias()
+        return self._hop_as_spins(values) - torch.where(biased & (mean.abs() < 1), mean, 0)
 
-    def _shown(self) -> dict[str, Any]:
+    def _hop_shown(self) -> dict[str, Any]:
         """The arguments that `repr` does not find as plain attributes of their names."""
         return {}
 
-    def _least_bias(self) -> float:
+    def _hop_least_bias(self) -> float:
         return max(0.5, 5 / self.patterns.numel() ** 0.5)
 
-    def _as_spins(self, values: Tensor) -> Tensor:
+    def _hop_as_spins(self, values: Tensor) -> Tensor:
         if len(self.alphabet) != 2 or self.alphabet == (-1, 1):
             return values
         low, high = self.alphabet
@@ -220,7 +222,7 @@ class Memory(PatternStore):
         values = self._as_floats(name, given, scan)
         return values if len(self.shape) == 1 else values.flatten(-len(self.shape))
 
-    def _partly_known(
+    def _hop_partly_known(
         self, given: Any, known: Any, scan: bool = True
     ) -> tuple[Tensor, Tensor | None]:
         """A cue with zeros where it is not `known`, and that mask in the cue's shape."""
@@ -235,7 +237,7 @@ class Memory(PatternStore):
         shown = check.tensor("the known part of the cue", shown) if scan else shown
         return shown, mask.expand(cue.shape)
 
-    def _like_cue(self, recalled: Tensor, cue: Tensor) -> Tensor:
+    def _hop_like_cue(self, recalled: Tensor, cue: Tensor) -> Tensor:
         """In the cue's type, unless what is stored overflows that."""
         if torch.finfo(self.patterns.dtype).max < 2 * torch.finfo(cue.dtype).max:
             return recalled.to(cue.dtype)
@@ -244,7 +246,7 @@ class Memory(PatternStore):
     def _shaped(self, flat: Tensor) -> Tensor:
         return flat if len(self.shape) == 1 else flat.unflatten(-1, self.shape)
 
-    def _checked_patterns(self, given: Any) -> Tensor:
+    def _hop_checked_patterns(self, given: Any) -> Tensor:
         patterns = self._as_floats("patterns", given).detach().reshape(-1, *self.shape)
         self._check_patterns(patterns)
         return check.fits("patterns", patterns, self.patterns.dtype)

@@ -37,7 +37,7 @@ class DenseMemory(AttractorMemory):
         True
     """
 
-    _rectified = False
+    _hop_rectified = False
 
     def __init__(
         self,
@@ -59,18 +59,18 @@ class DenseMemory(AttractorMemory):
         self.degree = degree if isinstance(degree, str) else int(degree)
         if rectified and degree == "exp":
             raise ValueError("only a power can be rectified; give an integer degree")
-        self._rectified = bool(rectified)
+        self._hop_rectified = bool(rectified)
         self._connect(None, dynamics)
 
     def _configuration(self) -> str:
-        return f"DenseMemory(degree={self.degree}{', rectified=True' * self._rectified})"
+        return f"DenseMemory(degree={self.degree}{', rectified=True' * self._hop_rectified})"
 
-    def _shown(self) -> dict[str, Any]:
-        return {"rectified": self._rectified}
+    def _hop_shown(self) -> dict[str, Any]:
+        return {"rectified": self._hop_rectified}
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
         degree = self.degree
-        potential = LogSumExp() if isinstance(degree, str) else Power(degree, self._rectified)
+        potential = LogSumExp() if isinstance(degree, str) else Power(degree, self._hop_rectified)
         return FastNeurons(patterns, potential), None
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
         tensor([1., 0., 0., 0., 1., 0., 0., 0., 1.])
     """
 
-    _rests_in_patterns = False
+    _hop_rests_in_patterns = False
 
     def __init__(
         self,
@@ -72,16 +72,16 @@ class ExcitatoryInhibitoryMemory(AttractorMemory):
         """The record that each clue `(..., categories * values)` completes to."""
         return self._read_out(super().forward(cue, known, external=external, clamp=clamp))
 
-    def _shown(self) -> dict[str, Any]:
+    def _hop_shown(self) -> dict[str, Any]:
         return {"categories": self.categories, "values": self.values}
 
     def _configuration(self) -> str:
         return f"ExcitatoryInhibitoryMemory({self.categories}, {self.values})"
 
-    def _recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
-        return self._read_out(super()._recall(cue, generator))
+    def _hop_recall(self, cue: Any, generator: torch.Generator | None) -> Tensor:
+        return self._read_out(super()._hop_recall(cue, generator))
 
-    def _neutral(self) -> float:
+    def _hop_neutral(self) -> float:
         return 0.0
 
     def _read_out(self, activity: Tensor) -> Tensor:

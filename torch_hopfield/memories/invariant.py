@@ -59,7 +59,7 @@ class InvariantMemory(AttractorMemory):
     """
 
     rule, threshold = "hebb", 0.9
-    _hook_names = ("generators",)
+    _hop_hook_names = ("generators",)
 
     def __init__(
         self,
@@ -83,7 +83,7 @@ class InvariantMemory(AttractorMemory):
                     f"the transformation acts on {generator.size} neurons but shape {self.shape} "
                     f"has {self.size}; build it for the same shape"
                 )
-            generator._place(device, dtype)
+            generator._hop_place(device, dtype)
         self.rule = check.choice("rule", rule, ("hebb", "sharp"))
         self.strength = check.positive("strength", strength)
         self.threshold = check.number("threshold", check.positive("threshold", threshold), most=1)
@@ -115,7 +115,7 @@ class InvariantMemory(AttractorMemory):
         `steps` is the k with `Tᵏ cue ≈ pattern`. For several generators it counts along their
         common path, and `shift` has each one's share: `… T₂^shift[1]`, and then `T₁^shift[0]`.
         """
-        cue = self._with_unknown_neutral(cue, known)
+        cue = self._hop_with_unknown_neutral(cue, known)
         result = self.run(cue, generator=generator)
         found = self._identify(result.state, min_overlap, known)
         index, patterns = found.index.flatten(), self.patterns.flatten(1).float()
@@ -132,7 +132,7 @@ class InvariantMemory(AttractorMemory):
         ).max(-1)
         # Some patterns attract unrelated states too. For those, the cue itself must match.
         match = _correlation(overlap / self.size, moved, target)
-        needs_match = (self.rule == "sharp") | self._attracts_anything(patterns)[index]
+        needs_match = (self.rule == "sharp") | self._hop_attracts_anything(patterns)[index]
         refused = (index >= 0) & needs_match & (match < self.threshold - 1e-6)
         index = torch.where(refused, -1, index)
         shares = [steps // math.prod(lengths[:k]) % length for k, length in enumerate(lengths)]
@@ -147,16 +147,16 @@ class InvariantMemory(AttractorMemory):
             .reshape(*batch, len(shares)),
         )
 
-    def _run_network(self, flat: Tensor, **options: Any) -> Result:
+    def _hop_run_network(self, flat: Tensor, **options: Any) -> Result:
         wanted = flat.requires_grad and torch.is_grad_enabled() and self.network.gradient == "auto"
         timed = options["record"] or any(
             options.get(n) is not None for n in ("inputs", "carry", "clamp")
         )
         if wanted and not timed and all(map(_is_index_map, hook(self, "generators"))):
-            return outside_graph(self._run_and_follow)(flat, options)
+            return outside_graph(self._hop_run_and_follow)(flat, options)
         return self.network.run(flat, **options)
 
-    def _run_and_follow(self, flat: Tensor, options: dict[str, Any]) -> Result:
+    def _hop_run_and_follow(self, flat: Tensor, options: dict[str, Any]) -> Result:
         """A run whose gradient passes back through the moves, and through one smooth locking on.
 
         A smooth stand-in for each move would shrink the gradient by half or more in every one.
@@ -192,10 +192,10 @@ class InvariantMemory(AttractorMemory):
         )
         return memory + self.strength * transformation, None
 
-    def _warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
-        count = int(self._attracts_anything(patterns).sum()) if self.rule == "hebb" else 0
+    def _hop_warn_about(self, network: HopfieldNetwork, patterns: Tensor) -> None:
+        count = int(self._hop_attracts_anything(patterns).sum()) if self.rule == "hebb" else 0
         if count == 0:
-            super()._warn_about(network, patterns)
+            super()._hop_warn_about(network, patterns)
             return
         warnings.warn(
             f"{count} of {len(patterns)} patterns resemble a blank state or their own next pose, "
@@ -206,7 +206,7 @@ class InvariantMemory(AttractorMemory):
         )
 
     @torch.no_grad()
-    def _attracts_anything(self, patterns: Tensor) -> Tensor:
+    def _hop_attracts_anything(self, patterns: Tensor) -> Tensor:
         """Which patterns pull harder than T on a blank state, or on their own next pose."""
         following = (self.transformation.field(patterns).sign() * patterns).mean(-1)
         # A pattern that T leaves alone has no other pose, and chance explains a small overlap.
@@ -238,7 +238,7 @@ def _generators(given: Any) -> list[Couplings]:
 
 
 def _is_index_map(couplings: Any) -> bool:
-    return isinstance(couplings, Transformation) and not couplings._overrides("field")
+    return isinstance(couplings, Transformation) and not couplings._hop_overrides("field")
 
 
 def _lengths(generators: Sequence[Couplings]) -> list[int]:

@@ -57,8 +57,8 @@ class KeyValueMemory(SearchedMemory):
 
     labels: Tensor
     values: Tensor
-    _name = "KeyValueMemory"
-    _index_names = ("labels",)
+    _hop_name = "KeyValueMemory"
+    _hop_index_names = ("labels",)
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class KeyValueMemory(SearchedMemory):
     ) -> None:
         super().__init__(shape, beta, similarity, device, dtype)
         self.rule = check.choice("rule", rule, ("projection", "softmax"))
-        self._set_ridge(ridge)
+        self._hop_set_ridge(ridge)
         self.max_exact = check.integer("max_exact", max_exact, 0)
         check.number("max_exact", max_exact, 0, MAX_EXACT)
         if rule == "projection" and (similarity == "dot" or process_group is not None):
@@ -84,23 +84,23 @@ class KeyValueMemory(SearchedMemory):
                 f"the projection rule solves for the distances between all keys, so it cannot take "
                 f"{given}; leave that out, or pass rule='softmax'"
             )
-        self._register_tensor("labels", self.patterns.new_empty(0, 0, dtype=torch.long))
-        self._register_tensor("values", self.patterns.new_empty(0, 0))
+        self._hop_register_tensor("labels", self.patterns.new_empty(0, 0, dtype=torch.long))
+        self._hop_register_tensor("values", self.patterns.new_empty(0, 0))
         self._growing |= {"labels": (0,), "values": (0,)}
-        self._shard_over(process_group)
+        self._hop_shard_over(process_group)
 
     @property
     def ridge(self) -> float | None:
         """The λ in use, or None under the softmax rule. Set to None, it follows the data."""
         if self._given_ridge is not None or self.rule == "softmax":
             return self._given_ridge
-        return self._prepared().model.kernel.ridge
+        return self._hop_prepared().model.kernel.ridge
 
     @ridge.setter
     def ridge(self, ridge: float | None) -> None:
-        self._set_ridge(ridge)
+        self._hop_set_ridge(ridge)
 
-    def _set_ridge(self, ridge: float | None) -> None:
+    def _hop_set_ridge(self, ridge: float | None) -> None:
         if self.rule == "softmax" and ridge is not None:
             raise ValueError("ridge belongs to the projection rule; leave it out")
         self._given_ridge = None if ridge is None else check.positive("ridge", ridge)
@@ -110,7 +110,9 @@ class KeyValueMemory(SearchedMemory):
 
         New labels may come at any time. `gather` is as in `Memory.store`.
         """
-        self._store(lambda: self._checked_pairs(self._own(keys), self._own(values)), gather)
+        self._hop_store(
+            lambda: self._hop_checked_pairs(self._hop_own(keys), self._hop_own(values)), gather
+        )
         return self
 
     def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
@@ -131,8 +133,8 @@ class KeyValueMemory(SearchedMemory):
             scores = read.new_zeros(read.shape[0], reader.highest + 1)
             return [scores.index_copy(1, reader.used, read)]
 
-        cue, (read,) = self._query(cue, known, work)
-        return self._like_cue(read, cue)
+        cue, (read,) = self._hop_query(cue, known, work)
+        return self._hop_like_cue(read, cue)
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -143,7 +145,7 @@ class KeyValueMemory(SearchedMemory):
         self._require_patterns()
         if self.labels.ndim > 1:
             raise ValueError("this memory holds values, not labels; call it to read them")
-        return self._query(cue, known, self._predict)[1][0]
+        return self._hop_query(cue, known, self._predict)[1][0]
 
     def novelty(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """How unlike the stored keys each cue is, from `(..., *shape)` to `(...)`.
@@ -158,12 +160,12 @@ class KeyValueMemory(SearchedMemory):
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
             _, index, best, _ = prepared.search.best(cues, known)
-            overlap = self._cosine(prepared, cues, known, index)
-            calibrated = self._get_optional("threshold") is not None
-            novelty = self._novelty(prepared, cues, known) if calibrated else best
-            return [self._reject_novel(index, novelty, known), overlap]
+            overlap = self._hop_cosine(prepared, cues, known, index)
+            calibrated = self._hop_get_optional("threshold") is not None
+            novelty = self._hop_novelty(prepared, cues, known) if calibrated else best
+            return [self._hop_reject_novel(index, novelty, known), overlap]
 
-        checked, (index, overlap) = self._query(cue, known, work)
+        checked, (index, overlap) = self._hop_query(cue, known, work)
         return Recognition(index, self(cue, known), overlap.to(checked.dtype))
 
     def _predict(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
@@ -171,49 +173,51 @@ class KeyValueMemory(SearchedMemory):
         for part, mask in _batches(reader, cues, known):
             reading = reader(part, mask)
             label = reader.used[reader.winners(part, reading.value)]
-            found.append(self._reject_novel(label, self._novelty_of(prepared, reading), mask))
+            found.append(
+                self._hop_reject_novel(label, self._hop_novelty_of(prepared, reading), mask)
+            )
         return [torch.cat(found)]
 
-    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
+    def _hop_novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
         reader = prepared.model
         if self.rule == "softmax" or not reader.labelled:
-            return super()._novelty(prepared, cues, known)
+            return super()._hop_novelty(prepared, cues, known)
         return torch.cat([reader.novelty(reader(*part)) for part in _batches(reader, cues, known)])
 
-    def _novelty_of(self, prepared: Prepared, reading: Reading) -> Tensor:
+    def _hop_novelty_of(self, prepared: Prepared, reading: Reading) -> Tensor:
         if self.rule == "softmax":
-            return self._distance(prepared, reading.nearest)
+            return self._hop_distance(prepared, reading.nearest)
         return prepared.model.novelty(reading)
 
-    def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Reader:
+    def _hop_fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Reader:
         _, labels, values = rows
         values = labels.as_subclass(Tensor) if labels.ndim == 1 else values[..., None].flatten(1)
-        beta = None if self._given_beta is None else self._given_beta * search.index.unit**2
+        beta = None if self._hop_given_beta is None else self._hop_given_beta * search.index.unit**2
         before = None if earlier is None else earlier.model
         if self.rule == "softmax":
             return SoftmaxReader(search, values, before, beta)
         return ProjectionReader(search, values, before, beta, self._given_ridge, self.max_exact)
 
-    def _prepared(self) -> Prepared:
+    def _hop_prepared(self) -> Prepared:
         if has_values(self.patterns):
-            return super()._prepared()
+            return super()._hop_prepared()
         if self.patterns.is_meta or torch.compiler.is_compiling():
             raise ValueError("a KeyValueMemory needs its keys' values, so it cannot be exported")
         # Fitting reads values. A trace or a transform holds for one thread, so another can do it.
         with ThreadPoolExecutor(1) as pool:
-            return pool.submit(super()._prepared).result()
+            return pool.submit(super()._hop_prepared).result()
 
-    def _query(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
+    def _hop_query(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
         if known is not None and self.rule == "projection":
             raise ValueError(
                 "the projection rule was solved for whole keys, so it cannot take known=; use "
                 "rule='softmax', or complete the cue with a VectorMemory first"
             )
-        return outside_graph(super()._query)(given, known, work)
+        return outside_graph(super()._hop_query)(given, known, work)
 
-    def _checked_pairs(self, keys: Any, given: Any) -> Rows:
+    def _hop_checked_pairs(self, keys: Any, given: Any) -> Rows:
         keys = self._as_floats("keys", keys)
-        batch, keys = keys.shape[: -len(self.shape)], self._checked_patterns(keys)
+        batch, keys = keys.shape[: -len(self.shape)], self._hop_checked_patterns(keys)
         if self.similarity == "cosine" and has_values(keys) and not keys.flatten(1).any(1).all():
             raise ValueError(
                 "a key is all zeros, and so has no cosine; leave it out, or use "
@@ -243,7 +247,7 @@ class KeyValueMemory(SearchedMemory):
     def _check_kind(self, rows: Rows) -> None:
         held, new = (
             "labels" if labels.ndim == 1 else f"floats of shape {tuple(values.shape[1:])}"
-            for _, labels, values in (self._rows(), rows)
+            for _, labels, values in (self._hop_rows(), rows)
         )
         if len(self) and len(rows[0]) and held != new:
             raise ValueError(
@@ -251,22 +255,22 @@ class KeyValueMemory(SearchedMemory):
                 ".float(), or use another memory"
             )
 
-    def _append(self, *new: Tensor) -> None:
+    def _hop_append(self, *new: Tensor) -> None:
         self._check_kind(new)
-        super()._append(*new)
+        super()._hop_append(*new)
 
-    def _shown(self) -> dict[str, Any]:
-        return super()._shown() | {"ridge": self._given_ridge}
+    def _hop_shown(self) -> dict[str, Any]:
+        return super()._hop_shown() | {"ridge": self._given_ridge}
 
-    def _settings(self) -> str:
+    def _hop_settings(self) -> str:
         return (
-            f"rule={self.rule!r}, beta={self._given_beta}, similarity={self.similarity!r}, "
+            f"rule={self.rule!r}, beta={self._hop_given_beta}, similarity={self.similarity!r}, "
             f"ridge={self._given_ridge}, max_exact={self.max_exact}"
         )
 
-    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
-        shapes = super()._resized(saved)
-        if self._shard is None:
+    def _hop_resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        shapes = super()._hop_resized(saved)
+        if self._hop_shard is None:
             count, labels, values = shapes["patterns"][0], saved.get("labels"), saved.get("values")
             labelled = getattr(labels, "ndim", 1) == 1
             shapes["labels"] = (count,) if labelled else (count, 0)

@@ -49,7 +49,7 @@ class OrbitMemory(Memory):
     """
 
     masks: Tensor | None
-    _matcher: PoseMatcher | None = None
+    _hop_matcher: PoseMatcher | None = None
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class OrbitMemory(Memory):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(shape, (), device=device, dtype=dtype)
-        self._register_optional("masks")
+        self._hop_register_optional("masks")
         self.group = group_for(self.shape, group, spatial_dims, self.patterns.device)
         self.similarity = check.choice("similarity", similarity, ("cosine", "dot", "euclidean"))
         self.beta = None if beta is None else check.positive("beta", beta)
@@ -82,7 +82,7 @@ class OrbitMemory(Memory):
         may leave out their channels. What it hides never counts, so leave a few pixels of
         background around a part that is known by its outline.
         """
-        self._store(lambda: self._with_mask(patterns, mask), gather)
+        self._hop_store(lambda: self._hop_with_mask(patterns, mask), gather)
         return self
 
     def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
@@ -90,8 +90,10 @@ class OrbitMemory(Memory):
 
         `known` is a mask, broadcast to the cue, of the entries that count.
         """
-        cue, flat, mask = self._prepare(cue, known)
-        return self._like_cue(self._eager(self._recall)(flat, mask).reshape(cue.shape), cue)
+        cue, flat, mask = self._hop_prepare(cue, known)
+        return self._hop_like_cue(
+            self._hop_eager(self._hop_recall)(flat, mask).reshape(cue.shape), cue
+        )
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -112,7 +114,7 @@ class OrbitMemory(Memory):
                 both. For `Poses` it is taken in small windows, and lies between 0 and 1.
             known: A mask, broadcast to the cue, of the entries that count.
         """
-        return self._recognition(cue, known, None, min_overlap)
+        return self._hop_recognition(cue, known, None, min_overlap)
 
     def candidates(self, cue: ArrayLike, k: int, *, known: ArrayLike | None = None) -> Recognition:
         """The `k` best patterns, each in its best pose, and the very best first.
@@ -130,14 +132,14 @@ class OrbitMemory(Memory):
         self._require_patterns()
         if check.integer("k", k, 1) > len(self):
             raise ValueError(f"k is {k}, but only {len(self)} patterns are stored; ask for fewer")
-        return self._recognition(cue, known, k, None)
+        return self._hop_recognition(cue, known, k, None)
 
     def overlaps(self, state: ArrayLike) -> Tensor:
         """The `overlap` of each pattern in its best pose, from `(..., *shape)` to `(..., P)`."""
         if len(self) == 0:
             return super().overlaps(state)
-        cue, flat, _ = self._prepare(state, None)
-        found = self._eager(self._find)(flat, None, len(self), False)
+        cue, flat, _ = self._hop_prepare(state, None)
+        found = self._hop_eager(self._hop_find)(flat, None, len(self), False)
         overlaps = found.overlap.gather(1, found.index.argsort(dim=1))
         return overlaps.reshape(*cue.shape[: -len(self.shape)], len(self)).to(cue.dtype)
 
@@ -177,7 +179,7 @@ class OrbitMemory(Memory):
         least = None if min_overlap is None else check.number("min_overlap", min_overlap, -1, 1)
         most = None if max_count is None else check.integer("max_count", max_count, 0)
         with full_precision(self.patterns.device):
-            return self._pose_matcher(self.group).locate(scene, known, least, most)
+            return self._hop_pose_matcher(self.group).locate(scene, known, least, most)
 
     def transform(self, patterns: ArrayLike, element: ArrayLike) -> Tensor:
         """Apply group elements, as `recognize` gives them, to patterns `(..., *shape)`."""
@@ -196,8 +198,8 @@ class OrbitMemory(Memory):
         return self._shaped(moved.view_as(flat).to(flat.dtype))
 
     @property
-    def _masks(self) -> Tensor | None:
-        return self._get_optional("masks")
+    def _hop_masks(self) -> Tensor | None:
+        return self._hop_get_optional("masks")
 
     def _configuration(self) -> str:
         if isinstance(self.group, PoseGroup):
@@ -214,21 +216,21 @@ class OrbitMemory(Memory):
             )
         return super()._as_floats(name, given, scan)
 
-    def _prepare(self, given: Any, known: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _hop_prepare(self, given: Any, known: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         self._require_patterns()
         # The matcher's check waits for the device anyway, and looks for NaN as it does.
-        cue, mask = self._partly_known(given, known, scan=not isinstance(self.group, PoseGroup))
+        cue, mask = self._hop_partly_known(given, known, scan=not isinstance(self.group, PoseGroup))
         flat = cue.reshape(-1, self.size).to(check.working_dtype(cue.dtype, self.patterns.dtype))
         return cue, flat, None if mask is None else mask.reshape(flat.shape)
 
-    def _recognition(
+    def _hop_recognition(
         self, given: Any, known: Any, count: int | None, min_overlap: float | None
     ) -> Recognition:
         """The `count` best patterns; or for None, the best one if it is accepted."""
         least = None if min_overlap is None else check.number("min_overlap", min_overlap, -1, 1)
-        cue, flat, mask = self._prepare(given, known)
+        cue, flat, mask = self._hop_prepare(given, known)
         verify = count is None and least is None
-        found = self._eager(self._find)(flat.detach(), mask, count or 1, verify)
+        found = self._hop_eager(self._hop_find)(flat.detach(), mask, count or 1, verify)
         states, elements = self.patterns[found.index.flatten()], found.element.flatten(0, 1)
         posed = self.group.act(states.flatten(1).to(flat.dtype), elements)
         index = found.index
@@ -239,18 +241,18 @@ class OrbitMemory(Memory):
         element = elements.reshape((*batch, *elements.shape[1:]))
         return Recognition(
             index.reshape(batch),
-            self._like_cue(states.reshape(*batch, *self.shape), cue),
+            self._hop_like_cue(states.reshape(*batch, *self.shape), cue),
             found.overlap.reshape(batch),
             element=element,
             shift=self.group.offsets(element),
-            posed=self._like_cue(posed.reshape(*batch, *self.shape), cue),
+            posed=self._hop_like_cue(posed.reshape(*batch, *self.shape), cue),
         )
 
-    def _eager(self, function: Function) -> Function:
+    def _hop_eager(self, function: Function) -> Function:
         """The search over `Poses` keeps tables and reads values, so no compiler may see it."""
         return outside_graph(function) if isinstance(self.group, PoseGroup) else function
 
-    def _recall(self, cues: Tensor, known: Tensor | None) -> Tensor:
+    def _hop_recall(self, cues: Tensor, known: Tensor | None) -> Tensor:
         with full_precision(cues.device):
             search = self._search(cues)
             if self.beta is not None:
@@ -260,28 +262,28 @@ class OrbitMemory(Memory):
             blend, index = search.blend(cues, known, SURROGATE_BETA)
         return self.patterns[index].flatten(1) + (blend - blend.detach())
 
-    def _find(self, cues: Tensor, known: Tensor | None, count: int, verify: bool) -> PoseMatch:
+    def _hop_find(self, cues: Tensor, known: Tensor | None, count: int, verify: bool) -> PoseMatch:
         with full_precision(cues.device):
             return self._search(cues).find(cues, known, count, verify)
 
     def _search(self, cues: Tensor) -> ExhaustiveSearch | PoseMatcher:
         if isinstance(self.group, PoseGroup):
-            return self._pose_matcher(self.group, cues)
+            return self._hop_pose_matcher(self.group, cues)
         patterns = self.patterns.to(cues.dtype)
-        return ExhaustiveSearch(self.group, patterns, self._masks, self.similarity)
+        return ExhaustiveSearch(self.group, patterns, self._hop_masks, self.similarity)
 
-    def _pose_matcher(self, group: PoseGroup, cues: Tensor | None = None) -> PoseMatcher:
-        matcher = self._matcher
+    def _hop_pose_matcher(self, group: PoseGroup, cues: Tensor | None = None) -> PoseMatcher:
+        matcher = self._hop_matcher
         finite = cues.isfinite().all() if cues is not None and has_values(cues) else None
-        if matcher is None or not matcher.is_current(group, self.patterns, self._masks, finite):
+        if matcher is None or not matcher.is_current(group, self.patterns, self._hop_masks, finite):
             if cues is not None and finite is not None:
                 check.finite("cue", cues)
-            matcher = self._matcher = PoseMatcher(group, self.patterns, self._masks)
+            matcher = self._hop_matcher = PoseMatcher(group, self.patterns, self._hop_masks)
         return matcher
 
-    def _with_mask(self, given: Any, mask: Any) -> tuple[Tensor, Tensor]:
+    def _hop_with_mask(self, given: Any, mask: Any) -> tuple[Tensor, Tensor]:
         if mask is None:
-            patterns = self._checked_patterns(given)
+            patterns = self._hop_checked_patterns(given)
             return patterns, torch.ones_like(patterns, dtype=torch.bool)
         patterns = self._as_floats("patterns", given, scan=False)
         mask, channels = check.region("mask", mask, patterns.device), len(self.shape) - 2
@@ -289,12 +291,14 @@ class OrbitMemory(Memory):
         if channels > 0 and batch and mask.shape == (*batch, *self.shape[-2:]):
             mask = mask.reshape(*batch, *[1] * channels, *self.shape[-2:])
         check.broadcasts("mask", mask, patterns.shape)
-        patterns = self._checked_patterns(torch.where(mask, patterns, patterns.nan_to_num(0, 0, 0)))
+        patterns = self._hop_checked_patterns(
+            torch.where(mask, patterns, patterns.nan_to_num(0, 0, 0))
+        )
         mask = mask.expand(*batch, *self.shape).reshape(patterns.shape)
-        self._check_masks(patterns, mask)
+        self._hop_check_masks(patterns, mask)
         return patterns, mask
 
-    def _check_masks(self, patterns: Tensor, masks: Tensor) -> None:
+    def _hop_check_masks(self, patterns: Tensor, masks: Tensor) -> None:
         image = self.group.image if isinstance(self.group, PoseGroup) else (1, self.size)
         values = patterns.reshape(-1, image[0], math.prod(image[1:]))
         pixels = masks.reshape(values.shape).all(1, True)
@@ -311,28 +315,28 @@ class OrbitMemory(Memory):
                 "it by a few pixels, so that the outline counts"
             )
 
-    def _append(self, *new: Tensor) -> None:
-        (patterns, counted), masks = new, self._masks
+    def _hop_append(self, *new: Tensor) -> None:
+        (patterns, counted), masks = new, self._hop_masks
         if masks is None and has_values(counted) and not counted.all():
             masks = torch.ones_like(self.patterns, dtype=torch.bool)
         masks = None if masks is None else torch.cat([masks, counted])
-        self._set_optional("masks", masks)
+        self._hop_set_optional("masks", masks)
         self.patterns = torch.cat([self.patterns, patterns])
 
-    def _keep(self, kept: Tensor) -> None:
-        masks = self._masks
-        self._set_optional("masks", None if masks is None or masks[kept].all() else masks[kept])
+    def _hop_keep(self, kept: Tensor) -> None:
+        masks = self._hop_masks
+        self._hop_set_optional("masks", None if masks is None or masks[kept].all() else masks[kept])
         self.patterns = self.patterns[kept]
 
-    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
-        shapes = super()._resized(saved)
+    def _hop_resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        shapes = super()._hop_resized(saved)
         return shapes | (
-            {"masks": shapes["patterns"]} if "masks" in saved and self._optional else {}
+            {"masks": shapes["patterns"]} if "masks" in saved and self._hop_optional else {}
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._upgrade_optional("masks")
+        self._hop_upgrade_optional("masks")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_matcher": None}
+        return {**super().__getstate__(), "_hop_matcher": None}

@@ -51,7 +51,7 @@ def along_path(
     for place, generator in reversed(list(enumerate(generators))):
         turns, index = (
             steps // math.prod(lengths[:place]) % lengths[place],
-            generator._read("index"),
+            generator._hop_read("index"),
         )
         for bit in range((lengths[place] - 1).bit_length()):
             states = torch.where((turns >> bit & 1).bool()[:, None], states[:, index], states)

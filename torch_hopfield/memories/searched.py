@@ -51,9 +51,9 @@ class SearchedMemory(Memory, AppendableStore):
     """
 
     threshold: Tensor | None
-    _name: str
-    _hook_names = ("novelty",)
-    _cache: _Cache | None = None
+    _hop_name: str
+    _hop_hook_names = ("novelty",)
+    _hop_cache: _Cache | None = None
 
     def __init__(
         self,
@@ -64,21 +64,21 @@ class SearchedMemory(Memory, AppendableStore):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__(shape, (), device=device, dtype=dtype)
-        self._register_optional("threshold")
+        self._hop_register_optional("threshold")
         self.similarity = check.choice("similarity", similarity, SIMILARITIES)
         self.beta = beta
 
     @property
     def beta(self) -> float:
         """The inverse temperature in use. Set it to None to let it follow the data."""
-        if self._given_beta is not None:
-            return self._given_beta
-        prepared = self._prepared()
+        if self._hop_given_beta is not None:
+            return self._hop_given_beta
+        prepared = self._hop_prepared()
         return float(prepared.model.beta) / prepared.search.index.unit**2
 
     @beta.setter
     def beta(self, beta: float | None) -> None:
-        self._given_beta = None if beta is None else check.positive("beta", beta)
+        self._hop_given_beta = None if beta is None else check.positive("beta", beta)
 
     def novelty(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """How unlike all stored patterns each cue is, from `(..., *shape)` to `(...)`.
@@ -88,9 +88,9 @@ class SearchedMemory(Memory, AppendableStore):
         """
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-            return [self._novelty(prepared, cues, known)]
+            return [self._hop_novelty(prepared, cues, known)]
 
-        cue, (novelty,) = self._query(cue, known, work)
+        cue, (novelty,) = self._hop_query(cue, known, work)
         return novelty.to(check.working_dtype(cue.dtype))
 
     @torch.no_grad()
@@ -99,29 +99,31 @@ class SearchedMemory(Memory, AppendableStore):
 
         The `cues` should be familiar but not stored. Calibrate again once much has been stored.
         """
-        keep = self._on_all_ranks(lambda: check.number("keep", keep, math.ulp(0), 1))
+        keep = self._hop_on_all_ranks(lambda: check.number("keep", keep, math.ulp(0), 1))
         novelty = hook(self, "novelty", cues).flatten()
-        ordered = self._prepared().search.all_gather(novelty).sort().values
+        ordered = self._hop_prepared().search.all_gather(novelty).sort().values
         if len(ordered) == 0:
             raise ValueError("cues is empty; pass familiar cues that are not stored")
         last = ordered[max(0, math.ceil(keep * len(ordered) - 1e-9) - 1)]
         with torch.inference_mode(False):
             # The same cue in another batch may round differently.
-            self._set_optional("threshold", last + 1e-5 * last.abs())
+            self._hop_set_optional("threshold", last + 1e-5 * last.abs())
         return self
 
     def forget(self, indices: ArrayLike | set[int]) -> Self:
-        if self._shard is not None:
-            _, summaries = self._shard.ranks.all_or_none(lambda: self._kept(indices), checksum)
+        if self._hop_shard is not None:
+            _, summaries = self._hop_shard.ranks.all_or_none(
+                lambda: self._hop_kept(indices), checksum
+            )
             if len(set(summaries)) > 1:
                 raise ValueError("the ranks name different patterns; forget the same on all")
-        with self._lock:
+        with self._hop_lock:
             return super().forget(indices)
 
     def overlaps(self, state: ArrayLike) -> Tensor:
-        if (shard := self._shard) is None:
+        if (shard := self._hop_shard) is None:
             return super().overlaps(state)
-        flat = self._on_all_ranks(lambda: self._flat(state, "state"))
+        flat = self._hop_on_all_ranks(lambda: self._flat(state, "state"))
         counts = shard.ranks.all_gather_object(flat[..., 0].numel())
         states = shard.ranks.all_gather_rows(
             flat.reshape(-1, self.size).to(self.patterns.dtype), counts
@@ -131,49 +133,49 @@ class SearchedMemory(Memory, AppendableStore):
         own = shard.ranks.all_reduce(found).split(counts)[shard.ranks.own]
         return own.reshape(*flat.shape[:-1], len(self)).to(flat.dtype)
 
-    def _shown(self) -> dict[str, Any]:
-        return {"beta": self._given_beta}
+    def _hop_shown(self) -> dict[str, Any]:
+        return {"beta": self._hop_given_beta}
 
-    def _settings(self) -> str:
+    def _hop_settings(self) -> str:
         raise NotImplementedError
 
-    def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Any:
+    def _hop_fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Any:
         """What is derived from the `rows`, with a `beta`. They start with those of `earlier`."""
         raise NotImplementedError
 
-    def _novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
-        return self._distance(prepared, prepared.search.best(cues, known).score)
+    def _hop_novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
+        return self._hop_distance(prepared, prepared.search.best(cues, known).score)
 
-    def _distance(self, prepared: Prepared, score: Tensor) -> Tensor:
+    def _hop_distance(self, prepared: Prepared, score: Tensor) -> Tensor:
         length = prepared.search.index.unit
         if self.similarity == "dot":
             return -score * length * length
         return torch.where(score < 0, -2 * score, 1).sqrt() * (score < 0) * length
 
-    def _cosine(
+    def _hop_cosine(
         self, prepared: Prepared, cues: Tensor, known: Tensor | None, index: Tensor
     ) -> Tensor:
         search = prepared.search
         best = search.index.normalised(search.rows_at(search.index.patterns, index), known)
         return (unit(best) * unit(cues)).sum(1).clamp(-1, 1)
 
-    def _reject_novel(self, answer: Tensor, novelty: Tensor, known: Tensor | None) -> Tensor:
-        limit = self._get_optional("threshold")
+    def _hop_reject_novel(self, answer: Tensor, novelty: Tensor, known: Tensor | None) -> Tensor:
+        limit = self._hop_get_optional("threshold")
         answer = answer if known is None else answer.where(known.any(1), -1)
         return answer if limit is None else torch.where(novelty <= limit, answer, -1)
 
     def _configuration(self) -> str:
-        return f"{self._name}({self._settings()})"
+        return f"{self._hop_name}({self._hop_settings()})"
 
-    def _query(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
+    def _hop_query(self, given: Any, known: Any, work: Work) -> tuple[Tensor, list[Tensor]]:
         """The checked cue, and the results of `work` with its leading dimensions."""
-        if self._shard is None:
-            cue, rows, mask = self._cues(given, known)
-            results = self._answers(rows, mask, work)
+        if self._hop_shard is None:
+            cue, rows, mask = self._hop_cues(given, known)
+            results = self._hop_answers(rows, mask, work)
         else:
-            ranks = self._shard.ranks
+            ranks = self._hop_shard.ranks
             (cue, rows, mask), summaries = ranks.all_or_none(
-                lambda: self._cues(given, known),
+                lambda: self._hop_cues(given, known),
                 lambda own: (len(own[1]), own[1].requires_grad, own[2] is not None),
             )
             counts, differentiated, masked = map(list, zip(*summaries, strict=True))
@@ -182,45 +184,47 @@ class SearchedMemory(Memory, AppendableStore):
                 mask = ranks.all_gather_rows(mask.byte(), counts).bool()
             if any(differentiated) and not rows.requires_grad:
                 rows = rows.detach().requires_grad_()
-            results = self._answers(ranks.all_gather_rows(rows, counts), mask, work)
+            results = self._hop_answers(ranks.all_gather_rows(rows, counts), mask, work)
             results = [result.split(counts)[ranks.own] for result in results]
         batch = cue.shape[: -len(self.shape)]
         return cue, [result.reshape((*batch, *result.shape[1:])) for result in results]
 
-    def _cues(self, given: Any, known: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _hop_cues(self, given: Any, known: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         self._require_patterns()
-        cue, mask = self._partly_known(given, known)
+        cue, mask = self._hop_partly_known(given, known)
         rows = cue.reshape(-1, self.size).to(widest_float(cue.device))
         return cue, rows, None if mask is None else mask.reshape(-1, self.size)
 
-    def _answers(self, rows: Tensor, known: Tensor | None, work: Work) -> Sequence[Tensor]:
-        prepared = self._prepared()
+    def _hop_answers(self, rows: Tensor, known: Tensor | None, work: Work) -> Sequence[Tensor]:
+        prepared = self._hop_prepared()
         with full_precision(rows.device):
             return work(prepared, prepared.search.index.normalised(rows), known)
 
-    def _prepared(self) -> Prepared:
+    def _hop_prepared(self) -> Prepared:
         self._require_patterns()
         if not has_values(self.patterns):
-            return self._prepare(self._rows(), None)
-        with self._lock, torch.inference_mode(False):
-            rows, cache = self._rows(), self._valid_cache()
-            if self._shard is not None and any(self._shard.ranks.all_gather_object(cache is None)):
+            return self._hop_prepare(self._hop_rows(), None)
+        with self._hop_lock, torch.inference_mode(False):
+            rows, cache = self._hop_rows(), self._hop_valid_cache()
+            if self._hop_shard is not None and any(
+                self._hop_shard.ranks.all_gather_object(cache is None)
+            ):
                 cache = None
             if cache is not None and cache.prepared.search.count == len(self):
                 return cache.prepared
             # What is out of date must not take up memory while its successor is built.
-            self._cache = cache
+            self._hop_cache = cache
             earlier = None if cache is None else cache.prepared
-            prepared, checksums = self._prepare(rows, earlier), None
-            if is_distributed() and self._shard is None:
+            prepared, checksums = self._hop_prepare(rows, earlier), None
+            if is_distributed() and self._hop_shard is None:
                 checksums = _checksums(rows, cache)
             count = len(self) if cache is None else cache.first_count
-            self._cache = _Cache(prepared, self._settings(), Stamp(rows), checksums, count)
+            self._hop_cache = _Cache(prepared, self._hop_settings(), Stamp(rows), checksums, count)
             return prepared
 
     @torch.no_grad()
-    def _prepare(self, rows: Rows, earlier: Prepared | None) -> Prepared:
-        patterns, shard = rows[0].flatten(1), self._shard
+    def _hop_prepare(self, rows: Rows, earlier: Prepared | None) -> Prepared:
+        patterns, shard = rows[0].flatten(1), self._hop_shard
         with full_precision(patterns.device):
             if earlier is not None:
                 index = earlier.search.index.grown(patterns)
@@ -232,11 +236,11 @@ class SearchedMemory(Memory, AppendableStore):
             if shard is not None:
                 places = shard.places.to(patterns.device)
                 search = ShardedSearch(index, shard.ranks, places, shard.total)
-            return Prepared(search, rows, self._fit(search, rows, earlier))
+            return Prepared(search, rows, self._hop_fit(search, rows, earlier))
 
-    def _valid_cache(self) -> _Cache | None:
-        cache, rows = self._cache, self._rows()
-        if cache is None or cache.settings != self._settings():
+    def _hop_valid_cache(self) -> _Cache | None:
+        cache, rows = self._hop_cache, self._hop_rows()
+        if cache is None or cache.settings != self._hop_settings():
             return None
         if cache.stamp.matches(rows):
             return cache
@@ -244,29 +248,29 @@ class SearchedMemory(Memory, AppendableStore):
         if cache.checksums is None or not cache.stamp.is_of(rows):
             return None
         same = cache.checksums == [checksum(x[: cache.prepared.search.count]) for x in rows]
-        self._cache = cache._replace(stamp=Stamp(rows)) if same else None
-        return self._cache
+        self._hop_cache = cache._replace(stamp=Stamp(rows)) if same else None
+        return self._hop_cache
 
-    def _append(self, *new: Tensor) -> None:
-        cache = self._valid_cache() if has_values(new[0]) else None
-        super()._append(*new)
+    def _hop_append(self, *new: Tensor) -> None:
+        cache = self._hop_valid_cache() if has_values(new[0]) else None
+        super()._hop_append(*new)
         # The index's origin and unit were chosen for the first patterns.
         if cache is not None and len(self) < 2 * cache.first_count + FEW_PATTERNS:
-            self._cache = cache._replace(stamp=Stamp(self._rows()))
+            self._hop_cache = cache._replace(stamp=Stamp(self._hop_rows()))
 
-    def _drop_derived(self) -> None:
-        self._cache = None
+    def _hop_drop_derived(self) -> None:
+        self._hop_cache = None
 
-    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
-        shapes = super()._resized(saved)
-        return shapes | dict.fromkeys(self._optional, ()) if self._shard is None else {}
+    def _hop_resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+        shapes = super()._hop_resized(saved)
+        return shapes | dict.fromkeys(self._hop_optional, ()) if self._hop_shard is None else {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._upgrade_optional("threshold")
+        self._hop_upgrade_optional("threshold")
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_cache": None}
+        return super().__getstate__() | {"_hop_cache": None}
 
 
 def _checksums(rows: Rows, cache: _Cache | None) -> list[int]:

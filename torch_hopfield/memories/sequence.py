@@ -43,7 +43,7 @@ class SequenceMemory(AttractorMemory):
     """
 
     dwell: int = 1
-    _rests_in_patterns = False
+    _hop_rests_in_patterns = False
 
     def __init__(
         self,
@@ -100,13 +100,13 @@ class SequenceMemory(AttractorMemory):
         return following % len(patterns) if self.cyclic else following.clamp(max=len(patterns) - 1)
 
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
-        onward = self._leading(patterns, self._successors(patterns))
+        onward = self._hop_leading(patterns, self._successors(patterns))
         if self.dwell == 1:
             return onward, None
-        holding = self._leading(patterns, torch.arange(len(patterns), device=patterns.device))
+        holding = self._hop_leading(patterns, torch.arange(len(patterns), device=patterns.device))
         return holding + PUSH * onward.delayed(self.dwell - 1), None
 
-    def _leading(self, patterns: Tensor, goals: Tensor) -> Couplings:
+    def _hop_leading(self, patterns: Tensor, goals: Tensor) -> Couplings:
         """Couplings under which frame μ calls up frame `goals[μ]`."""
         if self.rule == "sharp":
             # With a threshold, the silence before the start calls up nothing.

@@ -46,7 +46,7 @@ class VectorMemory(SearchedMemory):
         tensor([4., 5., 6.])
     """
 
-    _name = "VectorMemory"
+    _hop_name = "VectorMemory"
 
     def __init__(
         self,
@@ -61,17 +61,17 @@ class VectorMemory(SearchedMemory):
     ) -> None:
         super().__init__(shape, beta, similarity, device, dtype)
         self.separation = check.choice("separation", separation, SEPARATIONS)
-        self._shard_over(process_group)
+        self._hop_shard_over(process_group)
 
     def store(self, patterns: ArrayLike, *, gather: bool = True) -> Self:
         """As `Memory.store`. With a process group, a rank keeps its rows, also of a `DTensor`."""
-        self._store(lambda: (self._checked_patterns(self._own(patterns)),), gather)
+        self._hop_store(lambda: (self._hop_checked_patterns(self._hop_own(patterns)),), gather)
         return self
 
     def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """Recall, from `(..., *shape)` to the same. `known` is True where the cue counts."""
-        cue, (state,) = self._query(cue, known, lambda *asked: self._recall(*asked)[:1])
-        return self._like_cue(state, cue).reshape(cue.shape)
+        cue, (state,) = self._hop_query(cue, known, lambda *asked: self._hop_recall(*asked)[:1])
+        return self._hop_like_cue(state, cue).reshape(cue.shape)
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -84,17 +84,17 @@ class VectorMemory(SearchedMemory):
         The index is −1 where the overlap is below `min_overlap`, where nothing is known, and for a
         novel cue once the memory is calibrated.
         """
-        least = self._on_all_ranks(lambda: check.number("min_overlap", min_overlap, -1, 1))
+        least = self._hop_on_all_ranks(lambda: check.number("min_overlap", min_overlap, -1, 1))
 
         def work(prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
-            state, index, score, _ = self._recall(prepared, cues, known)
-            overlap = self._cosine(prepared, cues, known, index)
-            index = self._reject_novel(index, self._distance(prepared, score), known)
+            state, index, score, _ = self._hop_recall(prepared, cues, known)
+            overlap = self._hop_cosine(prepared, cues, known, index)
+            index = self._hop_reject_novel(index, self._hop_distance(prepared, score), known)
             return [state, index, overlap]
 
-        cue, (state, index, overlap) = self._query(cue, known, work)
+        cue, (state, index, overlap) = self._hop_query(cue, known, work)
         index = torch.where(overlap >= least, index, -1)
-        state = self._like_cue(state, cue).reshape(cue.shape)
+        state = self._hop_like_cue(state, cue).reshape(cue.shape)
         return Recognition(index, state, overlap.to(cue.dtype))
 
     def energy(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
@@ -103,16 +103,21 @@ class VectorMemory(SearchedMemory):
         For Euclidean similarity and a large β it is half the squared distance to the nearest
         pattern, on the known entries.
         """
-        cue, (energy,) = self._query(cue, known, self._energy)
+        cue, (energy,) = self._hop_query(cue, known, self._hop_energy)
         energy = energy - energy.detach().clamp(max=0)  # what is below zero is rounding
         return energy.to(check.working_dtype(cue.dtype))
 
-    def _recall(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Sequence[Tensor]:
-        search, follows_cue = prepared.search, self._given_beta is None and self.similarity != "dot"
+    def _hop_recall(
+        self, prepared: Prepared, cues: Tensor, known: Tensor | None
+    ) -> Sequence[Tensor]:
+        search, follows_cue = (
+            prepared.search,
+            self._hop_given_beta is None and self.similarity != "dot",
+        )
         rule = Weighting(prepared.model.beta, self.separation, follows_cue)
         return search.read(cues, known, rule, rows_of(search.index.patterns))
 
-    def _energy(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
+    def _hop_energy(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> list[Tensor]:
         search, beta, prior, rest = prepared.search, prepared.model.beta, None, 0 * cues[:, 0]
         if self.similarity == "dot":
             longest = search.all_gather(search.index.lengths()).max()
@@ -123,22 +128,22 @@ class VectorMemory(SearchedMemory):
         found = search.read(cues, known, Weighting(beta, self.separation), no_readout, prior)
         return [(found.energy / beta - found.score + rest) * search.index.unit * search.index.unit]
 
-    def _fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> _Model:
-        if self._given_beta is not None:
-            return _Model(self._given_beta * search.index.unit**2)
+    def _hop_fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> _Model:
+        if self._hop_given_beta is not None:
+            return _Model(self._hop_given_beta * search.index.unit**2)
         before = None if earlier is None else earlier.model.probes
         probes = Probes.of(search, PROBES, NEIGHBOURS, before)
         if earlier is not None and probes.scores is earlier.model.probes.scores:
             return earlier.model._replace(probes=probes)
         return _Model(SHARPNESS / probes.spacing(probes.half_squares(search)[0]), probes)
 
-    def _answers(self, rows: Tensor, known: Tensor | None, work: Work) -> Sequence[Tensor]:
+    def _hop_answers(self, rows: Tensor, known: Tensor | None, work: Work) -> Sequence[Tensor]:
         # A graph cannot hold the shortlists, whose lengths depend on the values.
-        answers = super()._answers
+        answers = super()._hop_answers
         return (answers if len(self) <= FEW_PATTERNS else outside_graph(answers))(rows, known, work)
 
-    def _settings(self) -> str:
+    def _hop_settings(self) -> str:
         return (
-            f"beta={self._given_beta}, similarity={self.similarity!r}, "
+            f"beta={self._hop_given_beta}, similarity={self.similarity!r}, "
             f"separation={self.separation!r}"
         )

@@ -30,7 +30,7 @@ class Neurons(Extensible):
     discrete: bool = False
     levels: tuple[float, ...] = ()
     elementwise: bool = True
-    _site_size = 1
+    _hop_site_size = 1
 
     def forward(self, field: Tensor) -> Tensor:
         """The activity `g(h)` at zero temperature."""
@@ -44,7 +44,7 @@ class Neurons(Extensible):
 
     def inverse(self, state: Tensor) -> Tensor:
         """The field `g⁻¹(V)` that causes an activity."""
-        self._require_alone(state)
+        self._hop_require_alone(state)
         return numerical.inverse(self, state)
 
     def energy(self, state: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ class Neurons(Extensible):
             raise NotImplementedError(
                 f"{type(self).__name__} has no energy; implement energy(state) = ∫ g⁻¹"
             )
-        self._require_alone(state)
+        self._hop_require_alone(state)
         return numerical.integral_of_inverse(self, state)
 
     def confine(self, state: Tensor) -> Tensor:
@@ -81,16 +81,16 @@ class Neurons(Extensible):
         """The neurons as the kernels take them."""
         return UpdateRules((self.update,), None, None, self.discrete, False)
 
-    def _is_plain(self) -> bool:
+    def _hop_is_plain(self) -> bool:
         """Whether the numbers in `rules()` say all about these neurons."""
         return False
 
-    def _moves_in_sites(self, like: Tensor | None) -> bool:
+    def _hop_moves_in_sites(self, like: Tensor | None) -> bool:
         """Whether each site can update alone. With a state `like`, user code is tried out."""
         return self.elementwise and (like is None or not numerical.responds_in_groups(self, like))
 
-    def _require_alone(self, like: Tensor) -> None:
-        if not self._moves_in_sites(like):
+    def _hop_require_alone(self, like: Tensor) -> None:
+        if not self._hop_moves_in_sites(like):
             raise ValueError(
                 f"{type(self).__name__} neurons respond in groups, so they have no numerical "
                 "inverse or energy; implement inverse() and energy(), or run them under "
@@ -101,11 +101,11 @@ class Neurons(Extensible):
 class Tabulated(Neurons, fast_path=True):
     """Neurons that the compiled kernels know, unless a subclass has changed their response."""
 
-    _bypassed = ("forward", "update")
+    _hop_bypassed = ("forward", "update")
 
-    def _is_plain(self) -> bool:
+    def _hop_is_plain(self) -> bool:
         # The operator of a compiled graph rebuilds the neurons, and would lose any override.
-        return self._overrides_nothing
+        return self._hop_overrides_nothing
 
     @property
     def _response(self) -> Response:
@@ -119,17 +119,21 @@ class Tabulated(Neurons, fast_path=True):
     def update(
         self, field: Tensor, state: Tensor, temperature: float, noise: Tensor | None
     ) -> Tensor:
-        if self._overrides("forward"):
+        if self._hop_overrides("forward"):
             return self(field)
         return self._response.update(field, state, temperature, noise)
 
     @property
     def thermal(self) -> bool:
-        return self._overrides("update") or (self.discrete and not self._overrides("forward"))
+        return self._hop_overrides("update") or (
+            self.discrete and not self._hop_overrides("forward")
+        )
 
     def rules(self) -> UpdateRules:
         response = self._response
-        responses = None if self._overrides("forward") or self._overrides("update") else (response,)
-        random, sizes = response.random_ties, (self._site_size,)
+        responses = (
+            None if self._hop_overrides("forward") or self._hop_overrides("update") else (response,)
+        )
+        random, sizes = response.random_ties, (self._hop_site_size,)
         update = self.update if responses is None else response.update
         return UpdateRules((update,), responses, None, self.discrete, random, sizes)

@@ -18,12 +18,12 @@ class WithGain(Tabulated):
     """Neurons that multiply their field by a positive `gain`, which may be trained."""
 
     gain: Any
-    _first_gain = 1.0
+    _hop_first_gain = 1.0
 
-    def _register_gain(self, gain: float | Tensor) -> None:
+    def _hop_register_gain(self, gain: float | Tensor) -> None:
         trained = isinstance(gain, nn.Parameter) or getattr(gain, "requires_grad", False)
         if not trained:
-            self.gain = self._first_gain = check.positive("gain", gain)
+            self.gain = self._hop_first_gain = check.positive("gain", gain)
             return
         if not isinstance(gain, nn.Parameter) or gain.numel() != 1:
             raise TypeError(
@@ -32,18 +32,18 @@ class WithGain(Tabulated):
             )
         self.gain = gain
         if has_values(gain):
-            self._first_gain = check.positive("gain", gain.item())
+            self._hop_first_gain = check.positive("gain", gain.item())
 
     def reset_parameters(self) -> None:
         """Give a trained gain its first value."""
         if isinstance(self.gain, Tensor):
-            nn.init.constant_(self.gain, self._first_gain)
+            nn.init.constant_(self.gain, self._hop_first_gain)
 
     @property
-    def _gain(self) -> float | Tensor:
+    def _hop_gain(self) -> float | Tensor:
         return self.gain if isinstance(self.gain, float | int) else read(self, "gain").reshape(())
 
-    def _shown_gain(self) -> str:
+    def _hop_shown_gain(self) -> str:
         return "<trained>" if isinstance(self.gain, Tensor) else f"{self.gain:g}"
 
 
@@ -66,30 +66,34 @@ class Graded(WithGain):
     def __init__(self, activation: Activation = "tanh", gain: float | Tensor = 1.0) -> None:
         super().__init__()
         self.activation = check.choice("activation", activation, KINDS_BY_NAME)
-        self._register_gain(gain)
+        self._hop_register_gain(gain)
 
     @property
     def _response(self) -> Response:
-        return Response(KINDS_BY_NAME[self.activation], gain=self._gain)
+        return Response(KINDS_BY_NAME[self.activation], gain=self._hop_gain)
 
     @property
-    def _activation(self) -> activations.Activation:
+    def _hop_activation(self) -> activations.Activation:
         return ACTIVATIONS[KINDS_BY_NAME[self.activation]]
 
     def inverse(self, state: Tensor) -> Tensor:
-        if self._overrides("forward"):
+        if self._hop_overrides("forward"):
             return super().inverse(state)
-        potential, gain = self._activation.inverse(state), self._gain
+        potential, gain = self._hop_activation.inverse(state), self._hop_gain
         return potential if type(gain) is float and gain == 1 else potential / gain
 
     def energy(self, state: Tensor) -> Tensor:
-        if self._overrides("forward"):
+        if self._hop_overrides("forward"):
             return super().energy(state)
         inside = self.confine(state)
-        return torch.where(inside == state, self._activation.energy(inside) / self._gain, math.inf)
+        return torch.where(
+            inside == state, self._hop_activation.energy(inside) / self._hop_gain, math.inf
+        )
 
     def confine(self, state: Tensor) -> Tensor:
-        return state if self._overrides("forward") else state.clamp(*self._activation.limits)
+        return (
+            state if self._hop_overrides("forward") else state.clamp(*self._hop_activation.limits)
+        )
 
     def extra_repr(self) -> str:
-        return f"activation={self.activation!r}, gain={self._shown_gain()}"
+        return f"activation={self.activation!r}, gain={self._hop_shown_gain()}"

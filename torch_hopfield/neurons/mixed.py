@@ -23,7 +23,7 @@ class Mixed(Neurons):
         tensor([-1.0000,  0.0000,  0.5000])
     """
 
-    _hook_names = ("members",)
+    _hop_hook_names = ("members",)
 
     def __init__(self, groups: Sequence[tuple[Any, Neurons]]) -> None:
         super().__init__()
@@ -37,9 +37,9 @@ class Mixed(Neurons):
         members, kinds = check.partition(group[0] for group in groups), [g[1] for g in groups]
         for member, kind in zip(members, kinds, strict=True):
             kind.check_size(len(member))
-            if (member.view(-1, kind._site_size).diff() != 1).any():
+            if (member.view(-1, kind._hop_site_size).diff() != 1).any():
                 raise ValueError(
-                    f"the group of {kind} splits a site; list {kind._site_size} consecutive "
+                    f"the group of {kind} splits a site; list {kind._hop_site_size} consecutive "
                     "neurons for each"
                 )
         by_group = torch.cat(members)
@@ -49,7 +49,7 @@ class Mixed(Neurons):
         self.levels = kinds[0].levels if len({kind.levels for kind in kinds}) == 1 else ()
         self.elementwise = all(kind.elementwise for kind in kinds)
         membership = torch.repeat_interleave(by_group.new_tensor(self.counts))[by_neuron]
-        self._tables = Constant(torch.stack([membership, by_group, by_neuron]))
+        self._hop_tables = Constant(torch.stack([membership, by_group, by_neuron]))
 
     def forward(self, field: Tensor) -> Tensor:
         return self._each(lambda kind, part: kind(part), field)
@@ -96,7 +96,7 @@ class Mixed(Neurons):
         return UpdateRules(
             tuple(part.updates[0] for part in parts),
             responses if len(responses) == len(parts) else None,
-            self._tables.value[0],
+            self._hop_tables.value[0],
             self.discrete,
             any(part.random for part in parts),
             tuple(part.site_sizes[0] for part in parts),
@@ -108,21 +108,23 @@ class Mixed(Neurons):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_tables" not in vars(self):  # the first release kept them in buffers
+        if "_hop_tables" not in vars(self):  # the first release kept them in buffers
             tables = [self._buffers.pop(name) for name in ("membership", "by_group", "by_neuron")]
-            self._tables = Constant(torch.stack(cast(list[Tensor], tables)))
+            self._hop_tables = Constant(torch.stack(cast(list[Tensor], tables)))
 
-    def _is_plain(self) -> bool:
-        return self._overrides_nothing and all(kind._is_plain() for kind in hook(self, "members"))
+    def _hop_is_plain(self) -> bool:
+        return self._hop_overrides_nothing and all(
+            kind._hop_is_plain() for kind in hook(self, "members")
+        )
 
-    def _moves_in_sites(self, like: Tensor | None) -> bool:
+    def _hop_moves_in_sites(self, like: Tensor | None) -> bool:
         if not self.rules().has_sites:
-            return super()._moves_in_sites(like)
+            return super()._hop_moves_in_sites(like)
         pairs = zip(hook(self, "members"), self.counts, strict=True)
-        return all(k._moves_in_sites(None if like is None else like[..., :n]) for k, n in pairs)
+        return all(k._hop_moves_in_sites(None if like is None else like[..., :n]) for k, n in pairs)
 
     def _each(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        _, by_group, by_neuron = self._tables.on(tensors[0].device)
+        _, by_group, by_neuron = self._hop_tables.on(tensors[0].device)
         split = [tensor[..., by_group].split(self.counts, -1) for tensor in tensors]
         results = [
             function(*arguments) for arguments in zip(hook(self, "members"), *split, strict=True)

@@ -21,7 +21,7 @@ ROUNDING = 0.02
 
 
 class SiteNeurons(Tabulated, fast_path=True):
-    """Each `_site_size` consecutive neurons are one site."""
+    """Neurons that form sites of a fixed number of consecutive neurons."""
 
     elementwise = False
 
@@ -30,19 +30,19 @@ class SiteNeurons(Tabulated, fast_path=True):
         return super().forward(field)
 
     def check_size(self, size: int) -> None:
-        if size % self._site_size:
+        if size % self._hop_site_size:
             raise ValueError(
-                f"{self} makes sites of {self._site_size} neurons, but there are {size}; use a "
-                f"multiple of {self._site_size}"
+                f"{self} makes sites of {self._hop_site_size} neurons, but there are {size}; use a "
+                f"multiple of {self._hop_site_size}"
             )
 
-    def _moves_in_sites(self, like: Tensor | None) -> bool:
+    def _hop_moves_in_sites(self, like: Tensor | None) -> bool:
         return True
 
     def _by_site(self, values: Tensor) -> Tensor:
-        if values.ndim == 0 or values.shape[-1] % self._site_size:
+        if values.ndim == 0 or values.shape[-1] % self._hop_site_size:
             self.check_size(values.shape[-1] if values.ndim else 1)
-        return values.unflatten(-1, (values.shape[-1] // self._site_size, self._site_size))
+        return values.unflatten(-1, (values.shape[-1] // self._hop_site_size, self._hop_site_size))
 
 
 class SampledSites(SiteNeurons):
@@ -50,7 +50,11 @@ class SampledSites(SiteNeurons):
 
     def random(self, count: int, sites: int, *, generator: torch.Generator | None = None) -> Tensor:
         """Patterns of uniformly drawn sites, `(count, sites, neurons of a site)`."""
-        shape = check.integer("count", count, 0), check.integer("sites", sites, 1), self._site_size
+        shape = (
+            check.integer("count", count, 0),
+            check.integer("sites", sites, 1),
+            self._hop_site_size,
+        )
         return self(_draw(torch.randn, shape, generator))
 
     def corrupt(
@@ -77,7 +81,7 @@ class SampledSites(SiteNeurons):
 
     @property
     def thermal(self) -> bool:
-        return self._overrides("update") or not self._overrides("forward")
+        return self._hop_overrides("update") or not self._hop_overrides("forward")
 
     def _check_patterns(self, patterns: Tensor) -> None:
         """Raise unless every site of these flat patterns is in one of its states."""
@@ -111,7 +115,7 @@ class Potts(SampledSites):
 
     def __init__(self, q: int) -> None:
         super().__init__()
-        self.q = self._site_size = check.integer("q", q, 2)
+        self.q = self._hop_site_size = check.integer("q", q, 2)
 
     @property
     def _response(self) -> Response:
@@ -148,7 +152,7 @@ class Spherical(SampledSites):
 
     def __init__(self, d: int) -> None:
         super().__init__()
-        self.d = self._site_size = check.integer("d", d, 2)
+        self.d = self._hop_site_size = check.integer("d", d, 2)
 
     @property
     def _response(self) -> Response:
@@ -198,21 +202,21 @@ class Softmax(SiteNeurons, WithGain):
 
     def __init__(self, size: int, gain: float | Tensor = 1.0) -> None:
         super().__init__()
-        self.size = self._site_size = check.integer("size", size, 1)
-        self._register_gain(gain)
+        self.size = self._hop_site_size = check.integer("size", size, 1)
+        self._hop_register_gain(gain)
 
     @property
     def _response(self) -> Response:
-        return Response(int(Kind.SOFTMAX), gain=self._gain, site=self.size)
+        return Response(int(Kind.SOFTMAX), gain=self._hop_gain, site=self.size)
 
     def inverse(self, state: Tensor) -> Tensor:
         logits = self._by_site(state.clamp(min=torch.finfo(state.dtype).eps).log())
-        return (logits - logits.mean(-1, keepdim=True)).flatten(-2) / self._gain
+        return (logits - logits.mean(-1, keepdim=True)).flatten(-2) / self._hop_gain
 
     def energy(self, state: Tensor) -> Tensor:
         sites = self._by_site(state)
         outside = (sites < 0) | ((sites.sum(-1, keepdim=True) - 1).abs() > ROUNDING)
-        return torch.where(outside, math.inf, x_log_x(sites) / self._gain).flatten(-2)
+        return torch.where(outside, math.inf, x_log_x(sites) / self._hop_gain).flatten(-2)
 
     def confine(self, state: Tensor) -> Tensor:
         sites, counts = self._by_site(state), torch.arange(1, self.size + 1, device=state.device)
@@ -220,7 +224,7 @@ class Softmax(SiteNeurons, WithGain):
         return F.relu(sites - cuts.amax(-1, keepdim=True)).flatten(-2)
 
     def extra_repr(self) -> str:
-        return f"size={self.size}, gain={self._shown_gain()}"
+        return f"size={self.size}, gain={self._hop_shown_gain()}"
 
 
 def _draw(

@@ -69,7 +69,7 @@ def checked(network: "HopfieldNetwork", call: Call, running: bool = True) -> tup
     lenient, every = _is_lenient(network, call), check.integer("every", call.every, 1)
     device, own_dtype = check.placement(network)
     state = _checked_state(network, call.state, device, own_dtype)
-    shape = broadcast_state(state, network.couplings._batch()).shape
+    shape = broadcast_state(state, network.couplings._hop_batch()).shape
     dtype = check.working_dtype(state.dtype, own_dtype)
     external, clamp, inputs, lengths = call[1:5]
     if external is not None:
@@ -157,7 +157,7 @@ def _may_scan(network: "HopfieldNetwork", state: Tensor) -> bool:
     # A compiler must not read the schedule here, or each temperature would need a new graph.
     if network.lenient is False or state.is_cpu or not has_values(state):
         return has_values(state)
-    return not avoids_sync(state, network.dynamics._for_call(None, None)[2])
+    return not avoids_sync(state, network.dynamics._hop_for_call(None, None)[2])
 
 
 def _checked_state(

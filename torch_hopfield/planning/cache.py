@@ -21,7 +21,7 @@ MAX_STATE_ENTRIES = 1 << 18
 
 _PLAIN_TENSORS = {Tensor, nn.Parameter}
 # Torch's own attributes of a module, and ours that a template never depends on.
-_NOT_SETTINGS = {*vars(nn.Module()), "_temperature_array", "_waiting"}
+_NOT_SETTINGS = {*vars(nn.Module()), "_hop_temperature_array", "_hop_waiting"}
 
 
 class Template(NamedTuple):

@@ -50,7 +50,7 @@ def gradient_for(network: "HopfieldNetwork", terms: list[Term], call: Call) -> s
 
     def path_matters() -> bool:
         driven = call.inputs is not None or any(term.lags for term in terms)
-        return driven or network.couplings._is_directed()
+        return driven or network.couplings._hop_is_directed()
 
     wanted = _wants_gradient(network, terms, call)
     return methods.choose(network.gradient, network.neurons, wanted, call.record, path_matters)
@@ -69,7 +69,7 @@ def settings_for(
     `asked` is the network's setting, from which `gradient` was chosen.
     """
     temperature = None if call.temperature is None else for_samples(call.temperature, call.state)
-    in_call, temperatures, stop_early = dynamics._for_call(call.inputs, temperature)
+    in_call, temperatures, stop_early = dynamics._hop_for_call(call.inputs, temperature)
     check_parts(neurons, in_call, call.state.shape[1], asked)
     return {
         "rules": neurons.rules(),

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support import checks as check
 from .._support.tensors import as_array, to_device
 
 
@@ -48,6 +49,7 @@ class Sites:
 
     def pairs(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """The row and the column of each weight within a site, sorted by row."""
+        check.site_blocks(self.size, self.largest)
         sites = self.of_neurons
         rows = np.repeat(np.arange(self.size), np.diff(self.starts)[sites])
         both = to_device(torch.from_numpy(np.stack([rows, self.neurons_of(sites)])), device)

@@ -13,7 +13,7 @@ from torch.optim.swa_utils import AveragedModel
 
 @cache
 def watch_for_averages(kind: type) -> None:
-    """From now on, modules of this `kind` in a new average `_follow` their sources."""
+    """From now on, modules of this `kind` in a new average follow their sources."""
     nn.modules.module.register_module_module_registration_hook(partial(_on_registration, kind))
 
 
@@ -25,11 +25,11 @@ def _on_registration(kind: type, parent: nn.Module, name: str, child: nn.Module 
 def _update(kind: type, average: AveragedModel, model: nn.Module) -> None:
     pairs = list(zip(_parts(kind, average.module), _parts(kind, model), strict=True))
     for own, source in pairs:
-        own._follow(source)
+        own._hop_follow(source)
     type(average).update_parameters(average, model)
     # Even the mean of equal numbers is rounded.
     for own, source in pairs:
-        own._follow(source)
+        own._hop_follow(source)
 
 
 def _parts(kind: type, model: nn.Module | None) -> list[Any]:

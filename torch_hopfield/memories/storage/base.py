@@ -30,19 +30,19 @@ class PatternStore(Checkpointed):
     """Buffers with a row for each pattern. A change to them happens in full or not at all."""
 
     patterns: Tensor
-    _obsolete_keys = ("format_version", "configuration")
+    _hop_obsolete_keys = ("format_version", "configuration")
     # Whether the ranks of a job may hold different patterns.
-    _private = False
+    _hop_private = False
     # The names of the buffers that are None until they are needed.
-    _optional: tuple[str, ...] = ()
+    _hop_optional: tuple[str, ...] = ()
     # The buffers that a user's subclass computes from the patterns, and the function for each.
-    _derived: tuple[tuple[str, Callable[[Tensor], Tensor]], ...] = ()
+    _hop_derived: tuple[tuple[str, Callable[[Tensor], Tensor]], ...] = ()
 
     def __init__(self, shape: tuple[int, ...], device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
         self.shape = shape
         empty = check.data("patterns", torch.empty(0, *shape, device=device), dtype)
-        self._register_tensor("patterns", empty)
+        self._hop_register_tensor("patterns", empty)
         # The shape of each buffer that grows, with 0 for the number of patterns.
         self._growing: dict[str, tuple[int, ...]] = {"patterns": (0, *shape)}
 
@@ -50,54 +50,54 @@ class PatternStore(Checkpointed):
         return self.patterns.shape[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        self._release_optional(name, value, True)
+        self._hop_release_optional(name, value, True)
         super().__setattr__(name, value)
 
     def _hop_give_up(self, name: str, value: Any, table: str) -> None:
         super()._hop_give_up(name, value, table)
-        self._release_optional(name, value, table == "_buffers")
+        self._hop_release_optional(name, value, table == "_buffers")
 
-    def _release_optional(self, name: str, value: Any, as_buffer: bool) -> None:
+    def _hop_release_optional(self, name: str, value: Any, as_buffer: bool) -> None:
         """Give up an optional buffer, such as `threshold`, to a subclass that has its own.
 
         The library's own value is None or a plain tensor, and an empty memory has none.
         """
-        if name not in vars(self).get("_optional", ()) or value is None:
+        if name not in vars(self).get("_hop_optional", ()) or value is None:
             return
         foreign = not as_buffer or isinstance(value, nn.Parameter) or not isinstance(value, Tensor)
         if not is_built_in(type(self)) and (foreign or len(self) == 0):
-            self._optional = tuple(other for other in self._optional if other != name)
+            self._hop_optional = tuple(other for other in self._hop_optional if other != name)
             self._buffers.pop(name, None)
 
-    def _upgrade_optional(self, name: str) -> None:
+    def _hop_upgrade_optional(self, name: str) -> None:
         """Add an optional buffer to a memory that was pickled before there were any."""
         vars(self).pop("_rooms", None)
-        if "_optional" in vars(self):
+        if "_hop_optional" in vars(self):
             return
         if name in self._buffers:
-            self._optional = (name,)
+            self._hop_optional = (name,)
         else:
-            self._register_optional(name)
+            self._hop_register_optional(name)
 
-    def _described_in_entries(self, saved: Saved) -> dict[str, Any]:
-        found, text = super()._described_in_entries(saved), saved.get("configuration")
+    def _hop_described_in_entries(self, saved: Saved) -> dict[str, Any]:
+        found, text = super()._hop_described_in_entries(saved), saved.get("configuration")
         if isinstance(text, Tensor) and has_values(text):
             decoded = bytes(text.flatten().byte().tolist()).decode(errors="replace")
             if re.fullmatch(r"\w+Memory\(.*\)", decoded):  # a mean of checkpoints garbles it
                 found["configuration"] = decoded
         return found
 
-    def _store(self, checked: Callable[[], Rows], gather: bool) -> None:
+    def _hop_store(self, checked: Callable[[], Rows], gather: bool) -> None:
         new = gathered(checked, self.patterns.device) if gather else checked()
         if len(new[0]):
-            with self._all_or_nothing():
-                self._append(*new)
-                self._private = self._private or (
+            with self._hop_all_or_nothing():
+                self._hop_append(*new)
+                self._hop_private = self._hop_private or (
                     not gather and is_distributed() and Ranks().count > 1
                 )
 
     @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
+    def _hop_all_or_nothing(self) -> Iterator[None]:
         """Undo a change that is cut short, as by Ctrl-C. Changes replace tensors; none writes.
 
         The new tensors are ordinary ones, since those of inference mode could not be trained
@@ -120,7 +120,7 @@ class PatternStore(Checkpointed):
                     del table[name]
             raise
 
-    def _kept(self, indices: Any) -> Tensor:
+    def _hop_kept(self, indices: Any) -> Tensor:
         self._require_patterns()
         listed = list(indices) if isinstance(indices, range | set) else indices
         given = check.real("indices", listed, None if isinstance(listed, Tensor) else HOST)
@@ -135,18 +135,18 @@ class PatternStore(Checkpointed):
             )
         return ~given.to(self.patterns.device)
 
-    def _append(self, new: Tensor, /) -> None:
+    def _hop_append(self, new: Tensor, /) -> None:
         self._replace(torch.cat([self.patterns, new]))
 
-    def _keep(self, kept: Tensor) -> None:
+    def _hop_keep(self, kept: Tensor) -> None:
         self._replace(self.patterns[kept])
 
     def _replace(self, patterns: Tensor) -> None:
         self.patterns = patterns
-        self._derive()
+        self._hop_derive()
 
-    def _derive(self) -> None:
-        for name, compute in self._derived:
+    def _hop_derive(self) -> None:
+        for name, compute in self._hop_derived:
             with torch.no_grad():
                 value = compute(self.patterns)
             check.instance(f"what the function for {name!r} returns", value, Tensor, "a tensor")
@@ -154,16 +154,16 @@ class PatternStore(Checkpointed):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        lacking = tuple(name for name in self._optional if self._get_optional(name) is None)
+        lacking = tuple(name for name in self._hop_optional if self._hop_get_optional(name) is None)
         patterns = destination.get(prefix + "patterns")
         if lacking and type(patterns) is Tensor and not keep_vars and has_values(patterns):
             destination[prefix + "patterns"] = SavedPatterns.of(patterns, lacking)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        with self._all_or_nothing():
+        with self._hop_all_or_nothing():
             super()._load_from_state_dict(*arguments)
 
-    def _follow(self, source: Self) -> None:
+    def _hop_follow(self, source: Self) -> None:
         """Take all that `source` stores, and keep this memory's own parameters."""
         with warnings.catch_warnings(action="ignore", category=HopfieldWarning):
             entries = source.state_dict()
@@ -192,8 +192,8 @@ class PatternStore(Checkpointed):
         """The settings that a checkpoint must share, beyond the shapes of its tensors."""
         return type(self).__name__
 
-    def _description(self) -> dict[str, Any]:
-        if self._private and is_distributed():
+    def _hop_description(self) -> dict[str, Any]:
+        if self._hop_private and is_distributed():
             warnings.warn(
                 "this memory was stored with gather=False, so its state_dict holds one rank's "
                 "patterns, and torch.distributed.checkpoint or Lightning would give those to all. "
@@ -201,16 +201,16 @@ class PatternStore(Checkpointed):
                 HopfieldWarning,
                 stacklevel=2,
             )
-        present = [name for name in self._optional if self._buffers.get(name) is not None]
+        present = [name for name in self._hop_optional if self._buffers.get(name) is not None]
         return {"configuration": self._configuration()} | {OPTIONAL_FLAGS[n]: True for n in present}
 
-    def _check_description(self, description: Saved, saved: Saved) -> None:
-        super()._check_description(description, saved)
-        found = {**self._described_in_entries(saved), **description}.get("configuration")
+    def _hop_check_description(self, description: Saved, saved: Saved) -> None:
+        super()._hop_check_description(description, saved)
+        found = {**self._hop_described_in_entries(saved), **description}.get("configuration")
         if found is not None and found != self._configuration():
             raise self._mismatch(f"is of {found}, but this is {self._configuration()}")
         if "patterns" in saved:
-            flagged = {name for name in self._optional if description.get(OPTIONAL_FLAGS[name])}
+            flagged = {name for name in self._hop_optional if description.get(OPTIONAL_FLAGS[name])}
             self._refuse_keys("lacks", flagged - saved.keys())
 
     def _check_values(self, saved: Saved) -> None:
@@ -220,24 +220,24 @@ class PatternStore(Checkpointed):
             # Half a memory would recall patterns that it does not list.
             self._refuse_keys("lacks", needed - optional - saved.keys())
 
-    def _resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
+    def _hop_resized(self, saved: Saved) -> dict[str, tuple[int, ...]]:
         patterns = saved.get("patterns")
         count = len(patterns) if isinstance(patterns, Tensor) and patterns.ndim else 0
         shapes = {key: tuple(n or count for n in empty) for key, empty in self._growing.items()}
-        derived = [name for name, _ in self._derived if isinstance(saved.get(name), Tensor)]
+        derived = [name for name, _ in self._hop_derived if isinstance(saved.get(name), Tensor)]
         return shapes | {name: tuple(saved[name].shape) for name in derived}
 
-    def _register_optional(self, name: str) -> None:
+    def _hop_register_optional(self, name: str) -> None:
         """Add an optional buffer, unless a subclass has the name for something else."""
         if not hasattr(self, name):
             self.register_buffer(name, None)
-            self._optional = (*self._optional, name)
+            self._hop_optional = (*self._hop_optional, name)
 
-    def _get_optional(self, name: str) -> Tensor | None:
-        return getattr(self, name) if name in self._optional else None
+    def _hop_get_optional(self, name: str) -> Tensor | None:
+        return getattr(self, name) if name in self._hop_optional else None
 
-    def _set_optional(self, name: str, value: Tensor | None) -> None:
-        if name in self._optional:
+    def _hop_set_optional(self, name: str, value: Tensor | None) -> None:
+        if name in self._hop_optional:
             (self._buffers if name in self._buffers else vars(self))[name] = value
         elif value is not None:
             raise TypeError(
@@ -246,33 +246,35 @@ class PatternStore(Checkpointed):
             )
 
     def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
-        return self._optional
+        return self._hop_optional
 
-    def _adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
-        for name in self._optional:
+    def _hop_adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        for name in self._hop_optional:
             if name in saved:
                 wide = check.working_dtype(self.patterns.dtype)
                 saved[name] = saved[name].bool() if name == "masks" else saved[name]
                 dtype = torch.bool if name == "masks" else wide
-                self._set_optional(name, self.patterns.new_empty(saved[name].shape, dtype=dtype))
+                self._hop_set_optional(
+                    name, self.patterns.new_empty(saved[name].shape, dtype=dtype)
+                )
             elif "patterns" in saved:
-                self._set_optional(name, None)
+                self._hop_set_optional(name, None)
         if isinstance(saved.get("patterns"), SavedPatterns):
             saved["patterns"] = saved["patterns"].as_subclass(Tensor)
-        saved = super()._adopt(saved, description)
-        self._replace_buffers(saved)
+        saved = super()._hop_adopt(saved, description)
+        self._hop_replace_buffers(saved)
         return saved
 
     @torch.no_grad()
-    def _replace_buffers(self, saved: Saved) -> None:
+    def _hop_replace_buffers(self, saved: Saved) -> None:
         """Load those of all submodules too, in one change. Torch then writes the same values."""
         for path, part in self.named_modules():
             prefix = f"{path}." if path else ""
             own = {name: saved[prefix + name] for name in part._buffers if prefix + name in saved}
-            own = part._with_whole_indices(own) if isinstance(part, Checkpointed) else own
+            own = part._hop_with_whole_indices(own) if isinstance(part, Checkpointed) else own
             for name, value in own.items():
                 old = part._buffers[name]
                 if old is not None and not is_sharded(value) and not value.is_meta:
                     part._buffers[name] = torch.empty_like(old).copy_(value)
             if isinstance(part, Checkpointed):
-                part._guard_indices()
+                part._hop_guard_indices()

@@ -57,10 +57,12 @@ def with_extra_state(kind: Any) -> type:
     has_own = kind.get_extra_state is not torch.nn.Module.get_extra_state
 
     def get_extra_state(memory: Any) -> dict[str, Any]:
-        return memory._saved_share() | ({"own": kind.get_extra_state(memory)} if has_own else {})
+        return memory._hop_saved_share() | (
+            {"own": kind.get_extra_state(memory)} if has_own else {}
+        )
 
     def set_extra_state(memory: Any, state: Mapping[str, Any]) -> None:
-        memory._load_share(state)
+        memory._hop_load_share(state)
         if has_own:
             kind.set_extra_state(memory, state["own"])
 

@@ -57,7 +57,7 @@ class VisitEngine(HostSweepingEngine):
         if self.rule is None:
             # A cache line between the samples keeps the threads apart.
             scratch = np.empty((samples, 2, self.sites.largest + 8))
-            rule = compiled_rule(rules, needs.dtype, self.size)
+            rule: Any = compiled_rule(rules, needs.dtype, self.size)
             self.rule = SiteRule(rule, self.sites.starts, scratch)
         self.batch = kernel.Batch(
             self.cue,

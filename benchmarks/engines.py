@@ -22,7 +22,7 @@ def _gain(label: str, network: hop.HopfieldNetwork, cues: Tensor) -> None:
     def work() -> hop.Result:
         return network.run(cues)
 
-    name = str(work().engine).splitlines()[0]
+    name = work().engine.variant
     compiled = {engine.name for engine in table.ENGINES if engine.backend != "torch"}
     times = side_by_side(
         3, on=work, next=lambda: _without({name}, work), portable=lambda: _without(compiled, work)

@@ -1,6 +1,5 @@
 """The fixed cost of a call, and the sizes at which a run changes its engine or its method."""
 
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -10,23 +9,12 @@ import torch
 from torch import nn
 
 import torch_hopfield as hop
+from tests.calls import count_calls
 
 from .harness import Setting, at_most, heading, in_new_process, note, side_by_side
 
 STEPS = 20
 Work = Callable[[], Any]
-
-
-def count_calls(work: Work) -> int:
-    """The calls of Python and C functions in one `work()`, after a few to warm up."""
-    events: list[str] = []
-    for _ in range(3):
-        work()
-    sys.setprofile(lambda frame, event, argument: events.append(event))
-    work()
-    sys.setprofile(None)
-    # One call is `work` itself, and one ends the profile.
-    return events.count("call") + events.count("c_call") - 2
 
 
 def _repeated(work: Work, count: int) -> Work:

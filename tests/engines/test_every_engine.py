@@ -6,8 +6,16 @@ import torch
 from scipy.special import expit
 
 import torch_hopfield as hop
-from tests.reference import array
+from tests.reference import (
+    all_states,
+    array,
+    boltzmann,
+    chi_squared_p_value,
+    histogram,
+    parallel_steps,
+)
 from torch_hopfield.engines import table
+from torch_hopfield.engines.portable.gibbs import GibbsEngine
 from torch_hopfield.run import noise
 
 pytestmark = [pytest.mark.cpu, pytest.mark.usefixtures("kernels_at_once")]
@@ -77,12 +85,43 @@ WORK = {
     ],
     "triton": [("sweeps", "dense", False, 2), ("sweeps", "sparse", True, 1)],
 }
-WORK["portable"] = [row for rows in WORK.values() for row in rows]
+ALL = [row for rows in WORK.values() for row in rows]
+WORK["sweeps"] = [row for row in ALL if row[0] == "sweeps"]
+WORK["steps"] = [row for row in ALL if row[0] != "sweeps"]
+# These two run only where a gradient is wanted.
+WORK["stepwise"] = [row for row in WORK["sweeps"] if not row[2]]
+WORK["recurrence"] = [row for row in ALL if row[0] == "euler"] + [("parallel", "sparse", True, 3)]
 ENGINES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "triton")) for name in WORK]
 
 
 def test_the_work_covers_the_table():
-    assert WORK.keys() == {entry.name for entry in table.ENGINES}
+    # The two tests below cover the engines that take no inputs.
+    assert {*WORK, "recall", "gibbs"} == {entry.name for entry in table.ENGINES}
+
+
+@pytest.mark.parametrize("kind", ["dense", "hebbian", "sparse"])
+def test_portable_recall_equals_a_plain_loop(kind):
+    couplings, weight = some_couplings(kind, 21, False)
+    cues, dynamics = hop.patterns.random(9, 21), hop.Synchronous(max_steps=30, backend="torch")
+    result = hop.HopfieldNetwork(couplings, None, dynamics).run(cues, external=0.01)
+    assert (result.engine.name, result.engine.variant) == ("portable", "recall")
+    expected = [
+        parallel_steps(weight, x, (-1, 1), "keep", 0.01, False, 30, True) for x in array(cues)
+    ]
+    found = zip(*(x.tolist() for x in (result.state, result.period, result.steps)), strict=True)
+    assert list(found) == expected
+
+
+@pytest.mark.parametrize("levels", [(0, 1), (-1, 1)])
+def test_contrastive_divergence_on_layers_takes_the_gibbs_sampler(levels, monkeypatch):
+    ran, advance = [], GibbsEngine.advance
+    monkeypatch.setattr(GibbsEngine, "advance", lambda *a: (advance(*a), ran.append(a[0].state)))
+    layers, states = hop.Layered([2, 2]), all_states(4, levels)
+    sampler = hop.Blocks(temperature=0.4, max_steps=20)
+    machine = hop.HopfieldNetwork(layers, hop.Binary(levels), sampler, bias=0.2)
+    hop.contrastive_divergence(machine, states[:1].expand(20_000, 4))
+    (samples,), chances = ran, boltzmann(array(machine.energy(states)), 0.4)
+    assert chi_squared_p_value(histogram(samples, states), chances) > 1e-3
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -113,8 +152,10 @@ def test_an_engine_equals_a_plain_loop(engine):
             "euler": hop.Continuous(dt=RATE, backend="auto" if engine == "triton" else backend),
         }[dynamics]
         network = hop.HopfieldNetwork(couplings, hop.Graded() if graded else None, made)
+        cue.requires_grad_(engine in ("stepwise", "recurrence"))
         result = network.run(cue, inputs=inputs, external=external, clamp=clamp, temperature=heat)
-        assert result.engine.name == engine, result.engine
+        assert result.engine.variant == engine, result.engine
+        assert result.engine.name == ("portable" if backend == "torch" else engine)
         drives = np.broadcast_to(array(inputs) + array(external), (STEPS, batch, size))
         given = graded, drives, array(clamp) > 0, array(heat), result.carry.seed or 0
         expected = plain_run(weight, array(cue), dynamics, *given)

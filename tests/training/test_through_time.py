@@ -6,6 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_hopfield as hop
+from torch_hopfield.engines.portable import linear_maps
 
 N, B, STEPS = 5, 4, 6
 ACTIVATIONS = {
@@ -69,6 +70,7 @@ def test_a_driven_run_has_the_derivatives_of_a_plain_loop(form, activation, vari
         record=variant == "recorded",
         callback=(lambda _: None) if variant == "watched" else None,
     )
+    assert result.engine.variant == ("steps" if variant == "watched" else "recurrence")
     expected = plain_loop(form, neurons, weight, state, inputs + bias, clamp)
     pair = (result.trajectory, expected) if variant == "recorded" else (result.state, expected[-1])
     assert_close(*(gradients(each, leaves) for each in pair))
@@ -86,6 +88,7 @@ def test_samples_stop_where_they_do_without_a_gradient(form, activation, max_ste
     with torch.no_grad():
         expected = network.run(start, external=external, record=True, every=2)
     assert_close((tuple(result), result.carry.tensors), (tuple(expected), expected.carry.tensors))
+    assert result.engine.variant == "recurrence"
     assert max_steps < 300 or len(result.steps.unique()) > 2
     loop = plain_loop(form, neurons, weight, start, [external] * int(result.steps.max()), start > 0)
     assert_close(*(gradients(x, [weight]) for x in (result.state, loop[result.steps, range(9)])))
@@ -111,7 +114,7 @@ def test_a_two_cycle_is_reported_in_training_too(stop_early):
     couplings = hop.Dense([[0, -9.0], [-9, 0]], trainable=True)
     dynamics = hop.Synchronous(max_steps=20, stop_early=stop_early)
     result = hop.HopfieldNetwork(couplings, hop.Graded(), dynamics).run([[1.0, 1], [1, -1]])
-    assert result.period.tolist() == [2, 1]
+    assert (result.engine.variant, result.period.tolist()) == ("recurrence", [2, 1])
     assert result.steps.tolist() == ([2, 1] if stop_early else [20, 20])
 
 
@@ -135,14 +138,62 @@ def test_a_run_that_explodes_raises(stop_early):
         network(torch.ones(1))
 
 
-def test_a_sum_of_small_terms_has_the_gradient_of_its_matrix():
-    patterns, strength = leaf(2, N), leaf(scale=0.3)
-    couplings = hop.Hebbian(patterns) + strength * hop.Transformation.shift(N, 1)
-    network = hop.HopfieldNetwork(couplings, hop.Graded(), hop.Synchronous())
+STRUCTURED = {
+    "hebbian": lambda: hop.Hebbian(leaf(2, N), leaf(2, 2), symmetric=False),
+    "with a diagonal": lambda: hop.Hebbian(leaf(2, N), self_coupling=True),
+    "index map": lambda: leaf(scale=0.5) * hop.Transformation([1, 1, 4, 0, 2]),
+    "local": lambda: hop.Local(leaf(3), N, leaf(2, N, scale=0.5), boundary="open"),
+    "sparse": lambda: hop.Sparse(leaf(N, N).detach().triu(2), trainable=True),
+    "rescaled": lambda: STRUCTURED["index map"]().rescaled(nn.Parameter(leaf(N).exp()), 0.5),
+    "sum": lambda: (
+        sum(make() for make in list(STRUCTURED.values())[:5]) + hop.Dense(leaf(N, N) / 4)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURED)
+@pytest.mark.parametrize("form", ["synchronous", "rate", "potential"])
+@pytest.mark.parametrize("as_matrix", [False, pytest.param(True, marks=pytest.mark.cpu)])
+def test_structured_couplings_have_the_gradient_of_their_matrix(name, form, as_matrix, monkeypatch):
+    monkeypatch.setattr(linear_maps, "prefers_matrix", lambda *_: as_matrix)
+    couplings, neurons = STRUCTURED[name](), hop.Graded(gain=0.7)
+    network = hop.HopfieldNetwork(couplings, neurons, dynamics_of(form))
     state, inputs = torch.zeros(B, N).double(), leaf(STEPS, B, N)
-    loop = plain_loop("synchronous", hop.Graded(), couplings.dense(), state, inputs, state > 0)
-    found = network(state, inputs=inputs), loop[-1]
-    assert_close(*(gradients(each, [patterns, strength]) for each in found))
+    result = network.run(state, inputs=inputs)
+    assert result.engine.variant == "recurrence"
+    loop = plain_loop(form, neurons, couplings.dense(), state, inputs, state > 0)
+    leaves = [inputs, *couplings.parameters()]
+    assert_close(*(gradients(each, leaves) for each in (result.state, loop[-1])))
+    probes = torch.randn(2, B, N, dtype=torch.float64)
+    found = (
+        torch.autograd.grad(x, leaves, probes, is_grads_batched=True)
+        for x in (result.state, loop[-1])
+    )
+    assert_close(*found)
+
+
+@pytest.mark.cpu
+def test_a_large_structured_network_trains_without_a_matrix():
+    size = 200_000
+    couplings = hop.Hebbian(torch.randn(2, size), trainable=True)
+    couplings = couplings + hop.Transformation.shift(size, 1)
+    network = hop.HopfieldNetwork(couplings, hop.Graded(), hop.Synchronous())
+    result = network.run(torch.zeros(size), inputs=torch.randn(3, size))
+    result.state.sum().backward()
+    assert result.engine.variant == "recurrence" and couplings.parts[0].patterns.grad.any()
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("form", ["synchronous", "rate", "potential"])
+def test_a_sample_that_diverges_within_its_length_raises(form):
+    couplings = hop.Dense(9 * torch.eye(4), trainable=True)
+    network = hop.HopfieldNetwork(couplings, hop.Graded("relu"), dynamics_of(form))
+    state, inputs = torch.zeros(2, 4), torch.ones(200, 2, 4)
+    with pytest.raises(hop.DivergenceError):
+        network(state, inputs=inputs, lengths=[200, 3])
+    # Overflow after a sample's end does not count.
+    short = network(state, inputs=inputs, lengths=[3, 3]), network(state, inputs=inputs[:3])
+    assert_close(*((x, torch.autograd.grad(x.sum(), couplings.weight)) for x in short))
 
 
 @pytest.mark.parametrize("scale", [0.0, 0.01, 3.0])

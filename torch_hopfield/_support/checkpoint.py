@@ -104,7 +104,7 @@ class Checkpointed(TensorRegistry):
         return found
 
     def _hop_description(self) -> dict[str, Any]:
-        """What to keep in the metadata beside the version."""
+        """The entries to keep in the metadata beside the version."""
         return {}
 
     def _hop_check_description(self, description: Saved, saved: Saved) -> None:
@@ -112,7 +112,7 @@ class Checkpointed(TensorRegistry):
         _check_version(self._hop_described_in_entries(saved).get("version", FORMAT_VERSION))
 
     def _hop_described_in_entries(self, saved: Saved) -> dict[str, Any]:
-        """What the obsolete entries of a checkpoint say."""
+        """The description that a checkpoint of format 1 keeps in entries of its own."""
         return {"version": saved["format_version"]} if "format_version" in saved else {}
 
     def _hop_rebuild(self, saved: Saved, description: Saved) -> None:

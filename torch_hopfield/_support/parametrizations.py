@@ -15,7 +15,7 @@ from .registration import read
 
 
 def update_parametrizations(module: nn.Module) -> list[nn.Module]:
-    """Read each such weight once, and give the modules whose training mode would move it again."""
+    """Advance each stateful parametrisation once, and return the modules that hold the state."""
     updated: list[nn.Module] = []
     for part, name in _computed(module):
         chain: Any = getattr(part, "parametrizations", {})
@@ -28,7 +28,7 @@ def update_parametrizations(module: nn.Module) -> list[nn.Module]:
 
 @contextmanager
 def frozen_parametrizations(updated: list[nn.Module]) -> Iterator[None]:
-    """Keep what `update_parametrizations` gave out of training mode."""
+    """Put these parametrisations in eval mode, so that reading a weight leaves them unchanged."""
     modes = [mover.training for mover in updated]
     try:
         for mover in updated:

@@ -19,7 +19,7 @@ def is_distributed() -> bool:
 
 
 def checksum(rows: Tensor, start: int = 0) -> int:
-    """Of the bytes of `rows`, after those whose checksum is `start`."""
+    """CRC32 of `rows`, continued from `start`."""
     plain = rows.detach().cpu().contiguous().flatten()
     return zlib.crc32(plain.view(torch.uint8).numpy().data, start) if len(plain) else start
 

@@ -1,4 +1,4 @@
-"""What may be asked of a tensor while PyTorch traces or transforms a program.
+"""Detects whether PyTorch is tracing or transforming the program.
 
 Torch has no public way to ask some of these questions. Where a private name is missing, a slower
 or a more cautious answer takes its place.

@@ -180,7 +180,7 @@ def _testable(memory: Memory) -> int:
 
 @torch.no_grad()
 def _final_overlaps(memory: Memory, picks: Tensor, noise: float, adapts: bool) -> Tensor:
-    """`(2, cues)`: the overlaps, and those to judge by. These allow for heat if it `adapts`."""
+    """`(2, cues)`: the final overlaps, and the same after cooling if the memory `adapts`."""
     targets, sites = memory.patterns[picks], _sites_of(memory)
     if sites is None:
         cues = corrupt(targets, noise, values=memory.alphabet or (-1, 1))

@@ -65,7 +65,7 @@ def path_lengths(betas: np.ndarray, spreads: np.ndarray) -> np.ndarray:
 
 
 def evenly_along(betas: np.ndarray, lengths: np.ndarray, count: int) -> np.ndarray:
-    """`count` values of β at nearly equal lengths. A tenth stays where the given ones were."""
+    """`count` values of β at equal thermodynamic lengths, mixed with a tenth of `betas`."""
     even = np.linspace(0, 1, len(betas))
     shares = even if lengths[-1] == 0 else 0.9 * lengths / lengths[-1] + 0.1 * even
     return np.interp(np.linspace(0, 1, count), shares, betas)

@@ -178,7 +178,7 @@ def _kind(kind: int, levels: Any, thresholds: Any, tie: int, gain: Any, site: in
 
 
 def _describe_dynamics(dynamics: Any) -> tuple[Any, ...]:
-    """The temperatures are a tensor, so that other values need no other graph."""
+    """The temperatures go as a tensor, which avoids recompilation."""
     kind, trained = type(dynamics), dynamics._hop_is_trained
     temperatures = (
         dynamics.temperature if trained else torch.from_numpy(dynamics._hop_temperature_array)

@@ -44,7 +44,7 @@ class Symmetrizable(Structured):
     _hop_site_size = 1
     _keeps_symmetry: bool | None = False
     _keeps_zero_diagonal: bool | None = False
-    # Whether a fixed tensor was symmetric when it was given or loaded, if that has been noted.
+    # Whether a fixed tensor was symmetric when it was given or loaded, or None if not yet checked.
     _hop_given_symmetric: bool | None = None
 
     def reset_parameters(self) -> None:

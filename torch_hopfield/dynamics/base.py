@@ -69,7 +69,7 @@ class Dynamics(Extensible, fast_path=True):
     _temperature: float | tuple[float, ...]
     _hop_is_trained = False
     # Whether the temperature that one call was given is positive.
-    _hop_heated_in_call: bool | None = None
+    _hop_stochastic_in_call: bool | None = None
     _hop_bypassed = ("step",)
     _hop_hook_names = ("start", "stops_early", "final_temperature")
     _hop_backends: tuple[str, ...] = ("auto", "torch", "numba")
@@ -140,7 +140,9 @@ class Dynamics(Extensible, fast_path=True):
     def heated(self) -> bool:
         """Whether any step has a positive temperature."""
         return (
-            self._hop_positive[0] if self._hop_heated_in_call is None else self._hop_heated_in_call
+            self._hop_positive[0]
+            if self._hop_stochastic_in_call is None
+            else self._hop_stochastic_in_call
         )
 
     @property
@@ -250,11 +252,11 @@ class Dynamics(Extensible, fast_path=True):
         if temperature is None:
             schedule = settings._hop_temperature_schedule()
         elif isinstance(temperature, Tensor):
-            settings._hop_heated_in_call = True
+            settings._hop_stochastic_in_call = True
             schedule = TemperatureSchedule((1.0,), settings.max_steps, trained=temperature)
         else:
             settings._hop_is_trained, highest = False, float(temperature.max(initial=0))
-            settings._temperature, settings._hop_heated_in_call = highest, highest > 0
+            settings._temperature, settings._hop_stochastic_in_call = highest, highest > 0
             samples = None if (temperature == highest).all() else temperature
             values = (highest if samples is None else 1.0,)
             schedule = TemperatureSchedule(values, settings.max_steps, samples)
@@ -282,7 +284,7 @@ class Dynamics(Extensible, fast_path=True):
         )
 
     def _hop_note_temperatures(self) -> None:
-        """What `torch.compile` may read without compiling anew for each value."""
+        """Keep the temperatures as an array and two flags, which avoids recompilation."""
         given = self._hop_given_temperatures()
         self._hop_temperature_array, self._hop_positive = (
             np.array(given),
@@ -319,7 +321,7 @@ class Dynamics(Extensible, fast_path=True):
                 "at a time; use Synchronous or Continuous(form='rate')"
             )
 
-    def _hop_refuse_heated_mixture(self, neurons: Neurons) -> None:
+    def _hop_refuse_stochastic_mixture(self, neurons: Neurons) -> None:
         if not (neurons.discrete or neurons.smooth or neurons.thermal) and self.heated:
             raise ValueError(
                 "no built-in dynamics heat both discrete and graded neurons in one network. Run "
@@ -329,7 +331,7 @@ class Dynamics(Extensible, fast_path=True):
 
     def _require_thermal(self, neurons: Neurons) -> None:
         if self.heated and not neurons.thermal:
-            self._hop_refuse_heated_mixture(neurons)
+            self._hop_refuse_stochastic_mixture(neurons)
             remedy = "implement update()" if neurons.discrete else "use Continuous(temperature=...)"
             raise ValueError(
                 f"{type(self).__name__} at a positive temperature needs discrete neurons with a "

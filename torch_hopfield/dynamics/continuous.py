@@ -68,7 +68,7 @@ class Continuous(Dynamics):
 
     def check_neurons(self, neurons: Neurons) -> None:
         self._hop_require_stable()
-        self._hop_refuse_heated_mixture(neurons)
+        self._hop_refuse_stochastic_mixture(neurons)
         if not neurons.smooth:
             raise ValueError(
                 f"Continuous dynamics need graded neurons, got discrete ones: {neurons}. Use "

@@ -1,4 +1,4 @@
-"""What the tools for the Boltzmann distribution ask of dynamics and couplings."""
+"""Checks that a network samples the Boltzmann distribution, and the dynamics of tempering."""
 
 from typing import Any
 

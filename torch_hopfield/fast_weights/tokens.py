@@ -28,7 +28,7 @@ def mapped(function: Callable[[Tensor], Tensor], tokens: Tokens) -> Tokens:
 
 
 def in_groups(tokens: Tokens, chunks: int) -> Iterator[Tokens]:
-    """Up to so many `chunks` at a time, as `(chunks, B, C, width)`. Zeros fill the last one up."""
+    """Groups of at most `chunks` chunks, each `(chunks, B, C, width)`. The last is zero-padded."""
     length = tokens.key.shape[1]
     size = min(CHUNK, length)
     pieces = [None if part is None else part.split(chunks * size, 1) for part in tokens]

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.tracing import has_values
 from ..errors import HopfieldWarning
 
-TERMS_PER_LOOK = 4
+TERMS_PER_SYNC = 4
 SLOWEST_SHRINKING = 0.5
 KRYLOV_SIZE = 20
 RESTARTS = 25
@@ -32,7 +32,7 @@ def solve(jacobian: Linear, target: Tensor) -> Tensor:
     goal = info.eps**0.75 * length
     while True:
         grown, term = solution.clone(), residual
-        for _ in range(TERMS_PER_LOOK):
+        for _ in range(TERMS_PER_SYNC):
             grown += term
             term = jacobian(term)
         previous, length = length, term.norm(dim=-1, keepdim=True)

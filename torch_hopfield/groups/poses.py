@@ -133,7 +133,7 @@ def angle_range(poses: Poses) -> tuple[float, float]:
 
 
 def _ends(given: Any) -> tuple[Any, ...] | None:
-    """The entries of a sequence or an array, or None for one number."""
+    """The entries of a sequence or an array, or None if it is a single number."""
     listed = isinstance(given, Sequence) and not isinstance(given, str)
     return tuple(given) if listed or getattr(given, "ndim", 0) > 0 else None
 

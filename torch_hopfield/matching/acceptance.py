@@ -20,20 +20,19 @@ VARIANCE_FLOOR = 0.02
 EXACT = 0.003
 # The mean of −ln(misfit) between unrelated pictures.
 CHANCE = 0.15
-# The noise is taken as so many times its estimate, and excuses at most this share of a misfit.
+# A safety factor on the noise estimate, and the largest share of a misfit that noise may excuse.
 NOISE_MARGIN, MOST_EXCUSED = 1.3, 0.95
-# A window begins to differ at the first of these misfits, after noise, and does fully at the next.
+# The misfits, net of noise, at which a window starts to count as different, and counts fully.
 SLIGHT, PLAIN = 0.2, 0.5
-# What a window along a straight edge counts, where one on a corner counts 1 more.
+# The weight of a window along a straight edge. A window on a corner weighs 1 more.
 STRAIGHT = 0.1
 
-# What a match must reach, as pairs of the entry's texture and a bound. Unrelated pictures come
-# close to a smooth outline, and never to a rich texture.
+# The least precision and correlation of a match, as (texture, bound) points. Unrelated pictures
+# come close to a smooth outline, and never to a rich texture.
 PRECISION_NEEDED = (0.4, 4.5), (1.5, 3.2), (8, 3.2), (12, 2.5)
 CORRELATION_NEEDED = (8.5, 1.1), (13, 0.65)
-# Parts of one make look alike as a whole too, and lines of text do not. A global correlation above
-# the usual adds to the correlation, and one below takes from it, but little, since a shadow does
-# that too.
+# The global correlation tells similar parts from lines of text. Above its usual value it earns a
+# bonus, and below it a penalty. Both are small, since a shadow lowers it too.
 USUAL_CORRELATION, MAX_CORRELATION_BONUS = 0.75, 0.06
 # Below these, nothing is accepted: a lone straight edge fits anywhere, and noise excuses anything.
 MIN_TEXTURE, LEAST_CORRELATION = 0.08, 0.45

@@ -42,7 +42,7 @@ class Candidates(NamedTuple):
     offset: Tensor
 
     def at(self, places: Tensor | slice) -> "Candidates":
-        """Those at `places`: a slice, or `(B, k)` indices."""
+        """The candidates at `places`: a slice, or `(B, k)` indices."""
         if isinstance(places, slice):
             return Candidates(*(part[:, places] for part in self))
         rows = torch.arange(len(places), device=places.device)[:, None]
@@ -57,7 +57,7 @@ class Candidates(NamedTuple):
         return Candidates(self.entries, self.turn * factor, self.offset * factor + origin)
 
     def where(self, chosen: Tensor) -> "Candidates":
-        """Those of a single cue at which `chosen` `(K,)` is set."""
+        """The candidates of a single cue at which `chosen` `(K,)` is set."""
         return self.at(chosen.nonzero().T)
 
     def best(self, priority: Tensor, count: int) -> "Candidates":
@@ -100,7 +100,7 @@ class Ranges(NamedTuple):
     max_shift: tuple[float, float]
 
     def confined(self, found: Candidates, pivot: Tensor, tolerances: float = 0) -> Candidates:
-        """The nearest poses within so many `tolerances`. Turning holds the `pivot` in place."""
+        """The nearest poses within the ranges, widened by `tolerances`. Turning keeps `pivot`."""
         (first, last), (low, high) = angle_range(self.poses), self.poses.scale
         middle = math.radians(first + last) / 2
         half_range = math.radians((last - first) / 2 + tolerances * ANGLE_TOLERANCE)

@@ -18,7 +18,7 @@ from .pictures import ROUNDING, Blur, Pictures, correlation, mean, median, space
 
 # The widths of the two blurs and of a window, and the distance between windows, in pixels.
 FINE, BROAD, WINDOW, STRIDE = 0.8, 2.5, 2.5, 2
-# The cue may be sharper or softer than the entry, by so many times the fine blur's variance.
+# The range of extra blur between entry and cue, in units of the fine blur's variance.
 SOFTNESS = -0.6, 1.5
 # In noise a pose drifts. This much more signal, in units of the misfit, keeps that from counting.
 UNCERTAINTY = 20_000

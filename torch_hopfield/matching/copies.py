@@ -14,18 +14,19 @@ from .comparison import Comparison
 from .pictures import Pictures, resampled, total
 from .templates import working_factor
 
-# A thinner picture is a signal with several channels.
+# A picture with fewer rows is treated as a signal with several channels.
 LEAST_HEIGHT = 5
-# A smaller one is doubled, or every window of the comparison would reach into a covered part.
+# A smaller picture is enlarged twofold, or every window would reach into a covered part.
 SMALL_SIDE = 24
-# Errors are noise if their structure lies within so many standard deviations of none.
+# The errors count as noise if their autocorrelation has a z-score below this.
 DEVIATIONS = 2.3
-# Real noise is never quite white, and many values would show that. So structure is allowed up to
-# this correlation. Among fewer than so many values, strangers come closer and less is allowed.
+# Real noise is never quite white, so an autocorrelation up to `ALLOWED` passes. With fewer than
+# `MANY_VALUES` values unrelated patterns come closer, and less is allowed.
 ALLOWED, MANY_VALUES = 0.22, 300
-# The errors of a close copy hold at most this share of the variance, and rounding holds the next.
+# The largest share of the variance in the errors of a close copy, and in rounding.
 CLOSE, ROUNDING = 0.02, 1e-4
-# The cue may be any mixture of the pattern after so many passes of a small blur.
+# The cue may be any mixture of blurred copies of the pattern. These are their passes of a small
+# blur.
 BLUR_PASSES, WIDEST_BORDER = (0, 1, 2, 4, 8), 4
 TINY = 1e-30
 
@@ -145,7 +146,7 @@ def _share_detail(cues: Tensor, patterns: Tensor, weights: Tensor) -> Tensor:
 
 
 def _standardised(values: Tensor, weights: Tensor) -> Tensor:
-    """Less their mean, at unit length, and 0 where they do not count."""
+    """`values` with zero mean and unit length, and 0 where their weight is 0."""
     values = values * weights
     values = values / values.abs().amax((1, 2, 3), True).clamp(min=torch.finfo(values.dtype).tiny)
     level = total(values) / total(weights).clamp(min=1)

@@ -20,7 +20,7 @@ from .templates import Templates
 
 # A template's gradient counts fully from about this share of the typical size on.
 FAINT = 0.5
-# A place must score so many standard deviations of all scores, but no more or less than these.
+# The z-score that a place needs, and the limits of the resulting bound on its score.
 DEVIATIONS, LEAST_SCORE, ENOUGH_SCORE = 4.5, 0.25, 0.65
 # The places that are kept for an entry: a fixed number, and one more for each squared spread.
 LEAST_PLACES = 32
@@ -86,7 +86,7 @@ class _Correlator:
 
 
 def _local_maxima(scores: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """Their rows and columns. Few scores reach `least`, so only those meet their neighbours."""
+    """The rows and columns of the local maxima. Only scores from `least` on are tested."""
     rows, columns = (scores > least).nonzero().T
     near = torch.arange(-1, 2, device=scores.device)
     down = (rows[:, None, None] + near[:, None]).clamp(0, scores.shape[0] - 1)
@@ -96,7 +96,7 @@ def _local_maxima(scores: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _kernel_size(frame: tuple[int, int], turns: Tensor) -> list[int]:
-    """It holds the frame under all turns, and has its parity, so that no upright pixel is mixed."""
+    """The size that holds the frame under all turns. Its parity is the frame's, to avoid blur."""
     cos, sin, sizes = turns.real.abs(), turns.imag.abs(), []
     for side, other in (frame, frame[::-1]):
         extent = float((cos * side + sin * other).max())

@@ -133,7 +133,7 @@ def _first(scores: Tensor, count: int) -> Tensor:
 
 
 def _centred(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """`values` less their mean, at unit length or all 0 if they are flat; and that mean."""
+    """`values` centred and at unit length, or all 0 if they are flat; and their mean."""
     size = (
         (values * weights).detach().abs().amax(-1, True).clamp(min=torch.finfo(values.dtype).tiny)
     )

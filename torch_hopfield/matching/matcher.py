@@ -42,7 +42,7 @@ class PoseMatcher:
     def find(
         self, cues: Tensor, known: Tensor | None, count: int, verify: bool = False
     ) -> PoseMatch:
-        """Acceptance costs nothing more here, so it is given whatever `verify` says."""
+        """The best matches. Acceptance is free here, so it is computed whatever `verify` says."""
         if not has_values(cues):
             raise ValueError(
                 "the search over Poses depends on values, so it cannot be traced, exported or "

@@ -116,7 +116,7 @@ def median(images: Tensor) -> Tensor:
 
 
 def illumination_normalised(pictures: Pictures, decay_length: float) -> Tensor:
-    """The pictures with their light taken out: every edge is about as strong as any other.
+    """The pictures without their illumination, so that all edges are about equally strong.
 
     Each slope is divided by the size of those around it, and the slopes are added up again, so
     that an edge dies away over `decay_length` pixels. The border of a shadow then counts no more

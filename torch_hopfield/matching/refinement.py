@@ -29,7 +29,7 @@ BLUR = 0.55
 # Outliers are weighted down, so that clutter hardly moves a pose. A point has half weight where its
 # squared error is `OUTLIER_RATIO` times the mean one, plus (`ERROR_FLOOR` × contrast)².
 OUTLIER_RATIO, ERROR_FLOOR = 0.5, 0.3
-# A candidate is compared with so many better ones of its entry, to see whether it repeats one.
+# How many better candidates of the same entry are checked for a duplicate.
 DUPLICATE_WINDOW = 8
 
 

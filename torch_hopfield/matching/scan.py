@@ -20,8 +20,8 @@ SPACING = 1 / 7
 BLUR, TURN_STEP, SCALE_STEP = 0.6, 1.2, 1.0
 # This share of the mean variance is added to that of each place, which may be blank.
 VARIANCE_FLOOR = 0.05
-# A part may be nearly symmetric, or lie across another, so at each place up to so many turns are
-# tried, if they reach this share of the best one's score.
+# The most turns to try at one place, and the share of the best score that each needs. A part may be
+# nearly symmetric, or lie across another.
 TURNS_AT_A_PLACE, RUNNER_UP_SHARE = 4, 0.75
 
 

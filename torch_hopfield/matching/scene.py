@@ -25,10 +25,11 @@ from .verification import REFINED_FROM_FACTOR, refined_at_full_size, verify
 TILE = 448
 # Scales within this factor share one shrunk copy of the scene.
 OCTAVE = 2.05
-# The dense search's poses lie so many pixels apart at the pattern's detail. It tries them all if
-# they are few or the pattern's spread is small. Otherwise it adds the stored pose to a coarse scan.
+# The spacing of the dense search's poses, in pixels at the pattern's detail. It tries all poses if
+# they are few or the pattern's spread is small, and otherwise adds the stored pose to a coarse
+# scan.
 DENSE_STEP, FEW_POSES, SMALL_SPREAD = 1.2, 16, 9
-# The places that the coarse scan keeps: a fixed number, and one more for so many squared spreads.
+# The coarse scan keeps `LEAST_PLACES`, plus one for each `AREA_PER_PLACE` squared spreads.
 LEAST_PLACES, AREA_PER_PLACE = 32, 1.5
 # For each round of refinement: its steps, and the share of variance that a candidate must explain.
 ROUNDS = (2, 0.28), (3, 0.4)
@@ -154,7 +155,7 @@ class SceneSearch:
         return found
 
     def _zoom(self, scales: Interval) -> float:
-        """How much more than the patterns the scene is shrunk. It is never enlarged."""
+        """The factor by which the scene is shrunk beyond the patterns. It is never enlarged."""
         zoom = max(math.sqrt(scales[0] * scales[1]), 1 / self.templates.factor)
         return 1.0 if abs(zoom - 1) < 0.1 else zoom
 
@@ -172,7 +173,7 @@ class SceneSearch:
         return Candidates.joined(parts)
 
     def _around(self, scene: Pictures, core: Core, scale: float) -> tuple[Pictures, complex]:
-        """All that a pattern can cover from within `core`, and the centre of that."""
+        """The crop of the scene that a pattern centred in `core` can cover, and its centre."""
         margin = 0.55 * scale * math.hypot(*self.templates.patterns.frame) + 4
         rows, columns = (
             slice(max(0, math.floor(first - margin)), min(side, math.ceil(last + margin)))

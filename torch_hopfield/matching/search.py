@@ -51,7 +51,7 @@ class PoseSearch:
         overlap, allowed, accepted, closeness = (
             torch.cat(x, 1) for x in zip(*(each[1:5] for each in verified), strict=True)
         )
-        # Of a symmetric pattern's equal poses, one within the ranges is to be preferred.
+        # Among the equivalent poses of a symmetric pattern, prefer one within the ranges.
         bonus = TIE * allowed
         winner = self._winner(small, found, closeness, bonus)
         firsts = self._firsts(found, (closeness + bonus).scatter(1, winner, 1.5))

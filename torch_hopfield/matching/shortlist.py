@@ -73,7 +73,7 @@ class Shortlist:
         return 3 * max(views, len(self.codes) * len(self.angles))
 
     def best(self, normalised: Tensor, length: int, patterns: int) -> Candidates:
-        """`(B, length)` candidates for normalised cues, among them so many different `patterns`."""
+        """`(B, length)` candidates for normalised cues, of at least `patterns` stored patterns."""
         views = self._views(normalised)
         kept, scores = map(torch.stack, zip(*map(self._scores, views), strict=True))
         # Neighbouring turns would be refined to one pose, so only peaks get a place at first.

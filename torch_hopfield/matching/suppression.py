@@ -11,12 +11,12 @@ from .comparison import STRIDE
 from .pictures import spaced
 from .templates import Templates
 
-# A match is dropped if a better one explains this share of what it explains: one of the same
-# pattern, or one of another.
+# The share of a match's agreement that a better match must explain to suppress it, if that is of
+# the same pattern, and of another.
 SAME_PATTERN, OTHER_PATTERN = 0.5, 0.8
 # The same for all clearly better matches together.
 ALL_BETTER = 0.6
-# But a pattern may be a piece of a larger one. It then stays, if its misfit is within this factor.
+# A match that is a piece of a larger pattern stays if its misfit is within this factor.
 COMPARABLE = 1.5
 
 
@@ -59,7 +59,7 @@ def _kept_against_each(detections: Detections, templates: Templates) -> list[int
 
 
 def _kept_against_all(detections: Detections, templates: Templates) -> Tensor:
-    """Drops what clearly better matches explain together, as two glyphs do one between them."""
+    """Drop the matches that clearly better ones explain together, as between two glyphs."""
     pairs, explained = _neighbours(detections, templates), torch.zeros_like(detections.agreement)
     for part in chunks(len(pairs), 16 * explained.shape[1:].numel()):
         weak, strong = (detections.at(places) for places in pairs[part].T)
@@ -97,7 +97,7 @@ def _share(own: Detections, explained: Tensor) -> Tensor:
 
 
 def _seen_from(own: Detections, other: Detections) -> Tensor:
-    """The agreement of each `other` detection in the windows of one's `own`."""
+    """The agreement of each `other` detection, resampled to the windows of `own`."""
     frame = own.agreement.shape[1:]
     down, across = (centred_axis(side, own.overlap) for side in frame)
     offset = (own.offset - other.offset) / (other.turn * STRIDE)

@@ -170,7 +170,7 @@ class AttractorMemory(Memory):
         raise NotImplementedError
 
     def _advice(self, patterns: Tensor) -> str:
-        """What to do about unstable patterns."""
+        """The remedy to suggest for unstable patterns."""
         raise NotImplementedError
 
     def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
@@ -212,7 +212,7 @@ class AttractorMemory(Memory):
     def _hop_candidate(
         self, couplings: Couplings, bias: Tensor | None, dtype: torch.dtype
     ) -> HopfieldNetwork:
-        """The network as it would be with these couplings."""
+        """A new network with these couplings, and this memory's neurons and dynamics."""
         network = self.network
         candidate = HopfieldNetwork(couplings, network.neurons, network.dynamics, bias=bias)
         candidate.temperature_unit = network.temperature_unit
@@ -274,7 +274,7 @@ class AttractorMemory(Memory):
     def _hop_flat_like(
         self, name: str, given: Any, flat: Tensor, leading: int = 0
     ) -> Tensor | None:
-        """An input that broadcasts to shaped states, as one that broadcasts to flat ones."""
+        """Flatten an input that broadcasts to shaped states."""
         if given is None:
             return None
         value, rank = check.real(name, given, flat.device), len(self.shape)

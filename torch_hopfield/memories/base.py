@@ -148,7 +148,7 @@ class Memory(PatternStore):
         raise NotImplementedError(f"{type(self).__name__} must implement recognize(cue, known)")
 
     def energy(self, state: ArrayLike, /, *, known: ArrayLike | None = None) -> Tensor:
-        """What recall descends, from `(..., *shape)` to `(...)`, if this memory has an energy."""
+        """The energy that recall lowers, `(..., *shape)` to `(...)`, if this memory has one."""
         raise NotImplementedError(
             f"{type(self).__name__} answers in one step, and descends no energy; to score a cue, "
             "use recognize(cue).overlap"
@@ -238,7 +238,7 @@ class Memory(PatternStore):
         return shown, mask.expand(cue.shape)
 
     def _hop_like_cue(self, recalled: Tensor, cue: Tensor) -> Tensor:
-        """In the cue's type, unless what is stored overflows that."""
+        """Cast `recalled` to the cue's type, or to a wider one if it would overflow."""
         if torch.finfo(self.patterns.dtype).max < 2 * torch.finfo(cue.dtype).max:
             return recalled.to(cue.dtype)
         return narrowed_to(recalled, cue.dtype)

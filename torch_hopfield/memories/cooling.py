@@ -29,7 +29,7 @@ def settled(network: HopfieldNetwork, states: Tensor) -> Tensor:
 
 
 def least_hot_overlap(size: int) -> float:
-    """Below this a hot state has melted, and it is chance if it settles in a pattern."""
+    """The overlap below which a hot state has melted, and finds a pattern only by chance."""
     return min(0.8, max(1 / 3, 5 / math.sqrt(size)))
 
 

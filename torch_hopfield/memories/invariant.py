@@ -157,7 +157,7 @@ class InvariantMemory(AttractorMemory):
         return self.network.run(flat, **options)
 
     def _hop_run_and_follow(self, flat: Tensor, options: dict[str, Any]) -> Result:
-        """A run whose gradient passes back through the moves, and through one smooth locking on.
+        """Run, with a gradient through the transformation's steps and one smooth recall.
 
         A smooth stand-in for each move would shrink the gradient by half or more in every one.
         """

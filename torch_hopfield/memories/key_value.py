@@ -203,7 +203,7 @@ class KeyValueMemory(SearchedMemory):
             return super()._hop_prepared()
         if self.patterns.is_meta or torch.compiler.is_compiling():
             raise ValueError("a KeyValueMemory needs its keys' values, so it cannot be exported")
-        # Fitting reads values. A trace or a transform holds for one thread, so another can do it.
+        # Fitting reads values. Tracing is thread-local, so fit in a worker thread.
         with ThreadPoolExecutor(1) as pool:
             return pool.submit(super()._hop_prepared).result()
 
@@ -288,6 +288,6 @@ class KeyValueMemory(SearchedMemory):
 
 
 def _batches(reader: Reader, cues: Tensor, known: Tensor | None) -> list[tuple[Tensor, Any]]:
-    """So few cues at a time that their scores for all labels stay small."""
+    """Chunk the cues, to bound the memory of their scores for all labels."""
     parts = chunks(len(cues), max(reader.width, 1024))
     return [(cues[part], None if known is None else known[part]) for part in parts]

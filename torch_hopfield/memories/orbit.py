@@ -249,7 +249,7 @@ class OrbitMemory(Memory):
         )
 
     def _hop_eager(self, function: Function) -> Function:
-        """The search over `Poses` keeps tables and reads values, so no compiler may see it."""
+        """Hide the search over `Poses` from the compiler: it caches tables and reads values."""
         return outside_graph(function) if isinstance(self.group, PoseGroup) else function
 
     def _hop_recall(self, cues: Tensor, known: Tensor | None) -> Tensor:

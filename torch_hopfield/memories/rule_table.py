@@ -178,7 +178,7 @@ def record_of(rule: str | Callable[[Tensor], Any]) -> RuleRecord:
 
 
 def as_couplings(source: str, learned: Any, like: Tensor, copy: bool) -> Couplings:
-    """What a user's function has given for patterns `like` these, as fixed couplings.
+    """The result of a user's rule, as fixed couplings for patterns `like` these.
 
     The memory moves and freezes them, so it needs a `copy` of any that the user may keep.
     """
@@ -198,7 +198,7 @@ def as_couplings(source: str, learned: Any, like: Tensor, copy: bool) -> Couplin
 
 
 def advice(record: RuleRecord, data: TrainingData) -> str:
-    """What to do about unstable patterns."""
+    """The remedy to suggest for unstable patterns."""
     (count, size), exact = data.patterns.shape, record.capacity == 1
     if record.sparse:
         return "Store fewer or sparser patterns, or use rule='projection'"

@@ -140,7 +140,7 @@ class SearchedMemory(Memory, AppendableStore):
         raise NotImplementedError
 
     def _hop_fit(self, search: Search, rows: Rows, earlier: Prepared | None) -> Any:
-        """What is derived from the `rows`, with a `beta`. They start with those of `earlier`."""
+        """Fit a reader with a `beta` to `rows`, which start with the rows of `earlier`."""
         raise NotImplementedError
 
     def _hop_novelty(self, prepared: Prepared, cues: Tensor, known: Tensor | None) -> Tensor:
@@ -212,7 +212,7 @@ class SearchedMemory(Memory, AppendableStore):
                 cache = None
             if cache is not None and cache.prepared.search.count == len(self):
                 return cache.prepared
-            # What is out of date must not take up memory while its successor is built.
+            # Free the stale cache before building the new one.
             self._hop_cache = cache
             earlier = None if cache is None else cache.prepared
             prepared, checksums = self._hop_prepare(rows, earlier), None

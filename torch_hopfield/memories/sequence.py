@@ -15,7 +15,7 @@ from ..hints import ArrayLike
 from ..network import HopfieldNetwork
 from .attractor import AttractorMemory
 
-# How much harder the delayed frame pushes towards its successor than the present one holds.
+# The strength of the delayed push towards the next frame, relative to the present frame's hold.
 PUSH = 1.5
 
 

@@ -122,8 +122,8 @@ class Potts(SampledSites):
         return Response(int(Kind.POTTS), (0.0, 1.0), site=self.q)
 
     def relaxed(self, field: Tensor, temperature: float) -> Tensor:
-        heated = isinstance(temperature, Tensor) or temperature > 0
-        return self._by_site(field / temperature if heated else field).softmax(-1).flatten(-2)
+        stochastic = isinstance(temperature, Tensor) or temperature > 0
+        return self._by_site(field / temperature if stochastic else field).softmax(-1).flatten(-2)
 
     def extra_repr(self) -> str:
         return f"q={self.q}"

@@ -150,7 +150,8 @@ class Energy:
                 quadratic.clone().fill_diagonal_(0),
                 linear + quadratic.diagonal() / 2,
             )
-        # At most half of what `is_feasible` allows, so that it accepts a solution on a limit.
+        # Stay within half of the tolerance of `is_feasible`, so that it accepts a solution on a
+        # limit.
         slack = self.rounding * self.upper.abs() / 2
         parts = linear, self.rows, self.lower - slack, self.upper + slack
         problem = Problem(None if quadratic is None else as_array(quadratic), *map(as_array, parts))

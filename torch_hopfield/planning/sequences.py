@@ -33,7 +33,7 @@ def without_padding(inputs: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
 def source_of(
     terms: Sequence[Term], neurons: Any, dynamics: Dynamics, shape: Sequence[int]
 ) -> tuple[Any, ...]:
-    """What a run must share with another to take over its carry."""
+    """The shape and the kinds of parts, which a run must share with another to take its carry."""
     lags = tuple(term.lags for term in terms if term.lags)
     kinds = type(neurons).__name__, type(dynamics).__name__, getattr(dynamics, "form", None)
     return tuple(shape), *kinds, lags

@@ -19,7 +19,7 @@ from .._support.precision import widest_float
 from .._support.tracing import has_values
 from .scores import unit as unit_vectors
 
-# The origin and the unit are read off about so many patterns.
+# The size of the sample of patterns that sets the origin and the unit.
 SAMPLE = 255
 
 
@@ -136,7 +136,7 @@ class Index:
                     yield part.start, scores.sub_(squares, alpha=0.5)
 
     def offsets(self, cues: Tensor, known: Tensor | None) -> Tensor:
-        """What `approximate` adds to all scores of each cue, `(B, 1)`."""
+        """The offset that `approximate` adds to all scores of each cue, `(B, 1)`."""
         if self._is_uncentred(known):
             return torch.full_like(cues[:, :1], float(self.similarity == "cosine"))
         probes = self._centred(cues, known)

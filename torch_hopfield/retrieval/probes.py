@@ -78,12 +78,12 @@ class Probes(NamedTuple):
 
 
 def far_neighbour(half_squares: Tensor) -> Tensor:
-    """Of rising `½ d²` `(m, k)`, the one `(m, 1)` within which most lie."""
+    """The `MOST` quantile `(m, 1)` of sorted half squared distances `(m, k)`."""
     return half_squares[:, math.ceil(MOST * (half_squares.shape[1] - 1)), None]
 
 
 def hash_keys_of(index: Index, places: Tensor | None = None) -> Tensor:
-    """Of the patterns at `places`, or of all."""
+    """The hash keys of the patterns at `places`, or of all patterns."""
     count, width = len(index if places is None else places), index.patterns.shape[1]
     parts = (x if places is None else places[x] for x in chunks(count, 32 * width, index.device))
     return torch.cat([_hash_keys(index.normalised(index.patterns[part])) for part in parts])
@@ -94,7 +94,7 @@ def median(values: Tensor) -> Tensor:
 
 
 def _lowest_hashes(search: Search, index: Index, count: int) -> tuple[Tensor, Tensor]:
-    """Of the patterns of `index` on all ranks, those with the lowest hash keys; and those keys."""
+    """The `count` patterns with the lowest hash keys over all ranks, and their keys."""
     hash_keys, places = hash_keys_of(index).topk(min(count, len(index)), largest=False)
     rows, hash_keys = (
         search.all_gather(index.normalised(index.patterns[places])),
@@ -105,7 +105,7 @@ def _lowest_hashes(search: Search, index: Index, count: int) -> tuple[Tensor, Te
 
 
 def _hash_keys(rows: Tensor) -> Tensor:
-    """From 0 to 1. The length only tells apart rows of one direction."""
+    """A hash of each row, from 0 to 1. A row's length only separates rows of one direction."""
     mixer = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device).square().sin()
     lengths = rows.norm(dim=1).clamp(min=torch.finfo(rows.dtype).tiny)
     return (1000 * (rows * mixer).sum(1) / lengths + 0.5) % 1 + 1e-9 * (1000 * lengths.log() % 1)

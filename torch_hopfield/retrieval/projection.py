@@ -18,7 +18,7 @@ from .shortlists import nearest
 
 # The rows of the factor that are kept and computed together.
 BAND = 512
-# A local solve takes so many keys.
+# The number of keys in a local solve.
 NEIGHBOURS = 256
 # From this ridge on, single precision is enough for a local solve.
 SINGLE_RIDGE = 5e-3
@@ -67,7 +67,7 @@ class ExactRidge:
         self.bands: list[Tensor] = []
 
     def grown(self, index: Index, targets: Tensor, columns: Tensor | slice) -> Self:
-        """With the later keys of `index`, and their `targets`, of which these `columns` are old."""
+        """Extend the solution by the new keys of `index`. The old targets are in `columns`."""
         grown, start = copy.copy(self), len(self.keys)
         grown.keys = torch.cat([self.keys, index.normalised(index.patterns[start:]) - self.origin])
         grown.bands, weights = list(self.bands), self.keys.new_zeros(len(index), targets.shape[1])
@@ -89,7 +89,7 @@ class ExactRidge:
         return grown
 
     def read(self, cues: Tensor) -> tuple[Tensor, Tensor]:
-        """What the cues read, and the place of each one's nearest key."""
+        """The values that the cues recall, and the index of each cue's nearest key."""
         values, places = [], []
         for part in chunks(len(cues), 4 * len(self.keys), cues.device):
             scores = self.kernel.scores(cues[part] - self.origin, self.keys)
@@ -107,7 +107,7 @@ class ExactRidge:
         self.bands.append(band)
 
     def _forward(self, rows: Tensor, zeros: int = 0) -> Tensor:
-        """`rows L⁻ᵀ` in place, for rows that start with so many `zeros`."""
+        """`rows L⁻ᵀ` in place. The first `zeros` columns of `rows` are zero."""
         for band in self.bands[zeros // BAND :]:
             start, stop = band.shape[1] - len(band), band.shape[1]
             rest = rows[:, start:stop] - rows[:, :start] @ band[:, :start].T

@@ -11,12 +11,14 @@ from .projection import NEIGHBOURS, Kernel, pairwise_scores
 from .search import Search
 from .shortlists import nearest
 
-# A label is rare if another has so many times its keys. So many keys of the rarest are tested.
+# A label is rare if another has `RARITY` times as many keys. `TESTED` keys of the rarest are
+# tested.
 RARITY, TESTED = 10, 8
 # A key is recalled if its label scores this much. It is well above a half, because the test among
 # its neighbours is more lenient than the solve among all keys.
 RECALLED = 0.75
-# Recalling them may raise the error by this share, and by so much more over the label's count.
+# Recalling rare keys may raise the error by `RELATIVE_COST` of itself, plus `ABSOLUTE_COST` over
+# the label's count.
 RELATIVE_COST, ABSOLUTE_COST = 0.1, 0.2
 
 
@@ -63,7 +65,7 @@ class RareKeys(NamedTuple):
         return self.labels[wrong == self.counts].unique()
 
     def kernel_scores(self, search: Search, labels: Tensor) -> Callable[[Kernel], Tensor]:
-        """What each key's label scores under a kernel, solved among its neighbours."""
+        """A function from a kernel to each key's score for its label, among its neighbours."""
         index = search.index
         places = nearest(index, self.rows, None, NEIGHBOURS)[1]
         scores = pairwise_scores(index.normalised(index.rows(places)).cpu().double())

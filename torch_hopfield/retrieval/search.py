@@ -124,11 +124,11 @@ class Search:
         return self.read(cues, known, Weighting(math.inf), no_readout)
 
     def rows_at(self, rows: Tensor, index: Tensor) -> Tensor:
-        """Of a tensor with a row for each of this process's patterns, those at `index`."""
+        """Gather `rows`, which has a row for each of this process's patterns, at `index`."""
         return rows[index]
 
     def all_gather(self, own: Tensor, dim: int = 0) -> Tensor:
-        """What all processes bring, joined along `dim`."""
+        """Concatenate the tensors of all processes along `dim`."""
         return own
 
     def on_any_rank(self, flag: bool) -> bool:

@@ -88,6 +88,6 @@ class ShardedSearch(Search):
         )
 
     def _first(self, own: Tensor, score: Tensor, best: Tensor) -> Tensor:
-        """Of each rank's best pattern, the first that has the `best` score."""
+        """The winner among the ranks' best patterns: the first with the `best` score."""
         places = self.places[own] if len(self.places) else own
         return self.ranks.all_gather(torch.where(score == best[:, 0], places, self.count)).amin(0)

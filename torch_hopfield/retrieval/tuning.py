@@ -29,8 +29,8 @@ RIDGE_PRIOR = 0.01
 # Only the inner keys of a patch have neighbours on all sides.
 INNER = 96
 COLUMNS = 32
-# Copies lie so many times nearer than the next key. Their values differ by less than this share of
-# the spread of all.
+# Keys are copies if they are `COPY_GAP` times nearer than the next key, and their values differ by
+# less than `SAME_VALUE` of the values' spread.
 COPY_GAP, SAME_VALUE = 4.0, 0.2
 
 
@@ -96,7 +96,7 @@ def _copies(half_squares: Tensor, agreeing: Tensor) -> Tensor:
 
 
 def _mean_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
-    """What gives each varying column of `(n, V)` the same say, and all together a variance of 1."""
+    """The mean and scale that give the columns of `(n, V)` equal variances, which sum to 1."""
     size = values.abs().amax(0).clamp(min=torch.finfo(values.dtype).tiny)
     spread, mean = torch.std_mean(values / size, 0, correction=0)
     varies = spread > 1e-7

@@ -79,7 +79,7 @@ class BatchedTerm(Term):
         return self.stack.entries_for(size)
 
     def links(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of any network."""
+        """The links that any of the networks has."""
         return _links(self.stack.rows_of(slice(None)))
 
     def _rounds(self, samples: int) -> int:

@@ -130,7 +130,7 @@ class Engine:
         return self.state
 
     def carried(self) -> dict[str, Tensor]:
-        """What a later run needs beside the state."""
+        """The tensors that a later run needs beside the state."""
         return {}
 
 

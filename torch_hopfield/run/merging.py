@@ -1,4 +1,4 @@
-"""Terms of one kind as one term, which divides and scales once, and so keeps the ties."""
+"""Merges like terms, so that a zero field stays exactly zero."""
 
 import math
 from typing import Any

@@ -35,7 +35,7 @@ class _Delay:
         self.steps, self.count = steps, 0
         silence = torch.zeros_like(cue)[:, None].expand(-1, steps, -1)
         self.earlier = silence if earlier is None else earlier
-        # Only so many come out in this run. The rest count only by their extremes.
+        # Only the first `due` signals arrive within this run. Of the rest, the extremes suffice.
         due = min(steps, plan.temperatures.steps)
         self.due = [silence[:, 0]] * due if earlier is None else earlier[:, :due].unbind(1)
         rest = silence[:, : min(1, steps - due)] if earlier is None else earlier[:, due:].detach()

@@ -57,7 +57,7 @@ class Term:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """Of a term for many networks, which `batched.for_states` has yet to prepare."""
+        """The shape of a batch of networks, until `batched.for_states` has flattened it."""
         return ()
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Term":
@@ -101,7 +101,7 @@ class Term:
         return self.links()
 
     def merge_key(self) -> Hashable:
-        """What terms must share for `joined` to make one of them, or None if it cannot."""
+        """Terms with equal keys can be `joined`. None means that this one cannot."""
         return None
 
     def joined(self, terms: Sequence[Any], multiples: Sequence[int]) -> "Term":
@@ -347,7 +347,7 @@ class LowRankTerm(Term):
         return self._with(pre=pre, post=pre if self.post is self.pre else function(self.post))
 
     def rows_of(self, neurons: Any) -> Tensor:
-        """Those rows of the matrix, before `divisor` and `scale`."""
+        """The rows of the matrix for these `neurons`, before `divisor` and `scale`."""
         rows = matmul(self.post[..., neurons].mT, self.pre)
         places = torch.arange(rows.shape[-1], device=rows.device) // self.site
         return rows.masked_fill(places[neurons, None] == places, 0) if self.zero_diagonal else rows

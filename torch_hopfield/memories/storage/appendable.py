@@ -25,12 +25,12 @@ class AppendableStore(PatternStore):
 
     def __init__(self, shape: tuple[int, ...], device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(shape, device, dtype)
-        # Each stored tensor is the start of a larger one here, which new rows are written into.
+        # Spare capacity: each stored tensor is a view of the start of a larger tensor here.
         self._hop_reserved: dict[str, Tensor] = {}
         self._hop_lock = threading.RLock()
 
     def _hop_drop_derived(self) -> None:
-        """Forget what was computed from the rows, which have changed."""
+        """Drop the caches that were computed from the rows."""
 
     def _hop_append(self, *new: Tensor) -> None:
         pairs = zip(self._growing, new, strict=True)

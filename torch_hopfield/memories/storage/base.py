@@ -164,7 +164,7 @@ class PatternStore(Checkpointed):
             super()._load_from_state_dict(*arguments)
 
     def _hop_follow(self, source: Self) -> None:
-        """Take all that `source` stores, and keep this memory's own parameters."""
+        """Copy the stored data of `source`, and keep this memory's own parameters."""
         with warnings.catch_warnings(action="ignore", category=HopfieldWarning):
             entries = source.state_dict()
         own = self.named_parameters()
@@ -267,7 +267,7 @@ class PatternStore(Checkpointed):
 
     @torch.no_grad()
     def _hop_replace_buffers(self, saved: Saved) -> None:
-        """Load those of all submodules too, in one change. Torch then writes the same values."""
+        """Replace the buffers of all submodules at once. Torch's load then rewrites them."""
         for path, part in self.named_modules():
             prefix = f"{path}." if path else ""
             own = {name: saved[prefix + name] for name in part._buffers if prefix + name in saved}

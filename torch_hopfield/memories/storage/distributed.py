@@ -151,7 +151,7 @@ class Shard(NamedTuple):
         return saved
 
     def fault(self, saved: Any, configuration: str, shape: tuple[int, ...]) -> str | None:
-        """What is wrong with the slots of any rank, if anything is. All ranks must ask."""
+        """Describe any fault in the saved shards, or return None. It is collective."""
         fault = self._own_fault(saved, configuration, shape)
         slots = [] if fault else self._read(saved)
         origins = {(slot.total, slot.threshold, slot.history) for slot in slots}

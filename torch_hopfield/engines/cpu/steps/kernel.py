@@ -52,7 +52,7 @@ def _near(new: Any, old: Any, tol: float) -> int:
 def _check_stopping(
     update_rule: Any, batch: Any, tile: Any, resting: int, returning: int
 ) -> tuple[int, int]:
-    """Those of `resting` that no update moves, and those of `returning` in a two-cycle."""
+    """The lanes of `resting` that no update moves, and those of `returning` in a two-cycle."""
     striding, alone = 0, len(batch.visits) > 0
     for row in range(tile.first, tile.stop):
         if not resting | returning:

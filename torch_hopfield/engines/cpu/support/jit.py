@@ -8,7 +8,7 @@ import numba
 
 
 def _private_options(**wanted: bool) -> dict[str, bool]:
-    """Those of these options that this version of Numba has."""
+    """The `wanted` options that this version of Numba has."""
     with suppress(ImportError, AttributeError):
         from numba.core.cpu import CPUTargetOptions
 

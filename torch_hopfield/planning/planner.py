@@ -83,7 +83,8 @@ def settings_for(
         "gradient": gradient,
         "differentiable": gradient in ("unrolled", "stepwise"),
         "lenient": lenient,
-        "states_only": call.states_only,
+        # The other two gradients read the statuses and the state before the last.
+        "states_only": call.states_only and gradient not in ("implicit", "straight-through"),
         "unchecked": call.unchecked,
     }
 

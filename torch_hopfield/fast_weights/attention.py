@@ -123,7 +123,7 @@ def attend(
     """The rule on checked `tokens`, which have the same leading dimensions."""
     (*batch, length, size), width = tokens.key.shape, tokens.value.shape[-1]
     form = RULES[check.choice("rule", rule, RULES)]
-    rows, columns = math.prod(batch), width + size * form.keeps_gram
+    rows, columns = math.prod(batch), width + size if form.keeps_gram else width
     dtype = check.working_dtype(tokens.query.dtype, tokens.key.dtype, tokens.value.dtype)
     if state is None:
         state = tokens.key.new_zeros(*batch, size, columns, dtype=dtype)

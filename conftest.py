@@ -36,6 +36,8 @@ def pytest_configure(config):
         os.environ["TRITON_INTERPRET"] = "1"
     if os.environ.get("PYTEST_XDIST_WORKER"):
         torch.set_num_threads(1)
+        # The idle threads of a script that a test starts would spin on the other workers' cores.
+        os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
 @pytest.fixture

@@ -117,7 +117,7 @@ def test_contrastive_divergence_on_layers_takes_the_gibbs_sampler(levels, monkey
     ran, advance = [], GibbsEngine.advance
     monkeypatch.setattr(GibbsEngine, "advance", lambda *a: (advance(*a), ran.append(a[0].state)))
     layers, states = hop.Layered([2, 2]), all_states(4, levels)
-    sampler = hop.Blocks(temperature=0.4, max_steps=20)
+    sampler = hop.Blocks(temperature=0.4, max_steps=200)
     machine = hop.HopfieldNetwork(layers, hop.Binary(levels), sampler, bias=0.2)
     hop.contrastive_divergence(machine, states[:1].expand(20_000, 4))
     (samples,), chances = ran, boltzmann(array(machine.energy(states)), 0.4)

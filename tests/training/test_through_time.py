@@ -49,7 +49,8 @@ def gradients(output, leaves):
     loss = (output * probe).sin().sum()
     plain = torch.autograd.grad(loss, leaves, retain_graph=True)
     first = torch.autograd.grad(loss, leaves, create_graph=True)
-    return output, plain, first, torch.autograd.grad(sum(x.square().sum() for x in first), leaves)
+    second = torch.autograd.grad(sum(x.square().sum() for x in first), leaves, retain_graph=True)
+    return output, plain, first, second
 
 
 @pytest.mark.parametrize("form", ["synchronous", "rate", "potential"])

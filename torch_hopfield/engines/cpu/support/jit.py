@@ -33,5 +33,5 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(Exception):
         from .cache import cache_for
 
-        compiled._hop_cache = cache_for(function)
+        compiled._cache = cache_for(function)
     return compiled

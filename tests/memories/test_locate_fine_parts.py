@@ -92,3 +92,27 @@ def test_dotted_print_is_read_glyph_by_glyph(pitch):
     found = memory_of(glyphs, **UPRIGHT).locate(page)
     order = assert_found_at(found, 8.5 + size * (np.argwhere(text >= 0) + 0.5))
     assert array(found.index)[order].tolist() == text.ravel().tolist()
+
+
+STROKES = {
+    "P": [[(0, 8), (0, 0), (3, 0), (4, 1), (4, 3), (3, 4), (0, 4)]],
+    "B": [[(0, 4), (3, 4), (4, 5), (4, 7), (3, 8), (0, 8), (0, 0), (3, 0), (4, 1), (4, 3), (3, 4)]],
+    "F": [[(0, 8), (0, 0), (4, 0)], [(0, 4), (3, 4)]],
+    "E": [[(4, 8), (0, 8), (0, 0), (4, 0)], [(0, 4), (3, 4)]],
+    "2": [[(0, 1), (1, 0), (3, 0), (4, 1), (4, 3), (0, 6), (0, 8), (4, 8)]],
+}
+
+
+def halftoned(glyph, phase=0):
+    """Strokes whose dots lie differently in each print."""
+    image = np.zeros((52, 34), np.uint8)
+    cv2.polylines(image, [5 * np.array(line) + (7, 6) for line in STROKES[glyph]], False, 1, 4)
+    return 1 - image * (0.45 + 0.3 * ((np.indices(image.shape).sum(0) + phase) % 3 == 0))
+
+
+@pytest.mark.parametrize("phase", [0, 1])
+def test_a_glyph_is_found_in_another_print_but_not_in_one_that_lacks_a_stroke(phase):
+    page = np.pad(np.hstack([halftoned(glyph, phase) for glyph in "2PF"]), 10, constant_values=1)
+    assert_found_at(memory_of(halftoned("2"), **UPRIGHT).locate(page), [(35.5, 26.5)])
+    for absent in "BE":
+        assert len(memory_of(halftoned(absent), **UPRIGHT).locate(page).index) == 0

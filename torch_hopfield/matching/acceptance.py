@@ -30,12 +30,14 @@ STRAIGHT = 0.1
 # The least precision and correlation of a match, as (texture, bound) points. Unrelated pictures
 # come close to a smooth outline, and never to a rich texture.
 PRECISION_NEEDED = (0.4, 4.5), (1.5, 3.2), (8, 3.2), (12, 2.5)
-CORRELATION_NEEDED = (8.5, 1.1), (13, 0.65)
+CORRELATION_NEEDED = (4, 1.1), (6, 0.99), (9.5, 0.99), (13, 0.65)
 # The global correlation tells similar parts from lines of text. Above its usual value it earns a
 # bonus, and below it a penalty. Both are small, since a shadow lowers it too.
 USUAL_CORRELATION, MAX_CORRELATION_BONUS = 0.75, 0.06
 # Below these, nothing is accepted: a lone straight edge fits anywhere, and noise excuses anything.
 MIN_TEXTURE, LEAST_CORRELATION = 0.08, 0.45
+# The share of its ink that a covered copy may lack, and another part of the same make.
+MISSING_IF_COVERED, MISSING_IF_ALIKE = 0.03, 0.08
 
 
 class Windows(NamedTuple):
@@ -82,14 +84,17 @@ class Windows(NamedTuple):
         return closeness.detach(), closeness * (1 - share)
 
     @torch.no_grad()
-    def accepted(self) -> Tensor:
+    def accepted(self, missing_ink: Tensor | float = 0.0) -> Tensor:
         """Whether part of the entry fits precisely, or all of it fairly well.
 
         The first holds for a covered or noisy copy, the second for another part of the same make.
+        A figure whose ink is partly missing, as P is of B, is not covered, but another figure.
         """
         texture, precision, correlation, likeness = self.measures()
-        precise = precision > bound(PRECISION_NEEDED, texture)
-        alike = likeness > bound(CORRELATION_NEEDED, texture)
+        precise = (precision > bound(PRECISION_NEEDED, texture)) & (
+            missing_ink < MISSING_IF_COVERED
+        )
+        alike = (likeness > bound(CORRELATION_NEEDED, texture)) & (missing_ink < MISSING_IF_ALIKE)
         return (precise | alike) & (texture > MIN_TEXTURE) & (correlation > LEAST_CORRELATION)
 
     def measures(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:

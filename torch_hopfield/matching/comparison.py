@@ -22,6 +22,10 @@ FINE, BROAD, WINDOW, STRIDE = 0.8, 2.5, 2.5, 2
 SOFTNESS = -0.6, 1.5
 # In noise a pose drifts. This much more signal, in units of the misfit, keeps that from counting.
 UNCERTAINTY = 20_000
+# A ground is plain if this share of the pixels is within that share of the contrast of it.
+LEAST_GROUND, GROUND_SPREAD = 0.35, 0.05
+# Ink that keeps less than this share of its contrast is missing.
+FAINTEST_INK = 0.2
 
 
 class Comparison:
@@ -90,6 +94,24 @@ class Comparison:
         global_correlation = correlation(self.values, seen.detach(), self.counted)
         return Windows(*products, self._noise(), roundness, area, global_correlation)
 
+    @torch.no_grad()
+    def missing_ink(self, agreement: Tensor) -> Tensor:
+        """`(B, K)`: the share of an entry's ink in whose place the cue shows the plain ground.
+
+        The cue's gain and offset are fitted where the two agree. An entry with no ground gives 0.
+        """
+        own, seen = (
+            (self.fine(x * self.counted) * self.shares[0]).mean(2, True)
+            for x in (self.values, self._seen())
+        )
+        own, largest, plain = _above_ground(own, self.counted)
+        weights = self._at_pixels(agreement[:, :, None] ** 4) * self.counted
+        centred, seen = own - mean(own, weights), seen - mean(seen, weights)
+        gain = mean(centred * seen, weights) / (mean(centred.square(), weights) + ROUNDING)
+        shown = (seen + gain * mean(own, weights)).abs() > FAINTEST_INK * (gain * own).abs()
+        ink = (own.abs() > largest / 2) * self.counted
+        return (plain * mean((~shown).float(), ink)).flatten(1)
+
     def _seen(self) -> Tensor:
         places = mapped(self.found.turn, self.found.offset, self.across, self.down)
         return _read(self.cues.values, *places)
@@ -121,6 +143,19 @@ class Comparison:
         scale = self.found.turn.abs().clamp(max=1.5)[..., None, None, None]
         fine, broad = ((width * scale).square() + 1 / 6 for width in (FINE, BROAD))
         return variance * (1 / fine + 1 / broad - 4 / (fine + broad)) / (4 * math.pi)
+
+
+def _above_ground(images: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Grey images less their commonest level; their contrast; and whether that level is plain."""
+    pixels = images.where(counted > 0, math.inf).flatten(-2).sort().values
+    shares = torch.linspace(0.1, 0.9, 5, device=images.device)
+    places = (counted > 0).sum((-2, -1))[..., None] * shares
+    # Each of these levels, in place of the channels.
+    shifted = images - pixels.gather(-1, places.long()).nan_to_num(0, 0).mT[..., None]
+    largest = (shifted.abs() * counted).amax((-2, -1), True)
+    near = mean((shifted.abs() < GROUND_SPREAD * largest).float(), counted)
+    share, best = near.max(2, True)
+    return shifted.take_along_dim(best, 2), largest.gather(2, best), share > LEAST_GROUND
 
 
 def _read(images: Tensor, columns: Tensor, rows: Tensor) -> Tensor:

@@ -112,7 +112,7 @@ class SceneSearch:
         found = found.where(owned)
         size = 16 * tile.values.shape[1] * math.prod(templates.frame)
         for part in chunks(found.turn.numel(), size) if found.turn.numel() else ():
-            verified = verify(templates, tile, found.at(part), ranges)
+            verified = verify(templates, tile, found.at(part), ranges, in_scene=True)
             good = verified.accepted if min_overlap is None else verified.overlap >= min_overlap
             good = good & verified.allowed & (verified.in_frame >= LEAST_IN_FRAME)
             placed = verified.found.scaled(zoom, centre / templates.factor)

@@ -27,16 +27,17 @@ class Verified(NamedTuple):
     agreement: Tensor
 
 
-def verify(templates: Templates, cues: Pictures, found: Candidates, ranges: Ranges) -> Verified:
-    """`cues` are in working pixels."""
+def verify(
+    templates: Templates, cues: Pictures, found: Candidates, ranges: Ranges, in_scene: bool = False
+) -> Verified:
+    """`cues` are in working pixels. A blank may hide a part of a cue, but not of a scene."""
     comparison = Comparison(templates.pictures(found.entries), cues, found)
     curvature = comparison.polish(POLISH_STEPS)
     found, windows = comparison.found, comparison.windows()
     allowed = ~ranges.exceeded(found, templates.centres[found.entries], curvature)
-    (closeness, overlap), accepted = windows.scores(), windows.accepted()
-    return Verified(
-        found, overlap, allowed, accepted, closeness, comparison.in_frame, windows.agreement()
-    )
+    (closeness, overlap), agreement = windows.scores(), windows.agreement()
+    accepted = windows.accepted(comparison.missing_ink(agreement) if in_scene else 0.0)
+    return Verified(found, overlap, allowed, accepted, closeness, comparison.in_frame, agreement)
 
 
 @torch.no_grad()

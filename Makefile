@@ -5,7 +5,7 @@ CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 PYTEST = $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo locate test test-slow test-device test-lowest test-sdist resolve lint bench gallery docs
+.PHONY: demo locate test test-slow test-device test-lowest test-2.11 test-sdist resolve lint bench gallery docs
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/recall.py $(if $(IMAGES),"$(IMAGES)") $(ARGS)
@@ -25,6 +25,9 @@ test-device: $(VENV)/.dev
 test-lowest:
 	$(MAKE) test test-slow VENV=.venv-lowest CONSTRAINTS=constraints-lowest.txt INSTALL=--pinned-torch
 
+test-2.11:
+	$(MAKE) test test-slow VENV=.venv-2.11 CONSTRAINTS=constraints-2.11.txt INSTALL=--pinned-torch
+
 test-sdist: $(VENV)/.dev
 	rm -rf build/sdist
 	$(BIN)/python -m build --sdist --outdir build/sdist
@@ -32,7 +35,7 @@ test-sdist: $(VENV)/.dev
 	cd build/sdist && $(PYTEST) $(ARGS)
 
 resolve: $(VENV)/.dev
-	$(BIN)/python .ci/resolve.py constraints.txt constraints-lowest.txt
+	$(BIN)/python .ci/resolve.py constraints.txt constraints-2.11.txt constraints-lowest.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

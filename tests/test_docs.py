@@ -42,8 +42,8 @@ def test_the_readme_passes_mypy_and_misuse_does_not(tmp_path):
 
 def test_commands_name_scripts_and_targets_that_exist():
     text = "\n".join(page.read_text("utf-8") for page in PAGES)
-    targets = set(re.findall(r"^([\w-]+):(?!=)", (ROOT / "Makefile").read_text(), re.M))
-    assert set(re.findall(r"(?:`|^)make ([\w-]+)", text, re.M)) == targets
+    targets = set(re.findall(r"^(\w[\w.-]*):(?!=)", (ROOT / "Makefile").read_text(), re.M))
+    assert set(re.findall(r"(?:`|^)make ([\w.-]*\w)", text, re.M)) == targets
     assert [x for x in re.findall(r"examples/[\w/]+\.\w+", text) if not (ROOT / x).exists()] == []
 
 

@@ -33,6 +33,7 @@ def test_no_file_argues_with_torch_over_triton(required_by_torch):
     (triton,) = map(Requirement, PROJECT["optional-dependencies"]["cuda"])
     assert required_by_torch in triton.specifier
     assert "triton" not in pins("constraints.txt") | pins("constraints-lowest.txt")
+    assert "triton" not in pins("constraints-2.11.txt")
 
 
 @pytest.mark.parametrize("share", [True, False])

@@ -16,7 +16,8 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        targets: [lint resolve docs, demo test test-slow, test-device, test-lowest, test-sdist]
+        targets:
+          [lint resolve docs, demo test test-slow, test-device, test-lowest, test-2.11, test-sdist]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -52,7 +52,10 @@ def is_eager() -> bool:
 
 def is_exporting() -> bool:
     """Whether that graph must stand alone, with no Python to fall back on."""
-    exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+    # Up to torch 2.11 the compiler takes `is_exporting()` for True, even under `torch.compile`.
+    exporting = getattr(torch.compiler, "_is_exporting_flag", None)
+    if exporting is None:
+        exporting = hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
     return exporting or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._support.precision import full_precision
+from .._support.subclassing import hook
 from .._support.tracing import COMPILES_RUNS, in_func_transform, is_exporting
 from ..couplings import Couplings
 from ..dynamics import Continuous, Dynamics
@@ -61,6 +62,7 @@ def accepts(
     # compiler would take their backward products in half precision.
     short = fixed and dynamics.simultaneous and dynamics.max_steps <= MAX_TRACED_STEPS
     plain = all(each is None for each in call[3:7]) and not dynamics.heated
+    plain = plain and hook(couplings, "instant")
     device = call.state.device.type if isinstance(call.state, Tensor) else "cpu"
     return not (short and plain) or gradient == "implicit" or torch.is_autocast_enabled(device)
 
@@ -121,6 +123,9 @@ def _traced(
     tensors: list[Tensor], wanted: list[int], *rest: Any
 ) -> tuple[list[Tensor], list[Tensor], FlatResult]:
     """Run on new leaves. It gives them, the outputs that have a gradient, and the whole result."""
+    if any(wanted):
+        # The compiler does not know that our graph keeps them, and may reuse their memory.
+        tensors = [x.detach().clone() for x in tensors]
     leaves = [x.detach().requires_grad_(bool(own)) for x, own in zip(tensors, wanted, strict=True)]
     _, _, names, given, description = serialization.read(leaves, *rest)
     seed, gradient, temperature_unit, lenient, scans_inputs = given

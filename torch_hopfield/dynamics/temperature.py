@@ -45,6 +45,8 @@ def for_steps(value: Any) -> float | tuple[float, ...]:
 
 def flat_temperatures(given: Any, batch: Sequence[int]) -> Tensor:
     """`(B,)`, or `(1,)` if all samples share it."""
+    if torch.compiler.is_dynamo_compiling() and isinstance(given, int | float | list | tuple):
+        given = _traced(given)
     if not isinstance(given, Tensor):
         given = check.exact("temperature", given, torch.device("cpu"), torch.float64)
     given = check.real("temperature", given)
@@ -68,6 +70,13 @@ def checked(trained: Tensor) -> Tensor:
     if has_values(trained) and trained.numel():
         require_positive(float(trained.detach().min()))
     return trained
+
+
+def _traced(given: Any) -> Tensor:
+    """Numbers as a tensor. A product lets the compiler take them as inputs of one graph."""
+    if isinstance(given, list | tuple):
+        return torch.stack([_traced(entry) for entry in given])
+    return torch.ones((), dtype=torch.float64, device="cpu") * given
 
 
 def _require_fits(values: Tensor, batch: Sequence[int]) -> None:

@@ -1,5 +1,7 @@
 """The exceptions and the warning that the library adds."""
 
+import warnings
+
 
 class HopfieldWarning(UserWarning):
     """A result is usable, but probably not what was wanted."""
@@ -19,3 +21,12 @@ def diverged() -> DivergenceError:
         "bounded activation such as 'tanh' or, under Continuous, a smaller dt. If training came "
         "before this, check the weights for NaN"
     )
+
+
+def warn(message: str) -> None:
+    """Give a `HopfieldWarning`. `torch.compile` gives it while it traces, with no graph break."""
+    warnings.warn(message, HopfieldWarning, stacklevel=2)
+
+
+# `torch.compiler.assume_constant_result` sets this too, but imports the compiler.
+vars(warn)["_dynamo_marked_constant"] = True

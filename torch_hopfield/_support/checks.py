@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from .precision import widest_float
 from .registration import Device
 from .tensors import default_device, full_tensor, is_finite
-from .tracing import has_values
+from .tensors import tensors_of as tensors_of
+from .tracing import has_values, is_tracing
 
 MAX_DENSE_SIZE = 1 << 15
 MAX_SITE_PAIRS = 1 << 27
@@ -215,7 +216,7 @@ def data(name: str, value: Any, dtype: torch.dtype | None) -> Tensor:
     if isinstance(value, nn.Parameter) and dtype not in (None, value.dtype):
         raise TypeError(f"{name} is a Parameter of {value.dtype}, not {dtype}; create it in that")
     device = None if isinstance(value, Tensor) else torch.device("cpu")
-    if isinstance(value, Tensor) and value.grad_fn is not None:
+    if isinstance(value, Tensor) and not is_tracing() and value.grad_fn is not None:
         # It has just been computed in training, where NaN passes through and nothing waits.
         return real(name, value).to(dtype or value.dtype)
     return floats(name, value, device) if dtype is None else exact(name, value, device, dtype)
@@ -360,15 +361,6 @@ def dense_size(size: int, remedy: str, networks: int = 1) -> None:
             f"a dense matrix for {size} neurons would take {4 * size**2 / 1e9:.0f} GB; the limit "
             f"is {MAX_DENSE_SIZE} neurons. {remedy}"
         )
-
-
-def tensors_of(module: nn.Module) -> list[Tensor]:
-    """Parameters and buffers, at a fraction of the cost of the named iterators."""
-    found = [*module._parameters.values(), *module._buffers.values()]
-    for child in module._modules.values():
-        if child is not None and (child._buffers or child._parameters or child._modules):
-            found += tensors_of(child)
-    return [value for value in found if value is not None]
 
 
 def placement(module: nn.Module) -> tuple[torch.device | None, torch.dtype | None]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import HopfieldWarning
 from .subclassing import Extensible
-from .tensors import default_device, full_tensor
+from .tensors import default_device, full_tensor, tensors_of
 from .tracing import has_values
 
 Device = torch.device | str | int | None
@@ -155,7 +155,13 @@ class TensorRegistry(Extensible):
                     buffers = part.named_buffers(recurse=False)
                     given = {name: value for name, value in buffers if not value.is_meta}
                     part._hop_waiting = {**(part._hop_waiting or {}), **given}
-        if device is not None or dtype is not None:
+        # The compiler cannot move a module that it is building, so it must be in place already.
+        placed = torch.compiler.is_dynamo_compiling() and all(
+            own.device == torch.device(device or own.device)
+            and (dtype in (None, own.dtype) or not own.is_floating_point())
+            for own in tensors_of(self)
+        )
+        if (device is not None or dtype is not None) and not placed:
             self.to(device=device, dtype=dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -192,6 +198,8 @@ class TensorRegistry(Extensible):
         self._hop_guard_indices()
 
     def _hop_guard_indices(self) -> None:
+        if torch.compiler.is_dynamo_compiling():  # no one averages a module that `forward` builds
+            return
         for name in self._hop_index_names:
             if type(value := self._buffers.get(name)) is Tensor:
                 self._buffers[name] = Indices.of(value)

@@ -15,7 +15,7 @@ LATER_NAMES = frozenset(
     {"adopting", "angles", "as_states", "calibrate", "candidates", "centred", "deciding_field"}
     | {"delayed", "energy", "filtered", "final_temperature", "generators", "heat", "index_map"}
     | {"instant", "locate", "members", "novelty", "recognize", "start", "stops_early"}
-    | {"batch_shape", "register_derived_buffer"}
+    | {"batch_shape", "log_prob", "register_derived_buffer"}
 )
 # The attributes that earlier releases pickled without the prefix.
 SAVED_WITHOUT_PREFIX = frozenset(

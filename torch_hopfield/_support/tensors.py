@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
 _STAGES_COPIES = {"cuda"}
@@ -102,3 +102,12 @@ def integer_bound_of(tensor: Tensor) -> float:
             return math.inf
         max_activity = max(max_activity, float(part.max()), -float(part.min()))
     return max_activity
+
+
+def tensors_of(module: nn.Module) -> list[Tensor]:
+    """Parameters and buffers, at a fraction of the cost of the named iterators."""
+    found = [*module._parameters.values(), *module._buffers.values()]
+    for child in module._modules.values():
+        if child is not None and (child._buffers or child._parameters or child._modules):
+            found += tensors_of(child)
+    return [value for value in found if value is not None]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support import trials
 from .._support.chunks import chunks
 from .._support.subclassing import hook
 from ..dynamics import Asynchronous, Blocks, Dynamics
@@ -45,7 +46,7 @@ def _require_thermal_update(neurons: Any, count: int, device: torch.device | Non
         for part in chunks(NOISES, count):
             given = noise[part].contiguous()
             field, state = torch.full_like(given, 0.7), torch.full_like(given, float(level))
-            with torch.random.fork_rng(devices=[]):
+            with trials.trial(neurons):
                 new = neurons.update(field, state, temperature, given)[:, :1]
             reached += chance * torch.isclose(new, levels).sum(0) / NOISES
     if (reached - chances).abs().max() > 0.03:
@@ -106,7 +107,7 @@ def require_balanced_steps(network: HopfieldNetwork, temperature: float) -> None
     start = uniform_states(network, chains, generator.manual_seed(0))
     settled = with_dynamics(network, exact).run(start, generator=generator).state
     silence = settled.new_zeros(TRIAL_STEPS, 1, network.size)
-    with torch.random.fork_rng(devices=[]):
+    with trials.trial(network, dynamics):
         trial = with_dynamics(network, dynamics)
         moved = trial.run(settled, inputs=silence, temperature=temperature, generator=generator)
     changes = network.energy(moved.state) - network.energy(settled)

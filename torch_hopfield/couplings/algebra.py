@@ -30,6 +30,8 @@ class Sum(Structured):
         self.parts = nn.ModuleList(
             leaf for part in parts for leaf in (part.parts if type(part) is Sum else [part])
         )
+        if self._hop_has_blank_start() and self._hop_is_directed():
+            self._hop_warn_of_blank_start("in a sum with nonsymmetric couplings")
 
     @property
     def linear(self) -> bool:

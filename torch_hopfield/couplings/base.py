@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -16,9 +16,10 @@ from .._support.precision import full_precision, widest_float
 from .._support.representation import format_arguments
 from .._support.subclassing import hook
 from .._support.tracing import has_values, is_tracing
+from .._support.trials import trial
 from ..hints import ArrayLike
 from ..run.batched import for_states
-from ..run.probing import is_linear
+from ..run.probing import MAX_PROBED_SIZE, is_linear
 from ..run.terms import FunctionTerm, Term, total_field
 from .batch import (
     UndeclaredBatchError,
@@ -28,6 +29,7 @@ from .batch import (
     is_shape,
     require_any_batch,
 )
+from .comparison import has_outliers, nearly_equal
 
 
 class Couplings(Checkpointed):
@@ -97,7 +99,8 @@ class Couplings(Checkpointed):
             )
         device, dtype = check.placement(self)
         identity = torch.eye(self.size, device=device, dtype=dtype)
-        return self._hop_in_every_network(self.field, identity).movedim(0, -1)
+        with self._hop_trial():
+            return self._hop_in_every_network(self.field, identity).movedim(0, -1)
 
     @property
     def linear(self) -> bool:
@@ -106,8 +109,7 @@ class Couplings(Checkpointed):
         like = torch.empty(0, self.size, device=device, dtype=dtype)
         if not has_values(like):
             return True
-        frozen = frozen_parametrizations(update_parametrizations(self))
-        with full_precision(like.device), frozen, suppress(UndeclaredBatchError):
+        with full_precision(like.device), self._hop_trial(), suppress(UndeclaredBatchError):
             return is_linear(
                 lambda rows: self._hop_in_every_network(self.field, rows).flatten(1), like
             )
@@ -186,10 +188,10 @@ class Couplings(Checkpointed):
                 return self.field(state.to(own or dtype))
 
         term = FunctionTerm(field)
-        term.batch_shape = self._hop_batch()
+        term.batch_shape, term.module = self._hop_batch(), self
         # A subclass may say that it is not linear, and is then never probed.
-        if not is_tracing() and (type(self).linear in _PROBED or self.linear is True):
-            term.owner = self
+        probed = not is_tracing() and (type(self).linear in _PROBED or self.linear is True)
+        term.may_be_linear = probed
         return [term]
 
     def __add__(self, other: "Couplings") -> "Couplings":
@@ -236,9 +238,18 @@ class Couplings(Checkpointed):
             return ()
         return tuple(own) if is_tracing() or self._hop_batch_of_field() != () else ()
 
+    @contextmanager
+    def _hop_trial(self) -> Iterator[None]:
+        """For calls of a user's `field` on states that no run has reached."""
+        if not self.opaque:
+            yield
+            return
+        with trial(self), frozen_parametrizations(update_parametrizations(self)):
+            yield
+
     def _hop_batch_of_field(self) -> tuple[int, ...] | None:
         device, dtype = check.placement(self)
-        with frozen_parametrizations(update_parametrizations(self)):
+        with self._hop_trial():
             return batch_of_field(self.field, torch.ones(1, self.size, device=device, dtype=dtype))
 
     def _hop_in_every_network(self, field: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
@@ -275,6 +286,13 @@ class Couplings(Checkpointed):
         except UndeclaredBatchError:
             return True
 
+    def _hop_has_blank_start(self) -> bool:
+        """Whether some trained part counts as symmetric only because it started as zeros."""
+        return False
+
+    def _hop_warn_of_blank_start(self, occasion: str) -> None:
+        """Warn once for each such part."""
+
     def _hop_is_plain(self) -> bool:
         """Whether tensors and numbers alone describe the terms."""
         return False
@@ -299,12 +317,16 @@ class Couplings(Checkpointed):
             terms = self._hop_terms_for(state.shape, dtype)
             return total_field(terms, flat, None, True).reshape(state.shape)
 
-        with full_precision(probes.device):
+        with full_precision(probes.device), self._hop_trial():
             fields = self._hop_in_every_network(field, probes).movedim(0, -1)
         wide = widest_float(probes.device)
         forms = probes.to(wide) @ fields.to(wide)
         rounding = 32 * torch.finfo(dtype).eps * fields.norm(dim=-2).amax(-1)
-        return bool(((forms - forms.mT).abs().amax((-2, -1)) <= rounding).all())
+        if not ((forms - forms.mT).abs().amax((-2, -1)) <= rounding).all():
+            return False
+        if self.size > MAX_PROBED_SIZE or not (has_outliers(fields) and self.linear):
+            return True
+        return nearly_equal(matrix := self.dense(), matrix.mT, matrix.ndim - 2)
 
     def _flat(self, state: Tensor) -> Tensor:
         device, dtype = check.placement(self)
@@ -357,6 +379,13 @@ class Structured(Couplings, fast_path=True):
 
     def _hop_is_plain(self) -> bool:
         return not self.opaque and all(part._hop_is_plain() for part in self._hop_operands())
+
+    def _hop_has_blank_start(self) -> bool:
+        return any(part._hop_has_blank_start() for part in self._hop_operands())
+
+    def _hop_warn_of_blank_start(self, occasion: str) -> None:
+        for part in self._hop_operands():
+            part._hop_warn_of_blank_start(occasion)
 
     def _hop_operands(self) -> list[Couplings]:
         """The couplings that these are a sum, a multiple or the like of."""

@@ -40,11 +40,10 @@ def is_shape(value: Any) -> bool:
 @torch.no_grad()
 def batch_of_field(field: Callable[[Tensor], Tensor], like: Tensor) -> tuple[int, ...] | None:
     """The batch to which a user's field broadcasts one state, or None if it refuses that state."""
-    with torch.random.fork_rng(devices=[]):
-        try:
-            shape = tuple(field(like).shape[:-1])
-        except (RuntimeError, ValueError, IndexError):
-            return None
+    try:
+        shape = tuple(field(like).shape[:-1])
+    except (RuntimeError, ValueError, IndexError):
+        return None
     return () if shape == (1,) else shape
 
 

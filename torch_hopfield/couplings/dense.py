@@ -1,7 +1,10 @@
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .._support import checks as check
+from .._support.checkpoint import Saved
 from .._support.registration import Device
 from ..hints import ArrayLike
 from ..run.terms import DenseTerm, Term
@@ -83,3 +86,37 @@ class Dense(Symmetrizable):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         return [DenseTerm(self._matrix(dtype))]
+
+
+class BetweenSites(Dense):
+    """`Dense` couplings whose diagonal is that of blocks. Neuron i is in the site `sites[i]`."""
+
+    sites: Tensor
+    _hop_index_names = ("constraints", "sites")
+
+    def __init__(self, weight: Tensor, sites: Tensor, max_norm: float) -> None:
+        super().__init__(
+            weight, symmetric=True, trainable=True, self_coupling=False, max_norm=max_norm
+        )
+        self._hop_register_tensor("sites", sites, device=weight.device)
+
+    def _diagonal(self, value: Tensor) -> Tensor:
+        if "sites" not in self._buffers:
+            return super()._diagonal(value)
+        sites = self._hop_read("sites").to(value.device)
+        return sites[:, None] == sites
+
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        return (*super()._optional_keys(description, saved), "sites")
+
+    def _check_values(self, saved: Saved) -> None:
+        if "sites" in saved:
+            super()._check_values(saved)
+
+    def _hop_adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        if "sites" in saved or not any(key.startswith(("weight", "param")) for key in saved):
+            return super()._hop_adopt(saved, description)
+        # Earlier releases coupled the neurons within a site, and their layers answer as they did.
+        like = next(iter(saved.values()))
+        saved = {**saved, "sites": torch.arange(self.size, device=like.device)}
+        return super()._hop_adopt(saved, description)

@@ -101,4 +101,5 @@ class FastNeurons(Structured):
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         weight, potential = self._hop_read("weight").to(dtype), self.potential
         term = HiddenTerm(weight, potential, potential.derivative, self._hop_form())
+        term.module = self if term.form is None else None
         return [term if self.tau is None else term.lagging("filtered", self.tau)]

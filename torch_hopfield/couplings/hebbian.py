@@ -82,6 +82,7 @@ class Hebbian(Symmetrizable):
             )
         self._hop_declared_batch = common_batch("patterns and mixing", batch, mixing.shape[:-2])
         self._hop_register_mirrored(mixing, trainable, symmetric, True, device)
+        self._hop_blank_start = False  # this warning covers it
         if symmetric is None and self._keeps_symmetry and count > 1:
             warnings.warn(
                 "this trained mixing matrix starts symmetric, so it will stay so, and cannot "

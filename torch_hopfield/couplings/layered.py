@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.registration import Device, keep_initialisation, read
+from .._support.registration import Device, keep_initialisation
 from ..hints import ArrayLike
 from ..run.layered import LayeredTerm, Link
 from ..run.terms import Term
 from .base import Structured
-
-Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
+from .links import Convolution, base_of, check_link, weight_of
 
 
 class Layered(Structured):
@@ -57,7 +56,7 @@ class Layered(Structured):
             raise ValueError(f"{len(own)} layers need a list of {len(own) - 1} links")
         self.links = nn.ModuleList(links)
         self._margins = tuple(
-            _check_link(link, *pair)
+            check_link(base_of(link), *pair)
             for link, pair in zip(links, itertools.pairwise(own), strict=True)
         )
         self._hop_place(device, dtype)
@@ -115,49 +114,12 @@ class Layered(Structured):
         return [self._hop_term(dtype)]
 
     def _hop_term(self, dtype: torch.dtype) -> LayeredTerm:
-        weights = [read(link, "weight").to(dtype) for link in self.links]
+        weights = [weight_of(link).to(dtype) for link in self.links]
         return LayeredTerm(self.sizes, weights, [self._hop_link(k) for k in range(len(weights))])
 
     def _hop_link(self, place: int) -> Link | None:
         if (margins := self._margins[place]) is None:
             return None
-        own: Any = self.links[place]
+        own: Any = base_of(self.links[place])
         below, above = self.shapes[place : place + 2]
         return Link(below, above, own.stride, margins[0], own.dilation, own.groups, margins[1])
-
-
-def _check_link(
-    link: nn.Module, below: tuple[int, ...], above: tuple[int, ...]
-) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
-    """For a convolution: its padding, and what its strides leave over at the far edges."""
-    if not isinstance(link, nn.Linear | Convolution):
-        raise TypeError(f"a link must be an nn.Linear or an nn.Conv2d, got {type(link).__name__}")
-    if link.bias is not None:
-        raise ValueError(
-            "a link's bias is no coupling; build the link with bias=False, and the network with "
-            "bias=True"
-        )
-    if isinstance(link, nn.Linear):
-        if (link.in_features, link.out_features) != (math.prod(below), math.prod(above)):
-            raise ValueError(
-                f"{link} does not join layers of shapes {below} and {above}; use "
-                f"nn.Linear({math.prod(below)}, {math.prod(above)}, bias=False)"
-            )
-        return None
-    spans = [
-        gap * (length - 1) for gap, length in zip(link.dilation, link.kernel_size, strict=True)
-    ]
-    same = link.padding == "same"
-    if link.padding_mode != "zeros" or (same and any(span % 2 for span in spans)):
-        raise ValueError(f"{link} must pad with zeros, equally on both sides")
-    if len(below) != len(spans) + 1 or below[0] != link.in_channels:
-        raise ValueError(f"{link} cannot read a layer of shape {below}; put its channels first")
-    named = isinstance(link.padding, str)
-    padding = [span // 2 * same for span in spans] if named else list(map(int, link.padding))
-    moves = [
-        divmod(length + 2 * pad - span - 1, stride)
-        for length, pad, span, stride in zip(below[1:], padding, spans, link.stride, strict=True)
-    ]
-    if (found := (link.out_channels, *(count + 1 for count, _ in moves))) != above:
-        raise ValueError(f"{link} turns {below} into {found}, but the next layer is {above}")
-    return tuple(padding), tuple(rest for _, rest in moves)

@@ -9,22 +9,16 @@ from .._support import checks as check
 from .._support.checkpoint import Saved
 from .._support.representation import format_arguments
 from .._support.tensors import full_tensor, is_sharded
-from .._support.tracing import has_values
+from .._support.tracing import has_values, is_tracing
+from .._support.trials import trial
+from ..errors import warn
 from .base import Structured
+from .comparison import nearly_equal
 
 # The entries of the buffer `constraints`. Anything else, such as fresh memory, means "not known".
 FREE, KEPT = 1, 2
 # The symmetry of a larger fixed tensor is looked at only once a gradient needs to know it.
 MAX_NOTED_ENTRIES = 1 << 20
-
-
-def nearly_equal(first: Tensor, second: Tensor) -> bool:
-    """Equal but for the rounding that a matrix product or an inverse leaves behind."""
-    if first.numel() == 0 or not has_values(first):
-        return True
-    first, second = first.detach(), second.detach()
-    eps = torch.finfo(first.dtype).eps
-    return bool((first - second).abs().max() <= min(64 * eps, 1e-4) * first.abs().max())
 
 
 class Symmetrizable(Structured):
@@ -46,6 +40,9 @@ class Symmetrizable(Structured):
     _keeps_zero_diagonal: bool | None = False
     # Whether a fixed tensor was symmetric when it was given or loaded, or None if not yet checked.
     _hop_given_symmetric: bool | None = None
+    # Whether the symmetry was detected in zeros, which say nothing, and no warning has said so yet.
+    _hop_blank_start = False
+    _hop_tried_parametrizations = 0
 
     def reset_parameters(self) -> None:
         """Draw a trained tensor anew, with weak couplings. Fixed data stays."""
@@ -90,6 +87,12 @@ class Symmetrizable(Structured):
         """A mask of the entries that couple a neuron to itself."""
         return torch.zeros_like(value, dtype=torch.bool)
 
+    def _hop_equal(self, first: Tensor, second: Tensor) -> bool:
+        return nearly_equal(first, second, first.ndim - 2 if self._hop_declared_batch else 0)
+
+    def _hop_is_symmetric(self, value: Tensor) -> bool:
+        return self._hop_equal(value, self._mirror(value))
+
     def _hop_register_mirrored(
         self,
         value: Tensor,
@@ -102,7 +105,7 @@ class Symmetrizable(Structured):
         if symmetric not in (None, True, False):
             raise TypeError(f"symmetric must be True, False or None, got {symmetric!r}")
         trained = trainable or isinstance(value, nn.Parameter)
-        if symmetric and not trained and not nearly_equal(value, self._mirror(value)):
+        if symmetric and not trained and not self._hop_is_symmetric(value):
             raise ValueError(
                 f"symmetric=True, but {name} is not symmetric; symmetrise it, e.g. (w + w.T) / 2, "
                 "or leave symmetric=None"
@@ -114,13 +117,15 @@ class Symmetrizable(Structured):
         )
         if trained and has_values(value):
             self._hop_decide(*self._hop_detect_constraints(value))
+            if symmetric is None and self._keeps_symmetry and self.size > 1:
+                self._hop_blank_start = not (value.detach() * ~self._diagonal(value)).any()
         if not isinstance(value, nn.Parameter):
             value = self._hop_constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
         self._hop_register_tensor(name, value, trainable, device)
         if trained:
             self._hop_register_tensor("constraints", self._hop_codes(), device=device)
         elif has_values(value) and value.numel() <= MAX_NOTED_ENTRIES:
-            self._hop_given_symmetric = nearly_equal(value, self._mirror(value))
+            self._hop_given_symmetric = self._hop_is_symmetric(value)
 
     def _hop_is_built_directed(self) -> bool:
         if getattr(self, self._mirrored_name) is None:
@@ -134,7 +139,7 @@ class Symmetrizable(Structured):
     def _hop_detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
         symmetric, zero_diagonal = self._keeps_symmetry, self._keeps_zero_diagonal
         return (
-            nearly_equal(value, self._mirror(value)) if symmetric is None else symmetric,
+            self._hop_is_symmetric(value) if symmetric is None else symmetric,
             not (value.detach() * self._diagonal(value)).any()
             if zero_diagonal is None
             else zero_diagonal,
@@ -150,7 +155,43 @@ class Symmetrizable(Structured):
         kept = self._keeps_symmetry, self._keeps_zero_diagonal
         return torch.tensor([0 if k is None else KEPT if k else FREE for k in kept], device="cpu")
 
+    def _hop_has_blank_start(self) -> bool:
+        return self._hop_blank_start
+
+    def _hop_warn_of_blank_start(self, occasion: str) -> None:
+        if self._hop_blank_start:
+            warn(
+                f"these {type(self).__name__} couplings started blank, so they count as symmetric "
+                f"and stay so in training, but they are used {occasion}, where direction matters. "
+                "Pass symmetric=False (and self_coupling=True to train the diagonal), or "
+                "symmetric=True to keep the symmetry without this warning"
+            )
+            if not torch.compiler.is_dynamo_compiling():
+                self._hop_blank_start = False
+
+    @torch.no_grad()
+    def _hop_try_parametrizations(self) -> None:
+        """Warn if they turn a symmetric tensor into one that is not."""
+        chain = getattr(self.parametrizations, self._mirrored_name, None)
+        if chain is None or not chain.is_tensor or len(chain) == self._hop_tried_parametrizations:
+            return
+        original = full_tensor(chain.original)
+        with trial(chain):
+            if not has_values(original) or chain().shape != original.shape:
+                return
+        self._hop_tried_parametrizations = len(chain)
+        value = torch.arange(original.numel(), device=original.device).cos().view_as(original)
+        value = value.to(original.dtype)
+        value = value + self._mirror(value)
+        with trial(chain):
+            for step in chain:
+                value = step(value)
+        if not self._hop_is_symmetric(value):
+            self._hop_warn_of_blank_start("under a parametrisation that is not symmetric")
+
     def _effective(self, dtype: torch.dtype) -> Tensor:
+        if self._hop_blank_start and "parametrizations" in self._modules and not is_tracing():
+            self._hop_try_parametrizations()
         return self._constrained(self._hop_read(self._mirrored_name).to(dtype=dtype))
 
     def _constrained(self, value: Tensor) -> Tensor:
@@ -177,7 +218,7 @@ class Symmetrizable(Structured):
         if self._hop_overrides("field"):
             return super()._detect_symmetry()
         value = self._constrained(self._hop_read(self._mirrored_name).detach())
-        return nearly_equal(value, self._mirror(value))
+        return self._hop_is_symmetric(value)
 
     def _hop_saved_constraints(self, saved: Saved) -> tuple[bool, bool] | None:
         codes = saved.get("constraints")
@@ -200,7 +241,7 @@ class Symmetrizable(Structured):
         if not any(kept) or kept == self._hop_saved_constraints(saved):
             return
         value = self._hop_effective_saved(saved)
-        if value is not None and not nearly_equal(value, self._hop_constrain(value, *kept)):
+        if value is not None and not self._hop_equal(value, self._hop_constrain(value, *kept)):
             raise self._mismatch(
                 f"has a {self._mirrored_name} that lacks the symmetry or the zero diagonal that "
                 "this module keeps (symmetric=False and self_coupling=True lift them)"

@@ -231,8 +231,11 @@ class Dynamics(Extensible, fast_path=True):
             "max_steps": none_if_default(self.max_steps, self.default_steps),
         }
 
+    def _hop_has_own_run(self) -> bool:
+        return type(self).run is not Dynamics.run or "run" in self.__dict__
+
     def _hop_run_plan(self, plan: Plan, cue: Tensor) -> FlatResult:
-        if type(self).run is Dynamics.run and "run" not in self.__dict__:
+        if not self._hop_has_own_run():
             return run_steps(self, plan, cue)
         system = system_for(plan)
         state, period, steps, previous = self.run(system, cue, plan.callback)

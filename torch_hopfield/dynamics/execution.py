@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .._support.subclassing import hook
 from .._support.tracing import has_values, is_fake, outside_graph
+from .._support.trials import trial
 from ..compile import sweeps_operator
 from ..engines import run_plan
 from ..run import probing
 from ..run.loop import FlatResult
 from ..run.plan import Plan
+from ..run.stopping import RESTING, is_near
 from ..run.system import system_for
+from ..run.temperatures import TemperatureSchedule
 from ..run.update_orders import Custom, Grouped, Integrator, Simultaneous, Sweep, UpdateOrder
 
 if TYPE_CHECKING:
@@ -29,7 +32,7 @@ def run_steps(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> FlatResult:
     if plan.cache is not None and "update_order" in plan.cache:
         return run_seeded(plan, cue, plan.cache["update_order"], dynamics.backend)
     while True:
-        completed = _completed(dynamics, plan, cue)
+        completed = completed_plan(dynamics, plan, cue)
         if plan.cache is not None and _follows_from_structure(plan, completed):
             plan.cache["update_order"] = completed.update_order
         result = run_seeded(completed, cue, completed.update_order, completed.backend)
@@ -69,6 +72,22 @@ def run_seeded(plan: Plan, cue: Tensor, order: UpdateOrder, backend: str) -> Fla
     return outside_graph(_run)(plan, cue, seed)
 
 
+def is_at_rest(dynamics: "Dynamics", plan: Plan, state: Tensor) -> Tensor:
+    """Whether no free neuron would move at zero temperature: `(B,)`."""
+    # Only a whole run can show what such a step keeps or reads beside the state.
+    keeps_more = dynamics._hop_overrides_hook("start") or any(term.lags for term in plan.terms)
+    if (
+        keeps_more
+        or dynamics._hop_has_own_run()
+        or not (has_own_step(dynamics) and has_values(state))
+    ):
+        return plan.is_fixed_point(state, plan.field(state))
+    one_step = plan.replace(temperatures=TemperatureSchedule((0.0,), 1), lenient=True)
+    with trial(dynamics):
+        result = run_steps(dynamics, one_step, state.clone())
+    return (result.period == RESTING) & is_near(result.state, state, plan.tol).all(-1)
+
+
 def _run(plan: Plan, cue: Tensor, seed: Tensor | None) -> FlatResult:
     return run_plan(plan if seed is None or is_fake(seed) else plan.replace(seed=int(seed)), cue)
 
@@ -87,9 +106,13 @@ def _follows_from_structure(plan: Plan, completed: Plan) -> bool:
     return same and not (plan.rules.has_sites or type(completed.update_order) is Grouped)
 
 
-def _completed(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
+def has_own_step(dynamics: "Dynamics") -> bool:
+    return dynamics._hop_overrides("step") or "step" in vars(dynamics)
+
+
+def completed_plan(dynamics: "Dynamics", plan: Plan, cue: Tensor) -> Plan:
     """The plan with its update order, and with the tensors that a user's `step` carries."""
-    own_step = dynamics._hop_overrides("step") or "step" in vars(dynamics)
+    own_step = has_own_step(dynamics)
     # A subclass with its own step may use the name `backend` for something else.
     unrelated = own_step and dynamics.backend not in dynamics._hop_backends
     plan = plan.replace(backend="auto" if unrelated else dynamics.backend)

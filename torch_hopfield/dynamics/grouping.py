@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support.chunks import chunks
 from .._support.tensors import as_array
 from .._support.tracing import has_values
+from .._support.trials import trial
 from ..engines.colouring import colour_graph
 from ..run.hidden import LOG_SUM_EXP, HiddenTerm
 from ..run.layered import colours_of, layers_of
@@ -110,9 +111,9 @@ def _coupled_within_group(
         for part in chunks(len(halves), len(colours)):
             excited = np.zeros((len(halves[part]), len(colours)), bool)
             excited[:, members] = halves[part]
-            field = np.abs(
-                as_array(term.field((torch.from_numpy(excited) * signal).to(state), True))
-            )
+            with trial(term.module):
+                found = term.field((torch.from_numpy(excited) * signal).to(state), True)
+            field = np.abs(as_array(found))
             coupled = (field[:, members] > 1e-6 * field.max()) & ~halves[part]
             if coupled.any():
                 return members[coupled.any(0)]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.precision import widest_float
 from .._support.tensors import to_device
+from .._support.trials import trial
 from ..dynamics import Dynamics
 from ..run.loop import FlatResult
 from ..run.plan import Plan
@@ -45,8 +46,9 @@ def attach(plan: Plan, cue: Tensor, previous: Tensor, state: Tensor, step: int) 
     identity, so the gradient neither vanishes nor explodes with their number. The first is there
     because the last alone cannot lead a run out of a wrong attractor.
     """
-    first = _relaxed(plan, cue, 0)
-    last = _relaxed(plan, previous.detach() + (cue - cue.detach()), step)
+    with trial(*plan.user_modules()):
+        first = _relaxed(plan, cue, 0)
+        last = _relaxed(plan, previous.detach() + (cue - cue.detach()), step)
     surrogate, lengths = plan.hold((first + last) / 2, cue), plan.lengths
     if lengths is not None:
         surrogate = surrogate.where(lengths[:, None] > 0, cue)

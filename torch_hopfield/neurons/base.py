@@ -2,6 +2,7 @@ import torch
 from torch import Tensor
 
 from .._support.subclassing import Extensible
+from .._support.trials import trial
 from ..run.neuron_updates import UpdateRules
 from ..run.responses import Response
 from . import numerical
@@ -45,7 +46,8 @@ class Neurons(Extensible):
     def inverse(self, state: Tensor) -> Tensor:
         """The field `g⁻¹(V)` that causes an activity."""
         self._hop_require_alone(state)
-        return numerical.inverse(self, state)
+        with trial(self):
+            return numerical.inverse(self, state)
 
     def energy(self, state: Tensor) -> Tensor:
         """Each neuron's own energy `G(V) = ∫^V g⁻¹`."""
@@ -54,7 +56,8 @@ class Neurons(Extensible):
                 f"{type(self).__name__} has no energy; implement energy(state) = ∫ g⁻¹"
             )
         self._hop_require_alone(state)
-        return numerical.integral_of_inverse(self, state)
+        with trial(self):
+            return numerical.integral_of_inverse(self, state)
 
     def confine(self, state: Tensor) -> Tensor:
         """The nearest activity within the range of `forward`."""
@@ -84,6 +87,18 @@ class Neurons(Extensible):
     def _hop_is_plain(self) -> bool:
         """Whether the numbers in `rules()` say all about these neurons."""
         return False
+
+    def _hop_has_categories(self) -> bool:
+        """Whether a field of −∞ rules out a state of some site."""
+        return False
+
+    def _hop_with_finite_masks(self, field: Tensor) -> Tensor:
+        """`field`, with a large negative number for each −∞ that rules out a state."""
+        return field
+
+    def _hop_log_prob(self, field: Tensor, state: Tensor, temperature: float | Tensor) -> Tensor:
+        """Each neuron's share of `ln P(state | field)`. It is NaN where `state` is no activity."""
+        raise NotImplementedError
 
     def _hop_moves_in_sites(self, like: Tensor | None) -> bool:
         """Whether each site can update alone. With a state `like`, user code is tried out."""

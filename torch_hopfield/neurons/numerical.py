@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.tracing import has_values
+from .._support.trials import trial
 
 Function = Callable[[Tensor], Tensor]
 
@@ -22,7 +23,7 @@ def responds_in_groups(function: Function, like: Tensor) -> bool:
     places = torch.arange(like.shape[-1], device=like.device)
     changed = torch.stack([places % 2 == 0, places < len(places) // 2])
     field = places.to(like.dtype).cos().expand(2, -1)
-    with torch.random.fork_rng(devices=[]):
+    with trial(function):
         first, again, other = (
             function(field.clone()),
             function(field.clone()),
@@ -43,8 +44,7 @@ def _require_increasing(function: Function, value: Tensor) -> None:
     fields = (torch.arange(-half, half + 1, device=value.device) * (_REACH / half)).sinh()
     fields = fields.to(value.dtype)[:, None].expand(-1, size)
     try:
-        with torch.random.fork_rng(devices=[]):
-            curve, again = function(fields.clone()), function(fields.clone())
+        curve, again = function(fields.clone()), function(fields.clone())
     except RuntimeError:  # such as a function for one size of batch
         return
     # Neurons that draw noise of their own cannot be judged this way.

@@ -54,6 +54,7 @@ class Layout(NamedTuple):
         lenient: Whether NaN and infinity pass through their sample.
         scans: Whether to search the state and the external input for them.
         scans_inputs: The same for `inputs`.
+        masks: Whether an input of −∞ rules out a state of a site.
     """
 
     shape: torch.Size
@@ -62,24 +63,25 @@ class Layout(NamedTuple):
     lenient: bool
     scans: bool
     scans_inputs: bool
+    masks: bool
 
 
 def checked(network: "HopfieldNetwork", call: Call, running: bool = True) -> tuple[Call, Layout]:
     """The call with tensors of fitting shapes and types. No value of a tensor is read."""
     lenient, every = _is_lenient(network, call), check.integer("every", call.every, 1)
     device, own_dtype = check.placement(network)
-    state = _checked_state(network, call.state, device, own_dtype)
+    state = checked_state(network, call.state, device, own_dtype)
     shape = broadcast_state(state, network.couplings._hop_batch()).shape
     dtype = check.working_dtype(state.dtype, own_dtype)
-    external, clamp, inputs, lengths = call[1:5]
+    (external, clamp, inputs, lengths), masks = call[1:5], network.neurons._hop_has_categories()
     if external is not None:
         if not isinstance(external, Tensor):
-            external = check.exact("external", external, state.device, dtype)
+            external = check.exact("external", external, state.device, dtype, finite=not masks)
         external = check.real("external", external, state.device)
         check.broadcasts("external", external, shape)
     if inputs is not None:
         inputs = check.exact("inputs", inputs, state.device, dtype, finite=False)
-        _check_inputs(inputs, shape, network.dynamics)
+        _check_inputs(inputs, shape, network.dynamics if running else None)
     if lengths is not None:
         lengths = _checked_lengths(lengths, inputs, shape)
     if clamp is not None:
@@ -91,7 +93,7 @@ def checked(network: "HopfieldNetwork", call: Call, running: bool = True) -> tup
         check.instance("generator", call.generator, torch.Generator, "torch.Generator()")
     scans = not lenient and (_may_scan(network, state) if running else has_values(state))
     scans_inputs = not lenient and (state.is_cpu or network.lenient is False)
-    layout = Layout(shape, math.prod(shape[:-1]), dtype, lenient, scans, scans_inputs)
+    layout = Layout(shape, math.prod(shape[:-1]), dtype, lenient, scans, scans_inputs, masks)
     rest: Any = *call[5:8], every, *call[9:]
     return Call(state, external, clamp, inputs, lengths, *rest), layout
 
@@ -105,17 +107,19 @@ def flattened(network: "HopfieldNetwork", call: Call, layout: Layout) -> Call:
     state = cast(state if state.shape == shape else state.expand(shape), (samples, size), dtype)
     drive = None if network.bias is None else _as_row(read(network, "bias"), size, dtype)
     if external is not None:
+        external = per_sample(external, shape).to(dtype=dtype)
+        external = network.neurons._hop_with_finite_masks(external) if layout.masks else external
         if layout.scans:
             check.finite("external", external)
-        external = _per_sample(external, shape).to(dtype=dtype)
         drive = external if drive is None else drive + external
     if inputs is not None:
-        inputs = _per_sample(inputs, shape, leading=1).to(dtype=dtype)
+        inputs = per_sample(inputs, shape, leading=1).to(dtype=dtype)
+        inputs = network.neurons._hop_with_finite_masks(inputs) if layout.masks else inputs
     if lengths is not None:
         lengths = lengths.long().expand(shape[:-1]).reshape(-1)
     if temperature is not None:
         temperature = flat_temperatures(temperature, shape[:-1])
-    clamp = None if clamp is None else _per_sample(clamp, shape)
+    clamp = None if clamp is None else per_sample(clamp, shape)
     return Call(state, drive, clamp, inputs, lengths, carry, temperature, *call[7:])
 
 
@@ -131,7 +135,7 @@ def _as_row(bias: Tensor, size: int, dtype: torch.dtype) -> Tensor:
     return (bias if bias.dtype == dtype else bias.to(dtype)).expand(1, size)
 
 
-def _per_sample(value: Tensor, shape: Sequence[int], leading: int = 0) -> Tensor:
+def per_sample(value: Tensor, shape: Sequence[int], leading: int = 0) -> Tensor:
     """`value` as `(1, N)` if all samples share it, else as `(B, N)`, after `leading` dimensions."""
     steps, own, size = value.shape[:leading], value.shape[leading:], shape[-1]
     if len(shape) == 2 and own == shape:
@@ -160,7 +164,7 @@ def _may_scan(network: "HopfieldNetwork", state: Tensor) -> bool:
     return not avoids_sync(state, network.dynamics._hop_for_call(None, None)[2])
 
 
-def _checked_state(
+def checked_state(
     network: "HopfieldNetwork", given: Any, device: torch.device | None, dtype: torch.dtype | None
 ) -> Tensor:
     state, levels = check.real("state", given, device), network.neurons.levels
@@ -172,21 +176,26 @@ def _checked_state(
     return state
 
 
-def _check_inputs(inputs: Tensor, shape: Sequence[int], dynamics: Dynamics) -> None:
+def _check_inputs(inputs: Tensor, shape: Sequence[int], dynamics: Dynamics | None) -> None:
     if inputs.ndim < 2 or len(inputs) == 0:
         raise ValueError(
             f"inputs must have shape (steps, ..., {shape[-1]}) with at least one step, got "
             f"{tuple(inputs.shape)}; pass an input that never changes as external="
         )
+    if dynamics is not None and dynamics.length_given:
+        _check_steps(inputs, dynamics)
+    check.broadcasts("each step of inputs", inputs.shape[1:], shape)
+
+
+def _check_steps(inputs: Tensor, dynamics: Dynamics) -> None:
     own = type(dynamics).temperatures is not Dynamics.temperatures
     steps = len(dynamics.temperatures()) if own else dynamics.max_steps
-    if dynamics.length_given and inputs.shape[0] != steps:
+    if inputs.shape[0] != steps:
         raise ValueError(
             f"inputs has {len(inputs)} steps, but the dynamics were given {steps} "
             "through max_steps or their temperatures; put time first in inputs, or leave out "
             "max_steps"
         )
-    check.broadcasts("each step of inputs", inputs.shape[1:], shape)
 
 
 def _checked_lengths(given: Any, inputs: Tensor | None, shape: Sequence[int]) -> Tensor:

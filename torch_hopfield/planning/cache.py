@@ -82,7 +82,7 @@ def look_up(network: nn.Module, call: Call) -> tuple[Hashable, Template | None]:
         return None, None
 
 
-def keep(key: Hashable, network: Any, template: Template) -> None:
+def keep(key: Hashable, network: Any, call: Call, template: Template) -> None:
     """Keep a template, unless it depends on a value or on a user's code."""
     dynamics = network.dynamics
     if template.layout.shape.numel() > MAX_STATE_ENTRIES:
@@ -91,6 +91,9 @@ def keep(key: Hashable, network: Any, template: Template) -> None:
         return
     # The first must warn again, and the second runs a user's code.
     if dynamics.scheduled_by_array or network.couplings.opaque:
+        return
+    # A warning has changed a flag, and the next network with this key needs its own.
+    if key != look_up(network, call)[0]:
         return
     if all(map(_is_built_in, network.modules())):
         if len(_templates) >= MAX_TEMPLATES:

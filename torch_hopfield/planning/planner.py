@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,6 +11,7 @@ from .._support import checks as check
 from .._support.progress import progress_bar
 from .._support.tensors import as_array
 from .._support.tracing import has_values, is_tracing
+from .._support.trials import trial
 from ..dynamics import Dynamics
 from ..dynamics.temperature import PER_SAMPLE, for_samples
 from ..errors import HopfieldWarning
@@ -47,12 +47,14 @@ def check_clamp(clamp: Tensor | None, rules: UpdateRules) -> None:
 
 def gradient_for(network: "HopfieldNetwork", terms: list[Term], call: Call) -> str | None:
     """How to differentiate a flat call, or None."""
+    driven = call.inputs is not None or any(term.lags for term in terms)
 
     def path_matters() -> bool:
-        driven = call.inputs is not None or any(term.lags for term in terms)
         return driven or network.couplings._hop_is_directed()
 
     wanted = _wants_gradient(network, terms, call)
+    if wanted and driven:
+        network.couplings._hop_warn_of_blank_start("with inputs or delays")
     return methods.choose(network.gradient, network.neurons, wanted, call.record, path_matters)
 
 
@@ -128,6 +130,9 @@ def run_flat(
     if call.callback is not None:
         # The callback may change the caller's tensors in place.
         cue, drive, clamp = (None if x is None else x.clone() for x in (cue, drive, clamp))
+    elif clamp is not None and settings["gradient"] is not None:
+        # So may the caller, before the backward pass.
+        clamp = clamp.clone()
     if carry is not None:
         seed = {} if carry.seed is None else {"seed": int(carry.seed)}
         settings = {**settings, "carry": carry, "first_step": int(carry.steps), **seed}
@@ -177,7 +182,7 @@ def _wants_gradient(network: "HopfieldNetwork", terms: list[Term], call: Call) -
         return True
     if not network.couplings.opaque:
         return False
-    with torch.random.fork_rng(devices=[]) if has_values(call.state) else nullcontext():
-        return (
-            not has_values(call.state) or total_field(terms, call.state, None, False).requires_grad
-        )
+    if not has_values(call.state):
+        return True
+    with trial(network.couplings):
+        return total_field(terms, call.state, None, False).requires_grad

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import as_array
+from .._support.trials import trial
 from .sites import Sites
 from .terms import FunctionTerm, Term
 
@@ -97,13 +98,15 @@ class _BatchedFunction(FunctionTerm):
             lambda flat: term.function(flat.reshape(*batch, flat.shape[1])).reshape(flat.shape)
         )
         self.scale, self.lags, self.samples = term.scale, term.lags, math.prod(batch)
+        self.module = term.module
 
     def within_sites(self, sites: Sites, like: Tensor) -> None:
         """The field takes no trial states in another number."""
 
     def links_for(self, like: Tensor) -> tuple[np.ndarray, np.ndarray]:
         units = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
-        columns = [self.product(unit.expand(self.samples, -1)).abs().sum(0) for unit in units]
+        with trial(self.module):
+            columns = [self.product(unit.expand(self.samples, -1)).abs().sum(0) for unit in units]
         return _links(torch.stack(columns, 1)[None])
 
 

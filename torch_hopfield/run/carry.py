@@ -87,7 +87,7 @@ class Carry:
         mask, batch = check.mask("mask", mask, self.state.device), self.source[0][:-1]
         check.broadcasts("mask, with one entry for each sample of the carry,", mask, batch)
         fresh = mask.expand(batch).reshape(-1, 1)
-        other = self._mapped(lambda tensor: tensor.masked_fill(_along(fresh, tensor), 0))
+        other = self._mapped(lambda tensor: tensor.masked_fill(along_rows(fresh, tensor), 0))
         other._fresh = fresh if self._fresh is None else fresh | self._fresh
         return other
 
@@ -99,7 +99,9 @@ class Carry:
     def resumed(self, name: str, first: Tensor) -> Tensor:
         """A copy of the tensor `name`, with its `first` value for samples that start anew."""
         own = self.tensors[name]
-        return own.clone() if self._fresh is None else first.where(_along(self._fresh, own), own)
+        return (
+            own.clone() if self._fresh is None else first.where(along_rows(self._fresh, own), own)
+        )
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Carry":
         tensors = {name: function(tensor) for name, tensor in self.tensors.items()}
@@ -113,7 +115,8 @@ class Carry:
         return f"Carry(steps={self.steps}, tensors={shapes})"
 
 
-def _along(rows: Tensor, like: Tensor) -> Tensor:
+def along_rows(rows: Tensor, like: Tensor) -> Tensor:
+    """One entry for each sample, shaped to broadcast to `like`."""
     return rows.reshape(-1, *[1] * (like.ndim - 1))
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.tracing import has_values
+from .._support.trials import trial
 from ..errors import diverged
 from .carry import Carry, Choice
 from .plan import Callback, Plan, per_structure
@@ -102,6 +103,10 @@ class Engine:
         """Mark as converged just those samples that the last drive leaves at a fixed point."""
         raise NotImplementedError
 
+    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
+        """Whether a user's step from `before` shows a rest, though `now` is not `g(field)`."""
+        return False
+
     def pause(self, ended: Tensor) -> None:
         """Leave the samples of this mask as they are from now on."""
         self.status.masked_fill_(ended & (self.status == RUNNING), RESTING)
@@ -166,7 +171,8 @@ def run_engine(engine: Engine, plan: Plan, cue: Tensor, choice: Choice) -> FlatR
     if plan.unchecked or (plan.states_only and not (no_sync or failed)):
         return FlatResult(engine.state, engine=choice)
     if plan.temperatures.first_zero < total and (running or unproven) and not plan.states_only:
-        engine.verify()
+        with trial(*plan.user_modules()):
+            engine.verify()
     state, status = engine.state, engine.status
     if recorder is not None:
         recorder.parts.append(engine.trajectory()[every::every])
@@ -193,7 +199,8 @@ def _status_after_pause(plan: Plan, state: Tensor, status: Tensor, paused: Tenso
     converged = torch.zeros_like(paused)
     if plan.inputs is not None and not (plan.past or plan.carried or plan.temperatures.first_zero):
         drive = plan.inputs[-1] if plan.drive is None else plan.inputs[-1] + plan.drive
-        converged = plan.is_fixed_point(state, plan.replace(drive=drive).field(state))
+        with trial(*plan.user_modules()):
+            converged = plan.is_fixed_point(state, plan.replace(drive=drive).field(state))
     return torch.where(paused & (status != FAILED), converged * RESTING, status)
 
 
@@ -248,7 +255,8 @@ def _report_divergence(engine: Engine, plan: Plan, cue: Tensor) -> None:
     if not plan.lenient:
         raise diverged()
     # Zero times a number that is not finite is NaN, be that in the cue, the input or a weight.
-    zeros = 0 * cue + total_field(plan.terms, 0 * cue, plan.drive, exact=False)
+    with trial(*plan.user_modules()):
+        zeros = 0 * cue + total_field(plan.terms, 0 * cue, plan.drive, exact=False)
     if plan.inputs is not None:
         zeros = zeros + 0 * plan.inputs.amax(0) + 0 * plan.inputs.amin(0)
     if (zeros.isfinite().all(-1) & (engine.status == FAILED)).any():

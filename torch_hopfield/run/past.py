@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from .._support.tracing import has_values
+from .._support.trials import RepeatedTrials
+from .carry import along_rows
 from .loop import Engine, Span
 from .plan import Plan
 from .stopping import FAILED, RESTING, RUNNING, is_near
@@ -105,9 +107,11 @@ class HistoryEngine(Engine):
         self.inner, self.plan, self.state, self._now = inner, plan, cue, cue
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps, self._may_have_stopped = torch.zeros_like(self.status), False
+        # `inner` moves on with all samples, so this keeps what each carried when it stopped.
+        self._at_stop: dict[str, Tensor] = {}
         # At a fixed point the past equals the present, so all terms then read the state.
         self._steady = plan.replace(terms=[*plan.terms, *plan.past]).narrowed_terms(cue)
-        self._exact = not plan.neurons.smooth
+        self._exact, self._trial = not plan.neurons.smooth, RepeatedTrials(plan.user_modules())
         self._terms = {
             lags: [term.prepared(cue, self._exact) for term in plan.past if term.lags == lags]
             for lags in (term.lags for term in plan.past)
@@ -145,7 +149,10 @@ class HistoryEngine(Engine):
 
     def carried(self) -> dict[str, Tensor]:
         past = {stage_name(lags): stage.saved() for lags, stage in self._stages.items()}
-        return self.inner.carried() | past
+        found = self.inner.carried() | past
+        for name, value in self._at_stop.items():
+            found[name] = value.where(along_rows(self.status == RESTING, value), found[name])
+        return found
 
     def pause(self, ended: Tensor) -> None:
         self.inner.pause(ended)
@@ -174,6 +181,8 @@ class HistoryEngine(Engine):
             self._may_have_stopped = True
             rests = self._rests(before.detach(), own)
             statuses = torch.where(statuses == FAILED, FAILED, rests * RESTING)
+            if plan.first_stop < plan.temperatures.steps - 1 and not _none(rests & running):
+                self._at_stop = {name: value.clone() for name, value in self.carried().items()}
         self.status, self.steps = self.status + running * statuses, self.steps + running
 
     def _own(self) -> dict[str, Tensor]:
@@ -190,8 +199,10 @@ class HistoryEngine(Engine):
             rests = rests if _none(rests) else rests & stage.rests_at(now, plan.carried_tol)
         if _none(rests):
             return rests
-        field = total_field(self._steady, now, self._drive, self._exact)
-        return rests & plan.is_fixed_point(now, field)
+        with self._trial():
+            field = total_field(self._steady, now, self._drive, self._exact)
+            fixed = plan.is_fixed_point(now, field)
+            return rests & (fixed | self.inner.rests_elsewhere(before, now, field))
 
 
 def stages_of(terms: Sequence[Term]) -> list[Lags]:

@@ -13,7 +13,7 @@ from .carry import Carry
 from .descent import Descent
 from .neuron_updates import Population, UpdateRules, for_each_temperature
 from .responses import Update
-from .stopping import is_near
+from .stopping import is_near, relative_change
 from .temperatures import TemperatureSchedule
 from .terms import SparseTerm, Term, total_field
 from .update_orders import Grouped, Integrator, Simultaneous, Sweep, UpdateOrder
@@ -163,6 +163,11 @@ class Plan(NamedTuple):
         """`W s + drive`, once. An engine prepares the terms instead, and calls `total_field`."""
         return total_field(self.narrowed_terms(state), state, self.drive, not self.neurons.smooth)
 
+    def user_modules(self) -> list[Any]:
+        """The parts that run a user's code. A field that no step needs is a `trial` of them."""
+        modules = [term.module for term in (*self.terms, *self.past) if term.module is not None]
+        return [*modules, self.neurons] if self.rules.responses is None else modules
+
     def hold(self, new: Tensor, old: Tensor) -> Tensor:
         """`new`, with the clamped neurons as in `old`."""
         return new if self.clamp is None else torch.where(self.clamp, old, new)
@@ -176,6 +181,11 @@ class Plan(NamedTuple):
             new = update(field, state, 0.0, field.new_full((), noise).expand_as(field))
             kept = kept & (is_near(new, state, tol) if tol else new == state)
         return (kept if self.clamp is None else kept | self.clamp).all(-1)
+
+    def residual(self, state: Tensor, field: Tensor) -> Tensor:
+        """How far the free neurons are from `g(τh)`, relative to their size: `(B,)`."""
+        target = self.neurons.update(self.steady_potential(field), state, 0.0, None)
+        return relative_change(self.hold(target, state), state)
 
     def steady_potential(self, field: Tensor) -> Tensor:
         """The potential `τh` in which a constant field ends."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._support.tracing import has_values
+from .._support.trials import trial
 from .terms import DenseTerm, Term
 
 MAX_PROBED_SIZE = 8192
@@ -51,40 +52,44 @@ def is_linear(field: Field, like: Tensor) -> bool:
 
 def with_matrices(terms: Sequence[Term], cue: Tensor, differentiable: bool) -> Sequence[Term]:
     """The terms, with a matrix in place of each user's field that proves to be linear."""
-    if all(term.owner is None for term in terms):
+    if not any(term.may_be_linear for term in terms):
         return terms
     if not has_values(cue) or len(cue) == 0 or cue.shape[1] > MAX_PROBED_SIZE:
         return terms
-    return [term if term.owner is None else _as_matrix(term, cue, differentiable) for term in terms]
+    return [_as_matrix(t, cue, differentiable) if t.may_be_linear else t for t in terms]
 
 
 def confirm(terms: Sequence[Term], state: Tensor) -> bool:
     """Whether each matrix that was found gives its field for `state`. If not, it is given up."""
     wrong = [t for t in terms if isinstance(t, ProbedTerm) and not _agrees(t, state)]
     for term in wrong:
-        _found[term.original.owner] = _found[term.original.owner]._replace(weight=None)
+        _found[term.original.module] = _found[term.original.module]._replace(weight=None)
     return not wrong
 
 
 def _as_matrix(term: Term, cue: Tensor, differentiable: bool) -> Term:
+    def product(states: Tensor) -> Tensor:
+        with trial(term.module):
+            return term.product(states)
+
     try:
-        fields = _probe(term.product, cue)
+        fields = _probe(product, cue)
     except (RuntimeError, ValueError, IndexError):  # such as a field for one size of batch
         return term
     # A change of a weight that hides in the rounding of `fields` still shows in its version.
-    tensors = (*term.owner.parameters(), *term.owner.buffers())
+    tensors = (*term.module.parameters(), *term.module.buffers())
     versions = [(id(own), own.is_inference() or own._version) for own in tensors]
-    found = _found.get(term.owner)
+    found = _found.get(term.module)
     if found is None or found.versions != versions or not _same(found.fields, fields):
         found = _Found(fields, versions, None)
         if fields.dtype.itemsize >= 4 and _superposes(fields):
             with torch.no_grad():
-                found = _Found(fields, versions, *_as_integers(_matrix(term.product, cue)))
-        _found[term.owner] = found
+                found = _Found(fields, versions, *_as_integers(_matrix(product, cue)))
+        _found[term.module] = found
     if found.weight is None:
         return term
     if differentiable:
-        matrix = ProbedTerm(_matrix(term.product, cue), term)
+        matrix = ProbedTerm(_matrix(product, cue), term)
     else:
         matrix = ProbedTerm(found.weight, term).scaled(found.factor)
         matrix.divisor = found.divisor
@@ -94,9 +99,7 @@ def _as_matrix(term: Term, cue: Tensor, differentiable: bool) -> Term:
 
 @torch.no_grad()
 def _probe(field: Field, like: Tensor) -> Tensor:
-    # A field that draws random numbers must leave the run's own as they were.
-    with torch.random.fork_rng(devices=[]):
-        return field(_probes(like.shape[-1]).to(like.dtype).to(like.device, copy=True))
+    return field(_probes(like.shape[-1]).to(like.dtype).to(like.device, copy=True))
 
 
 @lru_cache(8)
@@ -148,9 +151,10 @@ def _as_integers(weight: Tensor) -> tuple[Tensor, float, float]:
 def _agrees(term: ProbedTerm, state: Tensor) -> bool:
     """Freivalds' check: both fields, times one random vector. Samples with NaN are left out."""
     vector = _probes(state.shape[1])[2].to(state.dtype).to(state.device)
-    field = term.original.field(state)
+    with trial(term.original.module):
+        field = term.original.field(state)
     expected = term.finish(state @ (vector.to(term.weight.dtype) @ term.weight), state.dtype)
-    typical = _found[term.original.owner].fields[:4].abs().max() * abs(term.original.scale)
+    typical = _found[term.original.module].fields[:4].abs().max() * abs(term.original.scale)
     scale = field.abs().amax(1) + typical * state.abs().amax(1)
     tolerance = _ROUNDING * torch.finfo(state.dtype).eps * math.sqrt(len(vector)) * scale
     return not ((field @ vector - expected).abs() > tolerance).any()

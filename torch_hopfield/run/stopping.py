@@ -29,3 +29,8 @@ def next_status(broken: "Any", rests: "Any", cycles: "Any") -> "Any":
 def is_near(new: "Any", old: "Any", tol: float) -> "Any":
     """For each entry of two tensors, whether it has moved by at most the relative tolerance."""
     return (new - old).abs() <= tol * old.abs().clamp(min=1)
+
+
+def relative_change(new: "Any", old: "Any") -> "Any":
+    """For each sample, the largest change of an entry, as `is_near` measures it."""
+    return ((new - old).abs() / old.abs().clamp(min=1)).amax(-1)

@@ -37,11 +37,13 @@ class System(LegacyMembers):
 
     neurons: Population
     drive: Tensor | None
-    step_number: int = 0
     differentiable: bool = False
     lenient: bool = False
     # Whether a user's step has gone through the library's update, which can give a slope.
     _responded = False
+    # Whether it has drawn noise or read the step's number, so that its next call may differ.
+    _varies = False
+    _step_number = 0
 
     def __init__(
         self,
@@ -55,6 +57,15 @@ class System(LegacyMembers):
     ) -> None:
         plan = plan_for(terms, neurons, tol, drive=drive, clamp=clamp, generator=generator, tau=tau)
         self._bind(plan, None)
+
+    @property
+    def step_number(self) -> int:
+        self._varies = True
+        return self._step_number
+
+    @step_number.setter
+    def step_number(self, number: int) -> None:
+        self._step_number = number
 
     def field(self, state: Tensor) -> Tensor:
         """`W s + bias + input`."""
@@ -82,10 +93,12 @@ class System(LegacyMembers):
 
     def uniform(self, like: Tensor) -> Tensor:
         """Noise on [0, 1) from the run's generator."""
+        self._varies = True
         return noise.draw(torch.rand, like, self.generator)
 
     def normal(self, like: Tensor) -> Tensor:
         """Standard normal noise from the run's generator."""
+        self._varies = True
         return noise.draw(torch.randn, like, self.generator)
 
     def _bind(self, plan: Plan, terms: Sequence[Term] | None) -> None:
@@ -100,7 +113,7 @@ class System(LegacyMembers):
             "neurons": self.neurons,
             "drive": self.drive,
             "clamp": self.clamp,
-            "first_step": self.step_number,
+            "first_step": self._step_number,
             "differentiable": self.differentiable,
             "lenient": self.lenient,
             "cache": None,

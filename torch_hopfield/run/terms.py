@@ -17,6 +17,7 @@ from .._support.chunks import chunks
 from .._support.precision import matmul, widest_float
 from .._support.tensors import as_array, integer_bound_of
 from .._support.tracing import has_values
+from .._support.trials import trial
 from .sites import Sites
 
 SINGLE_PRECISION_INTEGERS = 1 << 24
@@ -38,7 +39,8 @@ class Term:
         bound: `integer_bound()`, where that is known already.
         narrow: Whether single precision sums this run's states exactly.
         lags: If there are any, a run feeds the term the past in place of the state.
-        owner: The user's module behind the term, if its field may be linear.
+        module: The module behind the term, if its field runs a user's code.
+        may_be_linear: Whether trial states may find a matrix for that field.
     """
 
     kind: str
@@ -47,7 +49,8 @@ class Term:
     bound: float | None = None
     narrow: bool = False
     lags: Lags = ()
-    owner: Any = None
+    module: Any = None
+    may_be_linear: bool = False
     _placed_divisor: Tensor | None = None
 
     @property
@@ -467,7 +470,7 @@ class FunctionTerm(Term):
         neurons = torch.arange(sites.size, device=like.device)
         # The last trial state is silence.
         tried = torch.cat([neurons[::stride], neurons.new_full((1,), -1)])
-        with torch.random.fork_rng(devices=[]):
+        with trial(self.module):
             fields = self.field((tried[:, None] == neurons).to(like.dtype))
         return (fields[columns // stride, rows] - fields[-1, rows]) * (columns % stride == 0)
 

@@ -67,9 +67,7 @@ class RecurrenceEngine(Engine):
             fastest_sum(plan.terms, cue, steps, scale),
             ACTIVATIONS[response.kind],
         )
-        # The user may edit the mask in place before the backward pass.
-        clamp = None if plan.clamp is None else plan.clamp.clone()
-        self._recurrence = Recurrence(form, activation, rate, clamp, couplings)
+        self._recurrence = Recurrence(form, activation, rate, plan.clamp, couplings)
         if plan.inputs is not None:
             drive = plan.inputs if drive is None else plan.inputs + drive
         drive = None if drive is None else times(drive, scale)

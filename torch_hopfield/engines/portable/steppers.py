@@ -1,25 +1,29 @@
 """One step of each update order that moves whole states."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
+from random import Random
 from typing import NamedTuple, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._support.tensors import to_device
 from ..._support.tracing import has_values
+from ..._support.trials import RepeatedTrials, Snapshot
 from ...run import noise
 from ...run.layered import LayeredTerm
 from ...run.plan import Plan
+from ...run.stopping import relative_change
 from ...run.system import system_for
 from ...run.temperatures import TemperatureSchedule
 from ...run.terms import total_field
-from ...run.update_orders import Custom, Grouped, Integrator, Simultaneous, Switching
+from ...run.update_orders import Custom, Grouped, Integrator, Simultaneous, Sweep, Switching
 
 Temperature = float | Tensor
+_UNSEEN_STATE = (Iterator, torch.Generator, np.random.Generator, np.random.RandomState, Random)
 
 
 class Point(NamedTuple):
@@ -65,9 +69,16 @@ class Stepper:
     def field(self, state: Tensor) -> Tensor:
         return total_field(self.terms, state, self.drive, self.exact)
 
+    def field_for_check(self, state: Tensor) -> Tensor:
+        return self.field(state)
+
     def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
         field = self.field(state.detach()) if field is None else field
         return self.plan.is_fixed_point(state, field)
+
+    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
+        """As in `Engine`."""
+        return False
 
     def carried(self) -> dict[str, Tensor]:
         """The tensors that a user's `step` keeps. The engine may replace them."""
@@ -98,28 +109,66 @@ class CustomStepper(Stepper):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
-        self.system = system_for(plan, self.terms)
+        self.system, self._order = system_for(plan, self.terms), cast(Custom, plan.update_order)
+        # Whether the first step at T = 0 kept no state and drew no noise. None before that step.
+        self._repeatable: bool | None = None
+        self._trial = RepeatedTrials(plan.user_modules())
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether a step that leaves a state where it is would always do so."""
+        return bool(self._repeatable) and not self.system._varies
 
     def step(self, point: Point, temperature: Temperature) -> Point:
-        system, step = self.system, cast(Custom, self.plan.update_order).step
+        system = self.system
         system.step_number, system._responded = self.step_number, False
         if self.plan.driven:
             system.drive = self.drive
-        state = step(system, point.state, temperature)
+        cold = not isinstance(temperature, Tensor) and temperature == 0
+        if self._repeatable is None and cold and has_values(point.state):
+            state = self._first_cold_step(point.state)
+        else:
+            state = self._order.step(system, point.state, temperature)
         if self.plan.stepwise and not system._responded:
             # The step did not use the library's update, so treat it as a synchronous one.
-            state = self.plan.with_slope(state, system.field(point.state), temperature)
+            with self._trial():
+                state = self.plan.with_slope(state, system.field(point.state), temperature)
         state = system.hold(state, point.state)
         return Point(state, state, state)
 
+    def field_for_check(self, state: Tensor) -> Tensor:
+        return self.system.field(state)
+
     def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
         return self.system.is_fixed_point(state, field)
+
+    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
+        if not self.is_autonomous:
+            return False
+        plan = self.system._current_plan()
+        if not plan.tol:
+            return (now == before).all(-1)
+        # A damped step on its way to `g(field)` is small too, but not beside the way that is left.
+        bound = plan.tol * plan.residual(now, field).clamp(max=1)
+        return relative_change(now, before) <= bound.clamp(min=2 * torch.finfo(now.dtype).eps)
 
     def carried(self) -> dict[str, Tensor]:
         return self.system.carried
 
     def set_temperatures(self, temperatures: np.ndarray) -> None:
         self.system.heat = TemperatureSchedule((1.0,), self.plan.temperatures.steps, temperatures)
+
+    def _first_cold_step(self, state: Tensor) -> Tensor:
+        (step, inner), system = self._order, self.system
+        owner = getattr(step, "__self__", None)
+        before = Snapshot(owner) if isinstance(owner, nn.Module) else Snapshot()
+        system._varies = False
+        state = step(system, state, 0.0)
+        # An iterator or a generator of random numbers changes unseen.
+        hidden = any(isinstance(x, _UNSEEN_STATE) for x in getattr(owner, "__dict__", {}).values())
+        partial = isinstance(inner, Sweep) and inner.order not in ("random", "sequential")
+        self._repeatable = not (hidden or partial or self.plan.rules.random or before.has_changed())
+        return state
 
 
 class SwitchingStepper(Stepper):

@@ -7,13 +7,16 @@ the window is put back to the state in which it stopped.
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._support.tracing import has_values
+from ..._support.trials import RepeatedTrials
 from ...run.activations import UNBOUNDED, Kind
+from ...run.carry import along_rows
 from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
@@ -32,6 +35,9 @@ class StepEngine(PortableEngine):
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.stepper = plan, stepper_for(plan, cue)
         self.point, self._previous = self.stepper.start(), cue
+        self._check_trial, self._ahead_trial = (
+            RepeatedTrials(plan.user_modules()) for _ in range(2)
+        )
         self.set_temperatures(plan.temperatures.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
@@ -69,6 +75,9 @@ class StepEngine(PortableEngine):
         if temperatures is not None:
             self.stepper.set_temperatures(temperatures)
 
+    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
+        return self.stepper.rests_elsewhere(before, now, field)
+
     def pause(self, ended: Tensor) -> None:
         self._paused = ended[:, None]
 
@@ -85,8 +94,8 @@ class StepEngine(PortableEngine):
         self.point = Point(state, variable, self.point.check)
         self._previous = previous.where(paused, self._previous).detach()
         for name, old in carried.items():
-            own, rows = self.stepper.carried(), paused.reshape(-1, *[1] * (old.ndim - 1))
-            own[name] = old.where(rows, own[name])
+            own = self.stepper.carried()
+            own[name] = old.where(along_rows(paused, old), own[name])
         return None
 
     def _advance(self, span: Span) -> None:
@@ -118,6 +127,8 @@ class StepEngine(PortableEngine):
         if self.plan.integrates:  # every state that may stop has been checked by its own field
             return
         rests = self.stepper.is_fixed_point(self.state)
+        if isinstance(self.plan.update_order, Custom):
+            rests = rests | (self.status == RESTING)
         otherwise = torch.where(self.status == CYCLING, CYCLING, RUNNING)
         verified = torch.where(rests, RESTING, otherwise)
         self.status = torch.where(self.status == FAILED, FAILED, verified)
@@ -132,9 +143,15 @@ class StepEngine(PortableEngine):
             point = stepper.step(point, self.temperature_in(span, step))
             if plan.integrates and span.first_stop == 0:
                 # An integrator rests by the field of its new state, which the next step needs too.
-                field = stepper.field(point.state)
-                point = Point(point.state, point.variable, field, field)
+                point = Point(point.state, point.variable, *self._field_ahead(point.state))
             yield point
+
+    def _field_ahead(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The field, and the same for the next step, unless computing it has side effects."""
+        reusable = not self._ahead_trial.needed
+        with self._ahead_trial():
+            field = self.stepper.field(state)
+        return field, field if reusable else None
 
     def _broken(self, sums: Tensor, variables: Tensor) -> Tensor:
         broken = sums - sums != 0
@@ -146,7 +163,9 @@ class StepEngine(PortableEngine):
         new, tol = _stacked(states[1:]), plan.tol
         if plan.integrates:
             if plan.rules.responses is None:
-                rests = torch.stack([stepper.is_fixed_point(p.state, p.ahead) for p in points[1:]])
+                with self._check_trial():
+                    found = [stepper.is_fixed_point(p.state, p.check) for p in points[1:]]
+                rests = torch.stack(found)
             else:
                 rests = stepper.is_fixed_point(new, _stacked([point.check for point in points[1:]]))
             return rests, torch.zeros_like(rests)
@@ -155,7 +174,7 @@ class StepEngine(PortableEngine):
         rests = (new == old).all(-1) if moved is None else moved <= tol
         checked_later = isinstance(plan.update_order, Simultaneous) and not plan.rules.random
         if not (checked_later or plan.no_change_is_fixed_point):
-            rests = rests & torch.stack([stepper.is_fixed_point(state) for state in states[1:]])
+            rests = rests & torch.stack([self._is_fixed_point(*pair) for pair in pairwise(states)])
         if not plan.finds_cycles:
             return rests, torch.zeros_like(rests)
         older = _stacked([self._previous, *states[:-2]])
@@ -166,6 +185,13 @@ class StepEngine(PortableEngine):
         if first_cycle > 0:
             cycles = torch.cat([torch.zeros_like(cycles[:1]), cycles[1:]])
         return rests, cycles
+
+    def _is_fixed_point(self, before: Tensor, now: Tensor) -> Tensor:
+        with self._check_trial():
+            field = self.stepper.field_for_check(now.detach())
+            return self.stepper.is_fixed_point(now, field) | self.rests_elsewhere(
+                before, now, field
+            )
 
     def _distance(self, new: Tensor, old: Tensor) -> Tensor:
         """The largest relative change."""

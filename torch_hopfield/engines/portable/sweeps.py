@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._support.precision import widest_float
 from ..._support.tensors import to_device
+from ..._support.trials import RepeatedTrials
 from ...run import noise
 from ...run.loop import Span
 from ...run.plan import Plan
@@ -26,6 +27,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
         self.state, self._drive = cue, plan.drive
+        self._trial = RepeatedTrials(plan.user_modules())
         self.set_temperatures(plan.temperatures.samples)
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
@@ -68,7 +70,8 @@ class SweepEngine(PortableEngine, SweepingEngine):
 
     @torch.no_grad()
     def _is_fixed_point(self) -> Tensor:
-        return self.plan.is_fixed_point(self.state, self._whole_field())
+        with self._trial():
+            return self.plan.is_fixed_point(self.state, self._whole_field())
 
     def _uniforms(self, start: int, count: int) -> Tensor | None:
         """The noise of consecutive visits, `(count, B)`."""

@@ -12,7 +12,7 @@ FLOORS = [
     {"run"},
     {"engines"},
     {"couplings", "neurons", "groups", "rules", "theory", "patterns", "potentials"},
-    {"gradients", "dynamics", "planning", "compile"},
+    {"gradients", "dynamics", "planning", "compile", "likelihood"},
     {"network", "matching", "retrieval", "fast_weights"},
     {"memories", "layers", "losses"},
     {"hflayers", "optimize", "analysis", "plot"},

@@ -30,7 +30,7 @@ from .layers import (
     retrieval_energy,
     retrieve,
 )
-from .losses import contrastive_divergence, equilibrium_propagation
+from .losses import contrastive_divergence, equilibrium_propagation, pseudo_likelihood
 from .matching import Matches
 from .memories import (
     AssociativeMemory,
@@ -124,6 +124,7 @@ __all__ = [
     "patterns",
     "plot",
     "potentials",
+    "pseudo_likelihood",
     "retrieval_energy",
     "retrieve",
     "rules",

@@ -1,4 +1,4 @@
-"""Losses that train a network through its energy, without differentiating the dynamics."""
+"""Losses that train a network without differentiating its dynamics."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +8,20 @@ from torch import Tensor
 
 from ._support import checks as check
 from ._support.parametrizations import cached_parametrizations
+from ._support.precision import full_precision
+from ._support.tensors import to_device
 from ._support.tracing import has_values
 from .couplings import Layered
+from .couplings.batch import broadcast_state
 from .dynamics import Blocks, Dynamics
+from .dynamics.grouping import require_no_self_coupling
 from .dynamics.sampling import require_boltzmann
+from .likelihood import require_activities, require_discrete, require_exact_field
 from .network import HopfieldNetwork
 from .planning.arguments import Call
+from .run import noise, probing
+from .run.plan import plan_for
+from .run.terms import total_field
 
 
 def equilibrium_propagation(
@@ -97,6 +105,7 @@ def contrastive_divergence(
     *,
     hidden: Tensor | None = None,
     start: Tensor | None = None,
+    chain: Tensor | None = None,
     external: Tensor | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
@@ -109,7 +118,8 @@ def contrastive_divergence(
             that end at a positive temperature T. No other built-in network samples `exp(−E/T)`.
         data: `(..., N)`.
         hidden: A mask of neurons that have no data. They are sampled with the others clamped.
-        start: Where the samples start instead, such as a persistent chain.
+        start: Where the samples start instead. It is left unchanged.
+        chain: A persistent chain, `(..., N)`: the samples start from it, and replace it in place.
         external: As in `HopfieldNetwork.run`.
         generator: As in `HopfieldNetwork.run`.
 
@@ -132,6 +142,9 @@ def contrastive_divergence(
     data = data if data.is_floating_point() else check.floats("data", data)
     if data.is_cpu and has_values(data):
         check.finite("data", data)
+    if chain is not None:
+        _check_chain(chain, start, network)
+        start = chain
 
     @torch.no_grad()
     def sample(state: Tensor, free: Tensor | None = None) -> Tensor:
@@ -154,7 +167,85 @@ def contrastive_divergence(
             )
         else:
             of_data, of_samples = (network.energy(x, external).mean() for x in (data, samples))
+    if chain is not None:
+        chain.copy_(samples)
     return (of_data - of_samples) / (temperatures[-1] * network.temperature_unit)
+
+
+def pseudo_likelihood(
+    network: HopfieldNetwork,
+    data: Tensor,
+    *,
+    external: Tensor | None = None,
+    drop: float = 0.0,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """`−Σ_i ln P(s_i | all other sites)`, averaged over the data. It needs no sampling.
+
+    Args:
+        network: Binary, multi-level or Potts neurons, and couplings with none within a site. They
+            may be a batch of networks. P is taken at the last temperature of the dynamics.
+        data: `(..., N)`, in the neurons' levels.
+        external: As in `HopfieldNetwork.run`.
+        drop: The chance with which each site of a sample is silent in the others' fields. The
+            loss then also learns constraints that follow from other ones.
+        generator: The source of that noise.
+
+    Examples:
+        >>> couplings = hop.Dense(torch.zeros(2, 2), trainable=True)
+        >>> network = hop.HopfieldNetwork(couplings, dynamics=hop.Asynchronous(temperature=1.0))
+        >>> hop.pseudo_likelihood(network, torch.ones(5, 2)).backward()
+        >>> couplings.weight.grad
+        tensor([[ 0., -1.],
+                [-1.,  0.]])
+    """
+    neurons, drop = network.neurons, check.number("drop", drop, 0, 1)
+    require_discrete(neurons, "pseudo_likelihood")
+    temperature = _temperatures(network.dynamics)[-1]
+    if not isinstance(temperature, Tensor) and temperature == 0:
+        raise ValueError(
+            "pseudo_likelihood needs probabilities, but the dynamics end at zero temperature; use "
+            "e.g. hop.Asynchronous(temperature=1.0)"
+        )
+    if drop == 1:
+        raise ValueError("drop=1 would silence every site; use a share below 1, such as 0.25")
+    data, call = network._hop_flat_call(data, external)
+    flat = shown = call.state
+    with full_precision(flat.device):
+        terms = network.couplings._hop_terms_for(data.shape, flat.dtype)
+        if any(term.lags for term in terms):
+            raise ValueError(
+                "delayed or filtered couplings need a past, which data has not; use "
+                "network.log_prob on trajectories"
+            )
+        plan = plan_for(terms, neurons, one_at_a_time=True)
+        require_exact_field(plan, "pseudo_likelihood")
+        require_no_self_coupling(probing.with_matrices(terms, flat, False), plan.rules, flat)
+        if drop:
+            firsts = torch.from_numpy(plan.rules.sites(network.size).first_neurons)
+            chances = noise.draw(torch.rand, flat, generator)[:, to_device(firsts, flat.device)]
+            shown = flat * (chances >= drop)
+        field = total_field(plan.terms, shown, call.external, exact=False)
+        logs = neurons._hop_log_prob(field / network.temperature_unit, flat, temperature)
+    require_activities("data", logs, field, neurons)
+    return -logs.sum(-1).mean()
+
+
+def _check_chain(chain: Any, start: Tensor | None, network: HopfieldNetwork) -> None:
+    if start is not None:
+        raise ValueError("start and chain both say where the samples start; pass one of them")
+    if not isinstance(chain, Tensor) or not chain.is_floating_point() or chain.requires_grad:
+        raise TypeError(
+            "chain is advanced in place, so it must be a floating tensor without a gradient; pass "
+            "e.g. data.detach().float().clone()"
+        )
+    check.ends_with("chain", chain, (network.size,))
+    shared = any(n > 1 and step == 0 for n, step in zip(chain.shape, chain.stride(), strict=True))
+    if shared or broadcast_state(chain, network.couplings._hop_batch()).shape != chain.shape:
+        raise ValueError(
+            "chain needs memory of its own for each sample of each network; expand it to "
+            "(..., *batch_shape, N), and call .clone()"
+        )
 
 
 def _temperatures(dynamics: Dynamics) -> Any:

@@ -13,13 +13,16 @@ from ._support.registration import Device
 from ._support.representation import format_arguments
 from ._support.tensors import is_finite
 from ._support.tracing import COMPILES_RUNS, has_values, outside_graph
+from ._support.trials import trial
 from .compile import run_operator
 from .couplings import Couplings
 from .couplings.bounds import bounded_terms
 from .dynamics import Asynchronous, Continuous, Dynamics
+from .dynamics.execution import is_at_rest
 from .errors import diverged
 from .gradients import methods
 from .hints import ArrayLike, Gradient, TensorOrNone
+from .likelihood import path_log_prob
 from .neurons import Binary, Neurons, Spherical
 from .planning import arguments, cache, planner, sequences
 from .planning.arguments import Call, Layout, cast
@@ -274,14 +277,49 @@ class HopfieldNetwork(Checkpointed):
             plan, flat = self._hop_plan(state, call), call.state
             if flat.dtype != state.dtype and not self.neurons.discrete:
                 plan = plan.replace(tol=max(plan.tol, 2 * torch.finfo(state.dtype).eps))
-            return plan.is_fixed_point(flat, plan.field(flat)).reshape(state.shape[:-1])
+            with trial(*plan.user_modules()):
+                return is_at_rest(self.dynamics, plan, flat).reshape(state.shape[:-1])
+
+    def log_prob(
+        self,
+        trajectory: ArrayLike,
+        *,
+        inputs: ArrayLike | None = None,
+        external: ArrayLike | None = None,
+        clamp: ArrayLike | None = None,
+        lengths: ArrayLike | None = None,
+        temperature: ArrayLike | None = None,
+    ) -> Tensor:
+        """`Σ_t Σ_i ln P(s_i(t + 1) | h_i(t))`: the log-probability of a path, given its start.
+
+        It needs discrete neurons above zero temperature, under `Synchronous`, `Blocks` or
+        `Asynchronous` with a fixed order. A path on which a held neuron moves gets −∞. The other
+        arguments are those of the `run` that would take the path.
+
+        Args:
+            trajectory: `(steps + 1, ..., N)`: the start and every step, as `record=True` gives
+                them. It is data, so no gradient flows into it.
+
+        Returns:
+            `(...)`, in single precision at least.
+
+        Examples:
+            >>> tosses = hop.Synchronous(temperature=1.0)
+            >>> coins = hop.HopfieldNetwork(hop.Dense([[0.0]]), dynamics=tosses)
+            >>> coins.log_prob([[1], [-1], [-1], [1]]).exp()
+            tensor(0.1250)
+        """
+        given = Call(None, external, clamp, inputs, lengths, None, temperature)
+        return path_log_prob(self, trajectory, given)
 
     def extra_repr(self) -> str:
         return format_arguments(self, bias=self.bias is not None or None)
 
-    def _run(self, given: Call, in_operator: bool = False) -> Result:
-        key, template = cache.look_up(self, given)
-        given, layout = (given, template.layout) if template else arguments.checked(self, given)
+    def _run(self, original: Call, in_operator: bool = False) -> Result:
+        key, template = cache.look_up(self, original)
+        given, layout = (
+            (original, template.layout) if template else arguments.checked(self, original)
+        )
         call, dtype = arguments.flattened(self, given, layout), given.state.dtype
         if given.callback is not None:
             call = call._replace(callback=_for_flat_states(given.callback, layout.shape, dtype))
@@ -304,7 +342,7 @@ class HopfieldNetwork(Checkpointed):
                         layout, self._hop_settings(terms, call, layout), source
                     )
                     if key is not None:
-                        cache.keep(key, self, template)
+                        cache.keep(key, self, original, template)
                 ran = planner.run_flat(
                     terms, neurons, dynamics, call, template.settings, unit, layout.scans_inputs
                 )

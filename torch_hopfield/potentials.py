@@ -107,7 +107,8 @@ class LogSumExp(Builtin):
 class Inhibition(Builtin, TensorRegistry):
     """`f(u) = −strength · max(u − threshold, 0)`: it holds the state to one side of a plane.
 
-    `threshold` is a number, or a tensor `(K,)` with one entry per unit.
+    `threshold` is a number, or a tensor `(K,)` with one entry per unit. An `nn.Parameter` is
+    trained.
     """
 
     threshold: Tensor
@@ -122,8 +123,13 @@ class Inhibition(Builtin, TensorRegistry):
     ) -> None:
         super().__init__()
         self.strength = check.positive("strength", strength)
-        given = check.data("threshold", threshold, dtype).clone()
+        given = check.data("threshold", threshold, dtype)
         self._hop_register_tensor("threshold", given, device=check.device_for(threshold, device))
+
+    def reset_parameters(self) -> None:
+        """Set a trained threshold to zero."""
+        if self._hop_is_trained("threshold"):
+            torch.nn.init.zeros_(self.threshold)
 
     @property
     def form(self) -> Form:

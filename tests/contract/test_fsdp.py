@@ -18,7 +18,7 @@ from torch.testing import assert_close
 
 import torch_hopfield as hop
 from tests.contract.common import needs_torch
-from tests.modules import CONTROL, LAYERS, N, example, filled, ordered
+from tests.modules import CONTROL, LAYERS, SHIFT, N, example, filled, ordered
 
 pytestmark = [pytest.mark.cpu, pytest.mark.slow, needs_torch("2.8", "FSDP2 on the CPU")]
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
@@ -37,7 +37,19 @@ def hebbian():
     return hop.HopfieldNetwork(hop.Hebbian(torch.randn(6, N), trainable=True), None, ordered())
 
 
-OWN = {"retrieval": Retrieval, "hebbian": hebbian, "sharded couplings": hebbian}
+def strengths():
+    """FSDP2 refuses a parameter with no dimensions, so each number has one."""
+    factor, gain = (nn.Parameter(torch.tensor([value])) for value in (0.2, 0.9))
+    couplings = hop.Hebbian(torch.randn(6, N), trainable=True) + factor * SHIFT(N, 1)
+    return hop.HopfieldNetwork(couplings, hop.Graded(gain=gain), hop.Synchronous(max_steps=3))
+
+
+OWN = {
+    "retrieval": Retrieval,
+    "strengths": strengths,
+    "hebbian": hebbian,
+    "sharded couplings": hebbian,
+}
 NAMES = [*LAYERS, *CONTROL, "binary_network", "continuous_network", "associative", *OWN]
 
 

@@ -1,6 +1,7 @@
 """Runs under `torch.compile(fullgraph=True)`, against the same runs without it."""
 
 import gc
+from functools import partial
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from torch import nn
 from torch._dynamo.backends.common import aot_autograd
 from torch._dynamo.testing import CompileCounter
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 import torch_hopfield as hop
 from tests.contract.common import needs_torch
@@ -200,3 +202,95 @@ def test_a_users_own_couplings_compile_whole(driven):
         state = call(start, inputs=inputs)
         found.append((state, torch.autograd.grad(state.sum(), list(own.parameters()))))
     assert_close(*found)
+
+
+def three_layers(own):
+    def layer():
+        if not own:
+            return hop.AttractorLayer(16)
+        couplings = hop.Dense(torch.randn(16, 16) / 16, trainable=True, symmetric=True)
+        return hop.AttractorLayer(16, couplings=couplings, dynamics=hop.Synchronous())
+
+    return nn.Sequential(*(part for _ in range(3) for part in (nn.Linear(16, 16), layer())))
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("own", [False, True])
+def test_inductor_may_reuse_the_memory_of_a_run_s_inputs(own):
+    model, inputs = three_layers(own), torch.randn(16, 16, requires_grad=True)
+    with torch._functorch.config.patch(activation_memory_budget=0.9):
+        assert_alike(lambda x: (model(x),), model, inputs, backend="inductor")
+
+
+@pytest.mark.cpu
+def test_selective_checkpointing_under_inductor():
+    model, inputs = three_layers(True), torch.randn(16, 16, requires_grad=True)
+    saved = [torch.ops.torch_hopfield.run.default]
+    context = partial(create_selective_checkpoint_contexts, saved)
+
+    def checkpointed(x):
+        if not torch.compiler.is_compiling():
+            return (model(x),)
+        return (checkpoint(model, x, use_reentrant=False, context_fn=context),)
+
+    assert_alike(checkpointed, model, inputs, backend="inductor")
+
+
+@pytest.mark.cpu
+def test_compiling_is_not_taken_for_exporting():
+    module = network(dense(), None, hop.Synchronous())
+    inputs = torch.randn(5, B, N, requires_grad=True)
+    assert_alike(lambda x: (module(x[0].detach().sign(), inputs=x),), module, inputs)
+
+
+BUILT_IN_FORWARD = {
+    "hebbian": lambda x: hop.Hebbian(x[:, None, :3]),
+    "dense": lambda x: hop.Dense(x[0] / 4, self_coupling=False, max_norm=0.9),
+    "sum": lambda x: hop.Transformation.shift(N, 1) * x[0, 0, 0] + 0.5 * hop.Hebbian(x[0], x[1]),
+    "local": lambda x: hop.Local(x[0, 0, :3], N).rescaled(0.5, x[1, 0].exp()).delayed(1),
+    "fast": lambda x: hop.FastNeurons(x[0] / 4, hop.potentials.LogSumExp()),
+}
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", BUILT_IN_FORWARD)
+@pytest.mark.parametrize(
+    "parts",
+    [
+        lambda: (hop.Graded(), hop.Synchronous(max_steps=1)),
+        lambda: (hop.Graded("sigmoid", gain=2), hop.Continuous(max_steps=5)),
+        lambda: (hop.Binary(), hop.Asynchronous("sequential", temperature=0.5, max_steps=2)),
+    ],
+)
+def test_a_network_may_be_built_in_forward(name, parts):
+    def forward(x):
+        return (hop.HopfieldNetwork(BUILT_IN_FORWARD[name](x), *parts())(x.sigmoid()),)
+
+    assert_alike(forward, nn.Identity(), torch.randn(2, N, N, requires_grad=True))
+
+
+@pytest.mark.parametrize("lagging", [lambda w: w.delayed(1), lambda w: w.filtered(2)])
+@pytest.mark.parametrize(
+    "dynamics", [hop.Synchronous(max_steps=3, stop_early=False), hop.Continuous(max_steps=3, tol=0)]
+)
+def test_a_short_run_with_a_past_compiles_whole(lagging, dynamics):
+    module = network(lagging(dense()), hop.Graded(), dynamics)
+    assert_alike(lambda x: (module(x),), module, torch.rand(B, N, requires_grad=True))
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("form", [lambda t: t, lambda t: [t, t]])
+def test_any_number_of_temperatures_share_their_graphs(form):
+    magnet = hop.HopfieldNetwork(
+        hop.Hebbian(torch.ones(1, 400)), None, hop.Synchronous(max_steps=9)
+    )
+    run = compiled(lambda x, temperature: magnet.run(x, temperature=temperature).state)
+    for temperature in [0.1 + k / 100 + 8 * (k % 2) for k in range(12)]:
+        assert (run(torch.ones(2, 400), form(temperature)).mean() > 0.9) == (temperature < 1)
+
+
+@pytest.mark.cpu
+def test_a_blank_start_warns_in_a_graph_too():
+    module = network(hop.Dense(torch.zeros(N, N), trainable=True), hop.Graded())
+    with pytest.warns(hop.HopfieldWarning, match="started blank"):
+        compiled(module)(torch.zeros(N), inputs=torch.ones(2, N))

@@ -8,10 +8,11 @@ from .._support.checkpoint import Checkpointed
 from .._support.registration import Device
 from .._support.representation import format_arguments
 from ..couplings import Couplings, Dense
+from ..couplings.dense import BetweenSites
 from ..dynamics import Dynamics, Synchronous
 from ..hints import Gradient
 from ..network import HopfieldNetwork, Result
-from ..neurons import Graded, Neurons
+from ..neurons import Graded, Neurons, Softmax
 
 # Each synchronous step shrinks the error by this factor at least, and 0.75⁵⁰ is below 1e-6.
 CONTRACTION = 0.75
@@ -114,6 +115,13 @@ def _contracting(size: int, neurons: Neurons, device: Device, dtype: torch.dtype
         cast(Graded, neurons)._hop_first_gain if isinstance(gain, Tensor) else gain
     )
     weight = torch.zeros(size, size, device=device, dtype=dtype)
-    couplings = Dense(weight, symmetric=True, trainable=True, self_coupling=False, max_norm=limit)
+    neurons.check_size(size)
+    if neurons.rules().has_sites and not isinstance(neurons, Softmax):
+        sites = torch.from_numpy(neurons.rules().sites(size).of_neurons)
+        couplings: Dense = BetweenSites(weight, sites, limit)
+    else:
+        couplings = Dense(
+            weight, symmetric=True, trainable=True, self_coupling=False, max_norm=limit
+        )
     couplings.reset_parameters()
     return couplings

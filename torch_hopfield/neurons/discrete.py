@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import checks as check
@@ -63,7 +64,7 @@ class Quantized(Tabulated):
             above = self._response.probabilities_above(field, temperature)
         else:
             # Softsign's tails never reach zero, so a large field still passes a gradient.
-            above = [(1 + torch.nn.functional.softsign(field - t)) / 2 for t in self.thresholds]
+            above = [(1 + F.softsign(field - t)) / 2 for t in self.thresholds]
         mean = torch.full_like(field, self.levels[0])
         for share, low, high in zip(above, self.levels, self.levels[1:], strict=False):
             mean = mean + (high - low) * share
@@ -71,6 +72,21 @@ class Quantized(Tabulated):
 
     def extra_repr(self) -> str:
         return f"levels={self.levels}, thresholds={self.thresholds}"
+
+    def _hop_log_prob(self, field: Tensor, state: Tensor, temperature: float | Tensor) -> Tensor:
+        gaps = [high - low for low, high in pairwise(self.levels)]
+        gains = [
+            (field - t) * gap / temperature for t, gap in zip(self.thresholds, gaps, strict=True)
+        ]
+        if len(gains) == 1:
+            logs = [F.logsigmoid(-gains[0]), F.logsigmoid(gains[0])]
+        else:
+            logs = list(torch.stack([0 * gains[0], *gains]).cumsum(0).log_softmax(0).unbind())
+        found = torch.full_like(field, math.nan)
+        for level, log in zip(self.levels, logs, strict=True):
+            # The margin allows for a level that was rounded to half precision.
+            found = log.where((state - level).abs() <= min(gaps) / 64, found)
+        return found
 
 
 class Binary(Quantized):
@@ -111,6 +127,11 @@ _TIES = {tie.name.lower(): int(tie) for tie in Tie}
 
 
 def _increasing(name: str, values: Any) -> tuple[float, ...]:
+    if getattr(values, "requires_grad", False):
+        raise TypeError(
+            f"{name} cannot be trained; pass plain numbers. To train a shift or a scale of the "
+            "thresholds, give the network a trained bias, or the couplings a trained factor"
+        )
     given = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(given, Sequence):
         raise TypeError(f"{name} must be a sequence of numbers, got {values!r}")

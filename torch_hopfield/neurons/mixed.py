@@ -117,6 +117,15 @@ class Mixed(Neurons):
             kind._hop_is_plain() for kind in hook(self, "members")
         )
 
+    def _hop_has_categories(self) -> bool:
+        return any(kind._hop_has_categories() for kind in hook(self, "members"))
+
+    def _hop_with_finite_masks(self, field: Tensor) -> Tensor:
+        return self._each(lambda kind, part: kind._hop_with_finite_masks(part), field)
+
+    def _hop_log_prob(self, field: Tensor, state: Tensor, temperature: float | Tensor) -> Tensor:
+        return self._each(lambda kind, h, s: kind._hop_log_prob(h, s, temperature), field, state)
+
     def _hop_moves_in_sites(self, like: Tensor | None) -> bool:
         if not self.rules().has_sites:
             return super()._hop_moves_in_sites(like)

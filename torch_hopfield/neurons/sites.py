@@ -18,6 +18,8 @@ from .graded import WithGain
 
 # A sum or a length may miss 1 by this much, which allows for half precision.
 ROUNDING = 0.02
+# This field stands for −∞. It is far from overflow, and from counting as divergence.
+MASKED = -1e12
 
 
 class SiteNeurons(Tabulated, fast_path=True):
@@ -38,6 +40,15 @@ class SiteNeurons(Tabulated, fast_path=True):
 
     def _hop_moves_in_sites(self, like: Tensor | None) -> bool:
         return True
+
+    def _hop_has_categories(self) -> bool:
+        return self._response.kind != Kind.SPHERICAL
+
+    def _hop_with_finite_masks(self, field: Tensor) -> Tensor:
+        if not self._hop_has_categories():
+            return field
+        masked = self._by_site(field) == -math.inf
+        return field.masked_fill((masked & ~masked.all(-1, keepdim=True)).flatten(-2), MASKED)
 
     def _by_site(self, values: Tensor) -> Tensor:
         if values.ndim == 0 or values.shape[-1] % self._hop_site_size:
@@ -101,7 +112,8 @@ class Potts(SampledSites):
     """Categorical sites: of each q consecutive neurons, one is 1 and the others are 0.
 
     A site turns on the neuron with the largest field, and keeps its state in a tie. At temperature
-    T it draws one from `softmax(h / T)`. In a cue, a site of zeros is unknown.
+    T it draws one from `softmax(h / T)`. In a cue, a site of zeros is unknown. An input of −∞ rules
+    out a state.
 
     Args:
         q: The number of states of a site, at least 2.
@@ -127,6 +139,11 @@ class Potts(SampledSites):
 
     def extra_repr(self) -> str:
         return f"q={self.q}"
+
+    def _hop_log_prob(self, field: Tensor, state: Tensor, temperature: float | Tensor) -> Tensor:
+        sites, logs = self._by_site(state), self._by_site(field / temperature).log_softmax(-1)
+        one_hot = ((sites == 0) | (sites == 1)).all(-1, True) & (sites.sum(-1, True) == 1)
+        return logs.where(sites == 1, 0).where(one_hot, math.nan).flatten(-2)
 
     def _check_patterns(self, patterns: Tensor) -> None:
         sites = self._by_site(patterns)

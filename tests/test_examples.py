@@ -337,3 +337,9 @@ def test_a_memory_on_two_ranks_resumes_in_one_process(tmp_path):
     )
     (right,) = re.findall(r"keeps 4000 of 4000 keys; (9\d\d) of", one)
     assert two.count(f"keeps 2000 of 4000 keys; {right} of") == 2
+
+
+def test_the_rules_of_sudoku_are_learned_and_solve_new_puzzles(tmp_path):
+    arguments = "--steps", 500, "--puzzles", 4, "--transformer-steps", 2
+    output = copied_out("training/sudoku", tmp_path, *arguments)
+    assert re.search(r"14,[45]\d\d strong.*\nnetwork: (75|100)% .*\ntransformer: 0%", output)

@@ -2,6 +2,8 @@
 
 import warnings
 
+from ._support.tracing import evaluated_while_tracing
+
 
 class HopfieldWarning(UserWarning):
     """A result is usable, but probably not what was wanted."""
@@ -23,10 +25,7 @@ def diverged() -> DivergenceError:
     )
 
 
+@evaluated_while_tracing
 def warn(message: str) -> None:
     """Give a `HopfieldWarning`. `torch.compile` gives it while it traces, with no graph break."""
     warnings.warn(message, HopfieldWarning, stacklevel=2)
-
-
-# `torch.compiler.assume_constant_result` sets this too, but imports the compiler.
-vars(warn)["_dynamo_marked_constant"] = True

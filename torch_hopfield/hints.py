@@ -32,6 +32,7 @@ TensorOrNone: TypeAlias = Tensor | Any
 Activation = Literal["tanh", "sigmoid", "relu", "hardtanh", "identity"]
 Backend = Literal["auto", "torch", "numba", "triton"]
 Boundary = Literal["periodic", "open"]
+CouplingsName = Literal["transformation", "hebbian", "nonsymmetric"]
 FieldBoundary = Literal["periodic", "open", "odd"]
 Form = Literal["potential", "rate"]
 Gradient = Literal["auto", "unrolled", "implicit", "straight-through", "stepwise"]

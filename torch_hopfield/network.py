@@ -334,7 +334,7 @@ class HopfieldNetwork(Checkpointed):
             if call.carry is not None:
                 call = Call(sequences.resumed_cue(call.carry, source, dtype, call.state), *call[1:])
             if in_operator:
-                gradient = planner.gradient_for(self, terms, call)
+                gradient = planner.gradient_for(self, terms, call, in_operator)
                 ran = run_operator.run(terms, neurons, dynamics, call, gradient, unit, layout)
             else:
                 if template is None:

@@ -55,6 +55,39 @@ def local(shape, widths, boundary, with_patterns=False, even=False):
     return couplings, weight * (patterns.T @ patterns) if with_patterns else weight
 
 
+def channels(shape, widths, boundary, with_patterns=False, even=False):
+    count, area = shape[0], N // shape[0]
+    kernel, patterns = torch.randn(count, count, *widths), torch.randn(2, N)
+    if even:
+        kernel = kernel + kernel.transpose(0, 1).flip(tuple(range(2, kernel.ndim)))
+    weight = torch.zeros(N, N)
+    for target, origin, site, entry in itertools.product(
+        range(count), range(count), np.ndindex(shape[1:]), np.ndindex(widths)
+    ):
+        source = np.add(site, entry) - np.array(widths) // 2
+        if boundary == "periodic" or ((source >= 0) & (source < shape[1:])).all():
+            row, column = (np.ravel_multi_index(x, shape[1:], "wrap") for x in (site, source))
+            weight[target * area + row, origin * area + column] += kernel[target, origin][entry]
+    couplings = hop.Local(kernel, shape, patterns if with_patterns else None, boundary=boundary)
+    return couplings, weight * (patterns.T @ patterns) if with_patterns else weight
+
+
+def low_rank():
+    post, pre = torch.randn(2, 3, N)
+    return hop.LowRank(post, pre), post.T @ pre / N
+
+
+def warp():
+    """Half a pixel to the right, where Catmull-Rom's weights are −1, 9, 9 and −1 sixteenths."""
+    taps = {-2: -1, -1: 9, 0: 9, 1: -1}
+    line = sum(torch.ones(3 - abs(k)).diag(k) * value / 16 for k, value in taps.items())
+    return hop.Warp((2, 2, 3), shift=(0, 0.5)), torch.kron(torch.eye(4), line)
+
+
+def product(outer, inner):
+    return outer[0] @ inner[0], outer[1] @ inner[1]
+
+
 def combined():
     (first, a), (second, b), (third, c) = hebbian(), dense(False), CASES["shift"]()
     return first - second / 4 + 0.5 * third, a - b / 4 + 0.5 * c
@@ -92,6 +125,15 @@ CASES = {
     "local 2-d": lambda: local((3, 4), (3, 3), "open", with_patterns=True),
     "local 2-d, wider than its lattice": lambda: local((3, 4), (7, 3), "periodic", True, True),
     "local 3-d": lambda: local((2, 2, 3), (3, 1, 3), "open"),
+    "channels": lambda: channels((2, 2, 3), (3, 3), "open"),
+    "symmetric channels": lambda: channels((3, 4), (5,), "periodic", even=True),
+    "channels with patterns": lambda: channels((2, 6), (3,), "open", with_patterns=True),
+    "rescaled channels": lambda: rescaled(channels((2, 1, 2, 3), (1, 3, 3), "periodic")),
+    "low rank": low_rank,
+    "warp": warp,
+    "product": lambda: product(CASES["shift"](), low_rank()),
+    "product of sums": lambda: rescaled(product(combined(), product(warp(), hebbian()))),
+    "product with a user's own": lambda: product(CASES["a user's own"](), CASES["channels"]()),
     "sum": combined,
     "rescaled sum": lambda: rescaled(combined()),
     "rescaled local": lambda: rescaled(local((12,), (3,), "open")),

@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 import torch_hopfield as hop
 from tests.contract.common import needs_torch
 from torch_hopfield.compile import run_operator as operator
+from torch_hopfield.couplings import Scaled
 
 N, B = 6, 3
 pytestmark = [needs_torch("2.7", "a run in one graph"), pytest.mark.slow]
@@ -246,7 +247,9 @@ def test_compiling_is_not_taken_for_exporting():
 BUILT_IN_FORWARD = {
     "hebbian": lambda x: hop.Hebbian(x[:, None, :3]),
     "dense": lambda x: hop.Dense(x[0] / 4, self_coupling=False, max_norm=0.9),
-    "sum": lambda x: hop.Transformation.shift(N, 1) * x[0, 0, 0] + 0.5 * hop.Hebbian(x[0], x[1]),
+    "sum": lambda x: (
+        Scaled(hop.Transformation.shift(N, 1), x[0, 0, 0]) + 0.5 * hop.Hebbian(x[0], x[1])
+    ),
     "local": lambda x: hop.Local(x[0, 0, :3], N).rescaled(0.5, x[1, 0].exp()).delayed(1),
     "fast": lambda x: hop.FastNeurons(x[0] / 4, hop.potentials.LogSumExp()),
 }

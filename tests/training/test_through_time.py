@@ -139,7 +139,17 @@ def test_a_run_that_explodes_raises(stop_early):
         network(torch.ones(1))
 
 
+def turning():
+    return hop.Warp((1, N), angle=20, scale=1.1, shift=(0.3, 0.1), trainable=True).double()
+
+
 STRUCTURED = {
+    "low rank": lambda: hop.LowRank(leaf(2, N).detach(), leaf(2, N).detach(), trainable=True),
+    "channels": lambda: hop.Local(leaf(N, N, 3).detach() / 6, (N, 1), trainable=True),
+    "product": lambda: (
+        (turning() + 0.3 * turning()) @ STRUCTURED["channels"]() @ STRUCTURED["low rank"]()
+    ),
+    "warp": lambda: turning(),
     "hebbian": lambda: hop.Hebbian(leaf(2, N), leaf(2, 2), symmetric=False),
     "with a diagonal": lambda: hop.Hebbian(leaf(2, N), self_coupling=True),
     "index map": lambda: leaf(scale=0.5) * hop.Transformation([1, 1, 4, 0, 2]),

@@ -86,3 +86,40 @@ def outside_graph(function: Function) -> Function:
     if torch.compiler.is_dynamo_compiling() and not is_exporting():
         return torch.compiler.disable(function)
     return function
+
+
+def is_symbolic(length: int) -> bool:
+    """Whether a traced length is left free."""
+    if not torch.compiler.is_dynamo_compiling() and not isinstance(length, torch.SymInt):
+        return False
+    from torch.fx.experimental import symbolic_shapes
+
+    is_static = getattr(symbolic_shapes, "has_static_value", None)
+    return is_static is None or not is_static(length)
+
+
+def evaluated_while_tracing(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without its import of the compiler."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+@evaluated_while_tracing
+def _is_exporting_to_onnx() -> bool:
+    """The compiler itself would answer False."""
+    return torch.onnx.is_in_onnx_export()
+
+
+def exports_free_length(length: int, layer: str) -> bool:
+    """Whether an exported graph is for all lengths. That takes an operator, which ONNX lacks."""
+    if not is_exporting():
+        return False
+    if torch.jit.is_tracing() or not is_symbolic(length):
+        return False
+    if _is_exporting_to_onnx():
+        raise ValueError(
+            f"ONNX export cannot keep the length of {layer} free, since it unrolls the steps. "
+            "Export a fixed length, and feed longer sequences in pieces with the state that each "
+            "returns; or use torch.export, which keeps it free"
+        )
+    return True

@@ -46,12 +46,11 @@ def accepts(
     call: Call,
 ) -> bool:
     """Whether this run should be traced as the operator. Call it under `torch.compile` only."""
-    if not COMPILES_RUNS or _EXCLUDE_KEY is None or is_exporting() or in_func_transform():
+    if is_exporting() or in_func_transform():
         return False
     if call.progress or call.callback or call.generator:
         return False
-    built_in = type(dynamics) in serialization.DYNAMICS and "step" not in dynamics.__dict__
-    if not (built_in and neurons._hop_is_plain() and couplings._hop_is_plain()):
+    if not describes(couplings, neurons, dynamics):
         return False
     can_stop = dynamics.stop_early and not (isinstance(dynamics, Continuous) and dynamics.tol == 0)
     cold_end = call.temperature is not None or not dynamics._hop_positive[1]
@@ -65,6 +64,13 @@ def accepts(
     plain = plain and hook(couplings, "instant")
     device = call.state.device.type if isinstance(call.state, Tensor) else "cpu"
     return not (short and plain) or gradient == "implicit" or torch.is_autocast_enabled(device)
+
+
+def describes(couplings: Couplings, neurons: Neurons, dynamics: Dynamics) -> bool:
+    """Whether the operator's arguments can stand for these parts."""
+    built_in = type(dynamics) in serialization.DYNAMICS and "step" not in dynamics.__dict__
+    available = COMPILES_RUNS and _EXCLUDE_KEY is not None
+    return available and built_in and neurons._hop_is_plain() and couplings._hop_is_plain()
 
 
 def run(
@@ -98,7 +104,9 @@ def run(
     sent = serialization.Serialized(
         (call.state.detach(), outputs, list(shapes), settings, description)
     )
-    wanted = [int(gradient is not None and x.requires_grad) for x in sent.tensors]
+    # An exported graph learns only when it is called which gradients are wanted.
+    known = gradient is not None and not is_exporting()
+    wanted = [int(known and x.requires_grad) for x in sent.tensors]
     given = sent.tensors, wanted, sent.integers, sent.numbers, sent.layout
     found = torch.ops.torch_hopfield.run(*given)
     tensors = {name: found[2 + place] for place, name in enumerate(shapes)}
@@ -197,7 +205,10 @@ def _backward_shapes(
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     ctx.save_for_backward(output[_TOKEN], *inputs[0])
-    ctx.rest = inputs[1:]
+    ctx.rest = (
+        inputs[1] if any(inputs[1]) else [int(x.requires_grad) for x in inputs[0]],
+        *inputs[2:],
+    )
 
 
 def _differentiate(ctx: Any, gradients: list[Tensor]) -> tuple[Any, ...]:

@@ -13,8 +13,10 @@ from ..planning.arguments import Call
 from ..run.activations import Kind
 from ..run.batched import BatchedTerm
 from ..run.carry import Carry
+from ..run.convolution import ConvolutionTerm
 from ..run.hidden import Form, HiddenTerm
 from ..run.layered import LayeredTerm, Link
+from ..run.products import ProductTerm
 from ..run.responses import Tie
 from ..run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
 
@@ -23,7 +25,7 @@ DYNAMICS: dict[type, tuple[str, ...]] = {
     Synchronous: (),
     Asynchronous: ("order", "shared_order"),
     Blocks: (),
-    Continuous: ("tau", "dt", "form", "method"),
+    Continuous: ("tau", "dt", "form", "method", "_hop_forgets_potential"),
 }
 _COMMON = ("max_steps", "length_given", "tol", "stop_early", "backend")
 _BY_NAME = {kind.__name__: kind for kind in DYNAMICS}
@@ -90,7 +92,7 @@ def describe(
         counts = [None if n is None else _on_host(n) for n in (carry.steps, carry.seed)]
         carry = carry.state, tuple(carry.tensors.items()), *counts, carry._fresh
     return (
-        [_describe_term(term.lowered(), term.lags) for term in terms],
+        [_describe_term(term) for term in terms],
         _describe_neurons(neurons),
         _describe_dynamics(dynamics),
         (*call[:5], carry, call.temperature, call.record, call.every),
@@ -112,10 +114,11 @@ def _on_host(count: int | Tensor) -> Tensor:
     return count if isinstance(count, Tensor) else torch.tensor(count, device="cpu")
 
 
-def _describe_term(term: Any, lags: Any) -> tuple[Any, ...]:
+def _describe_term(given: Term) -> tuple[Any, ...]:
+    term: Any = given if given.kind == "convolution" else given.lowered()
     own: tuple[Any, ...]
     if isinstance(term, BatchedTerm):
-        own = _describe_term(term.stack, ()), term.repeats
+        own = _describe_term(term.stack), term.repeats
     elif term.kind == "dense":
         own = (term.weight,)
     elif term.kind == "sparse":
@@ -123,11 +126,19 @@ def _describe_term(term: Any, lags: Any) -> tuple[Any, ...]:
     elif isinstance(term, LowRankTerm):
         post = None if term.post is term.pre else term.post
         own = post, term.pre, term.zero_diagonal, term.site
+    elif term.kind == "convolution":
+        own = term.kernel, term.shape, term.boundary
+    elif term.kind == "product":
+        own = (
+            [_describe_term(t) for t in term.outer],
+            [_describe_term(t) for t in term.inner],
+            term.size,
+        )
     elif term.kind == "hidden":
         own = term.weight, tuple(term.form), term.gain
     else:
         own = term.sizes, term.weights, [x and tuple(x) for x in term.convolutions], term.factors
-    return term.kind, own, term.scale, term.divisor, lags
+    return term.kind, own, term.scale, term.divisor, given.lags
 
 
 def _term(description: tuple[Any, ...]) -> Term:
@@ -137,6 +148,10 @@ def _term(description: tuple[Any, ...]) -> Term:
         term = BatchedTerm(_term(own[0]), own[1])
     elif kind.endswith("low_rank"):
         term = LowRankTerm(own[1] if own[0] is None else own[0], own[1], divisor, *own[2:])
+    elif kind == "convolution":
+        term = ConvolutionTerm(*own)
+    elif kind == "product":
+        term = ProductTerm(list(map(_term, own[0])), list(map(_term, own[1])), own[2])
     elif kind == "hidden":
         form = Form(*own[1])
         term = HiddenTerm(own[0], form.total, form.slope, form)._with(gain=own[2])

@@ -7,8 +7,11 @@ from .fast import FastNeurons
 from .hebbian import Hebbian
 from .layered import Layered
 from .local import Local
+from .low_rank import LowRank
+from .product import Product
 from .sparse import Sparse
 from .transformation import Transformation
+from .warp import Warp
 
 __all__ = [
     "Couplings",
@@ -19,9 +22,12 @@ __all__ = [
     "Hebbian",
     "Layered",
     "Local",
+    "LowRank",
+    "Product",
     "Rescaled",
     "Scaled",
     "Sparse",
     "Sum",
     "Transformation",
+    "Warp",
 ]

@@ -213,6 +213,11 @@ class Couplings(Checkpointed):
     __rmul__ = __mul__
     __array_ufunc__ = None
 
+    def __matmul__(self, other: "Couplings") -> "Couplings":
+        if not isinstance(other, Couplings) or hasattr(type(other), "__rmatmul__"):
+            return NotImplemented
+        return self._hop_algebra["Product"](self, other)
+
     def __truediv__(self, divisor: float) -> "Couplings":
         return self * (1 / divisor)
 

@@ -13,6 +13,7 @@ from ..hints import ArrayLike
 from ..run.terms import LowRankTerm, Term
 from .base import Couplings
 from .batch import common_batch
+from .norm import factor_excess
 from .symmetry import Symmetrizable
 
 
@@ -31,6 +32,7 @@ class Hebbian(Symmetrizable):
             identity, stays so. To learn a sequence or a cycle, pass False.
         site_size: For `Potts` or `Spherical` neurons, the size of a site. No two neurons of a site
             are then coupled, and the sum is divided by the number of sites.
+        max_norm: As in `Dense`.
 
     Examples:
         >>> hop.Hebbian([[1, -1]]).dense()
@@ -41,6 +43,7 @@ class Hebbian(Symmetrizable):
     patterns: Tensor
     mixing: Tensor | None
     _mirrored_name = "mixing"
+    _hop_max_norm: float | None = None
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class Hebbian(Symmetrizable):
         trainable: bool = False,
         symmetric: bool | None = None,
         site_size: int = 1,
+        max_norm: float | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -66,6 +70,8 @@ class Hebbian(Symmetrizable):
         self.self_coupling, self._hop_site_size = self_coupling, check.site_size(site_size, size)
         if not self_coupling:
             check.site_blocks(size, self._hop_site_size, math.prod(batch))
+        if max_norm is not None:
+            self._hop_max_norm = check.positive("max_norm", max_norm)
         self._hop_register_tensor("patterns", patterns, trainable, device)
         if mixing is None:
             if symmetric is False:
@@ -100,9 +106,12 @@ class Hebbian(Symmetrizable):
 
     def extra_repr(self) -> str:
         mixing = None if self.mixing is None else "<matrix>"
-        return format_arguments(
-            self, **self._hop_shown(), patterns=self.patterns.shape[-2], mixing=mixing
-        )
+        own = {
+            "patterns": self.patterns.shape[-2],
+            "mixing": mixing,
+            "max_norm": self._hop_max_norm,
+        }
+        return format_arguments(self, **self._hop_shown(), **own)
 
     def _hop_initial_std(self) -> float:
         return max(1, self.patterns.shape[-2]) ** -0.5
@@ -119,4 +128,8 @@ class Hebbian(Symmetrizable):
         pre = self._hop_read("patterns").to(dtype=dtype)
         post = pre if self.mixing is None else matmul(self._effective(dtype).mT, pre)
         site = self._hop_site_size
+        if (limit := self._hop_max_norm) is not None:
+            # Blanking the diagonal can double the norm, unless W is positive semi-definite.
+            limit = limit if self.self_coupling or self.mixing is None else limit / 2
+            post = post / factor_excess(post, pre, limit * (self.size // site))
         return [LowRankTerm(post, pre, float(self.size // site), not self.self_coupling, site)]

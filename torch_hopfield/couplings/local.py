@@ -1,6 +1,6 @@
-import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,14 +9,13 @@ from .._support import checks as check
 from .._support.registration import Device
 from .._support.representation import format_arguments
 from .._support.tensors import integer_bound_of
-from .._support.tracing import has_values
 from ..hints import ArrayLike, Boundary
 from ..run import lattice
+from ..run.convolution import ConvolutionTerm, mirrored
 from ..run.terms import FunctionTerm, SparseTerm, Term
-from .base import Couplings
+from .base import Couplings, Structured
+from .norm import capped_kernel
 from .symmetry import Symmetrizable
-
-MAX_LINKS = 1 << 28
 
 
 class Local(Symmetrizable):
@@ -26,13 +25,17 @@ class Local(Symmetrizable):
     normalise it to sum 1 for the theory's connection density. Its centre is the self-coupling.
 
     Args:
-        kernel: One dimension of odd length for each of `shape`.
-        shape: The lattice, in one to three dimensions. States are flat, `(..., prod(shape))`.
+        kernel: One dimension of odd length for each of `shape`. With channels it is
+            `(C, C, *window)`, as in `torch.nn.Conv2d`.
+        shape: The lattice, in one to three dimensions, or `(C, *lattice)`. States are flat, `(...,
+            prod(shape))`.
         patterns: ξ, `(p, *shape)` or `(p, N)`. None leaves out the sum over patterns.
         boundary: "periodic", or "open" for no neurons beyond the edge.
         trainable: Train the kernel. Pass `patterns` as an `nn.Parameter` to train them too.
-        symmetric: As in `Dense`; here it means `kernel[centre + d] = kernel[centre − d]`.
-        self_coupling: As in `Dense`, for the kernel's centre.
+        symmetric: As in `Dense`; here it means `kernel[centre + d] = kernel[centre − d]`, with
+            the two channels exchanged.
+        self_coupling: As in `Dense`, for the kernel's centre from each channel to itself.
+        max_norm: As in `Dense`. The bound holds for a lattice of any size, and takes no `patterns`.
 
     Examples:
         >>> hop.Local([1, 0, 1], (4,), boundary="open").field(torch.tensor([1.0, 2.0, 3.0, 4.0]))
@@ -42,6 +45,8 @@ class Local(Symmetrizable):
     kernel: Tensor
     patterns: Tensor | None
     _mirrored_name = "kernel"
+    _hop_has_channels = False
+    _hop_max_norm: float | None = None
 
     def __init__(
         self,
@@ -53,14 +58,25 @@ class Local(Symmetrizable):
         trainable: bool = False,
         symmetric: bool | None = None,
         self_coupling: bool | None = None,
+        max_norm: float | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         device = check.device_for(patterns if isinstance(patterns, Tensor) else kernel, device)
         kernel, shape = check.data("kernel", kernel, dtype), check.shape(shape)
-        lattice.check_kernel(kernel, shape)
+        has_channels = kernel.ndim == len(shape) + 1 > 2
+        if has_channels and kernel.shape[:2] != (shape[0], shape[0]):
+            raise ValueError(
+                f"shape {shape} has {shape[0]} channels, so kernel must have shape "
+                f"({shape[0]}, {shape[0]}, *window); got {tuple(kernel.shape)}"
+            )
+        lattice.check_kernel(*((kernel[0, 0], shape[1:]) if has_channels else (kernel, shape)))
         super().__init__(math.prod(shape))
-        self.shape = shape
+        self.shape, self._hop_has_channels = shape, has_channels
+        if max_norm is not None:
+            if patterns is not None:
+                raise ValueError("max_norm bounds the kernel alone; leave out it or the patterns")
+            self._hop_max_norm = check.positive("max_norm", max_norm)
         self.boundary = check.choice("boundary", boundary, ("periodic", "open"))
         self._hop_register_mirrored(kernel, trainable, symmetric, self_coupling, device)
         if patterns is None:
@@ -84,27 +100,50 @@ class Local(Symmetrizable):
 
     def extra_repr(self) -> str:
         count = None if self.patterns is None else len(self.patterns)
-        sizes = {"shape": self.shape, "kernel": tuple(self.kernel.shape), "patterns": count}
+        sizes: dict[str, Any] = {
+            "shape": self.shape,
+            "kernel": tuple(self.kernel.shape),
+            "patterns": count,
+        }
+        sizes["max_norm"] = self._hop_max_norm
         return format_arguments(self, **sizes | self._hop_shown() | {"size": None})
 
     def _hop_initial_std(self) -> float:
-        return self.kernel.numel() ** -0.5 / 4
+        inputs = self.kernel.numel() // (self.shape[0] if self._hop_has_channels else 1)
+        return (self._hop_max_norm or 1) * inputs**-0.5 / 4
 
     def _mirror(self, value: Tensor) -> Tensor:
-        return value.flip(list(range(value.ndim)))
+        return mirrored(value) if self._hop_has_channels else value.flip(list(range(value.ndim)))
 
     def _diagonal(self, value: Tensor) -> Tensor:
-        entries = torch.arange(value.numel(), device=value.device)
-        return (entries == value.numel() // 2).reshape(value.shape)
+        window = value.shape[2:] if self._hop_has_channels else value.shape
+        entries = torch.arange(math.prod(window), device=value.device)
+        centre = (entries == math.prod(window) // 2).reshape(window)
+        if not self._hop_has_channels:
+            return centre
+        same = torch.eye(self.shape[0], dtype=torch.bool, device=value.device)
+        return same.reshape(*same.shape, *[1] * len(window)) & centre
 
     def _detect_symmetry(self) -> bool:
         return super()._detect_symmetry() or Couplings._detect_symmetry(self)
 
+    def _hop_kernel(self, dtype: torch.dtype) -> Tensor:
+        """The kernel as it acts."""
+        kernel, limit = self._effective(dtype), self._hop_max_norm
+        if limit is None:
+            return kernel
+        if self._hop_has_channels:
+            return capped_kernel(kernel, limit)
+        return capped_kernel(kernel[None, None], limit)[0, 0]
+
     def _structure(self, dtype: torch.dtype) -> list[Term]:
-        kernel = self._effective(dtype)
+        kernel = self._hop_kernel(dtype)
         patterns = (
             None if self.patterns is None else self._hop_read("patterns").to(dtype).flatten(1)
         )
+        if self._hop_has_channels:
+            term = ConvolutionTerm(kernel, self.shape[1:], self.boundary)
+            return [term if patterns is None else term.weighted(patterns, patterns)]
 
         def convolve(state: Tensor) -> Tensor:
             sources = state[:, None] if patterns is None else state[:, None] * patterns
@@ -119,23 +158,22 @@ class Local(Symmetrizable):
         return [FunctionTerm(convolve, lambda: self._links(kernel, patterns), entries, measure)]
 
     def _links(self, kernel: Tensor, patterns: Tensor | None) -> SparseTerm:
-        offsets = list(itertools.product(*map(range, kernel.shape)))
-        if has_values(kernel) and not kernel.requires_grad:
-            offsets = [tuple(offset) for offset in kernel.nonzero().tolist()] or offsets[:1]
-        if self.size * len(offsets) > MAX_LINKS:
-            raise ValueError(
-                f"asynchronous updates list every connection, here {self.size * len(offsets)}; "
-                f"the limit is {MAX_LINKS}. Use Synchronous or Continuous, or a smaller kernel"
-            )
-        # Number the sites from 1, so that 0 can mark the padding beyond an open boundary.
-        sites = torch.arange(1, self.size + 1, device=kernel.device).reshape(self.shape)
-        windows = lattice.pad(sites, kernel.shape, self.boundary)
-        for dim, length in enumerate(self.shape):
-            windows = windows.unfold(dim, length, 1)
-        chosen = tuple(sites.new_tensor(offsets).T)
-        sources = windows[chosen].flatten(1).T.contiguous()
-        values, columns = kernel[chosen] * (sources > 0), (sources - 1).clamp(min=0)
-        if patterns is not None:
-            values = values * sum(pattern[:, None] * pattern[columns] for pattern in patterns)
-        rows = (sites.reshape(-1, 1) - 1).expand_as(columns)
-        return SparseTerm(rows.flatten(), columns.flatten(), values.flatten())
+        factors = None if patterns is None else (patterns, patterns)
+        return SparseTerm(*lattice.links(kernel[None, None], self.shape, self.boundary, factors))
+
+
+class OnLattice(Structured):
+    """The kernel of `Local` couplings with channels, on a lattice of another `shape`."""
+
+    def __init__(self, couplings: Local, shape: Sequence[int]) -> None:
+        super().__init__()
+        # Under a compiler these lengths may be symbols, which a check would turn into numbers.
+        self.couplings, self.shape = couplings, tuple(shape)
+        self.size = math.prod([couplings.shape[0], *shape])
+
+    def _hop_operands(self) -> list[Couplings]:
+        return [self.couplings]
+
+    def _structure(self, dtype: torch.dtype) -> list[Term]:
+        kernel = self.couplings._hop_kernel(dtype)
+        return [ConvolutionTerm(kernel, self.shape, self.couplings.boundary)]

@@ -1,5 +1,6 @@
 """A cap on a matrix's spectral norm, through the Schatten 8-norm, which bounds it and is smooth."""
 
+import math
 from typing import Any
 
 import torch
@@ -62,3 +63,32 @@ class _Capped(torch.autograd.Function):
                 )
             along = (gradient * unit).sum((-2, -1), keepdim=True) * (excess > 1) / power
             return gradient.addcmul(unit @ gram @ square, along, value=-1) / excess, None, None
+
+
+def factor_excess(post: Tensor, pre: Tensor, limit: float) -> Tensor:
+    """By how much the Schatten 8-norm of `postᵀ pre` exceeds `limit`, and at least 1.
+
+    The factors are `(..., p, N)`, and the result `(..., 1, 1)`. Only p × p matrices are formed.
+    """
+    sizes = [
+        torch.linalg.vector_norm(x.detach(), dim=(-2, -1), keepdim=True).clamp(min=1e-15)
+        for x in (post, pre)
+    ]
+    first, second = (matmul(x, x.mT) for x in (post / sizes[0], pre / sizes[1]))
+    # The eigenvalues of this product are the squared singular values.
+    product = matmul(first, second)
+    square = matmul(product, product)
+    power = (square * square.mT).sum((-2, -1), keepdim=True).clamp(min=1e-30)
+    return (sizes[0] * sizes[1] * power**0.125).clamp(min=limit) / limit
+
+
+def capped_kernel(kernel: Tensor, limit: float) -> Tensor:
+    """A kernel `(C, C, *window)`, shrunk so that its convolution's norm is at most `limit`.
+
+    At each frequency the convolution is `Uᴴ M V`, where M holds the kernel, and the norms of U and
+    V multiply to the root of the window's size.
+    """
+    by_rows = kernel.transpose(1, 2)
+    matrix = by_rows.reshape(kernel.shape[0] * kernel.shape[2], -1)
+    matrix = capped(matrix, limit / math.sqrt(math.prod(kernel.shape[2:])))
+    return matrix.reshape(by_rows.shape).transpose(1, 2)

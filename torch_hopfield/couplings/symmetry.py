@@ -118,7 +118,7 @@ class Symmetrizable(Structured):
         if trained and has_values(value):
             self._hop_decide(*self._hop_detect_constraints(value))
             if symmetric is None and self._keeps_symmetry and self.size > 1:
-                self._hop_blank_start = not (value.detach() * ~self._diagonal(value)).any()
+                self._hop_blank_start = not value.detach().any()
         if not isinstance(value, nn.Parameter):
             value = self._hop_constrain(value, self._keeps_symmetry, self._keeps_zero_diagonal)
         self._hop_register_tensor(name, value, trainable, device)

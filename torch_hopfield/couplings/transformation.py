@@ -1,5 +1,6 @@
 import math
 from collections.abc import Sequence
+from typing import overload
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from .._support.tracing import has_values
 from ..groups.cycles import orbit_length
 from ..hints import ArrayLike
 from ..run.terms import FunctionTerm, SparseTerm, Term
-from .base import Structured
+from .base import Couplings, Structured
 
 
 class Transformation(Structured):
@@ -90,10 +91,16 @@ class Transformation(Structured):
         check.square("weight", weight.shape)
         return cls(weight.argmax(1))
 
-    def __matmul__(self, other: "Transformation") -> "Transformation":
-        """The map that applies `other` and then this one, as the product of their matrices does."""
+    @overload
+    def __matmul__(self, other: "Transformation") -> "Transformation": ...
+
+    @overload
+    def __matmul__(self, other: Couplings) -> Couplings: ...
+
+    def __matmul__(self, other: Couplings) -> Couplings:
+        """`other`, and then this map. Two index maps give a third."""
         if not isinstance(other, Transformation):
-            return NotImplemented
+            return super().__matmul__(other)
         if other.size != self.size:
             raise ValueError(
                 f"maps of {self.size} and {other.size} neurons cannot be composed; build both for "

@@ -19,6 +19,7 @@ from ..run import probing
 from ..run.carry import Carry
 from ..run.loop import FlatResult
 from ..run.plan import Callback, Plan
+from ..run.products import ProductTerm
 from ..run.system import Outcome, System, system_for
 from ..run.temperatures import TemperatureSchedule
 from ..run.terms import Term
@@ -345,6 +346,8 @@ class Dynamics(Extensible, fast_path=True):
 def matrix_terms(plan: Plan, state: Tensor) -> list[Term]:
     """The terms in the form that suits updates of single sites."""
     probed = probing.with_matrices(plan.terms, state, plan.differentiable)
+    if any(isinstance(term, ProductTerm) for term in probed):
+        probed = [t.multiplied(state) if isinstance(t, ProductTerm) else t for t in probed]
     terms = (plan if probed is plan.terms else plan.with_terms(probed)).matrix_terms()
     if plan.temperatures.first_zero > 0 and plan.rules.has_sites:
         require_no_self_coupling(terms, plan.rules, state)

@@ -47,6 +47,7 @@ class Continuous(Dynamics):
     """
 
     default_steps = 1000
+    _hop_forgets_potential = False
 
     def __init__(
         self,
@@ -86,4 +87,4 @@ class Continuous(Dynamics):
         return self.tol > 0 and super()._hop_can_stop(temperatures)
 
     def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
-        return plan.terms, Integrator(self.dt, self.form, self.method)
+        return plan.terms, Integrator(self.dt, self.form, self.method, self._hop_forgets_potential)

@@ -17,10 +17,11 @@ from .._support.tracing import has_values, is_transformed
 from ..run.batched import BatchedTerm
 from ..run.loop import Engine, Recorder
 from ..run.plan import Plan
-from ..run.terms import Term
+from ..run.products import is_linear
+from ..run.terms import FunctionTerm, Term
 from ..run.update_orders import Grouped, Integrator, Simultaneous, Sweep
 from .portable.gibbs import GibbsEngine
-from .portable.linear_maps import prefers_matrix
+from .portable.linear_maps import factors_of, prefers_matrix
 from .portable.recall import RecallEngine
 from .portable.recurrence import RecurrenceEngine
 from .portable.steps import StepEngine
@@ -201,6 +202,8 @@ def _step_kernel(plan: Plan, cue: Tensor) -> str | None:
         return "it needs CPU tensors"
     if plan.swaps:
         return "it does not swap temperatures"
+    if getattr(plan.update_order, "forgets", False):
+        return "it keeps the potentials from step to step"
     if (levels := plan.rules.levels) is None or plan.rules.random or not _packs("strips", plan):
         return "it runs neither Mixed neurons, sites, random ties nor FastNeurons"
     if levels != 2 and (plan.temperatures.first_zero > 0 or cue.dtype != torch.float32):
@@ -260,10 +263,11 @@ def _recurrence(plan: Plan, cue: Tensor) -> str | None:
         return "it cannot call back between steps"
     if not has_values(cue) or is_transformed() or cue.shape[0] == 0:
         return "it needs values, outside any trace or transform"
-    if not _is_linear(plan):
+    if not all(map(is_linear, plan.terms)):
         return _NOT_LINEAR
     size = cue.shape[1]
-    links = max(term.entries_for(size) * (term.kind == "function") for term in plan.terms)
+    functions = [t for t in factors_of(plan.terms) if isinstance(t, FunctionTerm) and not t.gathers]
+    links = max([0, *(term.entries_for(size) for term in functions)])
     if links > max(size, MOST_LISTED_LINKS if cue.is_cpu else 0):
         convolves = cue.is_cpu or not prefers_matrix(plan.terms, cue, plan.temperatures.steps)
         return "a convolution is faster for these couplings" if convolves else None

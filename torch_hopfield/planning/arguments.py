@@ -177,7 +177,7 @@ def checked_state(
 
 
 def _check_inputs(inputs: Tensor, shape: Sequence[int], dynamics: Dynamics | None) -> None:
-    if inputs.ndim < 2 or len(inputs) == 0:
+    if inputs.ndim < 2 or inputs.shape[0] == 0:
         raise ValueError(
             f"inputs must have shape (steps, ..., {shape[-1]}) with at least one step, got "
             f"{tuple(inputs.shape)}; pass an input that never changes as external="

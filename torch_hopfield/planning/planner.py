@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.progress import progress_bar
 from .._support.tensors import as_array
-from .._support.tracing import has_values, is_tracing
+from .._support.tracing import has_values, is_exporting, is_tracing
 from .._support.trials import trial
 from ..dynamics import Dynamics
 from ..dynamics.temperature import PER_SAMPLE, for_samples
@@ -45,13 +45,17 @@ def check_clamp(clamp: Tensor | None, rules: UpdateRules) -> None:
         )
 
 
-def gradient_for(network: "HopfieldNetwork", terms: list[Term], call: Call) -> str | None:
+def gradient_for(
+    network: "HopfieldNetwork", terms: list[Term], call: Call, in_operator: bool = False
+) -> str | None:
     """How to differentiate a flat call, or None."""
     driven = call.inputs is not None or any(term.lags for term in terms)
 
     def path_matters() -> bool:
         return driven or network.couplings._hop_is_directed()
 
+    if in_operator and is_exporting():
+        return "unrolled" if network.neurons.smooth else "stepwise"
     wanted = _wants_gradient(network, terms, call)
     if wanted and driven:
         network.couplings._hop_warn_of_blank_start("with inputs or delays")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._support.tensors import as_array
 from .._support.trials import trial
+from .products import ProductTerm
 from .sites import Sites
 from .terms import FunctionTerm, Term
 
@@ -20,6 +21,9 @@ def for_states(terms: list[Term], batch: Sequence[int]) -> list[Term]:
 
 
 def _for_states(term: Term, batch: tuple[int, ...]) -> Term:
+    if isinstance(term, ProductTerm):
+        outer, inner = for_states(list(term.outer), batch), for_states(list(term.inner), batch)
+        return term._with(outer=outer, inner=inner, batch_shape=())
     if isinstance(term, FunctionTerm):
         return _BatchedFunction(term, batch)
     own = term.batch_shape

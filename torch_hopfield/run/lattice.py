@@ -1,5 +1,7 @@
 """Convolution on a lattice of one to three dimensions."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +11,8 @@ from torch import Tensor
 from .._support.chunks import chunks
 from .._support.precision import convolve
 from .._support.tracing import has_values
+
+MAX_LINKS = 1 << 28
 
 
 def check_kernel(kernel: Tensor, shape: Sequence[int]) -> None:
@@ -50,3 +54,40 @@ def correlate(values: Tensor, kernel: Tensor, boundary: str) -> Tensor:
     parts = chunks(len(images), images.shape[2:].numel() * kernel.numel() // 8)
     outputs = [convolve(images[part], kernel[None, None].to(values.dtype)) for part in parts]
     return torch.cat(outputs).reshape(values.shape)
+
+
+def links(
+    kernel: Tensor, shape: Sequence[int], boundary: str, factors: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, columns and values of a kernel `(C, C, *window)` on a lattice, sorted by row.
+
+    With `factors`, which are `post` and `pre`, each value is multiplied by `Σ_μ post_i^μ pre_j^μ`.
+    """
+    channels, window, area = kernel.shape[0], kernel.shape[2:], math.prod(shape)
+    offsets = list(itertools.product(*map(range, window)))
+    if has_values(kernel) and not kernel.requires_grad:
+        offsets = list(map(tuple, kernel.flatten(0, 1).any(0).nonzero().tolist())) or offsets[:1]
+    if (count := area * channels**2 * len(offsets)) > MAX_LINKS:
+        raise ValueError(
+            f"asynchronous updates list every connection, here {count}; the limit is {MAX_LINKS}. "
+            "Use Synchronous or Continuous, or a smaller kernel"
+        )
+    # Number the sites from 1, so that 0 can mark the padding beyond an open boundary.
+    sites = torch.arange(1, area + 1, device=kernel.device).reshape(shape)
+    windows = pad(sites, window, boundary)
+    for dim, length in enumerate(shape):
+        windows = windows.unfold(dim, length, 1)
+    chosen = tuple(sites.new_tensor(offsets).T)
+    sources = windows[chosen].flatten(1).T.contiguous()[:, None]
+    # These are `(C, sites, C, offsets)`.
+    values = kernel[:, :, *chosen][:, None] * (sources > 0)
+    columns = (sources - 1).clamp(min=0) + area * torch.arange(channels, device=kernel.device)[
+        :, None
+    ]
+    values, columns = (x.reshape(channels * area, -1) for x in (values, columns.expand_as(values)))
+    if factors is not None:
+        values = values * sum(
+            post[:, None] * pre[columns] for post, pre in zip(*factors, strict=True)
+        )
+    rows = torch.arange(channels * area, device=kernel.device)[:, None].expand_as(columns)
+    return rows.flatten(), columns.flatten(), values.flatten()

@@ -48,7 +48,7 @@ class Recorder:
         self.parts.append(state[None])
 
     def trajectory(self) -> Tensor:
-        return torch.cat(self.parts)
+        return torch.cat(self.parts) if len(self.parts) > 1 else self.parts[0].clone()
 
 
 def chained(first: Callback, second: Callback | None) -> Callback:
@@ -175,7 +175,12 @@ def run_engine(engine: Engine, plan: Plan, cue: Tensor, choice: Choice) -> FlatR
             engine.verify()
     state, status = engine.state, engine.status
     if recorder is not None:
-        recorder.parts.append(engine.trajectory()[every::every])
+        states = engine.trajectory()
+        if every == 1 and not plan.integrates:
+            # The gradient of a slice would be one more tensor as large as all steps.
+            recorder.parts = [states]
+        else:
+            recorder.parts.append(states[every::every])
     if lengths is not None:
         status = _status_after_pause(plan, state, status, lengths < total)
     if no_sync or failed:

@@ -439,6 +439,8 @@ class FunctionTerm(Term):
 
     kind = "function"
     batch_shape: tuple[int, ...] = ()
+    # Whether the function follows the same links as the sparse form, and so is no faster.
+    gathers = False
 
     def __init__(
         self,

@@ -40,11 +40,15 @@ class Switching(NamedTuple):
 
 
 class Integrator(NamedTuple):
-    """Steps of `dt` in the "potential" or the "rate" form, by "euler" or "rk4"."""
+    """Steps of `dt` in the "potential" or the "rate" form, by "euler" or "rk4".
+
+    If it `forgets`, each step takes the potential from the state, so that the state tells all.
+    """
 
     dt: float
     form: str
     method: str
+    forgets: bool = False
 
 
 class Custom(NamedTuple):

@@ -3,15 +3,19 @@
 States and fields are `(B, N)`. Every operation here can be differentiated in turn.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn import grad
 
 from ..._support.chunks import chunks
 from ..._support.tracing import is_batched
+from ...run.convolution import ConvolutionTerm
+from ...run.products import ProductTerm
 from ...run.terms import SparseTerm, Term, total_field
 
 # Costs are counted in the multiply-adds of a matrix product. These are those of calling an
@@ -21,6 +25,7 @@ CALL, ENTRY, LINK = 160_000, 10, 2
 MEMORY_BOUND_SAMPLES = 14
 # On an accelerator, a product with a matrix of this size takes no longer than one more launch.
 MAX_LAUNCH_BOUND_SIZE = 512
+CACHED_ENTRIES = 1 << 18
 
 
 class LinearMap:
@@ -93,6 +98,7 @@ class IndexMap(LinearMap):
 
     def __init__(self, values: Tensor, columns: Tensor | None = None) -> None:
         self.weights, self.columns = (values,), columns
+        self._inverse: IndexMap | bool | None = None
 
     def with_weights(self, *weights: Tensor) -> Self:
         return type(self)(weights[0], self.columns)
@@ -104,6 +110,13 @@ class IndexMap(LinearMap):
     def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
         if self.columns is None:
             return self.add(base, field)
+        if self._inverse is None:
+            # Gathering is faster than scattering. To see a permutation, a GPU would have to wait.
+            permutes = self.columns.is_cpu and int(self.columns.bincount().max()) == 1
+            rows = self.columns.argsort() if permutes else None
+            self._inverse = rows is not None and IndexMap(self.weights[0][rows], rows)
+        if isinstance(self._inverse, IndexMap):
+            return self._inverse.add(base, field)
         base = torch.zeros_like(field) if base is None else base
         return base.scatter_add(1, self.columns.expand_as(field), field * self.weights[0])
 
@@ -157,8 +170,8 @@ class Links(LinearMap):
             return (torch.cat(sums),)
         values = self.weights[0].detach().requires_grad_()
         with torch.enable_grad():
-            product = self._fused_product(values, states.detach())
-        return torch.autograd.grad(product, values, fields)
+            by_neuron = [self._fused_product(values, part).T for part in _cached(states.detach())]
+        return torch.autograd.grad(by_neuron, values, [x.T.contiguous() for x in _cached(fields)])
 
     def matrix(self) -> Tensor:
         zeros = self.weights[0].new_zeros(self.size**2)
@@ -169,6 +182,75 @@ class Links(LinearMap):
         """`embedding_bag` is a fast sparse product on any device. It has no second derivative."""
         options: Any = {"mode": "sum", "per_sample_weights": values, "include_last_offset": True}
         return F.embedding_bag(self.columns, state.T.contiguous(), self.starts(), **options).T
+
+
+class Convolution(LinearMap):
+    def __init__(self, term: ConvolutionTerm) -> None:
+        self.weights, self.term = (term.kernel,), term
+        self._transposed: ConvolutionTerm | None = None
+
+    def with_weights(self, *weights: Tensor) -> Self:
+        return type(self)(self.term._with(kernel=weights[0]))
+
+    def add(self, base: Tensor | None, state: Tensor) -> Tensor:
+        return _plus(self.term.product(state), base)
+
+    def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
+        self._transposed = self._transposed or self.term.transposed()
+        return _plus(self._transposed.product(field), base)
+
+    def gradients(self, fields: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        (kernel,), shape, found = self.weights, self.term.shape, []
+        by_kernel = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)[len(shape) - 1]
+        for field, state in zip(_cached(fields), _cached(states), strict=True):
+            (images, padding), maps = (
+                self.term.padded(state),
+                field.reshape(-1, len(kernel), *shape),
+            )
+            found.append(by_kernel(images, kernel.shape, maps, padding=padding))
+        return (sum(found[1:], found[0]),)
+
+    def matrix(self) -> Tensor:
+        links: Any = self.term.lowered()
+        size = len(self.weights[0]) * math.prod(self.term.shape)
+        return Links(links.values, links.rows, links.columns, size).matrix()
+
+
+def _cached(rows: Tensor) -> Sequence[Tensor]:
+    """On the CPU, the rows in pieces that fit its cache."""
+    return rows.split(max(32, CACHED_ENTRIES // rows.shape[1])) if rows.is_cpu else [rows]
+
+
+def _plus(field: Tensor, base: Tensor | None) -> Tensor:
+    if base is None:
+        return field
+    return field + base if torch.is_grad_enabled() or is_batched(base) else field.add_(base)
+
+
+class Chain(LinearMap):
+    """`W = outer · inner`."""
+
+    def __init__(self, outer: "MapSum", inner: "MapSum") -> None:
+        self.outer, self.inner, self.weights = outer, inner, (*outer.weights, *inner.weights)
+
+    def with_weights(self, *weights: Tensor) -> Self:
+        count = len(self.outer.weights)
+        outer, inner = weights[:count], weights[count:]
+        return type(self)(self.outer.with_weights(outer), self.inner.with_weights(inner))
+
+    def add(self, base: Tensor | None, state: Tensor) -> Tensor:
+        return self.outer.add(base, self.inner.add(None, state))
+
+    def add_transposed(self, base: Tensor | None, field: Tensor) -> Tensor:
+        return self.inner.add_transposed(base, self.outer.add_transposed(None, field))
+
+    def gradients(self, fields: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+        outer, inner, wanted = self.outer, self.inner, [True] * len(self.weights)
+        by_outer = outer.gradients(fields, inner.add(None, states), wanted)
+        return *by_outer, *inner.gradients(outer.add_transposed(None, fields), states, wanted)
+
+    def matrix(self) -> Tensor:
+        return self.outer.matrix() @ self.inner.matrix()
 
 
 def joined_links(parts: Sequence[tuple[Tensor, Tensor, Tensor]], size: int) -> Links:
@@ -198,6 +280,10 @@ class MapSum:
             base = each.add_transposed(base, field)
         return base
 
+    def matrix(self) -> Tensor:
+        first, *others = (each.matrix() for each in self.maps)
+        return sum(others, first)
+
     def gradients(self, fields: Tensor, states: Tensor, wanted: Sequence[bool]) -> list[Any]:
         found: list[Any] = []
         for each in self.maps:
@@ -207,10 +293,10 @@ class MapSum:
 
 
 def maps_of(terms: Sequence[Term], size: int, scale: float | Tensor = 1.0) -> list[LinearMap]:
-    """`scale` times the terms, whose `kernel_kind` is "dense", "low_rank" or "sparse"."""
+    """`scale` times the terms, for each of which `is_linear` holds."""
     maps: list[LinearMap] = []
     for given in terms:
-        term: Any = given.lowered()
+        term: Any = given if given.kind == "convolution" else given.lowered()
         factor = term.scale * scale if term.divisor == 1 else term.scale * scale / term.divisor
         if term.kind == "dense":
             maps.append(Matrix(times(term.weight, factor)))
@@ -218,6 +304,14 @@ def maps_of(terms: Sequence[Term], size: int, scale: float | Tensor = 1.0) -> li
             maps.append(Factors(post := times(term.post, factor), term.pre))
             if term.zero_diagonal:
                 maps.append(IndexMap(-(post * term.pre).sum(0)))
+        elif term.kind == "convolution":
+            maps.append(
+                Convolution(ConvolutionTerm(times(term.kernel, factor), term.shape, term.boundary))
+            )
+        elif term.kind == "product":
+            maps.append(
+                Chain(MapSum(maps_of(term.outer, size, factor)), MapSum(maps_of(term.inner, size)))
+            )
         elif _has_one_link_a_row(given, size):
             maps.append(IndexMap(times(term.values, factor), term.columns))
         else:
@@ -231,8 +325,7 @@ def fastest_sum(terms: Sequence[Term], like: Tensor, steps: int, scale: float | 
     if (len(terms) == 1 and terms[0].kind == "dense") or not prefers_matrix(terms, like, steps):
         return MapSum(maps_of(terms, size, scale))
     if like.is_cpu:
-        first, *others = (each.matrix() for each in maps_of(terms, size, scale))
-        return MapSum([Matrix(sum(others, first))])
+        return MapSum([Matrix(MapSum(maps_of(terms, size, scale)).matrix())])
     # Listing the links of a kernel would wait for the device.
     identity = torch.eye(size, dtype=like.dtype, device=like.device)
     return MapSum([Matrix(times(total_field(terms, identity, None, exact=False).T, scale))])
@@ -247,8 +340,8 @@ def prefers_matrix(terms: Sequence[Term], like: Tensor, steps: int) -> bool:
     if not like.is_cpu:
         return size <= MAX_LAUNCH_BOUND_SIZE and steps > 1
     loaded, entries = max(samples, MEMORY_BOUND_SAMPLES), samples * size * ENTRY
-    step, building = 0, 0
-    for term in terms:
+    step, building = 0, 3 * size**3 * sum(term.kind == "product" for term in terms)
+    for term in factors_of(terms):
         work = term.entries_for(size)
         building += 3 * CALL + 2 * ENTRY * size**2
         if term.kind == "dense":
@@ -257,11 +350,19 @@ def prefers_matrix(terms: Sequence[Term], like: Tensor, steps: int) -> bool:
             step += 4 * CALL + 4 * loaded * work + 2 * entries
             step += (2 * CALL + 4 * entries) * getattr(term, "zero_diagonal", False)
             building += 3 * work * size // 2
+        elif term.kind == "convolution":
+            step += 20 * CALL + 8 * entries + 3 * samples * work
         elif _has_one_link_a_row(term, size):
             step += 5 * CALL + 16 * entries
         else:
             step += 18 * CALL + 64 * entries + 4 * LINK * loaded * work
     return building + steps * (2 * CALL + (2 * loaded + samples) * size**2) < steps * step
+
+
+def factors_of(terms: Sequence[Term]) -> list[Term]:
+    """The terms, with the parts of each product in its place."""
+    nested = (factors_of(t.parts) if isinstance(t, ProductTerm) else [t] for t in terms)
+    return [term for each in nested for term in each]
 
 
 def times(values: Tensor, factor: float | Tensor) -> Tensor:

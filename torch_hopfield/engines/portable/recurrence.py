@@ -60,6 +60,7 @@ class RecurrenceEngine(Engine):
         self.plan, self._gain, total = plan, response.gain, plan.temperatures.steps
         self._stops_early, self._unbounded = plan.first_stop < total - 1, response.kind in UNBOUNDED
         form, rate, scale = "synchronous", 1.0, plan.tau * self._gain
+        self._forgets = isinstance(order, Integrator) and order.forgets
         if isinstance(order, Integrator):
             form, rate = order.form, order.dt / plan.tau
         steps = min(total, TYPICAL_STEPS) if self._stops_early else total
@@ -147,6 +148,8 @@ class RecurrenceEngine(Engine):
                 old = self._potentials[-1]
                 self._potentials.append(self.plan.hold(old.lerp(field, rate), old))
                 new = activation.into(self._potentials[-1], states.new_row())
+                if self._forgets:
+                    self._potentials[-1] = activation.inverse(new)
                 if self._stops_early:
                     targets.append(field)
             if clamp is not None:

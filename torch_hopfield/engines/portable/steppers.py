@@ -238,7 +238,7 @@ class IntegratorStepper(Stepper):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
-        self.dt, form, method = cast(Integrator, plan.update_order)
+        self.dt, form, method, self.forgets = cast(Integrator, plan.update_order)
         self.potential, self.euler = form == "potential", method == "euler"
         self._activate: Callable[[Tensor], Tensor] = self.neurons
         if plan.rules.levels == 0:
@@ -263,7 +263,10 @@ class IntegratorStepper(Stepper):
         if plan.needs_noise(temperature) and not self.potential:
             new = self.neurons.confine(new)
         new = plan.hold(new, variable)
-        return Point(self._activity(new) if self.potential else new, new, field)
+        state = self._activity(new) if self.potential else new
+        if self.forgets:
+            new = new + (self.neurons.inverse(state) - new).detach()
+        return Point(state, new, field)
 
     def _normal(self, like: Tensor) -> Tensor:
         return noise.draw(torch.randn, like, self.plan.generator)

@@ -12,17 +12,19 @@ from .._support.precision import full_precision
 from .._support.registration import Device
 from .._support.subclassing import hook
 from .._support.tracing import has_values, outside_graph
-from ..couplings import Couplings, Dense, Hebbian, Transformation
+from ..couplings import Couplings, Dense, Hebbian, Transformation, Warp
 from ..couplings.batch import require_single
+from ..couplings.locking import Locking, standardised
 from ..couplings.sharp import Sharp
 from ..dynamics import Dynamics, Synchronous
 from ..dynamics.odometer import Odometer
 from ..errors import HopfieldWarning
 from ..hints import ArrayLike
 from ..network import HopfieldNetwork, Result
+from ..neurons import Binary, Graded, Neurons
 from .attractor import AttractorMemory
 from .base import Recognition
-from .paths import along_path, overlaps_along_path
+from .paths import along_path, correlations_along_path, overlaps_along_path
 
 SETTLING_STEPS = 20
 MAX_PATH = 1 << 22
@@ -32,21 +34,25 @@ class InvariantMemory(AttractorMemory):
     """Invariant recognition by dynamics: `h = memory(s) + strength · T s`, all neurons at once.
 
     T carries the state along its orbit until a stored pattern pulls harder, and then it locks on.
-    The gradient follows the cue back through those moves.
+    The gradient follows the cue back through those moves. With graded neurons the patterns are
+    grey, and the one whose correlation with the state passes `threshold` takes the place of T.
 
     Args:
         shape: The shape of one pattern.
-        transformation: A `Transformation`, other couplings, or a matrix from
-            `rules.transformation`. It is copied. The `Transformation`s of a list take turns as the
-            digits of an odometer do, the first the fastest, and so visit every product.
-        strength: The weight of T; ½ is the best.
+        transformation: A `Transformation`, a `Warp`, other couplings, or a matrix from
+            `rules.transformation`. It is shared if it can be trained, and else copied. The
+            `Transformation`s of a list take turns as the digits of an odometer do, the first the
+            fastest, and so visit every product.
+        strength: The weight of T. The default of ½ is the best. Grey patterns need 1.
         max_steps: By default the length of the orbit, at most N for each generator, plus 20.
         rule: "hebb" needs few uncorrelated ±1 patterns (about N/100), and takes up to 25% noise.
             Under "sharp" a pattern pulls only once its correlation with the state reaches
             `threshold`. That suits any number of correlated patterns, such as images, but takes
             little noise.
         threshold: That correlation. Under "hebb" it is what a cue needs in order to be accepted as
-            a pattern that also attracts unrelated states.
+            a pattern that also attracts unrelated states. It is 0.9 by default, and 0.86 for grey
+            patterns.
+        neurons: `Binary()` by default. `Graded("identity")` takes grey patterns, under "sharp".
         dynamics: `Synchronous` dynamics. Above zero temperature a travelling state fades, so it
             must lock on early: at T = 0.2, within 25 steps for 3 patterns, and 10 for 10.
 
@@ -66,17 +72,23 @@ class InvariantMemory(AttractorMemory):
         shape: int | Sequence[int],
         transformation: Couplings | Tensor | Sequence[Transformation],
         *,
-        strength: float = 0.5,
+        strength: float | None = None,
         max_steps: int | None = None,
         rule: Literal["hebb", "sharp"] = "hebb",
-        threshold: float = 0.9,
+        threshold: float | None = None,
+        neurons: Neurons | None = None,
         dynamics: Dynamics | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         generators = _generators(transformation)
         where = check.placement(generators[0])[0] if device is None else device
-        super().__init__(shape, (-1.0, 1.0), device=where, dtype=dtype)
+        grey = _are_grey(neurons, rule, strength, len(generators))
+        super().__init__(shape, () if grey else (-1.0, 1.0), device=where, dtype=dtype)
+        if strength is None:
+            strength = 1.0 if grey else 0.5
+        if threshold is None:
+            threshold = 0.86 if grey else 0.9
         for generator in generators:
             if generator.size != self.size:
                 raise ValueError(
@@ -87,16 +99,17 @@ class InvariantMemory(AttractorMemory):
         self.rule = check.choice("rule", rule, ("hebb", "sharp"))
         self.strength = check.positive("strength", strength)
         self.threshold = check.number("threshold", check.positive("threshold", threshold), most=1)
-        if rule == "sharp" and self.strength >= 1:
+        if rule == "sharp" and not grey and self.strength >= 1:
             raise ValueError(f"no pattern can hold against strength={strength}; use less than 1")
         # The network owns it from here on; registering it twice would save it twice.
         self._first_transformation = generators[:1]
-        self._connect(None, _dynamics(dynamics, max_steps, generators, self.strength))
+        self._connect(neurons, _dynamics(dynamics, max_steps, generators, self.strength))
 
     @property
     def transformation(self) -> Couplings:
         """The first generator."""
-        return self.network.get_submodule("couplings.parts.1.couplings")  # type: ignore[return-value]
+        path = "couplings.parts.1.couplings" if self.alphabet else "couplings.transformation"
+        return self.network.get_submodule(path)  # type: ignore[return-value]
 
     @property
     def generators(self) -> list[Couplings]:
@@ -117,6 +130,8 @@ class InvariantMemory(AttractorMemory):
         """
         cue = self._hop_with_unknown_neutral(cue, known)
         result = self.run(cue, generator=generator)
+        if not self.alphabet:
+            return self._hop_recognize_grey(cue, result, min_overlap)
         found = self._identify(result.state, min_overlap, known)
         index, patterns = found.index.flatten(), self.patterns.flatten(1).float()
         moved, target = (
@@ -147,8 +162,42 @@ class InvariantMemory(AttractorMemory):
             .reshape(*batch, len(shares)),
         )
 
+    def _hop_recognize_grey(
+        self, cue: Any, result: Result, min_overlap: float | None
+    ) -> Recognition:
+        """`overlap` is the best correlation of the cue's path with the pattern at its end."""
+        least = self.threshold if min_overlap is None else min_overlap
+        least = check.number("min_overlap", least, -1, 1) - 1e-6
+        batch, dtype = result.steps.shape, check.working_dtype(self.patterns.dtype)
+        start, end = (
+            self._flat(x, scan=False).detach().reshape(-1, self.size).to(dtype)
+            for x in (cue, result.state)
+        )
+        count = min(_lengths([self.transformation])[0], self.network.dynamics.max_steps)
+        with torch.no_grad(), full_precision(start.device):
+            units = standardised(self.patterns.flatten(1).to(dtype))
+            final, index = (standardised(end) @ units.T).max(-1)
+            path = correlations_along_path(self.transformation, start, units[index], count)
+        overlap, steps = path.max(-1)
+        locked = (final > (1 + self.threshold) / 2) & result.converged.flatten()
+        missed = ~(locked & (overlap >= least))
+        index, steps = (x.masked_fill(missed, -1).reshape(batch) for x in (index, steps))
+        return Recognition(
+            index, result.state, overlap.reshape(batch), steps, shift=steps[..., None]
+        )
+
+    def _hop_neutral(self) -> Any:
+        return super()._hop_neutral() if self.alphabet else self.patterns.mean()
+
+    def _stability(self, network: HopfieldNetwork, patterns: Tensor) -> Tensor | None:
+        if self.alphabet:
+            return super()._stability(network, patterns)
+        change = network.neurons(network.field(patterns)) - patterns
+        return change.float().norm(dim=-1) <= 0.01 * patterns.float().norm(dim=-1)
+
     def _hop_run_network(self, flat: Tensor, **options: Any) -> Result:
         wanted = flat.requires_grad and torch.is_grad_enabled() and self.network.gradient == "auto"
+        wanted = wanted and len(self.alphabet) > 0
         timed = options["record"] or any(
             options.get(n) is not None for n in ("inputs", "carry", "clamp")
         )
@@ -187,6 +236,8 @@ class InvariantMemory(AttractorMemory):
     def _learn(self, patterns: Tensor) -> tuple[Couplings, None]:
         waiting = self._first_transformation
         transformation = waiting.pop() if waiting else self.transformation
+        if not self.alphabet:
+            return Locking(patterns, transformation, self.threshold), None
         memory = (
             Sharp(patterns, None, self.threshold) if self.rule == "sharp" else Hebbian(patterns)
         )
@@ -214,6 +265,11 @@ class InvariantMemory(AttractorMemory):
         return overlaps > max(self.strength, 5 / math.sqrt(self.size))
 
     def _advice(self, patterns: Tensor) -> str:
+        if not self.alphabet:
+            return (
+                "Leave out flat patterns and near copies, keep the patterns within the neurons' "
+                "range, or use hop.OrbitMemory"
+            )
         return (
             "Store fewer, uncorrelated patterns with a strength near 0.5, or use rule='sharp' or "
             "hop.OrbitMemory"
@@ -223,7 +279,7 @@ class InvariantMemory(AttractorMemory):
 def _generators(given: Any) -> list[Couplings]:
     listed = isinstance(given, list | tuple | torch.nn.ModuleList)
     if not listed or (len(given) and not any(isinstance(entry, Couplings) for entry in given)):
-        single = deepcopy(given) if isinstance(given, Couplings) else Dense(given)
+        single = _kept(given) if isinstance(given, Couplings) else Dense(given)
         require_single(single, "InvariantMemory")
         return [single]
     if len(given) == 1:
@@ -234,7 +290,30 @@ def _generators(given: Any) -> list[Couplings]:
             f"{[type(entry).__name__ for entry in given]}; convert a matrix with "
             "hop.Transformation.nearest"
         )
-    return [deepcopy(entry) for entry in given]
+    return [_kept(entry) for entry in given]
+
+
+def _kept(couplings: Couplings) -> Couplings:
+    """The couplings themselves if a gradient can reach them, and otherwise a copy."""
+    tensors = check.tensors_of(couplings)
+    trained = any(isinstance(own, torch.nn.Parameter) or own.requires_grad for own in tensors)
+    return couplings if trained else deepcopy(couplings)
+
+
+def _are_grey(neurons: Neurons | None, rule: str, strength: float | None, generators: int) -> bool:
+    if neurons is None or (isinstance(neurons, Binary) and neurons.levels == (-1, 1)):
+        return False
+    linear = isinstance(neurons, Graded) and neurons.activation in ("identity", "relu", "hardtanh")
+    if not linear or isinstance(neurons.gain, Tensor) or neurons.gain != 1:
+        raise ValueError(
+            f"{neurons} would change a state in each step along its orbit; use hop.Binary() for ±1 "
+            "patterns, or hop.Graded('identity') for grey ones"
+        )
+    if rule != "sharp" or strength not in (None, 1) or generators > 1:
+        raise ValueError(
+            "grey patterns need rule='sharp', one transformation, and the default strength of 1"
+        )
+    return True
 
 
 def _is_index_map(couplings: Any) -> bool:
@@ -242,7 +321,9 @@ def _is_index_map(couplings: Any) -> bool:
 
 
 def _lengths(generators: Sequence[Couplings]) -> list[int]:
-    return [g.orbit_length() if isinstance(g, Transformation) else g.size for g in generators]
+    return [
+        g.orbit_length() if isinstance(g, Transformation | Warp) else g.size for g in generators
+    ]
 
 
 def _dynamics(

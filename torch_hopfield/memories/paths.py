@@ -10,7 +10,9 @@ from torch import Tensor
 from .._support.tensors import as_array
 from .._support.tracing import has_values
 from ..couplings import Couplings, Transformation
+from ..couplings.locking import standardised
 from ..groups.cycles import cycles_by_length, orbit_overlaps
+from ..run.terms import total_field
 
 
 @torch.no_grad()
@@ -57,3 +59,14 @@ def along_path(
             states = torch.where((turns >> bit & 1).bool()[:, None], states[:, index], states)
             index = index[index]
     return states
+
+
+def correlations_along_path(
+    transformation: Couplings, states: Tensor, targets: Tensor, count: int
+) -> Tensor:
+    """The same as `overlaps_along_path` for grey states, and `standardised` targets."""
+    terms, found = transformation.terms(states.dtype), []
+    for _ in range(count):
+        found.append((standardised(states) * targets).sum(-1))
+        states = total_field(terms, states, None, exact=False).to(states.dtype)
+    return torch.stack(found, -1)

@@ -130,6 +130,40 @@ def site_network(**where):
     return hop.HopfieldNetwork(couplings, neurons, hop.Synchronous(max_steps=2), **where)
 
 
+def moving_network(**where):
+    turn = hop.Warp((4, 4), angle=20, scale=1.1, shift=(0.3, 0), trainable=True)
+    patterns = hop.LowRank(torch.randn(2, N), torch.randn(2, N), trainable=True)
+    channels = hop.Local(torch.randn(2, 2, 3, 3) / 9, (2, 2, 4), trainable=True)
+    couplings = 0.5 * turn @ channels + patterns
+    return hop.HopfieldNetwork(couplings, hop.Graded(), hop.Synchronous(max_steps=3), **where)
+
+
+class Recurrent(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.layer = hop.HopfieldRNN(4, 6, num_patterns=2, batch_first=True, **options)
+
+    def reset_parameters(self):
+        self.layer.reset_parameters()
+
+    def forward(self, rows):
+        return self.layer(rows)[0]
+
+
+def turning_lookup(**where):
+    turn = hop.Warp((4, 4), angle=20, trainable=True, **where)
+    return hop.OrbitLookup((4, 4), 3, group=turn, steps=3, **where)
+
+
+def grey_invariant(**where):
+    turn, linear = hop.Warp((4, 4), angle=90), hop.Graded("identity")
+    return hop.InvariantMemory((4, 4), turn, rule="sharp", neurons=linear, max_steps=3, **where)
+
+
+def short(kind, *arguments, **options):
+    return new(kind, *arguments, dynamics=hop.Synchronous(max_steps=3), **options)
+
+
 def one_hot():
     return torch.eye(4)[torch.stack([torch.arange(4), torch.arange(4).roll(1)])][
         :, torch.randperm(4)
@@ -164,6 +198,7 @@ MEMORIES = {
         lambda: torch.randn(3, 8, 8),
         (8, 8),
     ),
+    "grey_invariant": (grey_invariant, lambda: torch.randn(3, 4, 4), (4, 4)),
     "odometer": (odometer, spins, (N,)),
     "sharp_sequence": (new(hop.SequenceMemory, N, rule="sharp"), lambda: spins(3), (N,)),
     "dense": (new(hop.DenseMemory, N, dynamics=ordered()), spins, (N,)),
@@ -190,6 +225,7 @@ NETWORKS = {
     "batched_network": (batched_network, None, (N,)),
     "site_network": (site_network, None, (N,)),
     "lagging_network": (lagging_network, None, (N,)),
+    "moving_network": (moving_network, None, (N,)),
 }
 LAYERS = {
     "attractor_layer": (
@@ -202,6 +238,17 @@ LAYERS = {
         None,
         (N,),
     ),
+    "hebbian_layer": (
+        short(hop.AttractorLayer, N, couplings="hebbian", num_patterns=3),
+        None,
+        (N,),
+    ),
+    "ring_layer": (short(hop.AttractorLayer, N, couplings="transformation"), None, (N,)),
+    "attractor_conv": (short(hop.AttractorConv2d, 2), None, (2, 3, 4)),
+    "recurrent": (new(Recurrent, bidirectional=True), None, (3, 4)),
+    "deep_recurrent": (new(Recurrent, num_layers=2, couplings="nonsymmetric"), None, (3, 4)),
+    "hebbian_recurrent": (new(Recurrent, couplings="hebbian"), None, (3, 4)),
+    "turning_lookup": (turning_lookup, None, (4, 4)),
     "orbit_lookup": (new(hop.OrbitLookup, (4, 4), 3, group="shifts+dihedral"), None, (4, 4)),
     "pose_lookup": (new(hop.OrbitLookup, (6, 6), 3, group=hop.Poses(angle=30)), None, (6, 6)),
     "own_maps": (own_maps, None, (N,)),

@@ -343,3 +343,9 @@ def test_the_rules_of_sudoku_are_learned_and_solve_new_puzzles(tmp_path):
     arguments = "--steps", 500, "--puzzles", 4, "--transformer-steps", 2
     output = copied_out("training/sudoku", tmp_path, *arguments)
     assert re.search(r"14,[45]\d\d strong.*\nnetwork: (75|100)% .*\ntransformer: 0%", output)
+
+
+def test_a_recurrent_layer_learns_an_order_sooner_than_a_gru(tmp_path):
+    output = copied_out("training/recurrent", tmp_path, "--epochs", 1)
+    ours, theirs = map(float, re.findall(r"([\d.]+)% of 1,000", output))
+    assert ours > max(70, theirs)

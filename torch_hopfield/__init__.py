@@ -11,14 +11,17 @@ from .couplings import (
     Hebbian,
     Layered,
     Local,
+    LowRank,
     Sparse,
     Transformation,
+    Warp,
 )
 from .dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous, System
 from .errors import CheckpointError, DivergenceError, HopfieldWarning
 from .fast_weights import hebbian_attention
 from .groups import Poses
 from .layers import (
+    AttractorConv2d,
     AttractorLayer,
     EnergyTransformer,
     HebbianAttention,
@@ -26,6 +29,7 @@ from .layers import (
     HopfieldAttention,
     HopfieldLookup,
     HopfieldPooling,
+    HopfieldRNN,
     OrbitLookup,
     retrieval_energy,
     retrieve,
@@ -69,6 +73,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AssociativeMemory",
     "Asynchronous",
+    "AttractorConv2d",
     "AttractorLayer",
     "Binary",
     "Blocks",
@@ -91,11 +96,13 @@ __all__ = [
     "HopfieldLookup",
     "HopfieldNetwork",
     "HopfieldPooling",
+    "HopfieldRNN",
     "HopfieldWarning",
     "InvariantMemory",
     "KeyValueMemory",
     "Layered",
     "Local",
+    "LowRank",
     "Matches",
     "Memory",
     "Mixed",
@@ -115,6 +122,7 @@ __all__ = [
     "System",
     "Transformation",
     "VectorMemory",
+    "Warp",
     "analysis",
     "contrastive_divergence",
     "equilibrium_propagation",

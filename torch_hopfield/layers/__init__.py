@@ -3,13 +3,16 @@
 from ..retrieval import retrieval_energy, retrieve
 from .attention import HopfieldAttention
 from .attractor import AttractorLayer
+from .attractor_conv import AttractorConv2d
 from .energy_transformer import EnergyTransformer
 from .hebbian import HebbianAttention, HebbianState
 from .lookup import HopfieldLookup
 from .orbit import OrbitLookup
 from .pooling import HopfieldPooling
+from .recurrent import HopfieldRNN
 
 __all__ = [
+    "AttractorConv2d",
     "AttractorLayer",
     "EnergyTransformer",
     "HebbianAttention",
@@ -17,6 +20,7 @@ __all__ = [
     "HopfieldAttention",
     "HopfieldLookup",
     "HopfieldPooling",
+    "HopfieldRNN",
     "OrbitLookup",
     "retrieval_energy",
     "retrieve",

@@ -22,6 +22,8 @@ SUITES = (
     "dynamics",
     "driven",
     "training",
+    "recurrent",
+    "transformations",
     "memories",
     "research",
     "poses",

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ._support import checks as check
 from ._support.checkpoint import Checkpointed
-from ._support.precision import full_precision
+from ._support.precision import full_precision, keep_full_precision, start_of_graph
 from ._support.registration import Device
 from ._support.representation import format_arguments
 from ._support.tensors import is_finite
@@ -325,6 +325,7 @@ class HopfieldNetwork(Checkpointed):
             call = call._replace(callback=_for_flat_states(given.callback, layout.shape, dtype))
         neurons, dynamics, unit = self.neurons, self.dynamics, self.temperature_unit
         with full_precision(call.state.device):
+            start = start_of_graph()
             terms = bounded_terms(self.couplings, call.state, layout.shape, neurons.discrete)
             source = (
                 template.source
@@ -346,6 +347,9 @@ class HopfieldNetwork(Checkpointed):
                 ran = planner.run_flat(
                     terms, neurons, dynamics, call, template.settings, unit, layout.scans_inputs
                 )
+        if start is not None:
+            carried = () if ran.carry is None else ran.carry.tensors.values()
+            keep_full_precision(start, ran.state, ran.trajectory, *carried)
         if ran.carry is not None:
             ran.carry.source = source
         return _shaped(ran, layout, dtype)

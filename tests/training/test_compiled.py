@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 
 import torch_hopfield as hop
 from tests.contract.common import needs_torch
-from torch_hopfield.compile import run_operator as operator
+from torch_hopfield.compile import operator
 from torch_hopfield.couplings import Scaled
 
 N, B = 6, 3

@@ -11,10 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .tensors import is_finite
-from .tracing import has_values, in_func_transform, is_exporting
+from .tracing import evaluated_while_tracing, has_values, in_func_transform, is_exporting
 
 # Whether each kind of device has double precision, as far as is known.
 _has_double = {"cpu": True, "cuda": True, "meta": True, "mps": False}
+# Parts of the names of autograd's nodes whose gradient takes a matrix product.
+_WITH_PRODUCTS = "mm", "mv", "addr", "linalg", "linear"
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -55,6 +57,34 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if torch.compiler.is_compiling() or not (_products.runs or _overall() != "highest"):
         return context
     return _products.at_full_precision(context)
+
+
+@evaluated_while_tracing
+def allows_coarse_products() -> bool:
+    """Whether the user's setting allows TF32 or the like, even if a run has switched it off."""
+    return _products.runs > 0 or _overall() != "highest"
+
+
+def start_of_graph() -> int | None:
+    """Within `full_precision`: a mark for `keep_full_precision`, or None if none is needed."""
+    if not _products.runs or torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return None
+    return None if in_func_transform() else torch.autograd._get_sequence_nr()
+
+
+def keep_full_precision(start: int, *outputs: Tensor | None) -> None:
+    """Switch off coarse products in the backward pass too, for the nodes made since `start`."""
+    waiting: list[Any] = [output.grad_fn for output in outputs if output is not None]
+    seen = set()
+    while waiting:
+        node = waiting.pop()
+        if node is None or node in seen or node._sequence_nr() < start:
+            continue
+        seen.add(node)
+        waiting += [earlier for earlier, _ in node.next_functions]
+        if any(word in node.name().lower() for word in _WITH_PRODUCTS):
+            node.register_prehook(lambda _: _products.enter())
+            node.register_hook(lambda *_: _products.leave())
 
 
 def matmul(first: Tensor, second: Tensor) -> Tensor:
@@ -150,18 +180,24 @@ class _Products:
 
     @contextmanager
     def at_full_precision(self, inner: AbstractContextManager[Any]) -> Iterator[None]:
-        with self.lock:
-            self.runs += 1
-            if self.runs == 1:
-                self._set_full_precision()
+        self.enter()
         try:
             with inner:
                 yield
         finally:
-            with self.lock:
-                self.runs -= 1
-                while self.runs == 0 and self.undo:
-                    self.undo.pop()()
+            self.leave()
+
+    def enter(self) -> None:
+        with self.lock:
+            self.runs += 1
+            if self.runs == 1:
+                self._set_full_precision()
+
+    def leave(self) -> None:
+        with self.lock:
+            self.runs -= 1
+            while self.runs == 0 and self.undo:
+                self.undo.pop()()
 
     def _set_full_precision(self) -> None:
         overall = _overall()

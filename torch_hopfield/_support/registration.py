@@ -184,11 +184,11 @@ class TensorRegistry(Extensible):
     @torch.no_grad()
     def _hop_fill_missing(self) -> None:
         for name, buffer in list(self.named_buffers(recurse=False)):
-            if _is_untouched(buffer):
+            if is_untouched(buffer):
                 self._hop_restore(name)
         self._hop_guard_indices()
-        if any(map(_is_untouched, self.parameters())):
-            kept = [(own, own.clone()) for own in self.parameters() if not _is_untouched(own)]
+        if any(map(is_untouched, self.parameters())):
+            kept = [(own, own.clone()) for own in self.parameters() if not is_untouched(own)]
             self.reset_parameters()
             for own, value in kept:
                 own.copy_(value)
@@ -234,7 +234,7 @@ def _warn_under_old_transformers() -> None:
         )
 
 
-def _is_untouched(value: Tensor) -> bool:
+def is_untouched(value: Tensor) -> bool:
     """Whether `from_pretrained` has not loaded it, and no `_init_weights` has written to it."""
     loaded = getattr(value, "_is_hf_initialized", False)
     return not loaded and (value.is_inference() or value._version == 0)

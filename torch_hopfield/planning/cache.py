@@ -92,10 +92,8 @@ def keep(key: Hashable, network: Any, call: Call, template: Template) -> None:
     # The first must warn again, and the second runs a user's code.
     if dynamics.scheduled_by_array or network.couplings.opaque:
         return
-    # A warning has changed a flag, and the next network with this key needs its own.
-    if key != look_up(network, call)[0]:
-        return
-    if all(map(_is_built_in, network.modules())):
+    # A warning changes a flag, and so the key. The next network must give its own.
+    if all(map(_is_built_in, network.modules())) and key == look_up(network, call)[0]:
         if len(_templates) >= MAX_TEMPLATES:
             _templates.clear()
         template.settings["cache"] = {}

@@ -162,7 +162,9 @@ def run_engine(engine: Engine, plan: Plan, cue: Tensor, choice: Choice) -> FlatR
         step += count
         if not no_sync and (step > first_stop or step == total or cue.is_cpu):
             running, broken = engine.poll()
-            running, failed = running or lengths is not None, failed or broken
+            # A run with inputs takes all its steps, even if no sample is left to take them.
+            unfinished = plan.inputs is not None and (step < total or cue.shape[0] == 0)
+            running, failed = running or unfinished or lengths is not None, failed or broken
             if broken:
                 _report_divergence(engine, plan, cue)
         # An engine may overshoot the step in which the last sample stopped.

@@ -12,7 +12,17 @@ import torch_hopfield as hop
 every_rule = pytest.mark.parametrize("rule", ["hebb", "delta", "projection"])
 
 
-def loop(query, key, value, rule, rate=None, log_decay=None, reset=None, ridge=0.1):
+def loop(
+    query,
+    key,
+    value,
+    rule,
+    rate=None,
+    log_decay=None,
+    reset=None,
+    ridge=0.1,
+    channel_log_decay=None,
+):
     query, key, value = (x.double() for x in (query, key, value))
     size, outputs = key.shape[-1], [value[..., :0, :]]
     matrix = key.new_zeros(*key.shape[:-2], size, value.shape[-1])
@@ -24,6 +34,8 @@ def loop(query, key, value, rule, rate=None, log_decay=None, reset=None, ridge=0
             matrix, gram = (x * ~reset[..., t, None, None] for x in (matrix, gram))
         if log_decay is not None:
             matrix = matrix * log_decay[..., t, None, None].double().exp()
+        if channel_log_decay is not None:
+            matrix = matrix * channel_log_decay[..., t, :, None].double().exp()
         matrix = matrix + r * k.mT @ (v - k @ matrix if rule == "delta" else v)
         if rule == "projection":
             gram = gram + r * k.mT @ k
@@ -129,10 +141,8 @@ def test_many_nearly_parallel_keys_keep_three_digits(rule, spread):
     with torch.autocast("cpu", torch.bfloat16):
         halves = (x.bfloat16() for x in (query, key, value))
         output, state = hop.hebbian_attention(*halves, rule=rule)
-    assert output.isfinite().all() and (output.dtype, state.dtype) == (
-        torch.bfloat16,
-        torch.float32,
-    )
+    assert output.isfinite().all() and output.dtype == torch.bfloat16
+    assert state.dtype == (torch.float64 if rule == "projection" else torch.float32)
 
 
 @every_rule
@@ -167,7 +177,13 @@ def test_leading_dimensions_broadcast_and_may_be_empty_or_missing(rule):
         ({"rate": torch.ones(2, 9, 3)}, "length last"),
         ({"reset": torch.ones(3, 9).bool()}, "by sample or by head"),
         ({"reset": torch.ones(9)}, "boolean"),
-        ({"rate": 2.0}, "between 0 and 1"),
+        ({"rate": 2.1}, "between 0 and 2"),
+        ({"rate": torch.ones(2, 3, 9, 1)}, "length last"),
+        ({"query": torch.ones(2, 4, 9, 5)}, "as many groups"),
+        ({"reset": torch.arange(9) // 3}, "document numbers"),
+        ({"log_decay": 0.0, "channel_log_decay": torch.zeros(9, 5)}, "both given"),
+        ({"channel_log_decay": torch.zeros(2, 3, 9)}, "as the keys do"),
+        ({"channel_log_decay": torch.ones(9, 5)}, "log of a factor"),
         ({"log_decay": torch.full((9,), 0.9)}, "log of a factor"),
         ({"log_decay": 0.0, "rule": "projection"}, "no decay"),
         ({"ridge": 0, "rule": "projection"}, "positive"),
@@ -181,3 +197,114 @@ def test_leading_dimensions_broadcast_and_may_be_empty_or_missing(rule):
 def test_bad_input_is_refused(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         hop.hebbian_attention(**tokens("delta", 9, gated=False) | changes)
+
+
+def relative_error(found, expected):
+    return float((found - expected).norm() / expected.norm())
+
+
+@pytest.mark.parametrize("shape", [(1, 9, 5), (2, 1, 9, 5), (2, 3, 1, 5)])
+def test_a_column_of_rates_is_not_taken_for_a_batch(shape):
+    rows, rate = torch.ones(shape), torch.ones(1, 9, 1) if shape[-2] > 1 else torch.ones(2, 3, 1, 1)
+    with pytest.raises(ValueError, match="length last"):
+        hop.hebbian_attention(rows, rows, rows, rate=rate)
+
+
+@pytest.mark.parametrize("rule", ["hebb", "delta"])
+@pytest.mark.parametrize("length", [1, 3, 64, 150])
+@pytest.mark.parametrize("strength", [0.1, 30])
+def test_a_decay_of_each_channel_and_rates_up_to_two_are_those_of_the_loop(rule, length, strength):
+    given = tokens(rule, length, dtype=torch.float32, gated=False)
+    given["rate"] = 2 * torch.rand(2, 3, length)
+    given["channel_log_decay"] = -strength * torch.rand_like(given["key"]) ** 4
+    given["channel_log_decay"][..., length // 2, 0] = -math.inf
+    options = {"rule": rule, "reset": torch.rand(length) < 0.02}
+    found, expected = (with_gradients(f, given, **options) for f in (hop.hebbian_attention, loop))
+    assert_close(found, expected, atol=3e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("length", [0, 1, 70])
+@pytest.mark.parametrize(
+    ("rule", "decay"), [("hebb", ""), ("delta", "head"), ("delta", "channel"), ("projection", "")]
+)
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_group_of_heads_shares_one_state(rule, decay, length, packed):
+    given = tokens(rule, length, gated=decay == "head")
+    if decay == "channel":
+        given["channel_log_decay"] = -torch.rand_like(given["key"])
+    if packed:
+        given["reset"] = torch.rand(2, 3, length) < 0.05
+    query = torch.randn(2, 6, length, 5, dtype=torch.float64)
+    output, state = hop.hebbian_attention(**given | {"query": query}, rule=rule)
+    apart = {name: x.repeat_interleave(2, 1) for name, x in given.items()} | {"query": query}
+    assert_close(output, loop(**apart, rule=rule))
+    assert_close(state, hop.hebbian_attention(**given, rule=rule)[1])
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize(
+    ("model", "function", "by_channel"),
+    [
+        ("olmo_hybrid", "torch_chunk_gated_delta_rule", False),
+        ("kimi_linear", "chunk_kimi_delta_attention", True),
+    ],
+)
+def test_it_covers_the_delta_rules_of_other_models(model, function, by_channel):
+    theirs = getattr(pytest.importorskip(f"transformers.models.{model}.modeling_{model}"), function)
+    query, key, value, rate, decay = tokens("delta", 100, dtype=torch.float32).values()
+    rate, decay = (rate, -torch.rand_like(key)) if by_channel else (2 * rate, decay)
+    first = torch.randn(2, 3, 5, 4)
+    given = (x.transpose(1, 2) for x in (query * 5**0.5, key, value, decay, rate))
+    output, state = theirs(*given, initial_state=first, output_final_state=True)
+    named = {"channel_log_decay" if by_channel else "log_decay": decay}
+    ours = hop.hebbian_attention(query, key, value, rate=rate, state=first, **named)
+    assert_close(ours, (output.transpose(1, 2), state), atol=1e-4, rtol=1e-4)
+
+
+@every_rule
+@pytest.mark.parametrize("poisoned", ["query", "key", "value", "rate", "state"])
+@pytest.mark.parametrize("poison", [math.nan, math.inf])
+@pytest.mark.parametrize("start", [9, 64])
+def test_a_reset_clears_nan_and_infinity(rule, poisoned, poison, start):
+    given, reset = tokens(rule, 80, (2,)), torch.arange(80) == start
+    state = hop.hebbian_attention(**given, rule=rule)[1]
+    expected = hop.hebbian_attention(**{k: x[:, start:] for k, x in given.items()}, rule=rule)
+    (given | {"state": state})[poisoned][:, 3] = math.nan if poisoned == "rate" else poison
+    given["value"].requires_grad_()
+    output, last = hop.hebbian_attention(**given, rule=rule, state=state, reset=reset)
+    assert_close((output[:, start:], last), expected)
+    assert output[:, 3].isnan().all()
+    assert torch.autograd.grad(output[:, start:].sum(), given["value"])[0].isfinite().all()
+    one = {name: x[:, start : start + 1] for name, x in given.items()}
+    alone = hop.hebbian_attention(**one, rule=rule, state=state * math.nan, reset=reset[[start]])
+    assert_close(alone[0], expected[0][:, :1])
+
+
+@pytest.mark.parametrize("length", [10, 100, 1000])
+def test_the_projection_rule_takes_long_keys(length):
+    query, key, value = tokens("projection", 150, (2,), torch.float32, False).values()
+    found = hop.hebbian_attention(query, length * key, value, rule="projection")[0]
+    assert relative_error(found, loop(query, length * key, value, "projection")) < 1e-4
+
+
+@pytest.mark.parametrize(("square", "log_decay"), [(6, -1.7), (100, -4.7)])
+def test_the_delta_rule_takes_long_keys_that_a_decay_keeps_stable(square, log_decay):
+    given = tokens("delta", 150, (2,), torch.float32, False)
+    given["key"] = square**0.5 * given["key"][:, :1].expand(-1, 150, -1)
+    given["log_decay"] = torch.full((2, 150), log_decay)
+    pairs = (with_gradients(f, given, rule="delta") for f in (hop.hebbian_attention, loop))
+    assert max(map(relative_error, *pairs)) < 1e-3
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("earlier_type", [torch.float32, torch.float64])
+def test_decoding_by_the_projection_rule_does_not_drift(earlier_type):
+    kinds = F.normalize(torch.randn(3, 4, 16), dim=-1)[:, torch.randint(4, (6000,))]
+    query, key, value = torch.randn(6000, 16), kinds[1], kinds[2]
+    exact = hop.hebbian_attention(query.double(), key.double(), value.double(), rule="projection")
+    state = hop.hebbian_attention(query[:9], key[:9], value[:9], rule="projection")[1].to(
+        earlier_type
+    )
+    for token in zip(query[9:, None], key[9:, None], value[9:, None], strict=True):
+        output, state = hop.hebbian_attention(*token, rule="projection", state=state)
+    assert relative_error(output, exact[0][-1:]) < 1e-4

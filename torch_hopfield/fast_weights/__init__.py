@@ -1,7 +1,17 @@
 """Fast weights: a matrix that each sequence writes for itself, as in linear attention."""
 
-from .attention import attend, hebbian_attention, with_resets
+from .attention import hebbian_attention
+from .resets import checked_reset, with_resets
+from .sequences import attend, store_and_recall
 from .tokens import Tokens
 from .writing_rules import RULES
 
-__all__ = ["RULES", "Tokens", "attend", "hebbian_attention", "with_resets"]
+__all__ = [
+    "RULES",
+    "Tokens",
+    "attend",
+    "checked_reset",
+    "hebbian_attention",
+    "store_and_recall",
+    "with_resets",
+]

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from .._support import checks as check
-from .._support.precision import full_precision
+from .._support.precision import allows_coarse_products
 from .._support.tracing import has_values
 from ..hints import WritingRule
-from .tokens import CHUNKS_IN_CACHE, Tokens, in_groups, mapped
+from .resets import checked_reset, with_resets
+from .sequences import attend
+from .tokens import Tokens, mapped
 from .writing_rules import RULES
 
 # A rate or a decay may overstep its range by this much, as in a test by finite differences.
 _SLACK = 0.01
+MAX_RATE = 2
 
 
 def hebbian_attention(
@@ -28,6 +31,7 @@ def hebbian_attention(
     ridge: Tensor | float = 0.1,
     state: Tensor | None = None,
     reset: Tensor | None = None,
+    channel_log_decay: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Causal linear attention: each token writes its key and value to a matrix S, and reads `Sᵀq`.
 
@@ -38,22 +42,26 @@ def hebbian_attention(
     - "projection": `(λI + Σ r k kᵀ)⁻¹ Σ r k vᵀ` over all tokens so far, which is ridge regression.
 
     Nothing is scaled or normalised. Time and memory grow linearly with L. All sums are in single
-    precision at least, also under autocast.
+    precision at least, also under autocast or TF32.
 
     Args:
-        query: `(..., L, D)`. The leading dimensions of all arguments broadcast.
+        query: `(..., L, D)`. The leading dimensions of all arguments broadcast. With
+            `(..., heads, L, D)` after a batch, it may have a multiple of the others' heads.
+            Consecutive heads then share one state, as in grouped-query attention.
         key: `(..., L, D)`.
         value: `(..., L, E)`.
         rule: How a token writes.
-        rate: r, `(..., L)`, from 0 to 1; 1 by default.
+        rate: r, `(..., L)`, from 0 to 2; 1 by default.
         log_decay: `(..., L)`, at most 0. −∞ forgets everything. The projection rule has no decay.
         ridge: λ of the projection rule: a positive number, or a tensor `(...)`.
         state: That of an earlier call, to go on from there.
-        reset: A boolean mask `(..., L)`. True starts a new sequence at that token.
+        reset: A boolean mask `(..., L)`. True starts a new sequence at that token, which no
+            earlier NaN reaches.
+        channel_log_decay: `(..., L, D)`, in place of `log_decay`: `a S` becomes `diag(a) S`.
 
     Returns:
         The output `(..., L, E)`, and the state. That is S, `(..., D, E)`; for the projection rule
-        it holds both sums, `(..., D, D + E)`.
+        it holds both sums, `(..., D, D + E)`, in double precision.
 
     Examples:
         >>> keys, values = torch.eye(2)[[0, 1, 0]], torch.tensor([[1.0], [2.0], [5.0]])
@@ -63,26 +71,40 @@ def hebbian_attention(
         tensor([1., 2., 5.])
     """
     form = RULES[check.choice("rule", rule, RULES)]
-    if not form.keeps_gram and reset is None and isinstance(state, Tensor) and not state.is_meta:
+    plain = not form.keeps_gram and reset is None and channel_log_decay is None
+    if plain and isinstance(state, Tensor) and not state.is_meta:
         token = _decoded_token(query, key, value, rate, log_decay, state)
         if token is not None:
             return form.one_token(token, state, ridge)
     _check_rows(query, key, value)
-    if not form.decays and log_decay is not None:
+    if not form.decays and (log_decay is not None or channel_log_decay is not None):
         raise ValueError(
             f"the {rule} rule has no decay; leave out log_decay, and forget with reset=, or use "
             "rule='delta'"
         )
-    dtype = check.working_dtype(query.dtype, key.dtype, value.dtype)
-    rate = _gate("rate", rate, key, dtype, 0, 1)
-    log_decay = _gate("log_decay", log_decay, key, dtype, -math.inf, 0)
+    dtype, count = (
+        check.working_dtype(query.dtype, key.dtype, value.dtype),
+        _group_size(query, key, value),
+    )
+    if count > 1:
+        query = query.unflatten(-3, (-1, count)).transpose(-3, -2).flatten(-2)
+    widest = query if query.ndim > key.ndim else key
+    widest = value if value.ndim > widest.ndim else widest
+    rate = _gate("rate", rate, key, widest, dtype, 0, MAX_RATE)
+    decay = _gate("log_decay", log_decay, key, widest, dtype, -math.inf, 0)
+    if channel_log_decay is not None:
+        decay = _channel_decay(channel_log_decay, key, decay)
     if reset is not None:
-        reset = _per_token("reset", check.mask("reset", reset, key.device), key)
-    tokens = Tokens(query, key, value, rate, with_resets(log_decay, reset, dtype))
+        reset = checked_reset(reset, key.device)
+        _refuse_column("reset", reset, widest)
+        reset = _per_token("reset", reset, key)
+    tokens = Tokens(query, key, value, rate, with_resets(decay, reset, dtype))
     batch = _common_batch(tokens)
     if batch is not None:
         tokens = mapped(lambda part: part.expand(*batch, -1, -1), tokens)
-    output, state = attend(tokens, rule, _ridge(ridge, tokens.key, dtype), state)
+    output, state = attend(tokens, rule, _ridge(ridge, tokens.key, dtype), state, reset is not None)
+    if count > 1:
+        output = output.unflatten(-1, (count, -1)).transpose(-3, -2).flatten(-4, -3)
     return output.to(value.dtype) if output.dtype != value.dtype else output, state
 
 
@@ -99,7 +121,8 @@ def _decoded_token(
             fits = fits and (gate is None or (gate.shape == gates and gate.dtype is torch.float32))
     except (AttributeError, ValueError):
         return None
-    if not fits or torch.is_autocast_enabled("cpu" if key.is_cpu else key.device.type):
+    device = "cpu" if key.is_cpu else key.device.type
+    if not fits or torch.is_autocast_enabled(device) or allows_coarse_products():
         return None
     return Tokens(
         query,
@@ -110,47 +133,34 @@ def _decoded_token(
     )
 
 
-def with_resets(log_decay: Tensor | None, reset: Tensor | None, dtype: torch.dtype) -> Any:
-    if reset is None:
-        return log_decay
-    given = torch.zeros_like(reset, dtype=dtype) if log_decay is None else log_decay
-    return torch.where(reset, -math.inf, given)
+def _group_size(query: Tensor, key: Tensor, value: Tensor) -> int:
+    """How many heads of queries share each state. Heads that broadcast have a state each."""
+    heads = max([rows.shape[-3] if rows.ndim > 2 else 1 for rows in (key, value)])
+    if query.ndim < 4 or 1 in (heads, query.shape[-3]) or query.shape[-3] == heads:
+        return 1
+    if query.shape[-3] % heads:
+        raise ValueError(
+            f"the {query.shape[-3]} heads of query do not broadcast with the {heads} of key and "
+            "value, nor fall into as many groups; give query a multiple of their heads"
+        )
+    return query.shape[-3] // heads
 
 
-def attend(
-    tokens: Tokens, rule: str, ridge: float | Tensor, state: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The rule on checked `tokens`, which have the same leading dimensions."""
-    (*batch, length, size), width = tokens.key.shape, tokens.value.shape[-1]
-    form = RULES[check.choice("rule", rule, RULES)]
-    rows, columns = math.prod(batch), width + size if form.keeps_gram else width
-    dtype = check.working_dtype(tokens.query.dtype, tokens.key.dtype, tokens.value.dtype)
-    if state is None:
-        state = tokens.key.new_zeros(*batch, size, columns, dtype=dtype)
-    _check_state(state, (*batch, size, columns), rule, tokens.key.device)
-    flat = mapped(lambda part: _flat(part, rows, dtype), tokens)
-    state = _flat(state, rows, dtype)
-    with full_precision(state.device):
-        if length == 0:
-            output = flat.value.clone()
-        elif length == 1:
-            output, state = form.one_token(flat, state, ridge)
-        else:
-            cached = state.is_cpu and has_values(state)
-            outputs = []
-            for group in in_groups(
-                flat, max(1, CHUNKS_IN_CACHE // max(1, rows)) if cached else length
-            ):
-                output, state = form.in_chunks(group, state, ridge)
-                outputs.append(output.transpose(0, 1))
-            output, state = torch.cat(outputs, 1).flatten(1, 2), state.to(dtype)
-            output = output[:, :length] if output.shape[1] > length else output
-    return output.reshape(*batch, length, width), state.reshape(*batch, size, columns)
-
-
-def _flat(part: Tensor, rows: int, dtype: torch.dtype) -> Tensor:
-    part = part.reshape(rows, *part.shape[-2:])
-    return part if part.dtype == dtype else part.to(dtype)
+def _channel_decay(given: Any, key: Tensor, other: Tensor | None) -> Tensor:
+    if other is not None:
+        raise ValueError(
+            "log_decay and channel_log_decay are both given; pass their sum as channel_log_decay"
+        )
+    check.instance("channel_log_decay", given, Tensor, "-softplus(x), in the shape of the keys")
+    given, (length, size) = check.real("channel_log_decay", given, key.device), key.shape[-2:]
+    if given.ndim < 2 or given.shape[-1] != size or given.shape[-2] not in (1, length):
+        raise ValueError(
+            f"channel_log_decay must have shape (..., {length}, {size}), as the keys do; got "
+            f"{tuple(given.shape)}. Pass one decay for each token as log_decay"
+        )
+    _check_range("channel_log_decay", given, -math.inf, 0)
+    _per_token("channel_log_decay", given[..., 0], key)
+    return given.expand(*given.shape[:-2], length, size)
 
 
 def _check_rows(query: Tensor, key: Tensor, value: Tensor) -> None:
@@ -190,26 +200,48 @@ def _per_token(name: str, given: Tensor, key: Tensor) -> Tensor:
     return given[..., None]
 
 
+def _refuse_column(name: str, given: Tensor, rows: Tensor) -> None:
+    """Raise for `(..., L, 1)`, whose length would pass for a batch."""
+    if given.ndim < 2 or given.shape[-1] != 1 or given.shape[-2] != (length := rows.shape[-2]):
+        return
+    if given.ndim >= rows.ndim or (length > 1 and rows.shape[-3] != length):
+        raise ValueError(
+            f"{name} has shape {tuple(given.shape)}, but needs the length last, (..., {length}); "
+            f"pass {name}[..., 0]"
+        )
+
+
 def _gate(
-    name: str, given: Any, key: Tensor, dtype: torch.dtype, least: float, most: float
+    name: str, given: Any, key: Tensor, rows: Tensor, dtype: torch.dtype, least: float, most: float
 ) -> Tensor | None:
     if given is None:
         return None
-    gate = (
-        check.real(name, given, key.device)
-        if isinstance(given, Tensor)
-        else key.new_full((), given, dtype=dtype)
-    )
-    # A look at the values would make an accelerator wait.
-    if gate.is_cpu and gate.numel() and has_values(gate):
-        low, high = (end.item() for end in gate.aminmax())
-        if low < least - _SLACK or high > most + _SLACK:
-            remedy = "sigmoid(x)" if name == "rate" else "-softplus(x), or the log of a factor"
-            raise ValueError(
-                f"{name} must lie between {least:g} and {most:g}, got {low:g} to {high:g}; "
-                f"use {remedy}"
-            )
+    if isinstance(given, Tensor):
+        _check_range(name, gate := check.real(name, given, key.device), least, most)
+    else:
+        _check_ends(name, given, given, least, most)
+        gate = key.new_full((), given, dtype=dtype)
+    _refuse_column(name, gate, rows)
     return _per_token(name, gate, key)
+
+
+def _check_range(name: str, gate: Tensor, least: float, most: float) -> None:
+    # A look at the values would make an accelerator wait.
+    if gate.is_cpu and has_values(gate) and gate.numel():
+        low, high = gate.detach().aminmax()
+        _check_ends(name, low.item(), high.item(), least, most)
+
+
+def _check_ends(name: str, low: float, high: float, least: float, most: float) -> None:
+    if low < least - _SLACK or high > most + _SLACK:
+        remedy = (
+            "sigmoid(x), or twice that"
+            if name == "rate"
+            else "-softplus(x), or the log of a factor"
+        )
+        raise ValueError(
+            f"{name} must lie between {least:g} and {most:g}, got {low:g} to {high:g}; use {remedy}"
+        )
 
 
 def _common_batch(tokens: Tokens) -> tuple[int, ...] | None:
@@ -233,18 +265,3 @@ def _ridge(ridge: Any, key: Tensor, dtype: torch.dtype) -> float | Tensor:
     if ridge.is_cpu and ridge.numel() and has_values(ridge):
         check.positive("ridge", ridge.detach().min())
     return check.real("ridge", ridge, key.device).to(dtype).expand(key.shape[:-2]).reshape(-1, 1, 1)
-
-
-def _check_state(state: Any, shape: tuple[int, ...], rule: str, device: torch.device) -> None:
-    check.instance("state", state, Tensor, "the second result of an earlier call")
-    check.real("state", state, device)
-    if state.shape[-2:] != shape[-2:]:
-        raise ValueError(
-            f"the state of rule={rule!r} ends in {shape[-2:]} here, but this one has shape "
-            f"{tuple(state.shape)}; go on with the rule and the widths that it came from"
-        )
-    if state.shape != shape:
-        raise ValueError(
-            f"state is for the batch {tuple(state.shape[:-2])}, but the tokens have {shape[:-2]}; "
-            "index or expand it to fit, or leave it out to start anew"
-        )

@@ -1,26 +1,48 @@
 """The projection rule: ridge regression of the values on the keys so far, at every token.
 
-The state holds the two sums side by side: `Σ r k [k, v]ᵀ`, of shape `(B, D, D + E)`.
+The state holds the two sums side by side: `Σ r k [k, v]ᵀ`, of shape `(B, D, D + E)`. It is in
+double precision: the rounding of a token that comes again and again would add up past the ridge.
 """
 
 import torch
 from torch import Tensor
 
 from .._support.precision import matmul, widest_float
-from .tokens import Tokens
+from .._support.tracing import has_values
+from .tokens import Tokens, causal, for_queries, query_rows
 from .triangular import inverse_cholesky
+
+# In a chunk, single precision loses about a millionth times `|k|² / ridge`.
+MAX_SINGLE_CONDITION = 128
 
 
 def one_token(tokens: Tokens, state: Tensor, ridge: float | Tensor) -> tuple[Tensor, Tensor]:
     """The definition. Tokens are `(B, 1, width)`."""
-    query, key, value, rate, resets = tokens
-    if resets is not None:
-        state = state.masked_fill(resets < 0, 0)
-    state = torch.addcmul(
-        state, (key if rate is None else rate * key).mT, torch.cat([key, value], -1)
+    if tokens.log_decay is not None:
+        state = state.masked_fill(tokens.log_decay < 0, 0)
+    state = state + sums_of(tokens)
+    return read(query_rows(tokens)[0], state, ridge), state
+
+
+def sums_of(tokens: Tokens) -> Tensor:
+    """What these tokens add to the state."""
+    key, value = (x.to(widest_float(x.device)) for x in (tokens.key, tokens.value))
+    writing = key if tokens.rate is None else tokens.rate * key
+    return matmul(writing.mT, torch.cat([key, value], -1))
+
+
+def read(query: Tensor, state: Tensor, ridge: float | Tensor) -> Tensor:
+    whitening, sums = _whitened(
+        state, ridge.to(state.dtype) if isinstance(ridge, Tensor) else ridge
     )
-    whitening, sums = _whitened(state, ridge)
-    return matmul(matmul(query, whitening.mT), sums), state
+    return matmul(matmul(query.to(state.dtype), whitening.mT), sums).to(query.dtype)
+
+
+def needs_double(key: Tensor, ridge: float | Tensor) -> bool:
+    """Whether keys may be too long for single precision. An accelerator would wait to look."""
+    if not (key.is_cpu and has_values(key)):
+        return True
+    return bool((key.detach().square().sum(-1, True) > MAX_SINGLE_CONDITION * ridge).any())
 
 
 def in_chunks(tokens: Tokens, state: Tensor, ridge: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -29,7 +51,7 @@ def in_chunks(tokens: Tokens, state: Tensor, ridge: float | Tensor) -> tuple[Ten
     Let q and k be whitened by the keys of earlier chunks, whose solution is S. With
     `L Lᵀ = I + k kᵀ`, the chunk's output is `q S + tril(q kᵀ L⁻ᵀ) L⁻¹ (v − k S)`.
     """
-    query, key, value, rate, resets = tokens
+    (query, count), (_, key, value, rate, resets) = query_rows(tokens), tokens
     if rate is not None:
         # The addend keeps the root's slope finite at a rate of zero.
         root = (rate + torch.finfo(rate.dtype).tiny ** 0.5).sqrt()
@@ -44,23 +66,24 @@ def in_chunks(tokens: Tokens, state: Tensor, ridge: float | Tensor) -> tuple[Ten
         scores, gram = matmul(old_query, old_key.mT), matmul(old_key, old_key.mT)
     else:
         goes_on, together = sequence == 0, sequence == sequence.mT
-        query, key = (
-            old.where(goes_on, new * ridge**-0.5)
-            for old, new in ((old_query, query), (old_key, key))
+        query = old_query.where(for_queries(goes_on, count), query * ridge**-0.5)
+        key = old_key.where(goes_on, key * ridge**-0.5)
+        scores, gram = (
+            matmul(query, key.mT) * for_queries(together, count),
+            matmul(key, key.mT) * together,
         )
-        scores, gram = matmul(query, key.mT) * together, matmul(key, key.mT) * together
-        old_query, old_key = old_query * goes_on, old_key * goes_on
+        old_query, old_key = old_query * for_queries(goes_on, count), old_key * goes_on
 
     solver = inverse_cholesky(gram + _identity(gram))
     errors = matmul(solver, value - matmul(old_key, solution))
-    return matmul(old_query, solution) + matmul(matmul(scores, solver.mT).tril(), errors), state
+    within = matmul(causal(matmul(scores, solver.mT), count), errors)
+    return matmul(old_query, solution) + within, state
 
 
 def _running_sums(
     key: Tensor, value: Tensor, sequence: Tensor | None, state: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The state before each chunk, and after the last. That one is in double precision."""
-    state = state.to(widest_float(state.device))
+    """The state before each chunk, and after the last."""
     lasting = key if sequence is None else key * (sequence == sequence[..., -1:, :])
     sums, before = matmul(lasting.mT, torch.cat([key, value], -1)), []
     for chunk, own in enumerate(sums.unbind()):

@@ -13,7 +13,13 @@ CHUNKS_IN_CACHE = 64
 
 
 class Tokens(NamedTuple):
-    """Each is `(B, L, width)`. The last two have a width of 1; a reset is a `log_decay` of −∞."""
+    """Each is `(B, L, width)`.
+
+    Attributes:
+        query: The G queries that share a state, side by side: a width of G · D.
+        rate: A width of 1.
+        log_decay: A width of 1, or D for a decay of each channel. A reset is −∞.
+    """
 
     query: Tensor
     key: Tensor
@@ -27,10 +33,32 @@ def mapped(function: Callable[[Tensor], Tensor], tokens: Tokens) -> Tokens:
     return Tokens(*parts)
 
 
+def query_rows(tokens: Tokens) -> tuple[Tensor, int]:
+    """The queries as `(..., L · G, D)`, and G."""
+    query, size = tokens.query, tokens.key.shape[-1]
+    if (count := query.shape[-1] // max(1, size)) <= 1:
+        return query, 1
+    return query.reshape(*query.shape[:-2], query.shape[-2] * count, size), count
+
+
+def for_queries(by_token: Tensor, count: int) -> Tensor:
+    """Each row of `(..., L, ·)` once for each of the token's queries."""
+    return by_token if count == 1 else by_token.repeat_interleave(count, -2)
+
+
+def causal(scores: Tensor, count: int) -> Tensor:
+    """`(..., L · G, L)`, with zeros where a query would read a later token."""
+    if count == 1:
+        return scores.tril()
+    return scores * for_queries(scores.new_ones(scores.shape[-1], scores.shape[-1]).tril(), count)
+
+
 def in_groups(tokens: Tokens, chunks: int) -> Iterator[Tokens]:
     """Groups of at most `chunks` chunks, each `(chunks, B, C, width)`. The last is zero-padded."""
     length = tokens.key.shape[1]
     size = min(CHUNK, length)
+    if tokens.log_decay is not None and tokens.log_decay.shape[-1] > 1:
+        size = 1 << (int(size) - 1).bit_length()
     pieces = [None if part is None else part.split(chunks * size, 1) for part in tokens]
 
     def chunked(part: Tensor) -> Tensor:

@@ -23,11 +23,14 @@ class _UnitLowerInverse(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, matrix: Tensor, decay: Tensor | None) -> Tensor:
-        inverse = _unit_lower_inverse(matrix)
-        if decay is not None:
+        if decay is None:
+            inverse = _unit_lower_inverse(matrix)
+        elif matrix.is_cpu and bool((matrix.diagonal(0, -2, -1) <= 2.001).all()):
             # The decay rescales rows and columns alone, so it may come last, and the solver meets
-            # no denormals. Where it is zero, the solver may have overflowed.
-            inverse = decay * inverse.nan_to_num_()
+            # no denormals. That needs a rule which is stable without the decay.
+            inverse = decay * _unit_lower_inverse(matrix)
+        else:
+            inverse = _unit_lower_inverse(decay * matrix)
         context.save_for_backward(inverse, decay)
         return inverse
 

@@ -59,6 +59,18 @@ class FastWeights(nn.Module):
         return self.attention(rows)[0]
 
 
+class Linear(nn.Module):
+    def __init__(self, causal=False, **options):
+        super().__init__()
+        self.attention, self.causal = hop.LinearAttention(4, 2, batch_first=True, **options), causal
+
+    def reset_parameters(self):
+        self.attention.reset_parameters()
+
+    def forward(self, rows):
+        return self.attention(rows, rows, rows, is_causal=self.causal)[0]
+
+
 def mixed_network(**where):
     neurons = hop.Mixed([(range(8), hop.Quantized([-1, 0, 1])), (range(8, N), hop.Graded())])
     couplings = hop.Local(torch.randn(3, 3), (4, 4), spins()) + hop.Sparse(small().triu(-N))
@@ -261,6 +273,13 @@ LAYERS = {
     "energy_transformer": (new(hop.EnergyTransformer, 4, 2, 6, steps=2), None, (5, 4)),
     "delta_attention": (FastWeights, None, (5, 4)),
     "projection_attention": (new(FastWeights, rule="projection", head_dim=3), None, (5, 4)),
+    "grouped_attention": (
+        new(FastWeights, num_kv_heads=1, value_dim=3, max_rate=2, decay="channel"),
+        None,
+        (5, 4),
+    ),
+    "linear_attention": (Linear, None, (5, 4)),
+    "causal_linear_attention": (new(Linear, causal=True, rule="delta"), None, (5, 4)),
     "hf_pooling": (new(hflayers.HopfieldPooling, 4, 3, num_heads=2, quantity=2), None, (5, 4)),
     "hf_layer": (new(hflayers.HopfieldLayer, 4, pattern_size=3, quantity=3), None, (5, 4)),
     "hf_encoder": (encoder, None, (5, 4)),

@@ -45,7 +45,8 @@ def unprefixed_private_names(kind):
 def test_every_later_private_member_has_the_prefix():
     found = {kind.__name__: unprefixed_private_names(kind) for kind in CLASSES}
     # A new class may use the names of the classes that it derives from.
-    inherited = set().union(*FIRST_NAMES.values())
+    # Torch's transformer layers ask for the last one.
+    inherited = set().union(*FIRST_NAMES.values(), {"_qkv_same_embed_dim"})
     assert len(found) > 40
     assert {
         name: extra

@@ -211,7 +211,7 @@ class CoarseProducts(TorchDispatchMode):
     """Rounds the factors of matrix products as hardware with bfloat16 does when it is allowed."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function.__name__.startswith(("mm", "addmm")) and self.allowed():
+        if function.__name__.startswith(("mm", "addmm", "bmm", "baddbmm")) and self.allowed():
             args = (*args[:-2], *(x.bfloat16().to(x.dtype) for x in args[-2:]))
         return function(*args, **(kwargs or {}))
 
@@ -234,3 +234,45 @@ def test_a_lower_matmul_precision_does_not_keep_runs_from_converging(gradient):
         torch.set_float32_matmul_precision("highest")
     assert result.converged.all()
     assert_close(result.state, expected)
+
+
+def attention(rule, length):
+    def call(rows):
+        state = torch.ones(2, 4, 4) if length == 1 else None
+        return hop.hebbian_attention(*(rows[..., :length, :] / 2).unbind(), rule=rule, state=state)[
+            0
+        ]
+
+    return call
+
+
+def stepping(dynamics):
+    network = hop.HopfieldNetwork(hop.Dense(torch.randn(4, 4)), hop.Graded(), dynamics)
+    return lambda rows: network(rows[0, 0].tanh())
+
+
+PRECISE = {
+    "delta": lambda: attention("delta", 70),
+    "projection": lambda: attention("projection", 70),
+    "decoding": lambda: attention("delta", 1),
+    "rk4": lambda: stepping(hop.Continuous(method="rk4", max_steps=3, tol=0)),
+    "sweeps": lambda: stepping(hop.Asynchronous("sequential", max_steps=2)),
+}
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", PRECISE)
+def test_a_lower_matmul_precision_reaches_neither_pass(name):
+    call, rows, nothing = PRECISE[name](), torch.randn(3, 2, 70, 4), torch.nn.Identity()
+    expected, graphs = output_and_gradients(call, nothing, rows), []
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with CoarseProducts():
+            found = output_and_gradients(call, nothing, rows)
+        if COMPILES_RUNS:
+            torch.compile(call, backend=lambda graph, _: graphs.append(graph) or graph)(rows)
+            assert "torch.ops.torch_hopfield" in graphs[0].code
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert_close(found, expected, atol=1e-4, rtol=1e-5)

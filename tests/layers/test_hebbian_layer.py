@@ -1,10 +1,13 @@
 """`HebbianAttention`: states, padding, packed sequences, and learning with its defaults."""
 
+import copy
 import io
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
 
 import torch_hopfield as hop
@@ -127,3 +130,161 @@ def test_it_learns_associative_recall(rule, pairs, heads, steps, least):
         optimizer.step()
     logits, values = answers(200)
     assert (logits.argmax(-1) == values).float().mean() > least
+
+
+def test_the_layer_follows_its_equations():
+    options = {"num_kv_heads": 2, "value_dim": 5, "max_rate": 2, "decay": "channel"}
+    layer, x = hop.HebbianAttention(12, 4, **options).double(), torch.randn(7, 12).double()
+    nn.init.normal_(layer.taps)
+    projected = F.pad(
+        torch.cat([layer.q_proj(x), layer.k_proj(x), layer.v_proj(x)], 1), (0, 0, 3, 0)
+    )
+    states, outputs = [torch.zeros(3, 5).double()] * 2, []
+    for t, token in enumerate(x):
+        q, k, v = (projected[t : t + 4].flip(0) * layer.taps).sum(0).split([12, 6, 10])
+        q, k, gates = F.normalize(q.view(4, 3)), F.normalize(k.view(2, 3)), layer.gate_proj(token)
+        decays = (-F.softplus(gates[2:] + layer.decay_offset)).exp().view(2, 3, 1)
+        for n in range(2):
+            kept = decays[n] * states[n]
+            states[n] = kept + 2 * gates[n].sigmoid() * k[n].outer(v.view(2, 5)[n] - k[n] @ kept)
+        read = torch.stack([q[head] @ states[head // 2] for head in range(4)])
+        read = read / (read.square().mean(1, True) + 0.1).sqrt()
+        outputs.append(layer.out_proj(2 * layer.out_gate(token).sigmoid() * read.flatten()))
+    found, state = layer(x)
+    assert_close(
+        (found, state.memory), (torch.stack(outputs), torch.stack(states)), atol=1e-4, rtol=1e-4
+    )
+
+
+def like_gpt(module):
+    if isinstance(module, nn.Linear):
+        nn.init.normal_(module.weight, std=0.02)
+        if module.bias is not None:
+            nn.init.zeros_(module.bias)
+
+
+def module_by_module(model):
+    for module in model.modules():
+        module.reset_parameters()
+
+
+@pytest.mark.parametrize("decay", ["head", "channel"])
+@pytest.mark.parametrize("initialise", [lambda m: m.apply(like_gpt), module_by_module])
+def test_a_model_s_own_initialisation_leaves_the_layer_its_memory(initialise, decay):
+    layer, x = hop.HebbianAttention(16, 2, rule="hebb", decay=decay), torch.randn(8, 16)
+    initialise(layer)
+    with torch.no_grad():
+        before = layer(F.pad(x, (0, 0, 0, 3)))[1]
+        after = layer(torch.zeros(16, 16), before)[1]
+    assert after.memory.norm() > 0.7 * before.memory.norm()
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("route", ["load_state_dict", "from_pretrained"])
+def test_a_checkpoint_with_the_offset_in_its_bias_answers_as_before(route, tmp_path):
+    transformers = pytest.importorskip("transformers")
+
+    class Model(transformers.PreTrainedModel):
+        config_class = transformers.PretrainedConfig
+
+        def __init__(self, config):
+            super().__init__(config)
+            self.layer = hop.HebbianAttention(6, 2)
+            self.post_init()
+
+    source, x = Model(transformers.PretrainedConfig()), torch.randn(20, 6)
+    saved = copy.deepcopy(source.state_dict())
+    saved["layer.gate_proj.bias"][2:] += saved.pop("layer.decay_offset")
+    if route == "from_pretrained":
+        source.save_pretrained(tmp_path, state_dict=saved)
+        model = Model.from_pretrained(tmp_path)
+    else:
+        (model := Model(source.config)).load_state_dict(saved)
+    assert_close(model.layer(x), source.layer(x))
+
+
+def test_a_bad_token_spoils_its_own_document_alone(layer):
+    x = torch.randn(12, 6).double()
+    x[4] = torch.nan
+    output, state = layer(x, reset=torch.arange(12) == 5)
+    assert_close((output[5:], state), layer(x[5:]))
+    assert_close(layer(x[5:], layer(x[:5])[1], reset=torch.arange(7) == 0), layer(x[5:]))
+
+
+@pytest.mark.cpu
+def test_float_masks_hide_or_are_refused(layer):
+    x, padding = torch.randn(9, 6).double(), torch.arange(9) < 3
+    for value in (-20.0, -1000.0):
+        assert_close(layer(x, key_padding_mask=padding * value), layer(x, key_padding_mask=padding))
+    with pytest.raises(ValueError, match="mask == 0"):
+        layer(x, key_padding_mask=1.0 * ~padding)
+    with pytest.raises(TypeError, match="document numbers"):
+        layer(x, reset=torch.arange(9) // 3)
+
+
+def test_a_state_selects_samples_and_still_unpacks(layer):
+    x = torch.randn(3, 5, 6).double()
+    state = layer(x)[1]
+    for rows in (
+        torch.tensor([0]),
+        torch.tensor([2, 2, 1]),
+        torch.tensor(1),
+        [1, 0],
+        x[:, 0, 0] > 0,
+    ):
+        assert_close(state[rows], layer(x[rows])[1])
+    assert state[0] is state.memory and state[-1:] == (state.recent,)
+    assert not state.select(slice(1, None)).detach().memory.requires_grad
+    assert state.to(torch.float32).recent.dtype == torch.float32
+    with pytest.raises(ValueError, match="do not fit"):
+        layer(x[0])[1].select([0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_kv_heads": 3}, "divide"),
+        ({"max_rate": 2.5}, "at most 2"),
+        ({"decay": "channel", "rule": "projection"}, "no decay"),
+    ],
+)
+def test_options_that_do_not_fit_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        hop.HebbianAttention(8, 4, **options)
+
+
+def with_gradient(call, x, **masks):
+    output, state = call(x, **masks)
+    return output, *state, torch.autograd.grad(output.sin().sum(), x)
+
+
+def inputs_of(length):
+    padding, reset = torch.rand(2, 2, length) < 0.1
+    x = torch.randn(2, length, 6).double().requires_grad_()
+    return x, {"key_padding_mask": padding, "reset": reset}
+
+
+@pytest.mark.cpu
+@pytest.mark.slow
+@needs_torch("2.7", "one graph for all lengths")
+def test_one_graph_serves_all_lengths(layer):
+    torch.compiler.reset()
+    counter = CompileCounterWithBackend("inductor" if layer.rule == "delta" else "aot_eager")
+    compiled, (x, masks) = torch.compile(layer, backend=counter, fullgraph=True), inputs_of(5)
+    free = {1: torch.export.Dim("length", max=9999)}
+    program = torch.export.export(layer, (x.detach(),), masks, dynamic_shapes=[free] * 3)
+    for length in range(7, 770, 64):
+        x, masks = inputs_of(length)
+        found = [with_gradient(call, x, **masks) for call in (compiled, program.module(), layer)]
+        assert_close(found[:2], [found[2]] * 2)
+    assert counter.frame_count == 2
+
+
+@pytest.mark.cpu
+@pytest.mark.slow
+@needs_torch("2.9", "the exporter to ONNX")
+def test_onnx_refuses_a_free_length():
+    pytest.importorskip("onnxscript")
+    layer, free = hop.HebbianAttention(6, 2).eval(), ({1: torch.export.Dim.DYNAMIC},)
+    with pytest.raises(Exception, match="cannot keep the length"):
+        torch.onnx.export(layer, (torch.ones(2, 500, 6),), dynamo=True, dynamic_shapes=free)

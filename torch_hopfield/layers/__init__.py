@@ -6,6 +6,7 @@ from .attractor import AttractorLayer
 from .attractor_conv import AttractorConv2d
 from .energy_transformer import EnergyTransformer
 from .hebbian import HebbianAttention, HebbianState
+from .linear_attention import LinearAttention
 from .lookup import HopfieldLookup
 from .orbit import OrbitLookup
 from .pooling import HopfieldPooling
@@ -21,6 +22,7 @@ __all__ = [
     "HopfieldLookup",
     "HopfieldPooling",
     "HopfieldRNN",
+    "LinearAttention",
     "OrbitLookup",
     "retrieval_energy",
     "retrieve",

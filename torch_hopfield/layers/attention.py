@@ -4,13 +4,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._support import checks as check
 from .._support.checkpoint import Saved
 from .._support.representation import none_if_default
 from .._support.tracing import has_values
 from ..hints import Separation, Similarity
 from ..retrieval import causal_mask
 from .association import Associating, Beta, head_width, output_width
+from .attention_inputs import check_inputs, nested_like, padded
 from .masks import joint_mask, zero_masked_nonfinite
 
 
@@ -100,10 +100,11 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
         retrieves zeros.
         """
         if query.is_nested:
-            if not (query is key is value and key_padding_mask is None and attn_mask is None):
-                raise ValueError("nested tensors work in self-attention without masks; pad them")
-            return self._nested(query, need_weights, average_attn_weights, is_causal)
-        self._check_inputs(query, key, value)
+            rows, padding = padded(query, key, value, key_padding_mask, attn_mask, self.batch_first)
+            options = need_weights, None, average_attn_weights, is_causal
+            output, weights = self.forward(rows, rows, rows, padding, *options)
+            return nested_like(query, output, self.batch_first), weights
+        check_inputs(self, query, key, value)
         (batch, length), count = (
             self._hop_by_sample(query).shape[:2],
             self._hop_by_sample(key).shape[1],
@@ -170,38 +171,6 @@ class HopfieldAttention(Associating, nn.MultiheadAttention):
             inner, width, self.in_proj_bias is not None, device, dtype
         )
         self._reset_parameters()
-
-    def _nested(
-        self, rows: Tensor, need_weights: bool, average: bool, is_causal: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """`nn.TransformerEncoder` nests padded input in eval mode."""
-        lengths = [len(sample) for sample in rows.unbind()]
-        padded = rows.to_padded_tensor(0.0)
-        places = torch.arange(padded.shape[1], device=padded.device)
-        padding = places >= places.new_tensor(lengths)[:, None]
-        padded = padded if self.batch_first else padded.transpose(0, 1)
-        output, weights = self.forward(
-            padded, padded, padded, padding, need_weights, None, average, is_causal
-        )
-        pairs = zip(output.unbind(0 if self.batch_first else 1), lengths, strict=True)
-        samples = [sample[:length] for sample, length in pairs]
-        return torch.nested.as_nested_tensor(samples, layout=rows.layout), weights
-
-    def _check_inputs(self, query: Tensor, key: Tensor, value: Tensor) -> None:
-        widths = self.embed_dim, self.kdim, self.vdim
-        for name, rows, width in zip(
-            ("query", "key", "value"), (query, key, value), widths, strict=True
-        ):
-            check.ends_with(name, check.real(name, rows, self.out_proj.weight.device), (width,))
-        axis = 0 if self.batch_first else 1
-        ranks_fit = 2 <= key.ndim <= query.ndim <= 3 and key.shape[:-1] == value.shape[:-1]
-        if not ranks_fit or (key.ndim == 3 and key.shape[axis] not in (1, query.shape[axis])):
-            form = "(B, length, E)" if self.batch_first else "(length, B, E)"
-            raise ValueError(
-                f"query, key and value must each be {form} or (length, E), with one batch size and "
-                f"as many keys as values; got {tuple(query.shape)}, {tuple(key.shape)} and "
-                f"{tuple(value.shape)}. Check batch_first"
-            )
 
     def _project(self, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
         if self.in_proj_weight is None:

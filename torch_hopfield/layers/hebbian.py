@@ -1,27 +1,29 @@
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils import _pytree
 
 from .._support import checks as check
-from .._support.checkpoint import Checkpointed
-from .._support.registration import Device, keep_initialisation
-from .._support.representation import format_arguments
-from .._support.tensors import fill
-from ..fast_weights import RULES, Tokens, attend, with_resets
+from .._support.checkpoint import Saved
+from .._support.registration import Device, is_untouched
+from .._support.representation import format_arguments, none_if_default
+from .._support.tensors import fill, full_tensor
+from ..fast_weights import RULES, Tokens, attend, checked_reset, with_resets
 from ..hints import WritingRule
-from .association import head_width
 from .convolution import convolve_causally
-from .masks import MASKED_BELOW, padding_of
+from .fast_weights import FastWeightLayer, by_head, log_rates, unit
 
 TAPS = 4
 
 
 class HebbianState(NamedTuple):
     """What a `HebbianAttention` knows of the tokens so far. Its size does not grow with them.
+
+    Indexing it with a tensor, an array or a list selects samples. An integer gives a field.
 
     Attributes:
         memory: The state of `hebbian_attention`, `(..., heads, D, width)`.
@@ -31,8 +33,41 @@ class HebbianState(NamedTuple):
     memory: Tensor
     recent: Tensor
 
+    def select(self, rows: Any) -> "HebbianState":
+        """The state of `x[rows]`: it picks, repeats or reorders samples, as beam search needs.
 
-class HebbianAttention(Checkpointed):
+        Examples:
+            >>> _, state = hop.HebbianAttention(8, 2)(torch.randn(3, 5, 8))
+            >>> state.select(torch.tensor([2, 2])).memory.shape
+            torch.Size([2, 2, 4, 4])
+        """
+        batch = self.recent.shape[:-2]
+        try:
+            places = torch.arange(batch.numel(), device=self.recent.device).reshape(batch)[rows]
+        except (IndexError, TypeError) as error:
+            raise ValueError(
+                f"these rows do not fit a state for the batch {tuple(batch)} ({error}); index it "
+                "as you index the batch dimensions of x"
+            ) from None
+        return HebbianState(
+            *(x.reshape(batch.numel(), *x.shape[len(batch) :])[places] for x in self)
+        )
+
+    def detach(self) -> "HebbianState":
+        """The same without its gradient's history, to cut backpropagation through time."""
+        return HebbianState(self.memory.detach(), self.recent.detach())
+
+    def to(self, *arguments: Any, **options: Any) -> "HebbianState":
+        """`Tensor.to` on both fields. A narrower type costs a long sequence its accuracy."""
+        return HebbianState(*(part.to(*arguments, **options) for part in self))
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, Tensor | np.ndarray | list):
+            return self.select(index)
+        return (self.memory, self.recent)[index]
+
+
+class HebbianAttention(FastWeightLayer):
     """A causal layer in which each sequence writes its own Hebbian weights, and reads them.
 
     Token t stores its value under the key of token t − 1: `S ← a S + r k(t − 1) (v(t) − …)ᵀ`, by
@@ -43,10 +78,15 @@ class HebbianAttention(Checkpointed):
 
     Args:
         embed_dim: E, the width of a token.
-        num_heads: The number of matrices. Each holds about as many pairs as its head is wide.
+        num_heads: The number of queries. A matrix holds about as many pairs as its head is wide.
         rule: "hebb", "delta" or "projection".
-        head_dim: The width of a head; `embed_dim // num_heads` by default.
+        head_dim: The width of a head's queries and keys; `embed_dim // num_heads` by default.
         ridge: λ of the projection rule.
+        num_kv_heads: The number of matrices, each of which a group of heads shares. By default
+            each head has its own.
+        value_dim: The width of a head's values; `head_dim` by default.
+        max_rate: The largest r, up to 2. Above 1, the delta rule can reflect the state.
+        decay: "head" for one decay of each matrix, or "channel" for one of each of its rows.
 
     Examples:
         >>> layer, tokens = hop.HebbianAttention(16, 2), torch.randn(3, 10, 16)
@@ -56,6 +96,9 @@ class HebbianAttention(Checkpointed):
         True
     """
 
+    # What earlier releases pickled lacks these.
+    _hop_group, _hop_max_rate, _hop_decay = 1, 1.0, "head"
+
     def __init__(
         self,
         embed_dim: int,
@@ -64,23 +107,39 @@ class HebbianAttention(Checkpointed):
         rule: WritingRule = "delta",
         head_dim: int | None = None,
         ridge: float = 0.1,
+        num_kv_heads: int | None = None,
+        value_dim: int | None = None,
+        max_rate: float = 1.0,
+        decay: Literal["head", "channel"] = "head",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.head_dim = head_width(embed_dim, num_heads, head_dim)
-        self.embed_dim, self.num_heads = embed_dim, num_heads
-        self.rule, self.ridge = check.choice("rule", rule, RULES), check.positive("ridge", ridge)
-        inner, where = num_heads * self.head_dim, dict[str, Any](device=device, dtype=dtype)
-        self.q_proj, self.k_proj, self.v_proj = (
-            nn.Linear(embed_dim, inner, bias=False, **where) for _ in range(3)
+        super().__init__(embed_dim, num_heads, rule, head_dim, ridge)
+        states = (
+            num_heads if num_kv_heads is None else check.integer("num_kv_heads", num_kv_heads, 1)
         )
-        # Each head's rate, and then its decay.
-        self.gate_proj = nn.Linear(embed_dim, num_heads * (1 + RULES[rule].decays), **where)
-        self.out_gate = nn.Linear(embed_dim, inner, **where)
-        self.out_proj = nn.Linear(inner, embed_dim, bias=False, **where)
-        self.taps = nn.Parameter(torch.empty(TAPS, 3 * inner, **where))
-        keep_initialisation(*self.children())
+        if num_heads % states:
+            raise ValueError(
+                f"{num_heads} heads do not fall into {states} groups; let num_kv_heads divide them"
+            )
+        width = self.head_dim if value_dim is None else check.integer("value_dim", value_dim, 1)
+        self._hop_group = num_heads // states
+        self._hop_max_rate = check.number("max_rate", check.positive("max_rate", max_rate), most=2)
+        self._hop_decay = check.choice("decay", decay, ("head", "channel"))
+        if decay == "channel" and not RULES[rule].decays:
+            raise ValueError(f"the {rule} rule has no decay; leave out decay, or use rule='delta'")
+        # The gates are each matrix's rate, and then all the decays.
+        decays = states * (self.head_dim if decay == "channel" else RULES[rule].decays)
+        where = dict[str, Any](device=device, dtype=dtype)
+        self._hop_add_projections(
+            (embed_dim, embed_dim), states, width, states + decays, False, **where
+        )
+        channels = (num_heads + states) * self.head_dim + states * width
+        self.taps = nn.Parameter(torch.empty(TAPS, channels, **where))
+        if decays:
+            # It is no part of the gates' bias, which a model's own initialisation sets to zero.
+            offset = self._hop_first_offset().to(self.taps.dtype)
+            self._hop_register_tensor("decay_offset", offset, device=self.taps.device)
         self._initialise()
 
     def reset_parameters(self) -> None:
@@ -89,16 +148,30 @@ class HebbianAttention(Checkpointed):
         self._initialise()
 
     def _initialise(self) -> None:
-        taps = torch.zeros(TAPS, 3, self.taps.shape[1] // 3, device="cpu")
-        taps[0, 0] = taps[1, 1] = taps[0, 2] = 1
-        fill(self.taps, taps.flatten(1))
+        taps = torch.zeros(self.taps.shape, device="cpu")
+        queries, keys, values = taps.split(self._hop_widths(), 1)
+        queries[0] = keys[1] = values[0] = 1
+        fill(self.taps, taps)
+        nn.init.zeros_(self.gate_proj.bias)
+        if "decay_offset" in self._buffers:
+            fill(self._hop_read("decay_offset"), self._hop_first_offset())
         # With equal weights, a query finds what followed its own token from the first step on.
-        with torch.no_grad():
-            self.k_proj.weight.copy_(self.q_proj.weight)
-        # The heads first forget within about 500 to 50 tokens.
-        forgetting = torch.linspace(-6, -4, self.num_heads, device="cpu")
-        biases = torch.cat([torch.zeros_like(forgetting), forgetting])
-        fill(self.gate_proj.bias, biases[: self.gate_proj.out_features])
+        first = full_tensor(self.q_proj.weight.detach()).unflatten(
+            0, (-1, self._hop_group, self.head_dim)
+        )
+        fill(self.k_proj.weight, first[:, 0].flatten(0, 1))
+
+    def _hop_first_offset(self) -> Tensor:
+        """The matrices, or the channels of each, first forget within about 400 to 50 tokens."""
+        states = self.num_heads // self._hop_group
+        if self._hop_decay == "channel":
+            return torch.linspace(-6, -4, self.head_dim, device="cpu").repeat(states)
+        return torch.linspace(-6, -4, states, device="cpu")
+
+    def _hop_widths(self) -> list[int]:
+        """The channels of the queries, the keys and the values."""
+        keys = self.num_heads // self._hop_group * self.head_dim
+        return [keys * self._hop_group, keys, self.taps.shape[1] - keys * (self._hop_group + 1)]
 
     def forward(
         self,
@@ -115,7 +188,7 @@ class HebbianAttention(Checkpointed):
             state: That of an earlier call, to go on from there.
             key_padding_mask: `(..., L)`, True for padding. It may lie anywhere and hold anything.
                 It changes neither the state nor another token, and its own output is zero. A float
-                mask is added to the logarithm of the rate, and from −9,000 down means padding.
+                mask is added to the logarithm of the rate, and from −16 down means padding.
             reset: `(..., L)`, True where a new sequence starts.
         """
         x = check.real("x", x, self.taps.device)
@@ -123,11 +196,11 @@ class HebbianAttention(Checkpointed):
             raise ValueError(f"x must have shape (..., L, {self.embed_dim}); pass x[None]")
         (*batch, length, _), padding = x.shape, None
         if key_padding_mask is not None:
-            mask = padding_of(x, key_padding_mask, "token")
-            padding = mask <= MASKED_BELOW
+            mask = log_rates(x, key_padding_mask)
+            padding = mask == -math.inf
             x = x.masked_fill(padding[..., None], 0)
         if reset is not None:
-            reset = check.mask("reset", reset, x.device)
+            reset = checked_reset(reset, x.device)
             check.broadcasts("reset, with one entry for each token,", reset, x.shape[:-1])
             reset = reset.expand(x.shape[:-1])
 
@@ -142,25 +215,28 @@ class HebbianAttention(Checkpointed):
             None if padding is None else padding.reshape(rows, length),
             None if reset is None else reset.reshape(rows, length),
         )
-        heads = mixed.reshape(*batch, length, 3, self.num_heads, self.head_dim)
-        query, key, value = (part.transpose(-2, -3) for part in heads.unbind(-3))
+        states = self.num_heads // self._hop_group
+        query, key, value = mixed.reshape(*batch, length, mixed.shape[-1]).split(
+            self._hop_widths(), -1
+        )
+        query = unit(torch.unflatten(query, -1, (self.num_heads, self.head_dim))).flatten(-2)
 
-        gates = self.gate_proj(x).to(dtype).mT[..., None]
-        rate, log_decay = gates[..., : self.num_heads, :, :].sigmoid(), None
+        gates, log_decay = self.gate_proj(x).to(dtype), None
+        rate = self._hop_max_rate * by_head(gates[..., :states], states).sigmoid()
         if RULES[check.choice("rule", self.rule, RULES)].decays:
-            log_decay = -F.softplus(gates[..., self.num_heads :, :, :])
+            offset = self._hop_read("decay_offset").to(dtype)
+            log_decay = by_head(-F.softplus(gates[..., states:] + offset), states)
         if padding is not None:
-            rate = rate * mask.clamp(max=0).exp()[..., None, :, None]
+            rate = rate * mask.to(dtype).exp()[..., None, :, None]
             log_decay = None if log_decay is None else log_decay * ~padding[..., None, :, None]
         if reset is not None:
             log_decay = with_resets(log_decay, reset[..., None, :, None].expand_as(rate), dtype)
 
-        tokens = Tokens(_unit(query), _unit(key), value, rate, log_decay)
-        read, memory = attend(tokens, self.rule, self.ridge, memory)
-        # The addend leaves a weak recall weak, where a plain RMS norm would blow it up.
-        read = read * (read.square().mean(-1, keepdim=True) + 0.1).rsqrt()
-        read = read.transpose(-2, -3).flatten(-2).to(x.dtype)
-        output = self.out_proj(2 * self.out_gate(x).sigmoid() * read)
+        query, key, value = (by_head(part, states) for part in (query, key, value))
+        tokens = Tokens(query, unit(key), value, rate, log_decay)
+        read, memory = attend(tokens, self.rule, self.ridge, memory, reset is not None, True)
+        read = read.transpose(-2, -3).reshape(*batch, length, self.num_heads, value.shape[-1])
+        output = self._hop_output(read, x)
         if padding is not None:
             output = output.masked_fill(padding[..., None], 0)
         return output, HebbianState(memory, recent.reshape(*batch, *recent.shape[1:]))
@@ -169,21 +245,48 @@ class HebbianAttention(Checkpointed):
         __call__ = forward
 
     def extra_repr(self) -> str:
-        sizes = {"embed_dim": self.embed_dim, "num_heads": self.num_heads}
-        return format_arguments(self, **sizes, rule=self.rule)
+        states, width = (
+            self.num_heads // self._hop_group,
+            self.out_gate.out_features // self.num_heads,
+        )
+        return format_arguments(
+            self,
+            embed_dim=self.embed_dim,
+            num_heads=self.num_heads,
+            rule=self.rule,
+            num_kv_heads=none_if_default(states, self.num_heads),
+            value_dim=none_if_default(width, self.head_dim),
+            max_rate=self._hop_max_rate,
+            decay=self._hop_decay,
+        )
 
-    def _hop_description(self) -> dict[str, Any]:
-        return {"rule": self.rule}
+    # Earlier releases kept the offset in the gates' bias, so theirs is zero.
 
-    def _hop_check_description(self, description: Any, saved: Any) -> None:
-        super()._hop_check_description(description, saved)
-        if description.get("rule", self.rule) != self.rule:
-            raise self._mismatch(f"has rule={description['rule']} where this has rule={self.rule}")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if RULES[self.rule].decays and "decay_offset" not in self._buffers:
+            self.register_buffer("decay_offset", self.taps.detach().new_zeros(self.num_heads))
+
+    def _optional_keys(self, description: Saved, saved: Saved) -> tuple[str, ...]:
+        return ("decay_offset",)
+
+    def _hop_adopt(self, saved: dict[str, Any], description: Saved) -> dict[str, Any]:
+        if "decay_offset" in self._buffers and "taps" in saved and "decay_offset" not in saved:
+            like, shape = saved["taps"], self.get_buffer("decay_offset").shape
+            saved["decay_offset"] = torch.zeros(shape, dtype=like.dtype, device=like.device)
+        return saved
+
+    def _hop_fill_missing(self) -> None:
+        offset = self._buffers.get("decay_offset")
+        earlier = offset is not None and is_untouched(offset) and not is_untouched(self.taps)
+        super()._hop_fill_missing()
+        if earlier:
+            self.get_buffer("decay_offset").zero_()
 
     def _hop_checked(
         self, state: Any, x: Tensor, dtype: torch.dtype
     ) -> tuple[Tensor | None, Tensor]:
-        shape = (*x.shape[:-2], TAPS - 1, 3 * self.num_heads * self.head_dim)
+        shape = (*x.shape[:-2], TAPS - 1, self.taps.shape[1])
         if state is None:
             return None, x.new_zeros(shape, dtype=dtype)
         if not (isinstance(state, tuple | list) and len(state) == 2):
@@ -199,10 +302,6 @@ class HebbianAttention(Checkpointed):
                 "state, with each of its tensors indexed as the batch is"
             )
         return memory, recent.to(dtype)
-
-
-def _unit(rows: Tensor) -> Tensor:
-    return rows * (rows.square().sum(-1, keepdim=True) + 1e-6).rsqrt()
 
 
 torch.serialization.add_safe_globals([HebbianState])

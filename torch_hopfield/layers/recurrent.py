@@ -191,6 +191,8 @@ class HopfieldRNN(Checkpointed):
     def _hop_layers(
         self, input: Tensor, h_0: Tensor | None, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor]:
+        # Infinity would leave no trace in a bounded neuron. As NaN it shows, from its step on.
+        input = input + (input - input).detach()
         if torch.jit.is_tracing():
             # A trace holds so many steps, and must not run on a longer input as if it had all.
             input = torch.stack(input.unbind())

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from opengdn import gated_delta_chunkwise
-from torch import Tensor
+from torch import Tensor, nn
+from transformers.models.kimi_linear import modeling_kimi_linear as kimi
 from transformers.models.qwen3_next import modeling_qwen3_next as qwen
 
 import torch_hopfield as hop
@@ -22,6 +23,7 @@ from .harness import (
     side_by_side,
     tensor_megabytes,
 )
+from .recurrent import digits, train, tuned
 
 HEADS, WIDTH = 4, 64
 
@@ -142,6 +144,81 @@ def _decoding(before: int, device: Any) -> None:
     at_least("speed over the recurrent form", theirs / ours, 2.4)
 
 
+def _channel_decay(device: Any) -> None:
+    heading("A decay for each channel, forward and backward, 4 heads of 128")
+
+    def inputs(length: int) -> list[Tensor]:
+        *rows, value, decay = torch.randn(4, 1, HEADS, length, 128, device=device)
+        rate = torch.rand(1, HEADS, length, device=device)
+        return [*(F.normalize(x, dim=-1) for x in rows), value, -F.softplus(decay - 3), rate]
+
+    def ours(query: Tensor, key: Tensor, value: Tensor, decay: Tensor, rate: Tensor) -> Tensor:
+        return hop.hebbian_attention(query, key, value, rate=rate, channel_log_decay=decay)[0]
+
+    short, long = inputs(1024), _pass(ours, inputs(8192))
+    theirs = _pass(lambda *given: kimi.chunk_kimi_delta_attention(*given)[0], _length_first(short))
+    fast, slow = report(side_by_side(3, ours=_pass(ours, short), transformers=theirs))
+    at_least("speed over transformers, 1,024 tokens", slow.seconds / fast.seconds, 20)
+    memory = tensor_megabytes(long, device) / tensor_megabytes(_pass(ours, short), device)
+    at_most("memory of eight times the length", memory, 8.5)
+
+
+def _beside_softmax(device: Any) -> None:
+    heading("LinearAttention, forward and backward, 4,096 tokens of width 256, 4 heads")
+    rows = [torch.randn(4096, 1, 256, device=device)]
+    layers = {"ours": hop.LinearAttention, "torch": nn.MultiheadAttention}
+    built = {name: kind(256, 4, device=device) for name, kind in layers.items()}
+    passes = {
+        name: lambda f=f: f(*rows * 3, need_weights=False)[0].sum().backward()
+        for name, f in built.items()
+    }
+    rows[0].requires_grad_()
+    ours, theirs = report(side_by_side(7, **passes))
+    at_least("speed over nn.MultiheadAttention", theirs.seconds / ours.seconds, 5)
+
+
+class _VisionTransformer(nn.Module):
+    """Two blocks on 16 patches, with the class token first."""
+
+    def __init__(self, linear: bool, width: int = 64) -> None:
+        super().__init__()
+        self.patches, self.head = nn.Conv2d(1, width, 7, 7), nn.Linear(width, 10)
+        self.places = nn.Parameter(torch.randn(17, width) / 2)
+        self.blocks = nn.Sequential(
+            *(
+                nn.TransformerEncoderLayer(
+                    width, 4, 2 * width, 0, batch_first=True, norm_first=True
+                )
+                for _ in range(2)
+            ),
+            nn.LayerNorm(width),
+        )
+        for block in self.blocks[:2] if linear else ():
+            block.self_attn = hop.LinearAttention(width, 4, batch_first=True)
+
+    def forward(self, images: Tensor) -> Tensor:
+        tokens = F.pad(self.patches(images[:, None]).flatten(2).mT, (0, 0, 1, 0))
+        return self.head(self.blocks(tokens + self.places)[:, 0])
+
+
+def _vision(device: Any) -> None:
+    heading("A vision transformer on digits, 600 batches of 32")
+    images, labels = (x.to(device) for x in digits())
+
+    def score(linear: bool, rate: float, seed: int) -> float:
+        torch.manual_seed(seed)
+        model = _VisionTransformer(linear).to(device)
+        train(model, model.parameters(), (images[:4000], labels[:4000]), 600, rate)
+        with torch.no_grad():
+            return 100 * float(
+                (model.eval()(images[4000:]).argmax(1) == labels[4000:]).float().mean()
+            )
+
+    names = {"LinearAttention": True, "softmax": False}
+    ours, theirs = (tuned(k, partial(score, x), (0.001, 0.003, 0.01)) for k, x in names.items())
+    at_least("ahead of softmax", ours - theirs, -1, " points")
+
+
 def run(setting: Setting) -> None:
     for length in (256, 1024, 4096):
         _training(length, setting.device)
@@ -149,3 +226,6 @@ def run(setting: Setting) -> None:
         _scaling(forgetting, setting.device)
     for before in (16, 16_384):
         _decoding(before, setting.device)
+    _channel_decay(setting.device)
+    _beside_softmax(setting.device)
+    _vision(setting.device)

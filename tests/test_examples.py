@@ -349,3 +349,32 @@ def test_a_recurrent_layer_learns_an_order_sooner_than_a_gru(tmp_path):
     output = copied_out("training/recurrent", tmp_path, "--epochs", 1)
     ours, theirs = map(float, re.findall(r"([\d.]+)% of 1,000", output))
     assert ours > max(70, theirs)
+
+
+def test_distilled_blocks_lower_the_perplexity_and_generate(run):
+    output = run("applications/distillation", "--steps", 20)
+    _, replaced, distilled = map(float, re.findall(r"perplexity ([\d.]+)", output))
+    assert distilled < replaced and "without a cache: True" in output
+
+
+@pytest.mark.parametrize("attention", ["sdpa", "eager"])
+@pytest.mark.parametrize("blocks", [[0], [1], [0, 1]])
+@pytest.mark.parametrize("beams", [1, 3])
+def test_a_cache_and_left_padding_change_no_score_of_a_replaced_block(attention, blocks, beams):
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    example = runpy.run_path(str(EXAMPLES / "applications/distillation.py"))
+    sizes = {"vocab_size": 30, "n_embd": 8, "n_layer": 2, "n_head": 2}
+    config = GPT2Config(**sizes, bos_token_id=0, eos_token_id=None, attn_implementation=attention)
+    model, prompts = GPT2LMHeadModel(config).eval(), torch.randint(1, 30, (2, 6))
+    example["install"](model, {k: example["Replacement"](k, 8, 2) for k in blocks})
+    prompts[0, :3] = 0
+
+    def logits(tokens, cached):
+        options = {"output_logits": True, "return_dict_in_generate": True, "pad_token_id": 0}
+        options |= {"max_new_tokens": 8, "num_beams": beams, "use_cache": cached}
+        found = model.generate(tokens, attention_mask=(tokens > 0).long(), **options)
+        return torch.stack(found.logits)
+
+    torch.testing.assert_close(logits(prompts, True), logits(prompts, False))
+    torch.testing.assert_close(logits(prompts, True)[:, :beams], logits(prompts[:1, 3:], False))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._support import checks as check
+from ._support.differentiation import gradient_at
 from ._support.parametrizations import cached_parametrizations
 from ._support.precision import full_precision
 from ._support.tensors import to_device
@@ -69,7 +70,7 @@ def equilibrium_propagation(
         loss = cost(free).mean()
         if not torch.is_grad_enabled():
             return loss
-        slope = torch.func.grad(lambda settled: cost(settled).mean())(free).detach()
+        slope = gradient_at(lambda settled: cost(settled).mean(), free).detach()
         nudge = beta * max(1, free[..., 0].numel()) * slope
         weights = network.couplings.energy_weights()
         nudge = nudge if weights is None else nudge / weights.detach()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ._support import checks as check
+from ._support.differentiation import gradient_at
 from ._support.registration import Device, TensorRegistry
 from ._support.subclassing import Extensible
 from .run.hidden import INHIBITION, LOG_SUM_EXP, POWER, RECTIFIED_POWER, Form
@@ -27,7 +28,7 @@ class Potential(Extensible):
     def derivative(self, inputs: Tensor) -> Tensor:
         """The units' outputs `∂Φ/∂u`, `(..., K)`. The default differentiates `forward`."""
         if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
-            return torch.func.grad(lambda u: self(u).sum())(inputs)
+            return gradient_at(lambda u: self(u).sum(), inputs)
         with torch.inference_mode(False):
             return self.derivative(inputs.clone())
 

@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torch_hopfield as hop
 from tests.reference import all_states
@@ -211,6 +212,20 @@ def test_the_default_attractor_layer_trains_and_stays_convergent(gradient):
     assert_close(result.state, layer.network.field(result.state, field).tanh(), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
+def test_a_potential_of_one_s_own_is_differentiated_inside_a_checkpoint(gradient):
+    module = network("fast", hop.Synchronous(max_steps=200), gradient)
+    external = torch.randn(3, N, dtype=torch.float64, requires_grad=True)
+
+    def settle(field):
+        return module(torch.zeros_like(field), external=field)
+
+    outputs = settle(external), checkpoint(settle, external, use_reentrant=False)
+    leaves = [external, *module.parameters()]
+    assert_close(*(torch.autograd.grad(each.sin().sum(), leaves) for each in outputs))
+
+
+@pytest.mark.filterwarnings("ignore:the default Euler dynamics of this AttractorLayer took")
 @pytest.mark.parametrize("name", COUPLINGS)
 def test_any_couplings_fit_in_an_attractor_layer(name):
     layer = hop.AttractorLayer(N, couplings=COUPLINGS[name]())

@@ -103,9 +103,9 @@ class Engine:
         """Mark as converged just those samples that the last drive leaves at a fixed point."""
         raise NotImplementedError
 
-    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
-        """Whether a user's step from `before` shows a rest, though `now` is not `g(field)`."""
-        return False
+    def verdict(self, fixed: Tensor, before: Tensor, now: Tensor, field: Tensor) -> Tensor:
+        """Who rests: those `fixed` at `g(field)`, and those that a user's step no longer moves."""
+        return fixed
 
     def pause(self, ended: Tensor) -> None:
         """Leave the samples of this mask as they are from now on."""

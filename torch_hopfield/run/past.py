@@ -202,7 +202,7 @@ class HistoryEngine(Engine):
         with self._trial():
             field = total_field(self._steady, now, self._drive, self._exact)
             fixed = plan.is_fixed_point(now, field)
-            return rests & (fixed | self.inner.rests_elsewhere(before, now, field))
+            return rests & self.inner.verdict(fixed, before, now, field)
 
 
 def stages_of(terms: Sequence[Term]) -> list[Lags]:

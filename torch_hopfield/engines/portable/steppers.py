@@ -76,9 +76,9 @@ class Stepper:
         field = self.field(state.detach()) if field is None else field
         return self.plan.is_fixed_point(state, field)
 
-    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
+    def verdict(self, fixed: Tensor, before: Tensor, now: Tensor, field: Tensor) -> Tensor:
         """As in `Engine`."""
-        return False
+        return fixed
 
     def carried(self) -> dict[str, Tensor]:
         """The tensors that a user's `step` keeps. The engine may replace them."""
@@ -142,15 +142,16 @@ class CustomStepper(Stepper):
     def is_fixed_point(self, state: Tensor, field: Tensor | None = None) -> Tensor:
         return self.system.is_fixed_point(state, field)
 
-    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
+    def verdict(self, fixed: Tensor, before: Tensor, now: Tensor, field: Tensor) -> Tensor:
         if not self.is_autonomous:
-            return False
+            return fixed
         plan = self.system._current_plan()
         if not plan.tol:
-            return (now == before).all(-1)
+            return fixed | (now == before).all(-1)
         # A damped step on its way to `g(field)` is small too, but not beside the way that is left.
         bound = plan.tol * plan.residual(now, field).clamp(max=1)
-        return relative_change(now, before) <= bound.clamp(min=2 * torch.finfo(now.dtype).eps)
+        bound = bound.clamp(min=2 * torch.finfo(now.dtype).eps)
+        return fixed | (relative_change(now, before) <= bound)
 
     def carried(self) -> dict[str, Tensor]:
         return self.system.carried

@@ -75,8 +75,8 @@ class StepEngine(PortableEngine):
         if temperatures is not None:
             self.stepper.set_temperatures(temperatures)
 
-    def rests_elsewhere(self, before: Tensor, now: Tensor, field: Tensor) -> Tensor | bool:
-        return self.stepper.rests_elsewhere(before, now, field)
+    def verdict(self, fixed: Tensor, before: Tensor, now: Tensor, field: Tensor) -> Tensor:
+        return self.stepper.verdict(fixed, before, now, field)
 
     def pause(self, ended: Tensor) -> None:
         self._paused = ended[:, None]
@@ -189,9 +189,7 @@ class StepEngine(PortableEngine):
     def _is_fixed_point(self, before: Tensor, now: Tensor) -> Tensor:
         with self._check_trial():
             field = self.stepper.field_for_check(now.detach())
-            return self.stepper.is_fixed_point(now, field) | self.rests_elsewhere(
-                before, now, field
-            )
+            return self.verdict(self.stepper.is_fixed_point(now, field), before, now, field)
 
     def _distance(self, new: Tensor, old: Tensor) -> Tensor:
         """The largest relative change."""

@@ -43,15 +43,13 @@ def unprefixed_private_names(kind):
 
 
 def test_every_later_private_member_has_the_prefix():
-    found = {kind.__name__: unprefixed_private_names(kind) for kind in CLASSES}
+    found = [(kind.__name__, unprefixed_private_names(kind)) for kind in CLASSES]
     # A new class may use the names of the classes that it derives from.
     # Torch's transformer layers ask for the last one.
     inherited = set().union(*FIRST_NAMES.values(), {"_qkv_same_embed_dim"})
     assert len(found) > 40
     assert {
-        name: extra
-        for name, names in found.items()
-        if (extra := names - FIRST_NAMES.get(name, inherited))
+        name: extra for name, names in found if (extra := names - FIRST_NAMES.get(name, inherited))
     } == {}
 
 

@@ -209,15 +209,18 @@ def test_one_compiled_graph_serves_all_lengths(backend):
 @needs_torch("2.7", "export for any length")
 @pytest.mark.parametrize("strict", [False, True])
 def test_one_exported_graph_serves_all_lengths_and_trains(strict, tmp_path):
-    layer, free = hop.HopfieldRNN(3, 8, bidirectional=True), torch.export.Dim.DYNAMIC
+    layer, free = hop.HopfieldRNN(3, 8, bidirectional=True).double(), torch.export.Dim.DYNAMIC
     with torch.no_grad():
         program = torch.export.export(
-            layer, (torch.randn(5, 2, 3),), dynamic_shapes=({0: free, 1: free},), strict=strict
+            layer,
+            (torch.randn(5, 2, 3).double(),),
+            dynamic_shapes=({0: free, 1: free},),
+            strict=strict,
         )
     torch.export.save(program, tmp_path / "layer.pt2")
     module = torch.export.load(tmp_path / "layer.pt2").module()
     for shape in ((90, 3, 3), (2, 7, 3)):
-        rows = torch.randn(shape, requires_grad=True)
+        rows = torch.randn(shape, dtype=torch.float64, requires_grad=True)
         assert_close(*(with_gradients(each, each, rows) for each in (module, layer)))
 
 

@@ -60,7 +60,7 @@ class HopfieldPooling(Associating):
             nn.Parameter(torch.empty(num_heads, *shape, device=device, dtype=dtype))
             for shape in ((count, head_dim), (head_dim, embed_dim), (head_dim, embed_dim))
         )
-        self._draw_heads()
+        self._hop_draw_heads()
         self.out_proj = nn.Linear(
             num_heads * head_dim, output_width(embed_dim, out_features), device=device, dtype=dtype
         )
@@ -68,7 +68,7 @@ class HopfieldPooling(Associating):
 
     def reset_parameters(self) -> None:
         """Draw the queries and the projections anew, and give a learned β its first value."""
-        self._draw_heads()
+        self._hop_draw_heads()
         self.out_proj.reset_parameters()
         self._hop_reset_beta()
 
@@ -96,7 +96,7 @@ class HopfieldPooling(Associating):
             if key_padding_mask is not None:
                 raise ValueError("unequal bags have no padding; leave those rows out instead")
             rows, bags = as_rows(bag, index, num_bags, self.embed_dim, self.queries.device)
-            both = self._pool_rows(rows, bags)
+            both = self._hop_pool_rows(rows, bags)
             return both if need_weights else both[0]
         bag = check.real("bag", bag, self.queries.device)
         if len(check.ends_with("bag", bag, (self.embed_dim,))) == 0:
@@ -114,40 +114,40 @@ class HopfieldPooling(Associating):
         # whole device, and their scores are smaller than the bag.
         explicit = need_weights or (not bag.is_cpu and queries.shape[2] <= self.embed_dim)
         pooled, weights = self._associate(
-            queries, instances, instances, explicit, mask, feedback=self._next_queries
+            queries, instances, instances, explicit, mask, feedback=self._hop_next_queries
         )
-        output = self._read_out(pooled, batch)
+        output = self._hop_read_out(pooled, batch)
         if weights is None or not need_weights:
             return output
-        return output, weights.reshape(*batch, self.num_heads, *self._query_axis(), length)
+        return output, weights.reshape(*batch, self.num_heads, *self._hop_query_axis(), length)
 
-    def _pool_rows(self, rows: Tensor, bags: Bags) -> tuple[Tensor, Tensor]:
+    def _hop_pool_rows(self, rows: Tensor, bags: Bags) -> tuple[Tensor, Tensor]:
         beta = self._beta(rows.device, rows.dtype)
         beta = self._hop_per_query(beta)[:, 0] if isinstance(beta, Tensor) else beta
         scores = rows @ (self.queries @ self.key_weight).flatten(0, 1).T
         for _ in range(self.steps - 1):
             means = bags.means(rows, bags.weigh(beta * scores, self.separation))
-            scores = bags.scores(rows, self._next_queries(means[:, None])[:, 0])
+            scores = bags.scores(rows, self._hop_next_queries(means[:, None])[:, 0])
         weights = bags.weigh(beta * scores, self.separation).to(rows.dtype)
         weights = nn.functional.dropout(weights, self.dropout, self.training)
-        output = self._read_out(bags.means(rows, weights)[:, None], (bags.count,))
-        return output, torch.unflatten(weights, 1, (self.num_heads, *self._query_axis()))
+        output = self._hop_read_out(bags.means(rows, weights)[:, None], (bags.count,))
+        return output, torch.unflatten(weights, 1, (self.num_heads, *self._hop_query_axis()))
 
-    def _query_axis(self) -> tuple[int, ...]:
+    def _hop_query_axis(self) -> tuple[int, ...]:
         return () if self.num_queries is None else (self.num_queries,)
 
-    def _read_out(self, means: Tensor, batch: tuple[int, ...]) -> Tensor:
+    def _hop_read_out(self, means: Tensor, batch: tuple[int, ...]) -> Tensor:
         output = self.out_proj(
             self._hop_projected(means, self.value_weight).transpose(1, 2).flatten(2)
         )
-        return output.reshape(*batch, *self._query_axis(), output.shape[-1])
+        return output.reshape(*batch, *self._hop_query_axis(), output.shape[-1])
 
-    def _draw_heads(self) -> None:
+    def _hop_draw_heads(self) -> None:
         nn.init.normal_(self.queries)
         for weight in (self.key_weight, self.value_weight):
             nn.init.normal_(weight, std=self.embed_dim**-0.5)
 
-    def _next_queries(self, means: Tensor) -> Tensor:
+    def _hop_next_queries(self, means: Tensor) -> Tensor:
         """`KᵀK` on what each query has pooled. All heads' queries are rows: `(B, 1, H·Q, E)`."""
         queries = self._hop_projected(means, self.key_weight)
         return torch.einsum("bhqd,hde->bhqe", queries, self.key_weight).flatten(1, 2)[:, None]

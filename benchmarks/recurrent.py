@@ -113,10 +113,8 @@ def _size(layer: nn.Module, classes: int) -> int:
 
 def _ours(name: str = "transformation") -> Build:
     # A full matrix of 128 neurons has about as many parameters as 32 pairs of patterns of 256.
-    size, patterns = {"nonsymmetric": (128, 32), "hebbian": (NEURONS, 64)}.get(name, (NEURONS, 32))
-    return partial(
-        hop.HopfieldRNN, hidden_size=size, couplings=name, num_patterns=patterns, batch_first=True
-    )
+    size = 128 if name == "nonsymmetric" else NEURONS
+    return partial(hop.HopfieldRNN, hidden_size=size, couplings=name, batch_first=True)
 
 
 def _beside_a_gru(task: Task, device: torch.device) -> tuple[float, float]:

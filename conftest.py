@@ -32,8 +32,10 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out of `make test`, and run by `make test-slow`")
     if config.getoption("--device") == standin.NAME:
         standin.register()
-    if config.getoption("--device") == "cpu":
+    if config.getoption("--device") != "cuda":
         os.environ["TRITON_INTERPRET"] = "1"
+    if config.getoption("--device") != "cpu":
+        config.addinivalue_line("filterwarnings", "ignore:this Asynchronous run takes the CPU")
     if os.environ.get("PYTEST_XDIST_WORKER"):
         torch.set_num_threads(1)
         # The idle threads of a script that a test starts would spin on the other workers' cores.

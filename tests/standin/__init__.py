@@ -11,7 +11,9 @@ import subprocess
 import types
 from contextlib import contextmanager, nullcontext
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from torch.utils import cpp_extension
@@ -68,14 +70,14 @@ class _Launches(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.names = []
+        self.names, self.in_kernel = [], False
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         result = operation(*arguments, **options or {})
         tensors = [x for x in tree_leaves((arguments, result)) if isinstance(x, torch.Tensor)]
         name = operation.overloadpacket.__name__
         idle = operation.is_view or "empty" in name or name == "_unsafe_view"
-        if not idle and any(x.device.type == NAME for x in tensors):
+        if not (idle or self.in_kernel) and any(x.device.type == NAME for x in tensors):
             self.names.append(name)
         return result
 
@@ -83,12 +85,37 @@ class _Launches(TorchDispatchMode):
 def launches_and_waits(work):
     """What a GPU would launch and wait for in `work`, after a first call."""
     work()
-    before = host_waits()
-    work()
-    waits = host_waits() - before
-    with _Launches() as launches:
+    launches = _Launches()
+    with _kernels_as_one_launch(launches):
+        before = host_waits()
         work()
+        waits = host_waits() - before
+        launches.names.clear()
+        with launches:
+            work()
     return len(launches.names), waits
+
+
+@contextmanager
+def _kernels_as_one_launch(launches):
+    """Triton's interpreter copies its arguments to the host and back, which a GPU would not."""
+    if find_spec("triton") is None:
+        yield
+        return
+    from triton.runtime.interpreter import GridExecutor
+
+    interpret, waits = GridExecutor.__call__, ctypes.c_long.in_dll(register(), "host_waits")
+
+    def launch(executor, *arguments, **options):
+        before, launches.in_kernel = waits.value, True
+        try:
+            return interpret(executor, *arguments, **options)
+        finally:
+            waits.value, launches.in_kernel = before, False
+            launches.names.append(executor.fn.__name__)
+
+    with patch.object(GridExecutor, "__call__", launch):
+        yield
 
 
 @contextmanager

@@ -4,6 +4,8 @@
 #include <ATen/ATen.h>
 #include <ATen/EmptyTensor.h>
 #include <ATen/NativeFunctions.h>
+#include <ATen/Operators.h>
+#include <ATen/autocast_mode.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <ATen/native/CPUFallback.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>
@@ -251,6 +253,28 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
 TORCH_LIBRARY_IMPL(_, PrivateUse1, library) {
   library.fallback(torch::CppFunction::makeFromBoxedFunction<&run_on_cpu>());
 }
+
+// Autocast treats each operator as it does on CUDA, whose lists differ from the CPU's.
+namespace at::autocast {
+
+TORCH_LIBRARY_IMPL(_, AutocastPrivateUse1, library) {
+  library.fallback(torch::CppFunction::makeFallthrough());
+}
+
+// Torch's macros call the library `m`.
+TORCH_LIBRARY_IMPL(aten, AutocastPrivateUse1, m) {
+#define IN_HALF(...) KERNEL_PRIVATEUSEONE(__VA_ARGS__, lower_precision_fp)
+#define IN_SINGLE(...) KERNEL_PRIVATEUSEONE(__VA_ARGS__, fp32)
+#define IN_SINGLE_BY_DEFAULT(...) KERNEL_PRIVATEUSEONE(__VA_ARGS__, fp32_set_opt_dtype)
+#define IN_WIDEST(...) KERNEL_PRIVATEUSEONE(__VA_ARGS__, promote)
+  AT_FORALL_LOWER_PRECISION_FP(IN_HALF)
+  AT_FORALL_FP32(IN_SINGLE)
+  AT_FORALL_FP32_SET_OPT_DTYPE(IN_SINGLE_BY_DEFAULT)
+  AT_FORALL_PROMOTE(IN_WIDEST)
+  AT_FORALL_DIFFERENT_REDISPATCH_SIGNATURE(KERNEL_DIFFERENT_REDISPATCH_SIGNATURE_PRIVATEUSEONE)
+}
+
+}  // namespace at::autocast
 
 // `transfer` resolves lazy conjugation and negation itself. Torch would call it to do so, for ever.
 #define PASS_COPIES_THROUGH(key)                                                 \

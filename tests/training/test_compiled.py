@@ -247,6 +247,8 @@ def test_compiling_is_not_taken_for_exporting():
 BUILT_IN_FORWARD = {
     "hebbian": lambda x: hop.Hebbian(x[:, None, :3]),
     "dense": lambda x: hop.Dense(x[0] / 4, self_coupling=False, max_norm=0.9),
+    "symmetric": lambda x: hop.Dense((x[0] + x[0].T) / 8, self_coupling=False),
+    "kernel": lambda x: hop.Local(x[0, 0, :3], N),
     "sum": lambda x: (
         Scaled(hop.Transformation.shift(N, 1), x[0, 0, 0]) + 0.5 * hop.Hebbian(x[0], x[1])
     ),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .precision import widest_float
-from .registration import Device
+from .registration import Device, Indices
 from .tensors import default_device, full_tensor, is_finite
 from .tensors import tensors_of as tensors_of
 from .tracing import has_values, is_tracing
@@ -366,7 +366,8 @@ def dense_size(size: int, remedy: str, networks: int = 1) -> None:
 def placement(module: nn.Module) -> tuple[torch.device | None, torch.dtype | None]:
     """The device of a module's tensors and their widest floating type, where it has any."""
     device, dtype = None, None
-    for value in tensors_of(module):
+    for given in tensors_of(module):
+        value = given.plain if type(given) is Indices else given
         device = device or value.device
         if value.is_floating_point() and value.dtype != dtype:
             dtype = value.dtype if dtype is None else torch.promote_types(dtype, value.dtype)

@@ -159,7 +159,7 @@ class TensorRegistry(Extensible):
         placed = torch.compiler.is_dynamo_compiling() and all(
             own.device == torch.device(device or own.device)
             and (dtype in (None, own.dtype) or not own.is_floating_point())
-            for own in tensors_of(self)
+            for own in map(plain, tensors_of(self))
         )
         if (device is not None or dtype is not None) and not placed:
             self.to(device=device, dtype=dtype)
@@ -203,6 +203,11 @@ class TensorRegistry(Extensible):
         for name in self._hop_index_names:
             if type(value := self._buffers.get(name)) is Tensor:
                 self._buffers[name] = Indices.of(value)
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """Under a default device, the compiler cannot even ask `Indices` for theirs."""
+    return tensor.plain if type(tensor) is Indices else tensor
 
 
 def read(module: nn.Module, name: str) -> Tensor:

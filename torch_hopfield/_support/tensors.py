@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
+from .tracing import is_capturing, is_tracing
+
 _STAGES_COPIES = {"cuda"}
 _from_dlpack = getattr(torch._C, "_from_dlpack", from_dlpack)
 
@@ -49,6 +51,11 @@ def to_device(temporary: Tensor, device: torch.device) -> Tensor:
 
     CUDA copies the memory aside before the call returns. MPS may read it after it has been freed.
     """
+    if temporary.is_cpu and not is_tracing() and is_capturing(device):
+        raise ValueError(
+            "a CUDA graph cannot hold a copy from the host. Put lengths= and temperature= on the "
+            "GPU before the capture, and use Synchronous or Continuous dynamics"
+        )
     return temporary.to(device, non_blocking=device.type in _STAGES_COPIES)
 
 

@@ -75,7 +75,12 @@ def has_values(tensor: Tensor) -> bool:
         return False
     if type(tensor) is not Tensor and is_fake(tensor):
         return False
-    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    return tensor.is_cpu or not is_capturing(tensor.device)
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being captured: kernels may launch, but nothing may be copied."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
 def outside_graph(function: Function) -> Function:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.precision import allows_coarse_products
+from .._support.precision import allows_coarse_products, widest_float
 from .._support.subclassing import hook
 from .._support.tracing import in_func_transform, is_exporting
 from ..couplings import Couplings
@@ -103,6 +103,8 @@ def _compute(like: Tensor, shapes: Any, names: Any, given: Any, description: Any
     seed, gradient, temperature_unit, lenient, scans_inputs = given
     terms, neurons, dynamics, call = serialization.rebuild(description)
     asked, gradient = gradient or "auto", gradient if torch.is_grad_enabled() else None
+    if gradient == "auto":
+        gradient = "stepwise" if _is_directed(terms, like) else "straight-through"
     settings = settings_for(neurons, dynamics, call, gradient, lenient, asked)
     if seed is not None:
         settings["seed"] = int(seed)
@@ -114,6 +116,19 @@ def _compute(like: Tensor, shapes: Any, names: Any, given: Any, description: Any
     carried = [carry.tensors[name] for name in names]
     counts = [torch.tensor(count, device="cpu") for count in (carry.steps, carry.seed or 0)]
     return [ran.state, trajectory, *carried, ran.period, ran.steps, *counts]
+
+
+@torch.no_grad()
+def _is_directed(terms: list[Term], like: Tensor) -> bool:
+    """Whether `x · W y` and `y · W x` differ for some matrix among the terms."""
+    drawn = torch.randn(2, *like.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    x, y = drawn.to(like.device, widest_float(like.device))
+    for term in terms:
+        if term.kind.endswith(("dense", "sparse", "convolution")):
+            forth, back = term.product(y), term.product(x)
+            if ((x * forth - y * back).sum(-1).abs() > 1e-4 * forth.norm(dim=-1)).any():
+                return True
+    return False
 
 
 def _shapes(like: Tensor, shapes: Any, *_: Any) -> list[Tensor]:

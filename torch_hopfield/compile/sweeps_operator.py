@@ -16,7 +16,7 @@ from ..run.activations import SITE_KINDS, Kind
 from ..run.batched import BatchedTerm
 from ..run.hidden import Form, HiddenTerm
 from ..run.loop import FlatResult
-from ..run.neuron_updates import UpdateRules
+from ..run.neuron_updates import Described
 from ..run.plan import Plan, plan_for
 from ..run.responses import Response
 from ..run.temperatures import TemperatureSchedule
@@ -116,7 +116,7 @@ def _sweeps(
         BatchedTerm(t.mapped(lambda x: x[:, 0]), t.batch_shape[1]) if t.batch_shape else t
         for t in terms
     ]
-    neurons: Any = _Described(responses, None if groups is None else groups.cpu())
+    neurons: Any = Described(responses, None if groups is None else groups.cpu())
     plan = plan_for(
         terms,
         neurons,
@@ -131,34 +131,6 @@ def _sweeps(
     )
     final, period, taken = run_plan(plan, state)[:3]
     return final.clone(memory_format=torch.contiguous_format), period == 1, taken
-
-
-class _Described:
-    """As much of `Population` as sweeps need, from the neurons' responses alone."""
-
-    smooth = False
-
-    def __init__(self, responses: tuple[Response, ...], groups: Tensor | None) -> None:
-        self.responses, self.groups = responses, groups
-        self.discrete = all(response.levels for response in responses)
-        alike = all(r.levels == responses[0].levels and r.site == 1 for r in responses)
-        self.levels = responses[0].levels if alike else ()
-
-    def rules(self) -> UpdateRules:
-        updates = tuple(response.update for response in self.responses)
-        random = any(response.random_ties for response in self.responses)
-        sizes = tuple(response.site for response in self.responses)
-        return UpdateRules(updates, self.responses, self.groups, self.discrete, random, sizes)
-
-    def update(self, field: Tensor, state: Tensor, temperature: Any, noise: Any) -> Tensor:
-        if self.groups is None:
-            return self.responses[0].update(field, state, temperature, noise)
-        new = torch.empty_like(field)
-        for group, response in enumerate(self.responses):
-            own = (self.groups == group).nonzero()[:, 0].to(field.device)
-            uniforms = None if noise is None else noise[..., own]
-            new[..., own] = response.update(field[..., own], state[..., own], temperature, uniforms)
-        return new
 
 
 def _unpack_term(form: int, number: float, parts: Iterator[Tensor]) -> Term:

@@ -291,6 +291,10 @@ class Couplings(Checkpointed):
         except UndeclaredBatchError:
             return True
 
+    def _hop_hides_direction(self) -> bool:
+        """Whether `_hop_is_directed` said no for want of values."""
+        return False
+
     def _hop_has_blank_start(self) -> bool:
         """Whether some trained part counts as symmetric only because it started as zeros."""
         return False
@@ -381,6 +385,10 @@ class Structured(Couplings, fast_path=True):
 
     def _hop_is_built_directed(self) -> bool:
         return any(part._hop_is_directed() for part in self._hop_operands())
+
+    def _hop_hides_direction(self) -> bool:
+        undeclared = self._declared_symmetric is None
+        return undeclared and any(part._hop_hides_direction() for part in self._hop_operands())
 
     def _hop_is_plain(self) -> bool:
         return not self.opaque and all(part._hop_is_plain() for part in self._hop_operands())

@@ -154,8 +154,14 @@ class Local(Symmetrizable):
             overlap = 1.0 if patterns is None else len(patterns) * integer_bound_of(patterns) ** 2
             return integer_bound_of(kernel) * kernel.numel() * max(1.0, overlap)
 
+        def sparsity() -> tuple[Any, list[Tensor]]:
+            factors = [] if patterns is None else [patterns.detach()]
+            return (self.shape, self.boundary), [kernel != 0, *factors]
+
         entries = self.size * kernel.numel()
-        return [FunctionTerm(convolve, lambda: self._links(kernel, patterns), entries, measure)]
+        term = FunctionTerm(convolve, lambda: self._links(kernel, patterns), entries, measure)
+        term.find_sparsity = sparsity
+        return [term]
 
     def _links(self, kernel: Tensor, patterns: Tensor | None) -> SparseTerm:
         factors = None if patterns is None else (patterns, patterns)

@@ -136,6 +136,11 @@ class Symmetrizable(Structured):
             self._hop_given_symmetric = self._detect_symmetry()
         return self._hop_given_symmetric is False
 
+    def _hop_hides_direction(self) -> bool:
+        """Whether only the values, which a graph lacks, can tell if the tensor is symmetric."""
+        fixed = "constraints" not in self._buffers and self._declared_symmetric is None
+        return fixed and self._hop_given_symmetric is None
+
     def _hop_detect_constraints(self, value: Tensor) -> tuple[bool, bool]:
         symmetric, zero_diagonal = self._keeps_symmetry, self._keeps_zero_diagonal
         return (

@@ -6,31 +6,30 @@ The straight-through estimator is that of Bengio, Léonard and Courville (arXiv:
 import torch
 from torch import Tensor
 
-from .._support.precision import widest_float
-from .._support.tensors import to_device
 from .._support.trials import trial
 from ..dynamics import Dynamics
-from ..run.loop import FlatResult
+from ..run.loop import FlatResult, Recorder
 from ..run.plan import Plan
 
 
 def run(dynamics: Dynamics, plan: Plan, cue: Tensor, record: bool) -> FlatResult:
     """Run exactly, on any engine, and attach the gradient to the result and to any trajectory."""
-    states, every, callback = [cue], plan.every, plan.callback
+    recorder, every, callback = Recorder(cue.detach()), plan.every, plan.callback
 
     def keep(state: Tensor) -> None:
-        states.append(state)
-        if callback is not None and (len(states) - 1) % every == 0:
+        recorder(state)
+        if callback is not None and (len(recorder.parts) - 1) % every == 0:
             callback(state)
 
     # The gradient of each recorded state needs the state just before it.
-    recording = {"callback": keep, "every": 1} if record else {}
+    recording = {"callback": keep if callback else recorder, "every": 1} if record else {}
     with torch.no_grad():
         result = dynamics._hop_run_plan(
             plan.replace(keeps_previous=True, **recording), cue.detach()
         )
     plan = plan if result.system is None else result.system._current_plan()
     final, before = attach(plan, cue, result.previous, result.state, -1), int(dynamics.simultaneous)
+    states = [state for part in recorder.parts for state in part.unbind()]
     attached = [
         attach(plan, cue, states[step - before], states[step], step - 1)
         for step in range(every, len(states), every)
@@ -58,10 +57,8 @@ def attach(plan: Plan, cue: Tensor, previous: Tensor, state: Tensor, step: int) 
 def _relaxed(plan: Plan, state: Tensor, step: int) -> Tensor:
     field = plan.field(state)
     field, given = field if plan.inputs is None else field + plan.inputs[step], plan.temperatures
-    if given.trained is not None:
-        return plan.relaxed(field, given.trained[min(step, len(given.trained) - 1)])
-    if given.samples is not None:
-        own = torch.from_numpy(given.samples[:, None]).to(widest_float(field.device))
-        return plan.relaxed(field, to_device(own, field.device))
+    if given.trained is not None or given.samples is not None:
+        own = given.as_tensor(field)
+        return plan.relaxed(field, own[min(step, len(own) - 1)])
     # An annealed run ends so near zero that the slope of its thermal mean all but vanishes.
     return plan.relaxed(field, given.at(0) if len(given.values) == 1 else 0.0)

@@ -31,6 +31,7 @@ TensorOrNone: TypeAlias = Tensor | Any
 
 Activation = Literal["tanh", "sigmoid", "relu", "hardtanh", "identity"]
 Backend = Literal["auto", "torch", "numba", "triton"]
+AttentionBackend = Literal["auto", "torch", "fla"]
 Boundary = Literal["periodic", "open"]
 CouplingsName = Literal["transformation", "hebbian", "nonsymmetric"]
 FieldBoundary = Literal["periodic", "open", "odd"]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ._support import checks as check
 from ._support.precision import widest_float
+from ._support.tensors import to_device
 from .errors import HopfieldWarning
 from .hints import ArrayLike
 
@@ -88,16 +89,24 @@ def corrupt(
     Args:
         patterns: `(P, *shape)`, or one flat pattern `(N,)`. One image is `image[None]`.
         fraction: From 0 to 1.
-        values: The alphabet of the patterns.
+        values: The alphabet of the patterns. Any other entry is an error. An accelerator would
+            have to wait for that check, so there it turns its pattern into NaN.
         generator: The source of randomness.
 
     Examples:
         >>> hop.patterns.corrupt(torch.ones(2, 10), 0.3).sum(-1)
         tensor([4., 4.])
     """
-    patterns = check.activities("patterns", patterns, _levels(values).tolist())
-    fraction, levels = check.number("fraction", fraction, 0, 1), _levels(values).to(patterns)
-    check.alphabet("patterns", patterns, levels.tolist(), "pass their alphabet as values=")
+    fraction, alphabet = check.number("fraction", fraction, 0, 1), _levels(values)
+    patterns = check.real(
+        "patterns", check.booleans_as_levels("patterns", patterns, alphabet.tolist())
+    )
+    patterns = patterns if patterns.is_floating_point() else patterns.to(torch.get_default_dtype())
+    alphabet = alphabet.to(patterns.dtype)
+    levels = to_device(alphabet, patterns.device)
+    if patterns.is_cpu:
+        check.tensor("patterns", patterns)
+        check.alphabet("patterns", patterns, alphabet.tolist(), "pass their alphabet as values=")
     flat = patterns.flatten(1) if patterns.ndim > 1 else patterns.reshape(1, -1)
     if flat.numel() and 0 < fraction * flat.shape[1] <= 0.5:
         warnings.warn(
@@ -112,7 +121,13 @@ def corrupt(
     jumps = torch.randint(1, len(levels), places.shape, generator=generator, device=source)
     current = torch.bucketize(flat.gather(1, places), levels)
     others = levels[(current + jumps.to(flat.device)) % len(levels)]
-    return flat.scatter(1, places, others).reshape(patterns.shape)
+    damaged = flat.scatter(1, places, others)
+    if not flat.is_cpu:
+        known = (
+            levels[torch.bucketize(flat.contiguous(), levels).clamp(max=len(levels) - 1)] == flat
+        )
+        damaged = damaged.where(known.all(1, keepdim=True), torch.nan)
+    return damaged.reshape(patterns.shape)
 
 
 def occlude(
@@ -172,7 +187,8 @@ def _extremes(images: Tensor) -> tuple[float, float]:
 
 
 def _levels(values: Sequence[float], repeats: bool = False) -> Tensor:
-    given = check.doubles("values", values).cpu().flatten()
+    host = values.cpu() if isinstance(values, Tensor) else values
+    given = check.exact("values", host, torch.device("cpu"), torch.float64).flatten()
     if len(given.unique()) < 2:
         raise ValueError(f"values must hold at least two different numbers, got {values}")
     return given.sort().values if repeats else given.unique()

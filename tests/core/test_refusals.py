@@ -44,7 +44,7 @@ CASES = {
     ),
     "groups hold 2 neurons but": lambda: network(None, hop.Blocks([[0], [1]])),
     "repeated or missing": lambda: hop.Blocks([[0, 1], [1]]),
-    "backend must be one of": lambda: hop.Synchronous(backend="triton"),
+    "backend must be one of": lambda: hop.Blocks(backend="triton"),
     "dtype must be a floating": lambda: hop.Dense([[0]], dtype=torch.long),
     "tie must be one of": lambda: hop.Binary(tie="up"),
     "gradient must be one of": lambda: network(gradient="exact"),

@@ -27,7 +27,7 @@ class Asynchronous(Dynamics):
         temperature: As in `Dynamics`.
         max_steps: As in `Dynamics`.
         tol: As in `Dynamics`.
-        backend: As in `Dynamics`, or "triton" to insist on the CUDA kernel.
+        backend: As in `Dynamics`.
         shared_order: Whether the whole batch follows one drawn order, which is faster. Its samples
             are then not independent: pass False before you average over them, or put an error bar
             on them, outside equilibrium.

@@ -50,7 +50,8 @@ class Dynamics(Extensible, fast_path=True):
         tol: A graded neuron is at rest when an update moves it by at most `tol · max(1, |V|)`.
         stop_early: False takes every step, even at a fixed point or in a two-cycle.
         backend: "auto" takes a compiled kernel where one applies, unless the run is very short.
-            "numba" insists on one, and "torch" never takes one. `Result.engine` says what ran.
+            "numba" insists on one for the CPU, "triton" on one for CUDA, of which `Blocks` has
+            none, and "torch" never takes one. `Result.engine` says what ran.
 
     Examples:
         >>> class Damped(hop.Dynamics):
@@ -257,7 +258,8 @@ class Dynamics(Extensible, fast_path=True):
             schedule = settings._hop_temperature_schedule()
         elif isinstance(temperature, Tensor):
             settings._hop_stochastic_in_call = True
-            schedule = TemperatureSchedule((1.0,), settings.max_steps, trained=temperature)
+            unread = not temperature.requires_grad
+            schedule = TemperatureSchedule((1.0,), settings.max_steps, None, temperature, unread)
         else:
             settings._hop_is_trained, highest = False, float(temperature.max(initial=0))
             settings._temperature, settings._hop_stochastic_in_call = highest, highest > 0

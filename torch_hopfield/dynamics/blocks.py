@@ -15,7 +15,7 @@ from ..run.plan import Plan
 from ..run.terms import Term
 from ..run.update_orders import Grouped, Sweep, UpdateOrder
 from .base import Dynamics, Temperature, matrix_terms
-from .grouping import find_colours, require_uncoupled
+from .grouping import find_colours, remembered_groups, require_uncoupled
 
 
 class Blocks(Dynamics):
@@ -28,7 +28,7 @@ class Blocks(Dynamics):
     Args:
         groups: Sequences of indices that name every neuron exactly once. None finds a colouring
             for `Layered`, `Sparse`, `Local`, `Transformation`, `Dense` and your own linear
-            couplings, anew for each run.
+            couplings.
         temperature: As in `Dynamics`.
         max_steps: As in `Dynamics`.
         tol: As in `Dynamics`.
@@ -81,6 +81,13 @@ class Blocks(Dynamics):
     def _hop_lower(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], UpdateOrder]:
         if plan.rules.responses is None:
             self._hop_require_elementwise(plan.neurons, state)
+        if state.is_cpu or plan.descent is not None or not has_values(state):
+            return self._hop_grouped(plan, state)
+        # Reading the links back from an accelerator would take longer than many steps.
+        order = remembered_groups(self, plan, state, lambda: self._hop_grouped(plan, state)[1])
+        return plan.terms, order
+
+    def _hop_grouped(self, plan: Plan, state: Tensor) -> tuple[Sequence[Term], Any]:
         colours, matrices = self._colours, matrix_terms(plan, state)
         sites = plan.rules.sites(state.shape[1]) if plan.rules.has_sites else None
         if colours is None:

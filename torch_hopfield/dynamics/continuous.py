@@ -3,6 +3,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._support import checks as check
+from ..engines import BACKENDS
 from ..hints import Backend, Form, Method
 from ..neurons import Neurons
 from ..run.plan import Plan
@@ -47,6 +48,7 @@ class Continuous(Dynamics):
     """
 
     default_steps = 1000
+    _hop_backends = BACKENDS
     _hop_forgets_potential = False
 
     def __init__(

@@ -52,7 +52,10 @@ def run_seeded(plan: Plan, cue: Tensor, order: UpdateOrder, backend: str) -> Fla
         seeded = order.drawn or plan.noisy
     else:
         inner = order.inner if type(order) is Custom else order
-        hashed = plan.noisy and cue.is_cpu and isinstance(inner, Simultaneous | Grouped)
+        # To read a seed from a generator on an accelerator, the host would have to wait.
+        on_host = plan.generator is None or plan.generator.device.type == "cpu"
+        hashes = cue.is_cpu or (on_host and type(order) is Simultaneous and plan.rules.levels == 2)
+        hashed = plan.noisy and hashes and isinstance(inner, Simultaneous | Grouped)
         seeded = readable and (hashed or type(inner) is Sweep or plan.swaps is not None)
     seed = _seed(plan) if seeded else None
     if readable:
@@ -60,7 +63,8 @@ def run_seeded(plan: Plan, cue: Tensor, order: UpdateOrder, backend: str) -> Fla
         return run_plan(plan.replace(update_order=order, backend=backend, seed=number), cue)
     plan = plan.replace(update_order=order, backend=backend)
     if type(order) is not Sweep:
-        return run_plan(plan, cue)
+        # With the seed of a carry, each replay of a CUDA graph would have the same noise.
+        return run_plan(plan if cue.is_cpu else plan.replace(seed=None), cue)
     if sweeps_operator.accepts(plan):
         return sweeps_operator.run(plan, cue, seed)
     if torch.jit.is_tracing() and seed is not None:

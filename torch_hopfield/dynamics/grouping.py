@@ -1,6 +1,8 @@
 """Which neurons may move together, because no term couples them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -14,8 +16,12 @@ from ..engines.colouring import colour_graph
 from ..run.hidden import LOG_SUM_EXP, HiddenTerm
 from ..run.layered import colours_of, layers_of
 from ..run.neuron_updates import UpdateRules
+from ..run.plan import Plan
 from ..run.sites import Sites
 from ..run.terms import Term
+from ..run.update_orders import Grouped
+
+_remembered: WeakKeyDictionary[Any, tuple[Any, list[Tensor], Grouped | None]] = WeakKeyDictionary()
 
 
 @torch.no_grad()
@@ -40,6 +46,34 @@ def require_no_self_coupling(terms: Sequence[Term], rules: UpdateRules, state: T
         "a site with a coupling within itself does not sample exp(−E/T); set those weights to "
         f"zero, or build Dense or Hebbian with site_size={sites.largest}, self_coupling=False"
     )
+
+
+def remembered_groups(
+    owner: Any, plan: Plan, state: Tensor, find: Callable[[], Grouped]
+) -> Grouped:
+    """What `find` gave for `owner` before, if the links are the same. That takes one wait."""
+    patterns = [pattern for term in plan.terms if (pattern := term.sparsity()) is not None]
+    if len(patterns) < len(plan.terms) or (plan.rules.has_sites and plan.rules.groups is not None):
+        return find()
+    tensors = [tensor for _, own in patterns for tensor in own]
+    shapes = [(settings, [tensor.shape for tensor in own]) for settings, own in patterns]
+    key = (
+        shapes,
+        state.shape[1],
+        state.device,
+        plan.rules.site_sizes,
+        torch.is_inference_mode_enabled(),
+    )
+    known, earlier, groups = _remembered.get(owner, (None, [], None))
+    if groups is not None and known == key:
+        same = [(now == then).all() for now, then in zip(tensors, earlier, strict=True)]
+        if torch.stack(same).all():
+            if plan.temperatures.first_zero > 0 and plan.rules.has_sites:
+                require_no_self_coupling(plan.terms, plan.rules, state)
+            return groups
+    groups = find()._replace(cache={})
+    _remembered[owner] = key, [tensor.clone() for tensor in tensors], groups
+    return groups
 
 
 def find_colours(terms: list[Term], state: Tensor, sites: Sites | None) -> np.ndarray:

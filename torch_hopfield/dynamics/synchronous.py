@@ -2,6 +2,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..engines import BACKENDS
 from ..neurons import Neurons
 from ..run.plan import Plan
 from ..run.system import System
@@ -20,6 +21,8 @@ class Synchronous(Dynamics, fast_path=True):
         >>> flip_flop.run(torch.tensor([-1.0, -1.0])).period
         tensor(2)
     """
+
+    _hop_backends = BACKENDS
 
     def step(self, system: System, state: Tensor, temperature: float) -> Tensor:
         return system.respond(state, temperature)

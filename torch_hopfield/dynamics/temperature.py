@@ -56,10 +56,15 @@ def flat_temperatures(given: Any, batch: Sequence[int]) -> Tensor:
     return given.expand(batch).reshape(-1)
 
 
-def for_samples(flat: Tensor, cue: Tensor) -> np.ndarray | Tensor:
-    """`(B,)` on the host. Those with a gradient stay a tensor, as `TemperatureSchedule.trained`."""
+def for_samples(flat: Tensor, cue: Tensor, may_stay: bool = False) -> np.ndarray | Tensor:
+    """`(B,)` on the host, or as `TemperatureSchedule.trained`.
+
+    The second is for those with a gradient, and for those that `may_stay` on their accelerator.
+    """
     if flat.requires_grad or (is_transformed() and not has_values(flat)):
         return checked(flat[None, :, None].to(cue.device))
+    if may_stay and not flat.is_cpu and flat.device == cue.device:
+        return flat[None, :, None].to(cue.dtype)
     values = check.tensor("temperature", flat.cpu()).double().numpy()
     if (values < 0).any():
         raise ValueError(f"temperature must be at least 0, got {values.min():g}")
@@ -67,6 +72,9 @@ def for_samples(flat: Tensor, cue: Tensor) -> np.ndarray | Tensor:
 
 
 def checked(trained: Tensor) -> Tensor:
+    """Raise unless all are positive. An accelerator would have to wait, and gets NaN instead."""
+    if not trained.is_cpu:
+        return trained.where(trained > 0, torch.nan)
     if has_values(trained) and trained.numel():
         require_positive(float(trained.detach().min()))
     return trained

@@ -12,7 +12,7 @@ from .._support.progress import progress_bar
 from .._support.tensors import as_array
 from .._support.tracing import has_values, is_exporting, is_tracing
 from .._support.trials import trial
-from ..dynamics import Dynamics
+from ..dynamics import Continuous, Dynamics, Synchronous
 from ..dynamics.temperature import PER_SAMPLE, for_samples
 from ..errors import HopfieldWarning
 from ..gradients import methods
@@ -48,7 +48,7 @@ def check_clamp(clamp: Tensor | None, rules: UpdateRules) -> None:
 def gradient_for(
     network: "HopfieldNetwork", terms: list[Term], call: Call, in_operator: bool = False
 ) -> str | None:
-    """How to differentiate a flat call, or None."""
+    """How to differentiate a flat call, or None. "auto" leaves the choice to the operator."""
     driven = call.inputs is not None or any(term.lags for term in terms)
 
     def path_matters() -> bool:
@@ -59,7 +59,9 @@ def gradient_for(
     wanted = _wants_gradient(network, terms, call)
     if wanted and driven:
         network.couplings._hop_warn_of_blank_start("with inputs or delays")
-    return methods.choose(network.gradient, network.neurons, wanted, call.record, path_matters)
+    chosen = methods.choose(network.gradient, network.neurons, wanted, call.record, path_matters)
+    undecided = in_operator and (chosen, network.gradient) == ("straight-through", "auto")
+    return "auto" if undecided and network.couplings._hop_hides_direction() else chosen
 
 
 def settings_for(
@@ -74,7 +76,9 @@ def settings_for(
 
     `asked` is the network's setting, from which `gradient` was chosen.
     """
-    temperature = None if call.temperature is None else for_samples(call.temperature, call.state)
+    temperature = None
+    if call.temperature is not None:
+        temperature = for_samples(call.temperature, call.state, _takes_tensors(neurons, dynamics))
     in_call, temperatures, stop_early = dynamics._hop_for_call(call.inputs, temperature)
     check_parts(neurons, in_call, call.state.shape[1], asked)
     return {
@@ -93,6 +97,12 @@ def settings_for(
         "states_only": call.states_only and gradient not in ("implicit", "straight-through"),
         "unchecked": call.unchecked,
     }
+
+
+def _takes_tensors(neurons: Neurons, dynamics: Dynamics) -> bool:
+    """Whether a run can do without reading its temperatures, be they zero or not."""
+    heats = type(dynamics) is Continuous or (type(dynamics) is Synchronous and neurons.thermal)
+    return heats and neurons._hop_is_plain() and not {"step", "run"} & vars(dynamics).keys()
 
 
 def warn_if_meant_per_sample(dynamics: Dynamics, batch: Sequence[int]) -> None:
@@ -131,6 +141,14 @@ def run_flat(
     if temperature_unit != 1 and settings["temperatures"].first_zero > 0:
         terms = [term.scaled(1 / temperature_unit) for term in terms]
         drive, inputs = (None if x is None else x / temperature_unit for x in (drive, inputs))
+    if (unchecked := settings["temperatures"].trained) is not None and not unchecked.is_cpu:
+        # A temperature that is negative or NaN must turn its sample into NaN.
+        lowest = unchecked.detach().amin(0) if len(unchecked) > 1 else unchecked.detach()[0]
+        roots = lowest.to(cue.dtype).sqrt()
+        if inputs is not None:
+            inputs = inputs.add(roots, alpha=0)
+        else:
+            drive = (torch.zeros_like(cue[:1]) if drive is None else drive).add(roots, alpha=0)
     if call.callback is not None:
         # The callback may change the caller's tensors in place.
         cue, drive, clamp = (None if x is None else x.clone() for x in (cue, drive, clamp))

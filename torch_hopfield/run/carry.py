@@ -148,16 +148,17 @@ class Choice(_ChoiceFields):
     """Which engine ran, and why. It unpacks into its first two attributes.
 
     Attributes:
-        name: A compiled engine, such as "lanes", or "portable" for any that is written in torch.
+        name: A CPU kernel, such as "lanes"; "triton" for any GPU kernel; or "portable" for any
+            engine that is written in torch.
         declined: For each engine that ranks above it, the reason why that one did not run.
         variant: The engine's own name in docs/architecture.md, such as "lanes" or "recurrence".
     """
 
-    _portable_variant: str | None = None
+    _variant: str | None = None
 
     @property
     def variant(self) -> str:
-        return self._portable_variant or self.name
+        return self._variant or self.name
 
     def __str__(self) -> str:
         title = self.name if self.variant == self.name else f"{self.name} ({self.variant})"

@@ -1,7 +1,7 @@
 """The term of a convolution between the channels of a lattice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -49,6 +49,9 @@ class ConvolutionTerm(Term):
     def lowered(self) -> Term:
         links = lattice.links(self.kernel, self.shape, self.boundary, None)
         return SparseTerm(*links)._with(scale=self.scale, bound=self.bound, narrow=self.narrow)
+
+    def sparsity(self) -> tuple[Hashable, list[Tensor]]:
+        return (self.shape, self.boundary), [self.kernel != 0]
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self.weighted(post[None], pre[None])

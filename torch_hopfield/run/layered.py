@@ -94,4 +94,4 @@ def layers_of(terms: Sequence[Term]) -> tuple[int, ...] | None:
 
 def colours_of(sizes: tuple[int, ...]) -> np.ndarray:
     """The odd layers move first, so that they read a cue in the first layer."""
-    return np.repeat(1 - np.arange(len(sizes), dtype=np.int32) % 2, sizes)
+    return np.repeat(np.array([1 - place % 2 for place in range(len(sizes))], np.int32), sizes)

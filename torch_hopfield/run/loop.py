@@ -183,6 +183,8 @@ def run_engine(engine: Engine, plan: Plan, cue: Tensor, choice: Choice) -> FlatR
             recorder.parts = [states]
         else:
             recorder.parts.append(states[every::every])
+    if plan.temperatures.unread and not (plan.states_only or plan.past):
+        status = _status_if_cold(plan, state, status)
     if lengths is not None:
         status = _status_after_pause(plan, state, status, lengths < total)
     if no_sync or failed:
@@ -205,10 +207,23 @@ def _status_after_pause(plan: Plan, state: Tensor, status: Tensor, paused: Tenso
     """Padding repeats a sample's last input, so the last drive shows whether it has converged."""
     converged = torch.zeros_like(paused)
     if plan.inputs is not None and not (plan.past or plan.carried or plan.temperatures.first_zero):
-        drive = plan.inputs[-1] if plan.drive is None else plan.inputs[-1] + plan.drive
-        with trial(*plan.user_modules()):
-            converged = plan.is_fixed_point(state, plan.replace(drive=drive).field(state))
+        converged = _rests_under_last_drive(plan, state)
     return torch.where(paused & (status != FAILED), converged * RESTING, status)
+
+
+@torch.no_grad()
+def _status_if_cold(plan: Plan, state: Tensor, status: Tensor) -> Tensor:
+    """Temperatures that were never read may all be zero, and then samples can have converged."""
+    heated = cast(Tensor, plan.temperatures.trained).any()
+    return status.maximum(_rests_under_last_drive(plan, state) > heated)
+
+
+def _rests_under_last_drive(plan: Plan, state: Tensor) -> Tensor:
+    if plan.inputs is not None:
+        last = plan.inputs[-1]
+        plan = plan.replace(drive=last if plan.drive is None else last + plan.drive)
+    with trial(*plan.user_modules()):
+        return plan.is_fixed_point(state, plan.field(state))
 
 
 class _Timing(NamedTuple):

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .activations import SITE_KINDS
+from .activations import ACTIVATIONS, SITE_KINDS
 from .responses import Response, Update
 from .sites import Sites
 
@@ -86,6 +86,37 @@ class Population(Protocol):
     def rules(self) -> UpdateRules: ...
 
     def _hop_is_plain(self) -> bool: ...
+
+
+class Described:
+    """As much of `Population` as a run needs, from the neurons' responses alone."""
+
+    def __init__(self, responses: tuple[Response, ...], groups: Tensor | None) -> None:
+        self.responses, self.groups = responses, groups
+        self.discrete = all(response.levels for response in responses)
+        self.smooth = all(response.kind in ACTIVATIONS for response in responses)
+        alike = all(r.levels == responses[0].levels and r.site == 1 for r in responses)
+        self.levels = responses[0].levels if alike else ()
+
+    def rules(self) -> UpdateRules:
+        updates = tuple(response.update for response in self.responses)
+        random = any(response.random_ties for response in self.responses)
+        sizes = tuple(response.site for response in self.responses)
+        return UpdateRules(updates, self.responses, self.groups, self.discrete, random, sizes)
+
+    def update(self, field: Tensor, state: Tensor, temperature: Any, noise: Any) -> Tensor:
+        if self.groups is None:
+            return self.responses[0].update(field, state, temperature, noise)
+        new = torch.empty_like(field)
+        for group, response in enumerate(self.responses):
+            own = (self.groups == group).nonzero()[:, 0].to(field.device)
+            uniforms = None if noise is None else noise[..., own]
+            new[..., own] = response.update(field[..., own], state[..., own], temperature, uniforms)
+        return new
+
+    def inverse(self, state: Tensor) -> Tensor:
+        (response,) = self.responses
+        return ACTIVATIONS[response.kind].inverse(state) / response.gain
 
 
 def for_each_temperature(function: Callable[[float], Tensor], temperature: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ MASK = 0xFFFFFFFF
 FIRST_MULTIPLIER = 0x21F0AAAD
 SECOND_MULTIPLIER = 0x735A2D97
 UNIFORM_BITS = 23
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 Integers = TypeVar("Integers", np.ndarray, Tensor)
 
@@ -42,13 +42,16 @@ def sample_keys(seed: int, samples: int) -> np.ndarray:
 
 def step_keys(seed: int, first: int, count: int) -> np.ndarray:
     """The two halves of each step's key: `(count, 2)` of uint32."""
-    counters = np.arange(first, first + count, dtype=np.uint64) * _GOLDEN + np.uint64(seed)
+    counters = np.arange(first, first + count, dtype=np.uint64) * GOLDEN + np.uint64(seed)
     return split_mix(counters).view(np.uint32).reshape(count, 2)
 
 
-def uniform(samples: Integers, key: np.ndarray, visits: Integers) -> Tensor:
-    """Noise strictly inside (0, 1) for sample keys and visits, which broadcast together."""
-    low, high = key.tolist()
+def uniform(samples: Integers, key: np.ndarray | Tensor, visits: Integers) -> Tensor:
+    """Noise strictly inside (0, 1) for sample keys and visits, which broadcast together.
+
+    `key` is that of one step, or a tensor `(2, ...)` of several that broadcasts with them too.
+    """
+    low, high = key.tolist() if isinstance(key, np.ndarray) else key
     bits = mix(visits + low) ^ samples
     bits += high
     bits = mix(bits)
@@ -77,7 +80,7 @@ def order_stream(seed: Any, step: Any, sample: Any) -> Any:
 
 def pick(stream: Any, place: Any, choices: Any) -> Any:
     """A number in `[0, choices)`, for the draw at `place` of a stream, counted from 1."""
-    return (split_mix(stream + place * _GOLDEN) >> np.uint64(11)) * 2.0**-53 * choices
+    return (split_mix(stream + place * GOLDEN) >> np.uint64(11)) * 2.0**-53 * choices
 
 
 def draw(sampler: Any, like: Tensor, generator: torch.Generator | None) -> Tensor:

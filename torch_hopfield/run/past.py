@@ -111,7 +111,7 @@ class HistoryEngine(Engine):
         self._at_stop: dict[str, Tensor] = {}
         # At a fixed point the past equals the present, so all terms then read the state.
         self._steady = plan.replace(terms=[*plan.terms, *plan.past]).narrowed_terms(cue)
-        self._exact, self._trial = not plan.neurons.smooth, RepeatedTrials(plan.user_modules())
+        self._exact, self._trial = plan.sums_exactly(cue), RepeatedTrials(plan.user_modules())
         self._terms = {
             lags: [term.prepared(cue, self._exact) for term in plan.past if term.lags == lags]
             for lags in (term.lags for term in plan.past)

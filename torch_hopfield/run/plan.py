@@ -12,7 +12,7 @@ from .._support.tracing import has_values
 from .carry import Carry
 from .descent import Descent
 from .neuron_updates import Population, UpdateRules, for_each_temperature
-from .responses import Update
+from .responses import MAX_BETA, Update
 from .stopping import is_near, relative_change
 from .temperatures import TemperatureSchedule
 from .terms import SparseTerm, Term, total_field
@@ -153,7 +153,16 @@ class Plan(NamedTuple):
 
     def prepared_terms(self, cue: Tensor) -> list[Term]:
         """The terms, with the conversions done once that every step would repeat."""
-        return [term.prepared(cue, not self.neurons.smooth) for term in self.narrowed_terms(cue)]
+        # An annealed run on an accelerator converts them only in its few last steps.
+        exact = self.sums_exactly(cue) and (cue.is_cpu or max(self.temperatures.values) == 0)
+        return [term.prepared(cue, exact) for term in self.narrowed_terms(cue)]
+
+    def sums_exactly(self, cue: Tensor) -> bool:
+        """Whether real weights are summed in double precision, so that all engines decide alike.
+
+        Ties matter only at zero temperature. Above it, only the CPU's engines promise to agree.
+        """
+        return not self.neurons.smooth and (cue.is_cpu or self.temperatures.has_zero)
 
     def work(self, size: int) -> int:
         """The multiply-adds in one sample's field."""
@@ -161,7 +170,7 @@ class Plan(NamedTuple):
 
     def field(self, state: Tensor) -> Tensor:
         """`W s + drive`, once. An engine prepares the terms instead, and calls `total_field`."""
-        return total_field(self.narrowed_terms(state), state, self.drive, not self.neurons.smooth)
+        return total_field(self.narrowed_terms(state), state, self.drive, self.sums_exactly(state))
 
     def user_modules(self) -> list[Any]:
         """The parts that run a user's code. A field that no step needs is a `trial` of them."""
@@ -176,9 +185,11 @@ class Plan(NamedTuple):
         """Whether no free neuron would move at zero temperature, however a tie falls: `(B,)`."""
         state, field = state.detach(), self.steady_potential(field.detach())
         update = self.neurons.update if self.descent is None else self.descent.full_update
-        kept, tol = field.isfinite(), self.tol
+        kept, tol = field.abs() < math.inf, self.tol
+        tosses = self.rules.random or self.rules.responses is None
         for noise in (0.25, 0.75) if self.rules.random else (0.25,):
-            new = update(field, state, 0.0, field.new_full((), noise).expand_as(field))
+            uniforms = field.new_full((), noise).expand_as(field) if tosses else None
+            new = update(field, state, 0.0, uniforms)
             kept = kept & (is_near(new, state, tol) if tol else new == state)
         return (kept if self.clamp is None else kept | self.clamp).all(-1)
 
@@ -241,9 +252,16 @@ class Plan(NamedTuple):
         neurons: Any = self.neurons
         if group is not None and self.rules.groups is not None:
             neurons = neurons.kinds[group]
-        if not isinstance(temperature, Tensor) or self.temperatures.trained is not None:
+        given = self.temperatures
+        if not isinstance(temperature, Tensor) or (given.trained is not None and not given.unread):
             return neurons.relaxed(field, temperature)
-        return for_each_temperature(lambda each: neurons.relaxed(field, each), temperature)
+        if not neurons._hop_is_plain():
+            return for_each_temperature(lambda each: neurons.relaxed(field, each), temperature)
+        thermal = temperature.to(field.dtype).clamp(min=1 / MAX_BETA)
+        if given.samples is not None and not given.has_zero:
+            return neurons.relaxed(field, thermal)
+        hot = temperature > 0
+        return neurons.relaxed(field, thermal.where(hot, 1)).where(hot, neurons.relaxed(field, 0.0))
 
     @property
     def stepwise(self) -> bool:

@@ -97,8 +97,9 @@ class Response(NamedTuple):
         temperature: float | Tensor,
         noise: Tensor | None,
         constants: tuple[list[Tensor], list[Tensor]],
+        positive: bool = False,
     ) -> Tensor:
-        """`update` for a step function, with its `constants` at hand."""
+        """`update` for a step function. `positive` says that no sample's temperature is zero."""
         (new, *levels), bars = constants
         if not isinstance(temperature, Tensor) and temperature == 0:
             above = self._exceeded(field, state, noise, bars)
@@ -110,7 +111,7 @@ class Response(NamedTuple):
                 field, temperature, torch.float64 if field.is_cpu else None
             )
             above = [noise < chance for chance in chances]
-            if isinstance(temperature, Tensor):
+            if isinstance(temperature, Tensor) and not positive:
                 pairs = zip(above, self._exceeded(field, state, noise, bars), strict=True)
                 above = [torch.where(temperature > 0, *pair) for pair in pairs]
         for level, exceeded in zip(levels, above, strict=True):

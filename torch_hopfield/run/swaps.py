@@ -50,7 +50,7 @@ class TemperingEngine(Engine):
     def __init__(self, inner: Engine, plan: Plan, cue: Tensor) -> None:
         self.inner, self.plan, self.status, self.steps = inner, plan, inner.status, inner.steps
         self.ladder, self._energy = plan.swaps
-        self._terms = plan.prepared_terms(cue)
+        self._terms, self._exact = plan.prepared_terms(cue), cue.is_cpu or plan.sums_exactly(cue)
         self._keys = noise.sample_keys(plan.seed or 0, len(cue))[:: len(self.ladder.betas), None]
 
     def stride(self, unchecked: int) -> int:
@@ -76,6 +76,6 @@ class TemperingEngine(Engine):
 
     def _quadratic(self, state: Tensor) -> Tensor:
         wide, drive = widest_float(state.device), self.plan.drive
-        field = total_field(self._terms, state, None, exact=True).to(wide) / 2
+        field = total_field(self._terms, state, None, self._exact).to(wide) / 2
         field = field if drive is None else field + drive
         return torch.sum(self.plan.neurons.energy(state) - field * state, -1)

@@ -71,7 +71,7 @@ class System(LegacyMembers):
         """`W s + bias + input`."""
         if self._terms is None:
             self._terms = self._current_plan().narrowed_terms(state)
-        return total_field(self._terms, state, self.drive, exact=not self.neurons.smooth)
+        return total_field(self._terms, state, self.drive, self._plan.sums_exactly(state))
 
     def respond(self, state: Tensor, temperature: float | Tensor = 0.0) -> Tensor:
         """The activity that each neuron would take if it alone were updated now."""

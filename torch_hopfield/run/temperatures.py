@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._support.tensors import to_device
 from .responses import MAX_BETA
 
 
@@ -14,8 +16,9 @@ class TemperatureSchedule:
     Attributes:
         first_zero: The step from which on the temperature stays zero; `steps` if there is none.
         samples: A temperature for each sample, `(B,)` on the host. `values` is then (1,).
-        trained: Positive temperatures that have a gradient, `(steps or 1, B or 1, 1)`. `values`
-            is then (1,) too.
+        trained: Temperatures that stay a tensor, `(steps or 1, B or 1, 1)`, since they have a
+            gradient or lie on an accelerator. `values` is then (1,) too.
+        unread: Whether `trained` may hold zeros.
     """
 
     def __init__(
@@ -24,8 +27,9 @@ class TemperatureSchedule:
         steps: int,
         samples: np.ndarray | None = None,
         trained: Tensor | None = None,
+        unread: bool = False,
     ) -> None:
-        self.trained = trained
+        self.trained, self.unread = trained, unread
         self.values, self.steps, self.samples = values, steps, samples
         hot = len(values)
         while hot > 0 and values[hot - 1] == 0:
@@ -37,10 +41,29 @@ class TemperatureSchedule:
         if self.trained is None:
             return self
         given = self.trained.detach().cpu().double().numpy()[..., 0]
-        require_positive(given.min(initial=1))
+        if not self.unread:
+            require_positive(given.min(initial=1))
         if given.shape[1] != 1:
             return TemperatureSchedule((1.0,), self.steps, given[0])
         return TemperatureSchedule(tuple(given[:, 0].tolist()), self.steps)
+
+    @property
+    def has_zero(self) -> bool:
+        """Whether some step or sample is known to be at zero temperature."""
+        return 0 in self.values or not (self.samples is None or self.samples.all())
+
+    @property
+    def may_be_zero(self) -> bool:
+        return self.unread or self.has_zero
+
+    def as_tensor(self, like: Tensor) -> Tensor:
+        """`(steps or 1, B or 1, 1)`, in the type and on the device of `like`."""
+        if self.trained is not None:
+            return self.trained.to(like.dtype)
+        if self.samples is None and len(self.values) == 1:
+            return like.new_full((1, 1, 1), self.values[0])
+        given = np.array(self.values)[:, None] if self.samples is None else self.samples[None]
+        return to_device(torch.from_numpy(given[..., None]).to(like.dtype), like.device)
 
     def at(self, step: int) -> float:
         return self.values[step if len(self.values) > 1 else 0]

@@ -103,6 +103,10 @@ class Term:
         """The same, for a term that may have to try states `like` these."""
         return self.links()
 
+    def sparsity(self) -> tuple[Hashable, list[Tensor]] | None:
+        """Settings and tensors that determine the `links`, found without a wait for the device."""
+        return None
+
     def merge_key(self) -> Hashable:
         """Terms with equal keys can be `joined`. None means that this one cannot."""
         return None
@@ -161,10 +165,6 @@ class Term:
     def entries_for(self, size: int) -> int:
         """The multiply-adds in the product with one state."""
         return size * size
-
-    def into(self, neurons: Tensor) -> "Term":
-        """A term that may be cheaper, and is right for the neurons of a mask `(N,)`."""
-        return self
 
     def _converted(self, dtype: torch.dtype) -> dict[str, Any]:
         return {}
@@ -231,6 +231,9 @@ class DenseTerm(Term):
         rows, columns = np.ascontiguousarray(as_array(self.weight).nonzero())
         return rows, columns
 
+    def sparsity(self) -> tuple[Hashable, list[Tensor]]:
+        return self.kind, [self.weight != 0]
+
     def merge_key(self) -> Hashable:
         return self.kind, self.divisor, self.lags
 
@@ -284,6 +287,9 @@ class SparseTerm(Term):
         )
         return (rows, columns) if kept.all() else (rows[kept], columns[kept])
 
+    def sparsity(self) -> tuple[Hashable, list[Tensor]]:
+        return self.kind, [self.rows, self.columns, self.values != 0]
+
     def merge_key(self) -> Hashable:
         return self.kind, self.divisor, self.lags
 
@@ -316,8 +322,8 @@ class SparseTerm(Term):
     def entries_for(self, size: int) -> int:
         return len(self.values)
 
-    def into(self, neurons: Tensor) -> Term:
-        kept = neurons[self.rows].nonzero()[:, 0]
+    def only(self, kept: Tensor) -> Term:
+        """The term of the links with these numbers."""
         return self._with(
             rows=self.rows[kept], columns=self.columns[kept], values=self.values[kept]
         )
@@ -441,6 +447,8 @@ class FunctionTerm(Term):
     batch_shape: tuple[int, ...] = ()
     # Whether the function follows the same links as the sparse form, and so is no faster.
     gathers = False
+    # Gives the `sparsity` of a function whose lowering would wait for the device.
+    find_sparsity: Callable[[], tuple[Hashable, list[Tensor]]] | None = None
 
     def __init__(
         self,
@@ -479,6 +487,11 @@ class FunctionTerm(Term):
     def integer_bound(self) -> float:
         return math.inf if self.measure is None else self.measure()
 
+    def sparsity(self) -> tuple[Hashable, list[Tensor]] | None:
+        if self.find_sparsity is not None:
+            return self.find_sparsity()
+        return None if self.lower is None else self.lowered().sparsity()
+
     def lowered(self) -> Term:
         if self.lower is None:
             return self
@@ -490,4 +503,5 @@ class FunctionTerm(Term):
             function=lambda state: post * function(pre * state),
             lower=None if lower is None else lambda: lower().rescaled(post, pre),
             measure=None,
+            find_sparsity=None,
         )

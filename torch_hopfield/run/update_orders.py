@@ -26,6 +26,8 @@ class Grouped(NamedTuple):
     colours: np.ndarray
     # The sizes of the layers, if the groups are the odd and the even layers of `Layered` couplings.
     layers: tuple[int, ...] | None = None
+    # For an engine to keep what follows from the groups and the links, for as long as those last.
+    cache: dict[Any, Any] | None = None
 
 
 class Simultaneous:

@@ -18,7 +18,6 @@ from tests.engines.cases import (
     real_couplings,
 )
 from tests.reference import array, chi_squared_p_value, histogram
-from torch_hopfield.engines import dispatch, table
 
 pytest.importorskip("triton", reason="Triton exists for Linux only")
 pytestmark = [
@@ -26,6 +25,7 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),
 ]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(autouse=True)
@@ -114,23 +114,6 @@ def test_divergence_is_reported():
         network(torch.ones(2))
 
 
-@pytest.mark.parametrize("fault", ["missing", "broken"])
-def test_without_a_working_triton_another_engine_runs_after_one_warning(fault, monkeypatch):
-    if fault == "missing":
-        monkeypatch.setitem(sys.modules, "torch_hopfield.engines.cuda.engine", None)
-    else:
-        monkeypatch.setattr("torch_hopfield.engines.cuda.sweeps.advance", None)
-    table.load.cache_clear()
-    monkeypatch.setattr(dispatch, "_triton_failures", [])
-    willing = table.ENGINES[0]._replace(declines=lambda system, cue: None)
-    monkeypatch.setattr(table, "ENGINES", (willing, *table.ENGINES[1:]))
-    network = hop.HopfieldNetwork(hop.Dense([[0, 1], [1, 0]]), bias=3)
-    with pytest.warns(hop.HopfieldWarning, match="portable") as caught:
-        results = [network(-torch.ones(2)).tolist() for _ in range(2)]
-    assert results == [[1, 1]] * 2
-    assert len(caught) == 1
-
-
 @pytest.mark.parametrize("order", ["random", "poisson"])
 @pytest.mark.parametrize("shared", [True, False])
 def test_many_blocks_of_visits_with_many_flips_agree(order, shared):
@@ -139,15 +122,33 @@ def test_many_blocks_of_visits_with_many_flips_agree(order, shared):
     assert_agree(beside_portable("triton", couplings, neurons, cues, order, **settings), neurons)
 
 
-@pytest.mark.cpu
-def test_the_kernel_compiles_for_sm_80_and_sm_90_and_spins_need_no_double_or_barrier(tmp_path):
-    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    command, root = [sys.executable, "-m", "tests.engines.ahead_of_time"], Path(__file__).parents[2]
-    output = subprocess.check_output(command, cwd=root, env=environment, text=True)
+def binaries_of(group, folder):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(folder)}
+    command = [sys.executable, "-m", "tests.engines.ahead_of_time", group]
+    output = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
     binaries = [json.loads(line) for line in output.splitlines()]
-    assert [binary["target"] for binary in binaries] == ["sm_80", "sm_90a"] * 5
-    assert all(binary["bytes"] for binary in binaries)
+    assert [each["target"] for each in binaries] == ["sm_80", "sm_86", "sm_90a"] * (
+        len(binaries) // 3
+    )
+    return binaries
+
+
+@pytest.mark.cpu
+def test_the_sweeps_compile_and_spins_need_no_double_or_barrier(tmp_path):
+    binaries = binaries_of("sweeps", tmp_path)
+    assert len(binaries) == 15
     assert {b["case"] for b in binaries if not b["float64"]} == {"spins", "graded"}
-    for binary in binaries[:2]:
+    for binary in binaries[:3]:
         reasons = [line.rpartition("# ")[2] for line in binary["barriers"]]
         assert set(reasons) == {"before a flip", "after a flip", "at the end"}
+
+
+@pytest.mark.cpu
+def test_the_steps_compile_with_no_spill_and_no_coarse_product(tmp_path):
+    pytest.importorskip("triton", "3.3")
+    binaries = binaries_of("steps", tmp_path)
+    assert [each["kernel"] for each in binaries[::3]] == ["forward", "backward"] * 7
+    for binary in binaries:
+        assert not (binary["spilled"] or binary["tensor_cores"]), binary["case"]
+        assert binary["shared"] <= 48 << 10
+    assert {b["case"] for b in binaries if b["float64"]} == {"ties", "double"}

@@ -16,12 +16,12 @@ from ..run.past import HistoryEngine
 from ..run.plan import Plan
 from ..run.swaps import TemperingEngine
 from ..run.update_orders import Sweep
-from . import compiling, table
+from . import compiling, first_use, table
 
 _NO_VALUES = "there are no values to work on"
 _NO_GRADIENT = "it cannot be unrolled; use gradient='implicit' or 'straight-through'"
 
-_triton_failures: list[str] = []
+warned: set[str] = set()
 
 
 def run_plan(plan: Plan, cue: Tensor) -> FlatResult:
@@ -37,26 +37,35 @@ def run_plan(plan: Plan, cue: Tensor) -> FlatResult:
 def _choose(plan: Plan, cue: Tensor) -> tuple[Engine, Plan, Choice]:
     """The first engine that starts, and the plan in the form in which it takes it."""
     declined: dict[str, str] = {}
-    waiting = None
+    waiting, broken = None, False
     for entry, reason, job in _verdicts(plan, cue):
         if reason is None and entry.backend == "numba":
             # Were a slower kernel to stand in, the better one would never be compiled.
             reason = waiting = waiting or compiling.why_not_compiled(*job)
         if reason is None and entry.backend == "torch":
-            if plan.backend not in ("auto", "torch") and not waiting:
+            if plan.backend not in ("auto", "torch") and not (waiting or broken):
                 _refuse_backend(plan, declined)
-            choice = Choice("portable", declined)
-            choice._portable_variant = entry.name
-            return entry.start(plan, cue), plan, choice
+            return entry.start(plan, cue), plan, _choice("portable", entry, declined)
         if reason is None:
             plain = plan if entry.differentiates else plan.with_plain_numbers()
-            on_gpu = entry.backend == "triton"
-            started = _start_triton(entry, plain, cue) if on_gpu else entry.start(plain, cue)
+            if entry.backend == "triton":
+                name, started = "triton", first_use.start_checked(entry, plain, cue)
+                broken = entry.name in first_use.faults
+            else:
+                name, started = entry.name, entry.start(plain, cue)
             if not isinstance(started, str):
-                return started, plain, Choice(entry.name, declined)
+                if entry.backend == "numba" and plan.backend == "auto" and not cue.is_cpu:
+                    _warn_of_copy(plan)
+                return started, plain, _choice(name, entry, declined)
             reason = started
         declined[entry.name] = reason
     raise RuntimeError(f"no engine in the table accepts this run: {declined}")
+
+
+def _choice(name: str, entry: table.Entry, declined: dict[str, str]) -> Choice:
+    choice = Choice(name, declined)
+    choice._variant = entry.name
+    return choice
 
 
 def _verdicts(plan: Plan, cue: Tensor) -> list[tuple[table.Entry, str | None, Any]]:
@@ -64,15 +73,19 @@ def _verdicts(plan: Plan, cue: Tensor) -> list[tuple[table.Entry, str | None, An
     if plan.cache and plan.cache.get("engines") is table.ENGINES:
         return plan.cache["verdicts"]
     verdicts = []
-    unfit = table.needs_python(plan) or (None if has_values(cue) and cue.shape[0] else _NO_VALUES)
+    unfit, readable = table.needs_python(plan), has_values(cue) and cue.shape[0] > 0
     for entry in table.ENGINES:
         compiled = entry.backend != "torch"
         if compiled and plan.backend not in ("auto", entry.backend):
             reason: str | None = f"backend={plan.backend!r}"
         elif plan.differentiable and not entry.differentiates:
             reason = _NO_GRADIENT
+        elif compiled and (
+            unfit or not (readable or (entry.capturable and table.is_captured(cue)))
+        ):
+            reason = unfit or _NO_VALUES
         else:
-            reason = unfit if compiled and unfit else entry.declines(plan, cue)
+            reason = entry.declines(plan, cue)
         verdicts.append((entry, reason, _job(entry, plan, cue) if compiled and not reason else ()))
         if not (compiled or reason):
             break
@@ -119,22 +132,15 @@ def _portable_seconds(plan: Plan, cue: Tensor) -> float:
     return steps * (step + size * visit * (4 if plan.differentiable else 1))
 
 
-def _start_triton(entry: table.Entry, plan: Plan, cue: Tensor) -> Engine | str:
-    """The engine, or why it cannot run. A kernel that fails to build warns once."""
-    if plan.backend == "triton":
-        return entry.start(plan, cue)
-    if not _triton_failures:
-        try:
-            return entry.start(plan, cue)
-        except Exception as error:  # a missing package, compiler or driver each raise their own
-            if "out of memory" in str(error):
-                raise
-            _triton_failures.append(f"the Triton kernel is unavailable ({error!r})")
-            warnings.warn(
-                f"{_triton_failures[0]}, so asynchronous runs take the CPU or the portable path. "
-                "Install the 'cuda' extra and a C compiler, or pass backend='numba' or 'torch' to "
-                "Asynchronous to choose one without this warning",
-                HopfieldWarning,
-                stacklevel=2,
-            )
-    return _triton_failures[0]
+def _warn_of_copy(plan: Plan) -> None:
+    """Say once why a run leaves its accelerator, if the GPU kernel would not have taken it."""
+    reason = _NO_GRADIENT if plan.differentiable else table.why_no_gpu_sweeps(plan)
+    if reason and reason not in warned:
+        warned.add(reason)
+        warnings.warn(
+            f"this Asynchronous run takes the CPU, on a copy, since the GPU kernel declines it: "
+            f"{reason}. Synchronous and Blocks stay on the device. Pass backend='numba' or 'torch' "
+            "to Asynchronous to choose without this warning",
+            HopfieldWarning,
+            stacklevel=2,
+        )

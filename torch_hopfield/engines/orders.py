@@ -1,5 +1,6 @@
 """Visiting orders for all engines. Each depends on the seed, its step and its sample alone."""
 
+import math
 from importlib import import_module
 from typing import NamedTuple
 
@@ -61,6 +62,8 @@ def _visits_of(plan: Plan, cue: Tensor) -> _Visits:
 class SweepingEngine(Engine):
     """An engine that visits one site at a time. Groups become one order, group after group."""
 
+    compiles_orders = False
+
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.seed, self.size = plan, plan.seed or 0, cue.shape[1]
         self._visits = visits = _visits_of(plan, cue)
@@ -82,9 +85,8 @@ class SweepingEngine(Engine):
         self.fill_orders(orders, self.seed, span.first, visits.replaces)
         return orders
 
-    @staticmethod
-    def fill_orders(orders: np.ndarray, seed: int, first: int, replaces: bool) -> None:
-        seconds = 2e-8 * orders.size + 3e-6 * orders.shape[2]
+    def fill_orders(self, orders: np.ndarray, seed: int, first: int, replaces: bool) -> None:
+        seconds = math.inf if self.compiles_orders else 2e-8 * orders.size + 3e-6 * orders.shape[2]
         if not why_not_compiled("orders", seconds):
             kernels = import_module(f"{__package__}.cpu.support.graphs")
             return kernels.fill_orders(orders, seed, first, replaces)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tracing import has_values, is_transformed
+from .._support.tracing import has_values, is_capturing, is_eager, is_fake, is_transformed
 from ..run.batched import BatchedTerm
 from ..run.loop import Engine, Recorder
 from ..run.plan import Plan
@@ -21,11 +21,12 @@ from ..run.products import is_linear
 from ..run.terms import FunctionTerm, Term
 from ..run.update_orders import Grouped, Integrator, Simultaneous, Sweep
 from .portable.gibbs import GibbsEngine
-from .portable.linear_maps import factors_of, prefers_matrix
+from .portable.linear_maps import factors_of, has_one_link_a_row, prefers_matrix
 from .portable.recall import RecallEngine
 from .portable.recurrence import RecurrenceEngine
 from .portable.steps import StepEngine
 from .portable.sweeps import SweepEngine
+from .portable.two_level import TwoLevelEngine
 
 # A kernel for 32 samples at once takes as long for one. From these sizes on, it wins.
 LEAST_FOR_LANES = 6
@@ -35,6 +36,12 @@ MOST_TILED_NEURONS = 1 << 16
 MOST_TILED_WEIGHTS = 1 << 22
 # The CPU does this many multiply-adds in the time that an accelerator takes to launch one visit.
 WORK_PER_LAUNCHED_VISIT = 1 << 20
+# A multiprocessor of a GPU is estimated to do this many in the time of three launches, which a step
+# of cuBLAS products takes. A neuron's update counts as several. `benchmarks.gpu` measures both.
+MOST_MULTIPROCESSOR_WORK, MOST_INSISTED_WORK, WORK_PER_NEURON = 1 << 18, 1 << 20, 16
+MOST_GPU_TERMS = 6
+# An engine may hold all steps of a run up to this size, or up to that of its inputs.
+MOST_KEPT_ENTRIES = 1 << 24
 
 MOST_BRIEF_STEPS, MOST_BRIEF_WORK = 3, 1 << 22
 # Up to this many, the CPU follows the links of a convolution faster than it convolves.
@@ -87,6 +94,7 @@ class Entry(NamedTuple):
         declines: Gives the reason why it cannot take a run, or None. The reason must follow from
             the structure of the call alone, since it is cached.
         start: Builds the engine. It may still give a reason instead, once it sees the weights.
+        capturable: For a compiled engine, whether a CUDA graph can hold it.
     """
 
     name: str
@@ -94,6 +102,7 @@ class Entry(NamedTuple):
     differentiates: bool
     declines: Callable[[Plan, Tensor], str | None]
     start: Callable[[Plan, Tensor], Any]
+    capturable: bool = False
 
 
 @cache
@@ -127,17 +136,105 @@ def _has_matrices(plan: Plan) -> bool:
 
 
 def _some_at_zero_temperature(plan: Plan) -> bool:
-    return plan.temperatures.samples is not None and not plan.temperatures.samples.all()
+    return plan.temperatures.samples is not None and plan.temperatures.has_zero
 
 
-def _triton(plan: Plan, cue: Tensor) -> str | None:
+def _lacks_a_gpu(plan: Plan, cue: Tensor) -> bool:
     interpreted = plan.backend == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-    if not (cue.is_cuda or interpreted):
-        return "it needs CUDA tensors"
+    return not (cue.is_cuda or interpreted)
+
+
+@cache
+def multiprocessors(device: torch.device) -> int:
+    on_gpu = device.type == "cuda"
+    return torch.cuda.get_device_properties(device).multi_processor_count if on_gpu else 1
+
+
+def why_no_gpu_sweeps(plan: Plan) -> str | None:
     if not isinstance(plan.update_order, Sweep):
         return "it runs Asynchronous only"
     takes = _packs("triton", plan) and not plan.rules.has_sites
     return None if takes else "it runs neither FastNeurons, sites nor a batch of networks"
+
+
+def _triton(plan: Plan, cue: Tensor) -> str | None:
+    return "it needs CUDA tensors" if _lacks_a_gpu(plan, cue) else why_no_gpu_sweeps(plan)
+
+
+def _whole_run(plan: Plan, cue: Tensor) -> str | None:
+    """Why no engine can take all steps at once, and attach their gradient afterwards."""
+    if plan.past or plan.carried or plan.swaps:
+        return "it runs neither delays, filters nor tempering"
+    if not (plan.callback is None or isinstance(plan.callback, Recorder)):
+        return "it cannot call back between steps"
+    if not (has_values(cue) or is_captured(cue)) or is_transformed() or cue.shape[0] == 0:
+        return "it needs values, outside any trace or transform"
+    if plan.rules.levels == 2 and not (plan.neurons._hop_is_plain() and plan.tau == 1):
+        return "it needs built-in neurons"
+    return None
+
+
+def is_captured(cue: Tensor) -> bool:
+    return is_eager() and not is_fake(cue) and is_capturing(cue.device)
+
+
+def _uploads_temperatures(plan: Plan, cue: Tensor) -> str | None:
+    listed = len(plan.temperatures.values) > 1 and is_captured(cue)
+    return "a CUDA graph cannot hold the copy of its temperatures" if listed else None
+
+
+def _triton_steps(plan: Plan, cue: Tensor) -> str | None:
+    """No reason depends on the gradient, so that a checkpointed run is the same both times."""
+    (batch, size), order, schedule = cue.shape, plan.update_order, plan.temperatures
+    if _lacks_a_gpu(plan, cue):
+        return "it needs CUDA tensors"
+    if not (_is_euler(order) or isinstance(order, Simultaneous)):
+        return "it runs Synchronous and Euler steps only"
+    if plan.rules.levels not in (0, 2):
+        return "it needs graded or two-level neurons that are all alike"
+    if not all(t.kind in ("dense", "low_rank") or has_one_link_a_row(t, size) for t in plan.terms):
+        return "it needs Dense, Hebbian, LowRank or Transformation couplings of one network"
+    if len(plan.terms) > MOST_GPU_TERMS:
+        return f"more than {MOST_GPU_TERMS} terms would spill its registers"
+    if reason := _whole_run(plan, cue) or _uploads_temperatures(plan, cue):
+        return reason
+    if plan.noisy and _is_euler(order) and (reason := _langevin(plan, cue)):
+        return reason
+    work = plan.work(size) + WORK_PER_NEURON * size
+    if plan.backend == "triton":
+        return "cuBLAS's products are faster at this size" if work > MOST_INSISTED_WORK else None
+    if math.ceil(batch / multiprocessors(cue.device)) * work > MOST_MULTIPROCESSOR_WORK:
+        return "cuBLAS's products are faster at this size"
+    return "so few steps take few launches anyway" if schedule.steps <= MOST_BRIEF_STEPS else None
+
+
+def _langevin(plan: Plan, cue: Tensor) -> str | None:
+    schedule, rate_form = plan.temperatures, getattr(plan.update_order, "form", None) == "rate"
+    if 0 in schedule.values[: schedule.first_zero]:
+        return "its noise cannot pause"
+    if rate_form and schedule.trained is not None and not schedule.unread:
+        return "it trains a temperature in potential form only"
+    return None if _may_keep_steps(plan, cue) else "the noise of all steps would be too large"
+
+
+def _may_keep_steps(plan: Plan, cue: Tensor) -> bool:
+    entries = plan.temperatures.steps * cue.numel()
+    return entries <= max(MOST_KEPT_ENTRIES, 0 if plan.inputs is None else plan.inputs.numel())
+
+
+def _two_level(plan: Plan, cue: Tensor) -> str | None:
+    if cue.is_cpu:
+        return "it saves launches, which only an accelerator makes"
+    if not (isinstance(plan.update_order, Simultaneous) and plan.rules.levels == 2):
+        return "it runs Synchronous steps of two-level neurons only"
+    if plan.first_stop < plan.temperatures.steps - 1:
+        return "it needs a run of fixed length"
+    if plan.rules.responses and plan.rules.responses[0].thresholds != (0,):
+        return "it needs a threshold of zero"
+    if not _may_keep_steps(plan, cue):
+        return "it keeps every step, and these would be too large"
+    reason = _whole_run(plan, cue) or _uploads_temperatures(plan, cue)
+    return reason or _without_transposes(plan, cue)
 
 
 def _visits(plan: Plan, cue: Tensor) -> str | None:
@@ -255,14 +352,15 @@ def _recurrence(plan: Plan, cue: Tensor) -> str | None:
     order = plan.update_order
     if not (_is_euler(order) or isinstance(order, Simultaneous)):
         return "it runs Synchronous and Euler steps only"
-    if plan.rules.levels != 0 or plan.noisy or plan.past:
-        return "it needs built-in graded neurons, and neither noise, delays nor filters"
+    if plan.rules.levels != 0 or plan.noisy:
+        return "it needs built-in graded neurons, and no noise"
     if not (plan.differentiable or _is_brief(plan, cue)):
         return "it keeps every step, which only a gradient needs"
-    if not (plan.callback is None or isinstance(plan.callback, Recorder)):
-        return "it cannot call back between steps"
-    if not has_values(cue) or is_transformed() or cue.shape[0] == 0:
-        return "it needs values, outside any trace or transform"
+    return _whole_run(plan, cue) or _without_transposes(plan, cue)
+
+
+def _without_transposes(plan: Plan, cue: Tensor) -> str | None:
+    """Why a written-out backward pass does not suit these couplings."""
     if not all(map(is_linear, plan.terms)):
         return _NOT_LINEAR
     size = cue.shape[1]
@@ -293,6 +391,7 @@ def _steps(plan: Plan, cue: Tensor) -> str | None:
 
 ENGINES = (
     Entry("triton", "triton", False, _triton, _lazy("cuda.engine.TritonEngine")),
+    Entry("triton_steps", "triton", True, _triton_steps, _lazy("cuda.step_engine.start"), True),
     Entry("strips", "numba", False, _strips, _lazy("cpu.steps.engine.start_strips")),
     Entry("tiles", "numba", False, _tiles, _lazy("cpu.steps.engine.TileEngine")),
     Entry("lanes", "numba", False, _lanes, _lazy("cpu.lanes.engine.LaneEngine")),
@@ -300,6 +399,7 @@ ENGINES = (
     Entry("stepwise", "numba", True, _stepwise, _lazy("cpu.visits.stepwise.StepwiseEngine")),
     Entry("gibbs", "torch", False, _gibbs, GibbsEngine),
     Entry("recurrence", "torch", True, _recurrence, RecurrenceEngine),
+    Entry("two_level", "torch", True, _two_level, TwoLevelEngine),
     Entry("recall", "torch", False, _recall, RecallEngine),
     # Between them, these two accept every run.
     Entry("sweeps", "torch", True, _sweeps, SweepEngine),

@@ -1,4 +1,4 @@
-"""The new activities of a block of neurons, for the Triton kernel.
+"""The new activities of a block of neurons, for the Triton kernels.
 
 Neurons that are all alike and have two levels are compiled as constants. Any others look their
 rule up in the arrays of `responses.Table`.
@@ -17,6 +17,7 @@ KEEP, HIGH, _, RANDOM = (tl.constexpr(int(tie)) for tie in Tie)
 FIRST_MULTIPLIER = tl.constexpr(noise.FIRST_MULTIPLIER)
 SECOND_MULTIPLIER = tl.constexpr(noise.SECOND_MULTIPLIER)
 SPARE_BITS = tl.constexpr(32 - noise.UNIFORM_BITS)
+GOLDEN = tl.constexpr(int(noise.GOLDEN))
 UNIFORM_STEP = tl.constexpr(0.5**noise.UNIFORM_BITS)
 
 
@@ -28,6 +29,18 @@ def _mix(bits: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def step_key(seed: tl.tensor, step: tl.tensor, samples: tl.tensor) -> "tuple":
+    """As `noise.sample_keys`, and the halves of `noise.step_keys`, for the number at `seed`."""
+    number = tl.load(seed).to(tl.uint64)
+    bits = step.to(tl.uint64) * tl.full((), GOLDEN, tl.uint64) + number
+    bits = (bits ^ (bits >> 30)) * tl.full((), 0xBF58476D1CE4E5B9, tl.uint64)
+    bits = (bits ^ (bits >> 27)) * tl.full((), 0x94D049BB133111EB, tl.uint64)
+    bits ^= bits >> 31
+    keys = _mix(_mix(samples.to(tl.uint32)) + number.to(tl.uint32))
+    return keys, bits.to(tl.uint32), (bits >> 32).to(tl.uint32)
+
+
+@triton.jit
 def uniform(sample_key: tl.tensor, low: tl.tensor, high: tl.tensor, visits: tl.tensor) -> tl.tensor:
     """As `noise.uniform`."""
     bits = _mix((low + visits).to(tl.uint32)) ^ sample_key.to(tl.uint32)
@@ -36,13 +49,49 @@ def uniform(sample_key: tl.tensor, low: tl.tensor, high: tl.tensor, visits: tl.t
 
 
 @triton.jit
-def _sigmoid(x: tl.tensor) -> tl.tensor:
+def sigmoid(x: tl.tensor) -> tl.tensor:
     decay = tl.exp(-tl.abs(x))
     return tl.where(x < 0, decay, 1.0) / (1 + decay)
 
 
 @triton.jit
-def _passes(
+def _tanh(x: tl.tensor) -> tl.tensor:
+    """Triton's interpreter has none. Near zero, a series keeps digits that a difference loses."""
+    decay, square = tl.exp(-2 * tl.abs(x)), x * x
+    series = x - x * square * (105 - square * (42 - square * 17)) / 315
+    large = 1 - 2 * decay / (1 + decay)
+    small = tl.abs(x) < (0.02 if x.dtype == tl.float64 else 0.2)
+    return tl.where(small, series, tl.where(x < 0, -large, large))
+
+
+@triton.jit
+def activate(x: tl.tensor, kind: tl.tensor) -> tl.tensor:
+    """`g(x)`, which keeps NaN. For a constant `kind`, the compiler drops the others."""
+    graded = tl.where(kind == IDENTITY, x, float("nan"))
+    graded = tl.where(kind == TANH, _tanh(x), graded)
+    graded = tl.where(kind == SIGMOID, sigmoid(x), graded)
+    graded = tl.where(kind == RELU, tl.where(x < 0, 0.0, x), graded)
+    return tl.where(kind == HARDTANH, tl.where(x < -1, -1.0, tl.where(x > 1, 1.0, x)), graded)
+
+
+@triton.jit
+def inverse(activity: tl.tensor, potential: tl.tensor, KIND: tl.constexpr) -> tl.tensor:
+    """As `Activation.inverse`. `potential` is the one behind the activity, or else NaN."""
+    eps = tl.full((), 2.0**-52 if activity.dtype == tl.float64 else 2.0**-23, activity.dtype)
+    found = activity
+    if KIND == TANH:
+        inside = tl.minimum(tl.maximum(activity, eps - 1), 1 - eps)
+        # Near zero, the logarithm would lose digits that the activity has kept.
+        found = tl.log((1 + inside) / (1 - inside)) / 2
+        found = tl.where(tl.abs(potential) < 0.5, potential, found)
+    if KIND == SIGMOID:
+        inside = tl.minimum(tl.maximum(activity, eps), 1 - eps)
+        found = tl.log(inside / (1 - inside))
+    return found
+
+
+@triton.jit
+def exceeds(
     field: tl.tensor,
     threshold: tl.tensor,
     nearer_high: tl.tensor,
@@ -67,9 +116,9 @@ def switch(
     low, high = tl.full((), LOW_LEVEL, old.dtype), tl.full((), HIGH_LEVEL, old.dtype)
     threshold = tl.full((), THRESHOLD, old.dtype)
     if beta > 0:
-        up = chance < _sigmoid((field - threshold) * ((high - low) * beta))
+        up = chance < sigmoid((field - threshold) * ((high - low) * beta))
     else:
-        up = _passes(
+        up = exceeds(
             field, threshold, old + old >= low + high, tl.full(old.shape, TIE, tl.int32), chance
         )
     return tl.where(up, high, low)
@@ -96,17 +145,12 @@ def look_up(
             # weight so far. `surplus` is the log of that total weight over the last level's. The
             # noise is rescaled after each decision, so that it is uniform again.
             odds = (field - threshold) * (high - low) * beta - surplus
-            share = _sigmoid(odds)
+            share = sigmoid(odds)
             surplus = tl.maximum(-odds, 0.0) + tl.log(1 + tl.exp(-tl.abs(odds)))
             above = (left < share) | (share == 1)
             left = tl.where(above, left, left - share) / tl.where(above, share, 1 - share)
         else:
-            above = _passes(field, threshold, old + old >= low + high, tie, chance)
+            above = exceeds(field, threshold, old + old >= low + high, tie, chance)
         new = tl.where(above & (index < count - 1), high, new)
-    x = tl.load(numbers) * field
-    graded = tl.where(kind == IDENTITY, x, float("nan"))
-    graded = tl.where(kind == TANH, 2 * _sigmoid(2 * x) - 1, graded)
-    graded = tl.where(kind == SIGMOID, _sigmoid(x), graded)
-    graded = tl.where(kind == RELU, tl.maximum(x, 0.0), graded)
-    graded = tl.where(kind == HARDTANH, tl.minimum(tl.maximum(x, -1.0), 1.0), graded)
+    graded = activate(tl.load(numbers) * field, kind)
     return tl.where(kind == LEVELS, new, graded.to(old.dtype))

@@ -1,6 +1,5 @@
 """The GPU engine for asynchronous sweeps. It prepares a batch for the Triton kernel."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from ...run.temperatures import inverse_temperatures
 from ..orders import SweepingEngine
 from . import sweeps as kernel
 from .decisions import IMPLEMENTED
+from .launching import launch
 from .packing import pack_terms
 
 # Within one warp a reduction needs no barrier. Fused multiply-adds would round differently from the
@@ -27,6 +27,9 @@ _VERIFY = Span(0, (), None, 0, 0)
 
 
 class TritonEngine(SweepingEngine):
+    # Shuffling in Python would take longer than the GPU takes for the sweeps.
+    compiles_orders = True
+
     def __init__(self, plan: Plan, cue: Tensor, build: bool = True) -> None:
         super().__init__(plan, cue)
         self.arguments = _arguments(plan, cue, self.seed)
@@ -75,8 +78,9 @@ class TritonEngine(SweepingEngine):
         }
 
     def _launch(self, timing: dict[str, Any]) -> None:
-        with torch.cuda.device(self.state.device) if self.state.is_cuda else nullcontext():
-            kernel.advance[(len(self.state),)](**self.arguments, **timing, **OPTIONS)
+        launch(
+            kernel.advance, len(self.state), self.state.device, self.arguments | timing | OPTIONS
+        )
 
 
 @torch.no_grad()
@@ -85,8 +89,9 @@ def _arguments(plan: Plan, state: Tensor, seed: int) -> dict[str, Any]:
     (batch, size), rules, terms = state.shape, plan.rules, plan.narrowed_terms(state)
     clamp = state.new_zeros(1, size) if plan.clamp is None else plan.clamp
     sample_betas = plan.temperatures.sample_betas(batch).astype(_precision(state))
-    cold = 0 in plan.temperatures.values or not sample_betas.all()
-    ties_matter = cold and any(response.levels for response in rules.responses or ())
+    ties_matter = plan.temperatures.has_zero and any(
+        response.levels for response in rules.responses or ()
+    )
     wide = ties_matter and not all(term.narrow for term in terms)
     return {
         "states": state.clone(memory_format=torch.contiguous_format),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._support.chunks import chunks
 from ...run.terms import DenseTerm, LowRankTerm, SparseTerm, Term
+from ..portable.linear_maps import placed_factors
 from ..table import packer
 from . import fields
 
@@ -42,9 +43,8 @@ class _Pools:
 
 def pack_terms(terms: list[Term], state: Tensor, wide: Tensor) -> dict[str, Any]:
     pools, layout, forms = _Pools(state, wide), [], 0
-    factors, diagonals = wide.new_zeros(len(terms), 2), wide.new_zeros(len(terms), state.shape[1])
+    diagonals = wide.new_zeros(len(terms), state.shape[1])
     for index, term in enumerate(terms):
-        factors[index, 0], factors[index, 1] = term.divisor, term.scale
         form, *offsets = packer("triton", term)(term, pools, diagonals[index])
         layout.append(offsets)
         forms |= form << 2 * index
@@ -52,7 +52,7 @@ def pack_terms(terms: list[Term], state: Tensor, wide: Tensor) -> dict[str, Any]
         "weights": pools.weights.joined(),
         "indices": pools.indices.joined(),
         "layout": torch.tensor(layout, device="cpu").to(state.device, non_blocking=True),
-        "factors": factors,
+        "factors": placed_factors(terms, wide, wide.dtype),
         "diagonals": diagonals,
         "caches": pools.caches.joined(),
         "cache_stride": pools.caches.length,

@@ -1,5 +1,6 @@
-"""Backpropagation through time for graded neurons on linear couplings."""
+"""Backpropagation through time, for whole-state steps on linear couplings."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -7,31 +8,40 @@ from torch import Tensor
 
 from ..._support.precision import full_precision
 from ..._support.tracing import is_batched
-from ...run.activations import Activation
-from .linear_maps import MapSum
+from ...run.activations import ACTIVATIONS
+from ...run.responses import MAX_BETA, Response
+from .linear_maps import MapSum, times
 
 
 class Recurrence(NamedTuple):
-    """One step, with `h = W s + drive` and the activation g.
+    """One step, with `h = W s + drive` and the neurons' response g.
 
     "synchronous": `s ← g(h)`
     "rate": `s ← s + rate · (g(h) − s)`
     "potential": `x ← x + rate · (h − x)`, and `s ← g(x)`
+
+    Attributes:
+        cold: For two-level neurons, whether a temperature may be zero.
+        unconfined: For noise in rate form, where it has left each new state within g's range.
+        kernel: A compiled form of `_backwards`. It gives None if it cannot run.
     """
 
     form: str
-    activation: Activation
+    response: Response
     rate: float
     clamp: Tensor | None
     couplings: MapSum
+    cold: bool = True
+    unconfined: Tensor | None = None
+    kernel: Callable[..., Any] | None = None
 
 
 class ThroughTime(torch.autograd.Function):
     """Gives steps that have been taken already their gradient.
 
     It returns all states; the potentials, or in rate form all `g(h)`; and, unless the samples end
-    in different steps, the last state and potential. The backward pass reads only those outputs,
-    so it can be differentiated in turn.
+    in different steps, the last state and potential. The backward pass reads only those outputs
+    and the inputs, so it can be differentiated in turn.
     """
 
     @staticmethod
@@ -43,11 +53,13 @@ class ThroughTime(torch.autograd.Function):
         drive: Tensor | None,
         state: Tensor,
         potential: Tensor | None,
+        temperatures: Tensor | None,
         *weights: Tensor,
     ) -> tuple[Tensor | None, ...]:
         states, others = steps[0].detach(), None if steps[1] is None else steps[1].detach()
         context.set_materialize_grads(False)
-        context.save_for_backward(states, others, *weights)
+        needed = drive if recurrence.response.levels else None
+        context.save_for_backward(states, others, needed, temperatures, *weights)
         context.recurrence, context.drive_shape = recurrence, None if drive is None else drive.shape
         if ragged:
             return states, others, None, None
@@ -56,43 +68,68 @@ class ThroughTime(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        states, others, *weights = context.saved_tensors
+        states, others, drive, temperatures, *weights = context.saved_tensors
         wanted, recurrence = context.needs_input_grad[3:], context.recurrence
         couplings, size = recurrence.couplings.with_weights(weights), states.shape[-1]
+        rows, response, by_temperatures = states[:-1].reshape(-1, size), recurrence.response, None
+        # Unless autograd or vmap records the operations, they may overwrite the slopes.
+        plain = not torch.is_grad_enabled() and not any(map(is_batched, gradients))
         with full_precision(states.device):
-            fields, state, potential = _backwards(
-                recurrence, couplings, states, others, gradients, wanted[1]
-            )
-            rows = fields.reshape(-1, size), states[:-1].reshape(-1, size)
-            by_weights = couplings.gradients(*rows, wanted[3:])
+            if response.levels:
+                excess = couplings.add(None, rows).view_as(states[1:])
+                excess = excess if drive is None else excess + drive
+                excess = excess - response.thresholds[0] if response.thresholds[0] else excess
+                slopes = _stepwise_slopes(recurrence, excess, temperatures)
+            else:
+                activities = others if recurrence.form == "rate" else states[1:]
+                slopes = ACTIVATIONS[response.kind].slope(activities, recurrence.rate)
+            given = recurrence._replace(couplings=couplings), slopes, gradients
+            found = recurrence.kernel(*given) if plain and recurrence.kernel else None
+            fields, state, potential = found or _backwards(*given, wanted[1], plain)
+            by_weights = couplings.gradients(fields.reshape(-1, size), rows, wanted[4:])
+        if wanted[3]:
+            # The smooth stand-in depends on `excess / temperature` alone.
+            by_temperatures = -(fields * excess).sum_to_size(temperatures.shape) / temperatures
         by_drive = fields.sum_to_size(context.drive_shape) if wanted[0] else None
-        return None, None, None, by_drive, state, potential if wanted[2] else None, *by_weights
+        firsts = state if wanted[1] else None, potential if wanted[2] else None
+        return None, None, None, by_drive, *firsts, by_temperatures, *by_weights
+
+
+def _stepwise_slopes(recurrence: Recurrence, excess: Tensor, temperatures: Tensor | None) -> Tensor:
+    """The slope of `Quantized.relaxed`, where the field is `excess` above the threshold."""
+    low, high = recurrence.response.levels
+    gap = high - low
+    if temperatures is None or recurrence.cold:
+        softsign = times((1 + excess.abs()).pow(-2), gap / 2)
+        if temperatures is None:
+            return softsign
+        cold = temperatures == 0
+        temperatures = temperatures + cold
+    steepness = gap / temperatures.clamp(min=1 / MAX_BETA)
+    share = (excess * steepness).sigmoid()
+    thermal = share.addcmul(share, share, value=-1) * (gap * steepness)
+    return softsign.where(cold, thermal) if recurrence.cold else thermal
 
 
 def _backwards(
-    recurrence: Recurrence,
-    couplings: MapSum,
-    states: Tensor,
-    others: Tensor,
-    gradients: Any,
-    to_first_state: bool,
+    recurrence: Recurrence, buffer: Tensor, gradients: Any, to_first_state: bool, in_place: bool
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The gradients of each step's `W s + drive`, of the first state and of the first potential."""
-    (form, activation, rate, clamp, _), count = recurrence, len(states) - 1
+    """The gradients of each step's `W s + drive`, of the first state and of the first potential.
+
+    `buffer` has each step's slope times the rate.
+    """
+    (form, _, rate, clamp, couplings, _, unconfined, _), count = recurrence, len(buffer)
     by_states, by_others, by_state, by_potential = gradients
     direct = [None] * (count + 1) if by_states is None else by_states.unbind()
     free = None if clamp is None else ~clamp
-    slopes: Any = activation.slope(others if form == "rate" else states[1:], rate)
-    buffer = slopes if free is None else slopes * free
+    buffer = buffer if free is None else buffer * free
     slopes = buffer.unbind()
-    # Each step's gradient overwrites its slope, unless autograd or vmap records these operations.
-    in_place = not torch.is_grad_enabled() and not any(map(is_batched, gradients))
     # The share of a state, or of a potential, that lasts through a step.
     lasting: Any = (
-        1 - rate if clamp is None else torch.where(clamp, 1, states.new_full((), 1 - rate))
+        1 - rate if clamp is None else torch.where(clamp, 1, buffer.new_full((), 1 - rate))
     )
     by_state = _sum(by_state, direct[count])
-    by_state = torch.zeros_like(states[0]) if by_state is None else by_state
+    by_state = buffer.new_zeros(buffer.shape[1:]) if by_state is None else by_state
     by_potential = None if by_potential is None else rate * by_potential
     fields = []
     for step in reversed(range(count)):
@@ -110,6 +147,7 @@ def _backwards(
                 field = torch.mul(field, free, out=slopes[step] if in_place else None)
             by_potential, kept = by_potential * lasting, None if clamp is None else by_state * clamp
         else:
+            by_state = by_state if unconfined is None else by_state * unconfined[step]
             by_target = by_state if by_others is None else by_state + by_others[step] / rate
             field = slopes[step].mul_(by_target) if in_place else slopes[step] * by_target
             kept = None if form == "synchronous" and clamp is None else by_state * lasting
@@ -119,7 +157,7 @@ def _backwards(
     if form == "potential":
         by_potential = _sum(by_potential / rate, None if by_others is None else by_others[0])
     all_fields = buffer if in_place else torch.stack(fields[::-1])
-    return all_fields, by_state if to_first_state else None, by_potential
+    return all_fields, by_state, by_potential
 
 
 def _sum(first: Tensor | None, second: Tensor | None) -> Any:

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.precision import widest_float
 from ..._support.tensors import to_device
 from ...run.loop import Engine, Span
 from ...run.plan import Plan
@@ -26,5 +25,7 @@ class PortableEngine(Engine):
 
     def set_temperatures(self, temperatures: np.ndarray | None) -> None:
         if temperatures is not None:
-            given = torch.from_numpy(temperatures[:, None]).to(widest_float(self.state.device))
-            self.sample_temperatures = to_device(given, self.state.device)
+            given, state = torch.from_numpy(temperatures[:, None]), self.state
+            self.sample_temperatures = (
+                given if state.is_cpu else to_device(given.to(state.dtype), state.device)
+            )

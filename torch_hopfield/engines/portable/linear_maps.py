@@ -5,7 +5,7 @@ States and fields are `(B, N)`. Every operation here can be differentiated in tu
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 import torch.nn.functional as F
@@ -13,8 +13,10 @@ from torch import Tensor
 from torch.nn import grad
 
 from ..._support.chunks import chunks
+from ..._support.precision import widest_float
 from ..._support.tracing import is_batched
 from ...run.convolution import ConvolutionTerm
+from ...run.plan import Plan
 from ...run.products import ProductTerm
 from ...run.terms import SparseTerm, Term, total_field
 
@@ -312,11 +314,44 @@ def maps_of(terms: Sequence[Term], size: int, scale: float | Tensor = 1.0) -> li
             maps.append(
                 Chain(MapSum(maps_of(term.outer, size, factor)), MapSum(maps_of(term.inner, size)))
             )
-        elif _has_one_link_a_row(given, size):
+        elif has_one_link_a_row(given, size):
             maps.append(IndexMap(times(term.values, factor), term.columns))
         else:
             maps.append(Links(times(term.values, factor), term.rows, term.columns, size))
     return maps
+
+
+class TieKeepingSum(NamedTuple):
+    """`Σ scales[k] · (parts[k] s / divisors[k])`, in the order of `run/terms.py`, which keeps ties.
+
+    `factors` holds each divisor and scale, `(K, 2)`, or is None if all are 1. Its type,
+    like that of the parts' sums, is `dtype`.
+    """
+
+    parts: list[MapSum]
+    factors: Tensor | None
+    dtype: torch.dtype
+
+
+@torch.no_grad()
+def tie_keeping_sum(plan: Plan, cue: Tensor) -> TieKeepingSum:
+    terms, exact = plan.narrowed_terms(cue), plan.sums_exactly(cue)
+    wide = exact and not all(term.narrow for term in terms)
+    dtype = widest_float(cue.device) if wide else cue.dtype
+    bare = [term._with(scale=1.0, divisor=1.0, **term._converted(dtype)) for term in terms]
+    plain = all(term.divisor == 1 and term.unscaled for term in terms)
+    factors = None if plain else placed_factors(terms, cue, dtype)
+    return TieKeepingSum([MapSum(maps_of([term], cue.shape[1])) for term in bare], factors, dtype)
+
+
+def placed_factors(terms: Sequence[Term], like: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each term's divisor and scale, `(K, 2)`. Assigning a number would be a blocking copy."""
+    factors = like.new_ones(len(terms), 2, dtype=dtype)
+    for row, term in zip(factors, terms, strict=True):
+        for entry, number in zip(row, (term.divisor, term.scale), strict=True):
+            if isinstance(number, Tensor) or number != 1:
+                entry.fill_(number.reshape(()) if isinstance(number, Tensor) else number)
+    return factors
 
 
 def fastest_sum(terms: Sequence[Term], like: Tensor, steps: int, scale: float | Tensor) -> MapSum:
@@ -352,7 +387,7 @@ def prefers_matrix(terms: Sequence[Term], like: Tensor, steps: int) -> bool:
             building += 3 * work * size // 2
         elif term.kind == "convolution":
             step += 20 * CALL + 8 * entries + 3 * samples * work
-        elif _has_one_link_a_row(term, size):
+        elif has_one_link_a_row(term, size):
             step += 5 * CALL + 16 * entries
         else:
             step += 18 * CALL + 64 * entries + 4 * LINK * loaded * work
@@ -369,5 +404,5 @@ def times(values: Tensor, factor: float | Tensor) -> Tensor:
     return values if not isinstance(factor, Tensor) and factor == 1 else values * factor
 
 
-def _has_one_link_a_row(term: Term, size: int) -> bool:
+def has_one_link_a_row(term: Term, size: int) -> bool:
     return term.kind == "function" and term.entries_for(size) == size

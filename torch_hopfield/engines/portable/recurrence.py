@@ -13,13 +13,12 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import to_device
-from ...run.activations import ACTIVATIONS, UNBOUNDED
-from ...run.loop import Engine, Span
+from ...run.activations import ACTIVATIONS
+from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
-from ...run.update_orders import Integrator
-from .backprop import Recurrence, ThroughTime
-from .linear_maps import fastest_sum, times
+from .linear_maps import MapSum, fastest_sum
+from .whole_run import WholeRunEngine, at_steps
 
 # The steps before the first check for converged samples, and the most between two checks.
 FIRST_WINDOW, MAX_WINDOW = 8, 32
@@ -45,41 +44,20 @@ class _Steps(list[Tensor]):
         return self._buffer[start:stop] if stop <= self._count else torch.stack(self[start:stop])
 
 
-class RecurrenceEngine(Engine):
+class RecurrenceEngine(WholeRunEngine):
     """Samples that have stopped move on unseen, and are read at the step in which they stopped.
 
-    Fields and potentials are kept multiplied by the gain. `_targets[t]` is where the state, or in
-    potential form the potential, is heading at step t. It is computed one step ahead, since it
-    shows whether state t is at rest.
+    `_targets[t]` is where the state, or in potential form the potential, is heading at step t. It
+    is computed one step ahead, since it shows whether state t is at rest.
     """
 
-    takes_whole_run = True
-
     def __init__(self, plan: Plan, cue: Tensor) -> None:
-        (response,), order, drive = plan.rules.responses or (), plan.update_order, plan.drive
-        self.plan, self._gain, total = plan, response.gain, plan.temperatures.steps
-        self._stops_early, self._unbounded = plan.first_stop < total - 1, response.kind in UNBOUNDED
-        form, rate, scale = "synchronous", 1.0, plan.tau * self._gain
-        self._forgets = isinstance(order, Integrator) and order.forgets
-        if isinstance(order, Integrator):
-            form, rate = order.form, order.dt / plan.tau
-        steps = min(total, TYPICAL_STEPS) if self._stops_early else total
-        couplings, activation = (
-            fastest_sum(plan.terms, cue, steps, scale),
-            ACTIVATIONS[response.kind],
-        )
-        self._recurrence = Recurrence(form, activation, rate, plan.clamp, couplings)
-        if plan.inputs is not None:
-            drive = plan.inputs if drive is None else plan.inputs + drive
-        drive = None if drive is None else times(drive, scale)
-        state, potential = cue, None
-        if form == "potential":
-            potential = times(plan.first_potential(cue), self._gain)
-            state = plan.hold(activation.function(potential), cue)
-        self._sources = drive, state, potential
+        super().__init__(plan, cue)
+        (drive, state, potential), total = self.sources, plan.temperatures.steps
+        self._activation, form = ACTIVATIONS[self.recurrence.response.kind], self.recurrence.form
         self._drives: Any = [drive] if drive is None or drive.ndim == 2 else drive.unbind()
-        kept = min(total, FIRST_WINDOW) + 1 if self._stops_early else total
-        kept = kept if plan.differentiable or self._stops_early else 0
+        kept = min(total, FIRST_WINDOW) + 1 if self.stops_early else total
+        kept = kept if plan.differentiable or self.stops_early else 0
         self._states = _Steps(cue, kept and kept + 1)
         self._targets = _Steps(cue, kept * (form == "rate"))
         if kept:
@@ -90,12 +68,14 @@ class RecurrenceEngine(Engine):
         self._done = 0
         self._host_status: Any = None
         self._found: Any = None
-        # For each sample the step at which it is read, or None if that is the last for all.
-        self._ends: Tensor | None = plan.lengths
-        self._attached: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def couplings_for(self, cue: Tensor) -> MapSum:
+        steps = self.plan.temperatures.steps
+        steps = min(steps, TYPICAL_STEPS) if self.stops_early else steps
+        return fastest_sum(self.plan.terms, cue, steps, self.scale)
 
     def stride(self, unchecked: int) -> int:
-        if not self._stops_early:
+        if not self.stops_early:
             return self.plan.temperatures.steps
         if self._done == 0:
             return FIRST_WINDOW
@@ -104,8 +84,8 @@ class RecurrenceEngine(Engine):
     def advance(self, span: Span) -> None:
         first, self._done = self._done, self._done + len(span.temperatures)
         with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
-            self._take_steps(self._done + self._stops_early)
-            return self._check_window(first) if self._stops_early else self._check_end()
+            self._take_steps(self._done + self.stops_early)
+            return self._check_window(first) if self.stops_early else self._check_end()
 
     def poll(self) -> tuple[bool, bool]:
         if self._host_status is None:
@@ -114,27 +94,11 @@ class RecurrenceEngine(Engine):
         return RUNNING in statuses, FAILED in statuses
 
     def longest(self) -> int:
-        return self._longest if self._stops_early else self._done
-
-    def verify(self) -> None:
-        """Each check has verified its samples already."""
-
-    @property
-    def state(self) -> Tensor:  # type: ignore[override]
-        return self._attach()[1]
-
-    def trajectory(self) -> Tensor:
-        states = self._attach()[0]
-        if self._ends is None:
-            return states
-        steps = torch.arange(len(states), device=states.device)[:, None].minimum(self._ends)
-        return states.gather(0, steps[..., None].expand_as(states))
-
-    def carried(self) -> dict[str, Tensor]:
-        return {"potential": times(self._attach()[2], 1 / self._gain)} if self._potentials else {}
+        return self._longest if self.stops_early else self._done
 
     def _take_steps(self, total: int) -> None:
-        (form, activation, rate, clamp, couplings), drives = self._recurrence, self._drives
+        (form, _, rate, clamp, couplings, *_), activation = self.recurrence, self._activation
+        drives = self._drives
         states, targets, last = self._states, self._targets, len(drives) - 1
         for step in range(len(states) - 1, total):
             state = states[-1]
@@ -148,9 +112,9 @@ class RecurrenceEngine(Engine):
                 old = self._potentials[-1]
                 self._potentials.append(self.plan.hold(old.lerp(field, rate), old))
                 new = activation.into(self._potentials[-1], states.new_row())
-                if self._forgets:
+                if self.forgets:
                     self._potentials[-1] = activation.inverse(new)
-                if self._stops_early:
+                if self.stops_early:
                     targets.append(field)
             if clamp is not None:
                 torch.where(clamp, state, new, out=new)
@@ -161,20 +125,20 @@ class RecurrenceEngine(Engine):
     def _distance(self, new: Tensor, old: Tensor) -> Tensor:
         """The largest relative change of a free neuron."""
         change = (new - old).abs_()
-        if self._unbounded:
+        if self.unbounded:
             change /= old.abs().clamp_(min=1)
         return (change if self.plan.clamp is None else change * ~self.plan.clamp).amax(-1)
 
     def _health(self, field: Tensor, variable: Tensor) -> Tensor:
         """For each sample a number that is NaN, or past the divergence limit, if it failed."""
         health = field.sum(-1)
-        if self._unbounded or self._recurrence.form != "synchronous":
+        if self.unbounded or self.recurrence.form != "synchronous":
             return variable.abs().amax(-1).add_(health, alpha=0)
         return health.sub_(health)
 
     def _check_window(self, first: int) -> None:
         """Find on the host which samples have stopped since step `first`. It syncs once."""
-        recurrence, tol, stop = self._recurrence, self.plan.tol, self._done
+        recurrence, tol, stop = self.recurrence, self.plan.tol, self._done
         count, variable = stop - first, (self._potentials or self._states)[stop]
         # Infinity in the cue, the input or a weight shows in the first field.
         health = self._health(self._last_field if first else self._first_field, variable)
@@ -185,7 +149,7 @@ class RecurrenceEngine(Engine):
                 rows.append(self._distance(states[2:-1], states[:-3]))
         else:
             targets = self._targets.stacked(first + 1, stop + 1)
-            targets = recurrence.activation.function(targets) if self._potentials else targets
+            targets = self._activation.function(targets) if self._potentials else targets
             rows = [self._distance(targets, self._states.stacked(first + 1, stop + 1))]
         found = torch.cat([*rows, health[None]]).cpu().numpy()
         if recurrence.form == "synchronous":
@@ -202,7 +166,7 @@ class RecurrenceEngine(Engine):
 
     def _may_cycle(self, moves: Tensor) -> bool:
         """False only if no sample has taken two large steps of equal length in a row."""
-        if self._unbounded or not moves.is_cpu:
+        if self.unbounded or not moves.is_cpu:
             return True
         lengths, tol = moves.numpy(), self.plan.tol
         equal = np.abs(lengths[1:] - lengths[:-1]) <= 2 * tol + 1e-6
@@ -220,7 +184,7 @@ class RecurrenceEngine(Engine):
         found = np.array([status, np.where(verified[last], RESTING, status & CYCLING), last[0]])
         found[2] += first + 1
         # A sample that settles on an infinite field has failed too.
-        found[:2, broken & (status == RUNNING) if self._unbounded else broken] = FAILED
+        found[:2, broken & (status == RUNNING) if self.unbounded else broken] = FAILED
         if first > 0:
             found = np.where(self._host_status == RUNNING, found, self._found)
         self._found, self._host_status, steps = found, found[0], found[2].tolist()
@@ -229,24 +193,26 @@ class RecurrenceEngine(Engine):
         if failed or not running or self._done == self.plan.temperatures.steps:
             both = to_device(torch.from_numpy(found[1:]), self._first_field.device)
             self.status, self.steps = both.unbind()
-            self._ends = self.steps if min(steps) < self._longest else None
+            self.ends = self.steps if min(steps) < self._longest else None
 
     def _check_end(self) -> None:
         """Verify the last state of a run of fixed length, without a host sync."""
-        (form, activation, _, _, couplings), plan = self._recurrence, self.plan
+        form, couplings, plan = self.recurrence.form, self.recurrence.couplings, self.plan
         state, variable = self._states[-1], (self._potentials or self._states)[-1]
-        if self._ends is not None:
-            state = _at(self._states.stacked(0, self._done + 1), self._ends)
-            variable = _at(torch.stack(self._potentials), self._ends) if self._potentials else state
+        if self.ends is not None:
+            state = at_steps(self._states.stacked(0, self._done + 1), self.ends)
+            variable = (
+                at_steps(torch.stack(self._potentials), self.ends) if self._potentials else state
+            )
         # An infinite cue, weight or input leaves no trace in a bounded state, but does in a field.
         field = self._first_field
         if plan.inputs is not None and self._done > 1 and not self._potentials:
             field = field + plan.inputs.sum(0)
-        if self._done > 1 and self._ends is None:
+        if self._done > 1 and self.ends is None:
             field = field + self._last_field
         found: Any = [self._health(field, variable)]
         if not plan.states_only:
-            target = activation.function(couplings.add(self._drives[-1], state))
+            target = self._activation.function(couplings.add(self._drives[-1], state))
             found.append(self._distance(target, state))
             if plan.inputs is None and self._done > 1 and form == "synchronous":
                 found += self._distance(state, self._states.stacked(self._done - 2, self._done))
@@ -270,37 +236,15 @@ class RecurrenceEngine(Engine):
         cycles = (cycle[0] <= tol) & (cycle[1] > math.sqrt(tol)) if cycle else rests
         return next_status(broken | (moves != moves), rests, cycles)
 
-    def _attach(self) -> tuple[Tensor, Tensor, Tensor]:
-        """All states, the final one and the final potential, with their gradients."""
-        if self._attached is not None:
-            return self._attached
-        count, ends, recurrence = self.longest(), self._ends, self._recurrence
+    def outputs(self) -> tuple[Tensor, Tensor, Tensor]:
+        count, ends = self.longest(), self.ends
         if not (self.plan.differentiable or self.plan.callback or ends is not None):
             state = self._states[count]
-            self._attached = state, state, self._potentials[count] if self._potentials else state
-            return self._attached
+            return state, state, self._potentials[count] if self._potentials else state
         states, others = self._states.stacked(0, count + 1), None
-        if recurrence.form == "rate":
+        if self.recurrence.form == "rate":
             others = self._targets.stacked(0, count)
         elif self._potentials:
             # Unless the samples end in different steps, only the last potential is read.
             others = torch.stack(self._potentials[count * (ends is None) : count + 1]).detach()
-        if ends is not None and self._unbounded:
-            # A sample may overflow after it has stopped, and zero times that would be NaN.
-            late = torch.arange(count + 1, device=ends.device)[:, None] > ends
-            states.masked_fill_(late[..., None], 0)
-        sources = *self._sources, *recurrence.couplings.weights
-        states, potentials, state, potential = ThroughTime.apply(
-            recurrence, (states, others), ends is not None, *sources
-        )
-        if ends is not None:
-            state = _at(states, ends)
-            potential = _at(potentials, ends) if self._potentials else state
-        self._attached = states, state, potential
-        return self._attached
-
-
-def _at(steps: Tensor, ends: Tensor) -> Tensor:
-    """Row b of `steps[ends[b]]`."""
-    rows = torch.arange(len(ends), device=ends.device).add_(ends, alpha=len(ends))
-    return steps.flatten(0, 1).index_select(0, rows)
+        return self.with_gradient(states, others)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
 from random import Random
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from ...run.plan import Plan
 from ...run.stopping import relative_change
 from ...run.system import system_for
 from ...run.temperatures import TemperatureSchedule
-from ...run.terms import total_field
+from ...run.terms import SparseTerm, total_field
 from ...run.update_orders import Custom, Grouped, Integrator, Simultaneous, Sweep, Switching
 
 Temperature = float | Tensor
@@ -48,11 +48,12 @@ class Stepper:
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         self.plan, self.cue, self.neurons = plan, cue, plan.neurons
         self.terms, rules = plan.prepared_terms(cue), plan.rules
-        self.drive, self.step_number, self.exact = plan.drive, 0, not self.neurons.smooth
+        self.drive, self.step_number, self.exact = plan.drive, 0, plan.sums_exactly(cue)
         self._update = self.neurons.update
         if rules.responses and rules.levels and rules.groups is None:
             response, constants = rules.responses[0], rules.responses[0].constants(cue)
-            self._update = lambda *given: response.threshold_update(*given, constants)  # type: ignore
+            options: Any = {"constants": constants, "positive": not plan.temperatures.may_be_zero}
+            self._update = lambda *given: response.threshold_update(*given, **options)
         self._hashed = plan.seed is not None and cue.is_cpu and has_values(cue)
         if self._hashed:
             self._samples = noise.sample_keys(plan.seed or 0, len(cue))[:, None]
@@ -190,14 +191,28 @@ class GroupStepper(Stepper):
 
     def __init__(self, plan: Plan, cue: Tensor) -> None:
         super().__init__(plan, cue)
-        self.colours = colours = cast(Grouped, plan.update_order).colours
+        colours, _, cache = cast(Grouped, plan.update_order)
         if self._hashed:
             self._visits[np.argsort(colours, kind="stable")] = np.arange(len(colours))
-        placed, self.groups = to_device(torch.as_tensor(colours), cue.device), []
-        for colour in range(int(colours.max()) + 1):
-            members = placed == colour
-            terms = [term.into(members) for term in self.terms] if has_values(cue) else self.terms
-            self.groups.append((members if plan.clamp is None else members & ~plan.clamp, terms))
+        cache = {} if cache is None else cache
+        if "groups" not in cache:
+            placed = to_device(torch.as_tensor(colours), cue.device)
+            masks = [placed == colour for colour in range(int(colours.max()) + 1)]
+            cache["groups"] = [(mask, self._links_into(mask)) for mask in masks]
+        self.groups = [
+            (
+                mask if plan.clamp is None else mask & ~plan.clamp,
+                [t.only(kept[k]) if k in kept else t for k, t in enumerate(self.terms)],  # type: ignore[attr-defined]
+            )
+            for mask, kept in cache["groups"]
+        ]
+
+    def _links_into(self, members: Tensor) -> dict[int, Tensor]:
+        """For each sparse term's place, the links that a group needs. It waits for the device."""
+        sparse = {k: term for k, term in enumerate(self.terms) if isinstance(term, SparseTerm)}
+        if not has_values(self.cue):
+            return {}
+        return {place: members[term.rows].nonzero()[:, 0] for place, term in sparse.items()}
 
     def step(self, point: Point, temperature: Temperature) -> Point:
         state, uniforms, sums = point.state, self.uniforms(temperature), []

@@ -140,7 +140,10 @@ class StepEngine(PortableEngine):
             stepper.step_number = span.first + step
             if drives is not None:
                 stepper.drive = drives[step]
-            point = stepper.step(point, self.temperature_in(span, step))
+            temperature = self.temperature_in(span, step)
+            if not (point.state.is_cpu or isinstance(temperature, Tensor)):
+                stepper.exact = temperature == 0 and not plan.neurons.smooth
+            point = stepper.step(point, temperature)
             if plan.integrates and span.first_stop == 0:
                 # An integrator rests by the field of its new state, which the next step needs too.
                 point = Point(point.state, point.variable, *self._field_ahead(point.state))

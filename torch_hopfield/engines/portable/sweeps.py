@@ -32,7 +32,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
         self.status = torch.zeros_like(cue[:, 0], dtype=torch.long)
         self.steps = torch.zeros_like(self.status)
         self._terms = plan.narrowed_terms(cue)
-        wide = not (plan.neurons.smooth or all(term.narrow for term in self._terms))
+        wide = plan.sums_exactly(cue) and not all(term.narrow for term in self._terms)
         self._sum_type = widest_float(cue.device) if wide else cue.dtype
         self._cursors = [cursor_for(term, cue, self._sum_type) for term in self._terms]
         samples = noise.sample_keys(self.seed, len(cue)).astype(np.int64)
@@ -66,7 +66,7 @@ class SweepEngine(PortableEngine, SweepingEngine):
         self.steps = self.steps + running
 
     def _whole_field(self) -> Tensor:
-        return total_field(self._terms, self.state, self._drive, not self.plan.neurons.smooth)
+        return total_field(self._terms, self.state, self._drive, self.plan.sums_exactly(self.state))
 
     @torch.no_grad()
     def _is_fixed_point(self) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 from .._support import checks as check
 from .._support.precision import allows_coarse_products
 from .._support.tracing import has_values
-from ..hints import WritingRule
+from ..hints import AttentionBackend, WritingRule
 from .resets import checked_reset, with_resets
-from .sequences import attend
+from .sequences import BACKENDS, attend
 from .tokens import Tokens, mapped
 from .writing_rules import RULES
 
@@ -32,6 +32,7 @@ def hebbian_attention(
     state: Tensor | None = None,
     reset: Tensor | None = None,
     channel_log_decay: Tensor | None = None,
+    backend: AttentionBackend = "auto",
 ) -> tuple[Tensor, Tensor]:
     """Causal linear attention: each token writes its key and value to a matrix S, and reads `Sᵀq`.
 
@@ -58,6 +59,9 @@ def hebbian_attention(
         reset: A boolean mask `(..., L)`. True starts a new sequence at that token, which no
             earlier NaN reaches.
         channel_log_decay: `(..., L, D)`, in place of `log_decay`: `a S` becomes `diag(a) S`.
+        backend: "auto" and "torch" take torch's operations. "fla" takes the GPU kernels of
+            flash-linear-attention for more than one token. They multiply in the type of `value`
+            or of autocast, and have no projection rule and no second derivative.
 
     Returns:
         The output `(..., L, E)`, and the state. That is S, `(..., D, E)`; for the projection rule
@@ -71,6 +75,8 @@ def hebbian_attention(
         tensor([1., 2., 5.])
     """
     form = RULES[check.choice("rule", rule, RULES)]
+    if backend != "auto":
+        check.choice("backend", backend, BACKENDS)
     plain = not form.keeps_gram and reset is None and channel_log_decay is None
     if plain and isinstance(state, Tensor) and not state.is_meta:
         token = _decoded_token(query, key, value, rate, log_decay, state)
@@ -102,7 +108,8 @@ def hebbian_attention(
     batch = _common_batch(tokens)
     if batch is not None:
         tokens = mapped(lambda part: part.expand(*batch, -1, -1), tokens)
-    output, state = attend(tokens, rule, _ridge(ridge, tokens.key, dtype), state, reset is not None)
+    ridge = _ridge(ridge, tokens.key, dtype)
+    output, state = attend(tokens, rule, ridge, state, reset is not None, backend=backend)
     if count > 1:
         output = output.unflatten(-1, (count, -1)).transpose(-3, -2).flatten(-4, -3)
     return output.to(value.dtype) if output.dtype != value.dtype else output, state

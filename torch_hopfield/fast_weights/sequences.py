@@ -17,10 +17,12 @@ from .._support.precision import (
 )
 from .._support.tracing import exports_free_length, has_values, in_func_transform, is_exporting
 from ..compile import operator
-from . import projection
+from . import flash, projection
 from .resets import isolated
 from .tokens import CHUNKS_IN_CACHE, Tokens, in_groups, mapped, query_rows
 from .writing_rules import RULES
+
+BACKENDS = "auto", "torch", "fla"
 
 
 def attend(
@@ -30,6 +32,7 @@ def attend(
     state: Tensor | None,
     resets: bool = False,
     unit_keys: bool = False,
+    backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
     """The output `(..., L, G · E)` and the state, for `tokens` with the same leading dimensions.
 
@@ -49,6 +52,7 @@ def attend(
     _check_state(state, shape, rule, tokens.key.device)
     flat = mapped(lambda part: _flat(part, rows, dtype), tokens)
     given: Any = tuple(flat), rule, ridge, _flat(state, rows, kept), resets, unit_keys
+    given += (_flash_type(tokens, rule) if backend == "fla" else None,)
     if _takes_operator(length):
         output, state = operator.call("attend", given, torch.is_grad_enabled())
     else:
@@ -60,7 +64,18 @@ def attend(
     return output.reshape(*batch, length, output.shape[-1]), state.reshape(shape)
 
 
-def store_and_recall(tokens: Tokens, rule: str, ridge: float) -> Tensor:
+def _flash_type(tokens: Tokens, rule: str) -> str:
+    """The name of the type in which flash-linear-attention multiplies."""
+    device, dtype = tokens.key.device, tokens.value.dtype
+    flash.check_rule(rule, tokens.key.shape[-1])
+    flash.check_device(device)
+    if torch.float64 in (tokens.query.dtype, tokens.key.dtype, dtype):
+        raise TypeError("backend='fla' has no double precision; convert, or use backend='auto'")
+    casts = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return str(torch.get_autocast_dtype(device.type) if casts else dtype).removeprefix("torch.")
+
+
+def store_and_recall(tokens: Tokens, rule: str, ridge: float, backend: str) -> Tensor:
     """All keys are written, and then all queries read. The keys have unit length."""
     query, key, value, rate, _ = tokens
     with full_precision(key.device):
@@ -70,7 +85,8 @@ def store_and_recall(tokens: Tokens, rule: str, ridge: float) -> Tensor:
         elif rule == "hebb":
             output = matmul(query, matmul((key if rate is None else rate * key).mT, value))
         else:
-            output = matmul(query, attend(Tokens(key, *tokens[1:]), rule, ridge, None)[1])
+            state = attend(Tokens(key, *tokens[1:]), rule, ridge, None, backend=backend)[1]
+            output = matmul(query, state)
     if start is not None:
         keep_full_precision(start, output)
     return output
@@ -86,7 +102,13 @@ def _takes_operator(length: int) -> bool:
 
 
 def _attend_flat(
-    parts: Any, rule: str, ridge: float | Tensor, state: Tensor, resets: bool, unit_keys: bool
+    parts: Any,
+    rule: str,
+    ridge: float | Tensor,
+    state: Tensor,
+    resets: bool,
+    unit_keys: bool,
+    flash_type: str | None,
 ) -> list[Tensor]:
     tokens, form = Tokens(*parts), RULES[rule]
     (rows, length, _), dtype = tokens.key.shape, tokens.key.dtype
@@ -97,6 +119,8 @@ def _attend_flat(
         tokens, state, spoilt_outputs, spoilt_state = isolated(tokens, state)
     if length == 1:
         output, state = form.one_token(tokens, state, ridge)
+    elif flash_type and rows and not state.is_meta:
+        output, state = flash.in_chunks(tokens, rule, state, getattr(torch, flash_type))
     else:
         mild = (
             unit_keys

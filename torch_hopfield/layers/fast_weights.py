@@ -10,8 +10,8 @@ from .._support import checks as check
 from .._support.checkpoint import Checkpointed
 from .._support.registration import keep_initialisation
 from .._support.tracing import has_values
-from ..fast_weights import RULES
-from ..hints import WritingRule
+from ..fast_weights import BACKENDS, RULES, flash
+from ..hints import AttentionBackend, WritingRule
 from .association import head_width
 from .masks import padding_of
 
@@ -20,13 +20,24 @@ PADDING_BELOW = -16.0
 
 
 class FastWeightLayer(Checkpointed):
+    _hop_backend = "auto"
+
     def __init__(
-        self, embed_dim: int, num_heads: int, rule: WritingRule, head_dim: int | None, ridge: float
+        self,
+        embed_dim: int,
+        num_heads: int,
+        rule: WritingRule,
+        head_dim: int | None,
+        ridge: float,
+        backend: AttentionBackend,
     ) -> None:
         super().__init__()
         self.head_dim = head_width(embed_dim, num_heads, head_dim)
         self.embed_dim, self.num_heads = embed_dim, num_heads
         self.rule, self.ridge = check.choice("rule", rule, RULES), check.positive("ridge", ridge)
+        self._hop_backend = check.choice("backend", backend, BACKENDS)
+        if backend == "fla":
+            flash.check_rule(rule, self.head_dim)
 
     def _hop_add_projections(
         self,

@@ -13,7 +13,7 @@ from .._support.registration import Device, is_untouched
 from .._support.representation import format_arguments, none_if_default
 from .._support.tensors import fill, full_tensor
 from ..fast_weights import RULES, Tokens, attend, checked_reset, with_resets
-from ..hints import WritingRule
+from ..hints import AttentionBackend, WritingRule
 from .convolution import convolve_causally
 from .fast_weights import FastWeightLayer, by_head, log_rates, unit
 
@@ -87,6 +87,7 @@ class HebbianAttention(FastWeightLayer):
         value_dim: The width of a head's values; `head_dim` by default.
         max_rate: The largest r, up to 2. Above 1, the delta rule can reflect the state.
         decay: "head" for one decay of each matrix, or "channel" for one of each of its rows.
+        backend: As in `hebbian_attention`.
 
     Examples:
         >>> layer, tokens = hop.HebbianAttention(16, 2), torch.randn(3, 10, 16)
@@ -111,10 +112,11 @@ class HebbianAttention(FastWeightLayer):
         value_dim: int | None = None,
         max_rate: float = 1.0,
         decay: Literal["head", "channel"] = "head",
+        backend: AttentionBackend = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(embed_dim, num_heads, rule, head_dim, ridge)
+        super().__init__(embed_dim, num_heads, rule, head_dim, ridge, backend)
         states = (
             num_heads if num_kv_heads is None else check.integer("num_kv_heads", num_kv_heads, 1)
         )
@@ -234,7 +236,9 @@ class HebbianAttention(FastWeightLayer):
 
         query, key, value = (by_head(part, states) for part in (query, key, value))
         tokens = Tokens(query, unit(key), value, rate, log_decay)
-        read, memory = attend(tokens, self.rule, self.ridge, memory, reset is not None, True)
+        read, memory = attend(
+            tokens, self.rule, self.ridge, memory, reset is not None, True, self._hop_backend
+        )
         read = read.transpose(-2, -3).reshape(*batch, length, self.num_heads, value.shape[-1])
         output = self._hop_output(read, x)
         if padding is not None:

@@ -9,7 +9,7 @@ from .._support.registration import Device
 from .._support.representation import format_arguments, none_if_default
 from .._support.tracing import has_values
 from ..fast_weights import Tokens, attend, store_and_recall
-from ..hints import WritingRule
+from ..hints import AttentionBackend, WritingRule
 from .attention_inputs import check_inputs, nested_like, padded
 from .fast_weights import PADDING_BELOW, FastWeightLayer, by_head, log_rates, unit
 from .masks import additive_mask, zero_masked_nonfinite
@@ -31,6 +31,7 @@ class LinearAttention(FastWeightLayer):
         vdim: The same for a value.
         head_dim: The width of a head; `embed_dim // num_heads` by default.
         ridge: λ of the projection rule.
+        backend: As in `hebbian_attention`. Without `is_causal`, Hebb's rule is two products anyway.
 
     Examples:
         >>> layer = nn.TransformerEncoderLayer(16, 4, batch_first=True)
@@ -50,10 +51,11 @@ class LinearAttention(FastWeightLayer):
         vdim: int | None = None,
         head_dim: int | None = None,
         ridge: float = 0.1,
+        backend: AttentionBackend = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(embed_dim, num_heads, rule, head_dim, ridge)
+        super().__init__(embed_dim, num_heads, rule, head_dim, ridge, backend)
         self.batch_first = bool(batch_first)
         self.kdim = embed_dim if kdim is None else check.integer("kdim", kdim, 1)
         self.vdim = embed_dim if vdim is None else check.integer("vdim", vdim, 1)
@@ -126,10 +128,10 @@ class LinearAttention(FastWeightLayer):
         if causal:
             keys, values, rate = (x.expand(*queries.shape[:-2], -1, -1) for x in written)
             tokens = Tokens(unit(queries), keys, values, rate, None)
-            read = attend(tokens, self.rule, self.ridge, None, unit_keys=True)[0]
+            read = attend(tokens, self.rule, self.ridge, None, False, True, self._hop_backend)[0]
         else:
             tokens = Tokens(unit(queries), written[0], values, rate, None)
-            read = store_and_recall(tokens, self.rule, self.ridge)
+            read = store_and_recall(tokens, self.rule, self.ridge, self._hop_backend)
         output = self._hop_output(read.transpose(-2, -3), query)
         return output.transpose(0, 1) if swapped and output.ndim == 3 else output, None
 

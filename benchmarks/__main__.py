@@ -18,6 +18,7 @@ SUITES = (
     "first_call",
     "engines",
     "overhead",
+    "launches",
     "recall",
     "dynamics",
     "driven",

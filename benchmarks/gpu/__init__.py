@@ -1,0 +1,1 @@
+"""One report on a GPU: `python -m benchmarks.gpu`."""

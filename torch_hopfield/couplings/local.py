@@ -159,9 +159,9 @@ class Local(Symmetrizable):
             return (self.shape, self.boundary), [kernel != 0, *factors]
 
         entries = self.size * kernel.numel()
-        term = FunctionTerm(convolve, lambda: self._links(kernel, patterns), entries, measure)
-        term.find_sparsity = sparsity
-        return [term]
+        function = FunctionTerm(convolve, lambda: self._links(kernel, patterns), entries, measure)
+        function.find_sparsity = sparsity
+        return [function]
 
     def _links(self, kernel: Tensor, patterns: Tensor | None) -> SparseTerm:
         factors = None if patterns is None else (patterns, patterns)

@@ -95,7 +95,7 @@ class TritonStepEngine(WholeRunEngine):
         count = self.longest()
         others = None if others is None else others[: count + (form == "potential")]
         states = states[: count + 1]
-        if self.plan.differentiable and self.arguments["kicks"] is not None:
+        if self.plan.differentiable and others is not None and self.arguments["kicks"] is not None:
             self.recurrence = self.recurrence._replace(unconfined=self._unconfined(states, others))
         return self.with_gradient(states, others)
 
@@ -165,9 +165,9 @@ class TritonStepEngine(WholeRunEngine):
             return
         # Noise on a potential is one more input.
         kicks = times(torch.nn.functional.pad(kicks, (0, 0, 0, 0, 0, self._total - hot)), 1 / dt)
-        drive, *rest = self.sources
+        drive, state, potential = self.sources
         drive = times(kicks, self.scale) if drive is None else drive + times(kicks, self.scale)
-        self.sources, self.arguments["drives"] = (drive, *rest), _shared(drive.detach())
+        self.sources, self.arguments["drives"] = (drive, state, potential), _shared(drive.detach())
 
     @torch.no_grad()
     def _launch(self, slots: int) -> None:
@@ -225,7 +225,8 @@ def _common_arguments(
     transposed: bool = False,
 ) -> dict[str, Any]:
     """The arguments that both kernels take, for states `like` these."""
-    (batch, size), clamp, maps, forms, rank = like.shape, recurrence.clamp, [], 0, 0
+    (batch, size), clamp, forms, rank = like.shape, recurrence.clamp, 0, 0
+    maps: list[tuple[Any, ...]] = []
     for part in parts:
         for each in part.maps:
             form, packed = _packed(each, rank, transposed)

@@ -39,7 +39,7 @@ UNSPECIALISED = [
 
 @triton.jit
 def _number(bits: int, DTYPE: tl.constexpr) -> tl.tensor:
-    return bits.to(tl.int64).to(tl.float64, bitcast=True).to(DTYPE)
+    return tl.cast(bits, tl.int64).to(tl.float64, bitcast=True).to(DTYPE)
 
 
 @triton.jit
@@ -105,7 +105,7 @@ def forward(
     real, samples = numbers < batch, tl.minimum(numbers, batch - 1).to(tl.int64)
     share, near = _number(rate, DTYPE), _number(tol, DTYPE)
     least, most, bar = _number(low, DTYPE), _number(high, DTYPE), _number(threshold, DTYPE)
-    own_overlaps, entries = overlaps + samples * rank, batch.to(tl.int64) * size
+    own_overlaps, entries = overlaps + samples * rank, tl.cast(batch, tl.int64) * size
     ends = tl.zeros_like(numbers) + total if lengths is None else tl.load(lengths + samples)
     # `status` is what the last step suggests, until the pass after it has verified that.
     status, taken = tl.zeros_like(numbers), tl.zeros_like(numbers)
@@ -239,7 +239,7 @@ def backward(
     DTYPE: tl.constexpr = slopes.dtype.element_ty
     numbers = tl.program_id(0) * SAMPLES + tl.arange(0, SAMPLES)
     real, samples = numbers < batch, tl.minimum(numbers, batch - 1).to(tl.int64)
-    share, entries = _number(rate, DTYPE), batch.to(tl.int64) * size
+    share, entries = _number(rate, DTYPE), tl.cast(batch, tl.int64) * size
     own_overlaps = overlaps + samples * rank
     for done in range(total + 1):
         state = total - done

@@ -56,7 +56,7 @@ class TwoLevelEngine(WholeRunEngine):
         for step, (bar, into) in enumerate(zip(bars.expand_as(sums), sums, strict=True)):
             bar = bar if lower is None else torch.where(above, lower[step], bar)
             above = product(rows[step], into) > bar
-            torch.where(above, *levels, out=rows[step + 1])  # type: ignore[call-overload]
+            torch.where(above, *levels, out=rows[step + 1])
             if clamp is not None:
                 torch.where(clamp, rows[0], rows[step + 1], out=rows[step + 1])
         self._states = states.to(cue.dtype)

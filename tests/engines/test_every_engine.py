@@ -91,12 +91,14 @@ WORK["steps"] = [row for row in ALL if row[0] != "sweeps"]
 # These two run only where a gradient is wanted.
 WORK["stepwise"] = [row for row in WORK["sweeps"] if not row[2]]
 WORK["recurrence"] = [row for row in ALL if row[0] == "euler"] + [("parallel", "sparse", True, 3)]
-ENGINES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "triton")) for name in WORK]
+WORK["triton_steps"] = [("parallel", "dense", False, 3), ("euler", "hebbian", True, 2)]
+ENGINES = [pytest.param(name, marks=[pytest.mark.slow] * ("triton" in name)) for name in WORK]
 
 
 def test_the_work_covers_the_table():
-    # The two tests below cover the engines that take no inputs.
-    assert {*WORK, "recall", "gibbs"} == {entry.name for entry in table.ENGINES}
+    # The two tests below cover the engines that take no inputs, and test_launches.py the one that
+    # needs an accelerator.
+    assert {*WORK, "recall", "gibbs", "two_level"} == {entry.name for entry in table.ENGINES}
 
 
 @pytest.mark.parametrize("kind", ["dense", "hebbian", "sparse"])
@@ -127,12 +129,12 @@ def test_contrastive_divergence_on_layers_takes_the_gibbs_sampler(levels, monkey
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("engine", ENGINES)
 def test_an_engine_equals_a_plain_loop(engine):
-    if engine == "triton":
-        pytest.importorskip("triton")
+    if interpreted := "triton" in engine:
+        pytest.importorskip("triton", "3.3" if engine == "triton_steps" else None)
     (backend,) = (entry.backend for entry in table.ENGINES if entry.name == engine)
     random = np.random.default_rng(0)
-    for dynamics, kind, graded, batch in WORK[engine] * (1 if engine == "triton" else 6):
-        size = int(random.integers(2, 12 if engine == "triton" else 70))
+    for dynamics, kind, graded, batch in WORK[engine] * (1 if interpreted else 6):
+        size = int(random.integers(2, 12 if interpreted else 70))
         couplings, weight = some_couplings(kind, size, dynamics == "blocks")
         cue = torch.rand(batch, size) - 0.5 if graded else hop.patterns.random(batch, size)
         rows = [int(random.choice([1, batch])) for _ in range(4)]
@@ -146,16 +148,16 @@ def test_an_engine_equals_a_plain_loop(engine):
             "sweeps": hop.Asynchronous("sequential", backend=backend),
             "blocks": hop.Blocks(
                 [range(0, size, 2), range(1, size, 2)],
-                backend="auto" if engine == "triton" else backend,
+                backend="auto" if interpreted else backend,
             ),
-            "parallel": hop.Synchronous(backend="auto" if engine == "triton" else backend),
-            "euler": hop.Continuous(dt=RATE, backend="auto" if engine == "triton" else backend),
+            "parallel": hop.Synchronous(backend=backend),
+            "euler": hop.Continuous(dt=RATE, backend=backend),
         }[dynamics]
         network = hop.HopfieldNetwork(couplings, hop.Graded() if graded else None, made)
         cue.requires_grad_(engine in ("stepwise", "recurrence"))
         result = network.run(cue, inputs=inputs, external=external, clamp=clamp, temperature=heat)
         assert result.engine.variant == engine, result.engine
-        assert result.engine.name == ("portable" if backend == "torch" else engine)
+        assert result.engine.name == {"torch": "portable", "triton": "triton"}.get(backend, engine)
         drives = np.broadcast_to(array(inputs) + array(external), (STEPS, batch, size))
         given = graded, drives, array(clamp) > 0, array(heat), result.carry.seed or 0
         expected = plain_run(weight, array(cue), dynamics, *given)
@@ -245,7 +247,7 @@ def test_a_result_says_why_each_better_engine_declined():
     engine = hop.HopfieldNetwork(hop.Hebbian([[1, 1]])).run(torch.ones(2)).engine
     assert (engine.name, list(engine.declined)) == (
         "visits",
-        ["triton", "strips", "tiles", "lanes"],
+        ["triton", "triton_steps", "strips", "tiles", "lanes"],
     )
     assert "not lanes: it needs 6 samples" in str(engine)
     engine = hop.HopfieldNetwork(Own(2), None, hop.Synchronous()).run(torch.ones(2)).engine

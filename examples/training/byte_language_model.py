@@ -3,7 +3,7 @@
 It learns a text of yours, or Python's own help pages. It then writes on from its state, whose size
 does not grow with the text.
 
-    pip install "torch_hopfield[lightning]"
+    pip install ".[lightning]"    # in a clone of torch_hopfield
 """
 
 import argparse
@@ -16,12 +16,16 @@ import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.utilities import rank_zero_only
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, RandomSampler
+from torch.utils.data import DataLoader, Dataset
 
 import torch_hopfield as hop
 
 WIDTH, HEADS, BLOCKS, CONTEXT, BATCH = 64, 2, 2, 128, 16
+STEPS_PER_EPOCH, MOST_HELD_OUT_BYTES = 100, 1 << 18
 
 
 class Softmax(nn.Module):
@@ -68,7 +72,7 @@ class Block(nn.Module):
 
 
 class LanguageModel(pl.LightningModule):
-    def __init__(self, mixer: str) -> None:
+    def __init__(self, mixer: str, seed: int = 0) -> None:
         super().__init__()
         self.save_hyperparameters()
         self.embed = nn.Embedding(256, WIDTH)
@@ -93,9 +97,20 @@ class LanguageModel(pl.LightningModule):
         self.log("bits", loss, prog_bar=True)
         return loss
 
+    def validation_step(self, windows: Tensor, index: int) -> None:
+        self.log("val_bits", self.bits(windows).mean(), prog_bar=True, sync_dist=True)
+
+    def on_train_epoch_start(self) -> None:
+        # Each rank draws its own windows, and a resumed run does not repeat the first ones.
+        torch.manual_seed(hash((self.hparams.seed, self.global_step, self.global_rank)))
+
+    def on_train_batch_end(self, *_: object) -> None:
+        # Asking to stop gets the last epoch validated, however short it is.
+        self.trainer.should_stop = self.global_step == self.trainer.max_steps
+
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(self.parameters(), 0.01, weight_decay=0.1)
-        steps = self.trainer.estimated_stepping_batches
+        steps = self.trainer.max_steps
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min((step + 1) / 20, 1, (1 - step / steps) / 0.3)
         )
@@ -112,6 +127,19 @@ class LanguageModel(pl.LightningModule):
         return bytes(text)
 
 
+class Windows(Dataset):
+    """An epoch of windows, each from a random place of the text."""
+
+    def __init__(self, text: Tensor) -> None:
+        self.text = text
+
+    def __len__(self) -> int:
+        return STEPS_PER_EPOCH * BATCH
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self.text.narrow(0, torch.randint(len(self.text) - CONTEXT, ()), CONTEXT + 1)
+
+
 def read_text(path: Path | None) -> Tensor:
     try:
         content = "".join(topics.values()).encode() if path is None else path.read_bytes()
@@ -122,51 +150,71 @@ def read_text(path: Path | None) -> Tensor:
     return torch.frombuffer(bytearray(content), dtype=torch.uint8)
 
 
+def fit(
+    model: pl.LightningModule, loaders: list[DataLoader], folder: Path, options: argparse.Namespace
+) -> Path:
+    """Train with logs and checkpoints in `folder`, and give the path of the last checkpoint."""
+    files = {"dirpath": folder, "enable_version_counter": False}
+    trainer = pl.Trainer(
+        max_steps=options.steps,
+        accelerator=options.accelerator,
+        devices=options.devices,
+        strategy=options.strategy,
+        precision=options.precision,
+        logger=CSVLogger(folder, "logs"),
+        log_every_n_steps=10,
+        callbacks=[
+            ModelCheckpoint(filename="best", monitor="val_bits", **files),
+            ModelCheckpoint(filename="last", **files),
+        ],
+    )
+    last = folder / "last.ckpt"
+    trainer.fit(model, *loaders, ckpt_path=last if options.resume and last.exists() else None)
+    return last
+
+
+@rank_zero_only
+@torch.no_grad()
+def report(checkpoints: list[Path], held_out: Tensor, path: Path) -> None:
+    models = [LanguageModel.load_from_checkpoint(each, map_location="cpu") for each in checkpoints]
+    figure = Figure((7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, model in zip(MIXERS, models, strict=True):
+        bits = torch.cat([model.bits(windows) for windows in held_out.split(64)])
+        size = sum(p.numel() for p in model.parameters() if p.requires_grad)
+        print(f"{name}, {size:,} parameters: {bits.mean():.3f} bits a held-out byte")
+        axes.plot(range(4, CONTEXT, 8), bits.mean(0).view(-1, 8).mean(1), label=name)
+
+    written = models[0].write(bytes(held_out[0, :40].tolist()), 300)
+    print("", written.decode(errors="replace").encode("ascii", "replace").decode(), "", sep="\n")
+    axes.set(xlabel="bytes of context", ylabel="bits a held-out byte")
+    axes.legend()
+    figure.savefig(path)
+    print(f"Saved {path}")
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("text", type=Path, nargs="?", help="any file; it is read as bytes")
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--accelerator", default="auto", help="cpu, gpu or auto")
+    parser.add_argument("--devices", default="1", help="how many, or which, as in 2 or 0,1")
+    parser.add_argument("--strategy", default="auto", help="such as ddp")
+    parser.add_argument("--precision", default="32-true", help="such as bf16-mixed")
+    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     parser.add_argument("--output", type=Path, default=Path("outputs"))
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
 
     text = read_text(options.text)
-    cut = len(text) * 9 // 10
-    train, test = text[:cut].unfold(0, CONTEXT + 1, 1), text[cut:].unfold(0, CONTEXT + 1, CONTEXT)
-    figure, models, lines = Figure((7, 3.6), layout="constrained"), {}, []
-    axes = figure.subplots()
+    cut = max(len(text) * 9 // 10, len(text) - MOST_HELD_OUT_BYTES)
+    held_out, last = text[cut:].unfold(0, CONTEXT + 1, CONTEXT), []
+    loaders = [DataLoader(Windows(text[:cut]), BATCH), DataLoader(held_out, 64)]
     for name in MIXERS:
         pl.seed_everything(options.seed, verbose=False)
-        model = models[name] = LanguageModel(name)
-        trainer = pl.Trainer(
-            max_epochs=1,
-            accelerator=options.accelerator,
-            devices=1,
-            logger=False,
-            default_root_dir=options.output / name,
-        )
-        sampler = RandomSampler(train, replacement=True, num_samples=options.steps * BATCH)
-        trainer.fit(model, DataLoader(train, BATCH, sampler=sampler))
-        with torch.no_grad():
-            bits = torch.cat([model.cpu().bits(windows) for windows in test.split(64)])
-        size = sum(p.numel() for p in model.parameters() if p.requires_grad)
-        lines.append(f"{name}, {size:,} parameters: {bits.mean():.3f} bits a held-out byte")
-        axes.plot(range(4, CONTEXT, 8), bits.mean(0).view(-1, 8).mean(1), label=name)
-
-    written = models["hebbian"].write(bytes(test[0, :40].tolist()), 300)
-    print(
-        *lines,
-        "",
-        written.decode(errors="replace").encode("ascii", "replace").decode(),
-        "",
-        sep="\n",
-    )
-    axes.set(xlabel="bytes of context", ylabel="bits a held-out byte")
-    axes.legend()
-    options.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.output / "byte_language_model.png")
-    print(f"Saved {options.output / 'byte_language_model.png'}")
+        folder = options.output / "byte_language_model" / name.replace(" ", "_")
+        last.append(fit(LanguageModel(name, options.seed), loaders, folder, options))
+    report(last, held_out, options.output / "byte_language_model.png")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ The weights are W = Hebb + Σₖ wₖ · (a cyclic shift by k). Films show a dis
 back to its place. Training picks the one shift that they need, and gives it the weight of ½ that
 Ruijgrok and Coolen derive. The network then recognises a pattern at any displacement.
 
-    pip install "torch_hopfield[lightning]"
+    pip install ".[lightning]"    # in a clone of torch_hopfield
 """
 
 import argparse
@@ -13,6 +13,9 @@ from pathlib import Path
 import pytorch_lightning as pl
 import torch
 from matplotlib.figure import Figure
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.utilities import rank_zero_only
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -28,9 +31,18 @@ def displaced(patterns: Tensor, places: Tensor) -> Tensor:
     return patterns.expand_as(sources).gather(-1, sources)
 
 
+def films(patterns: Tensor, count: int, nearest: int, farthest: int) -> TensorDataset:
+    """The pattern of each film, and the displacement at which it starts."""
+    chosen = patterns[torch.randint(PATTERNS, (count,))]
+    return TensorDataset(chosen, torch.randint(nearest, farthest + 1, (count,)))
+
+
 class Recogniser(pl.LightningModule):
-    def __init__(self, patterns: Tensor) -> None:
+    """The patterns are part of a checkpoint, and replace the random ones when it is loaded."""
+
+    def __init__(self, patterns: Tensor | None = None) -> None:
         super().__init__()
+        patterns = hop.patterns.random(PATTERNS, NEURONS) if patterns is None else patterns
         self.weights = nn.ParameterList(torch.zeros(()) for _ in SHIFTS)
         couplings = hop.Hebbian(patterns)
         for weight, shift in zip(self.weights, SHIFTS, strict=True):
@@ -38,15 +50,20 @@ class Recogniser(pl.LightningModule):
         dynamics = hop.Synchronous(temperature=TEMPERATURE, max_steps=STEPS)
         self.network = hop.HopfieldNetwork(couplings, hop.Binary(), dynamics)
 
-    def training_step(self, batch: list[Tensor], index: int) -> Tensor:
-        """Follow the whole film. A loss on its last frame alone does not find the weight."""
-        patterns, places = batch
+    def overlap(self, patterns: Tensor, places: Tensor) -> Tensor:
+        """With the whole film. A loss on its last frame alone does not find the weight."""
         times = torch.arange(STEPS + 1, device=self.device)[:, None]
         film = displaced(patterns, (places - times).clamp(min=0))
         run = self.network.run(hop.patterns.corrupt(film[0], NOISE), record=True)
-        overlap = (run.trajectory[1:] * film[1:]).mean()
+        return (run.trajectory[1:] * film[1:]).mean()
+
+    def training_step(self, batch: list[Tensor], index: int) -> Tensor:
+        overlap = self.overlap(*batch)
         self.log("overlap", overlap, prog_bar=True)
         return -overlap
+
+    def validation_step(self, batch: list[Tensor], index: int) -> None:
+        self.log("val_overlap", self.overlap(*batch), prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), 0.02)
@@ -59,32 +76,36 @@ def recall(couplings: hop.Couplings, cues: Tensor) -> Tensor:
     return hop.HopfieldNetwork(couplings, hop.Binary(), dynamics).run(cues, record=True).trajectory
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--epochs", type=int, default=10)
-    parser.add_argument("--accelerator", default="auto", help="cpu, gpu or auto")
-    parser.add_argument("--output", type=Path, default=Path("outputs"))
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    pl.seed_everything(options.seed)
-
-    patterns = hop.patterns.random(PATTERNS, NEURONS)
-    films = patterns[torch.randint(PATTERNS, (960,))], torch.randint(1, STEPS + 1, (960,))
-    model = Recogniser(patterns)
+def fit(
+    model: pl.LightningModule, loaders: list[DataLoader], folder: Path, options: argparse.Namespace
+) -> Path:
+    """Train with logs and checkpoints in `folder`, and give the path of the last checkpoint."""
+    files = {"dirpath": folder, "enable_version_counter": False}
     trainer = pl.Trainer(
         max_epochs=options.epochs,
         accelerator=options.accelerator,
-        devices=1,
-        logger=False,
-        default_root_dir=options.output,
+        devices=options.devices,
+        strategy=options.strategy,
+        precision=options.precision,
+        logger=CSVLogger(folder, "logs"),
+        log_every_n_steps=10,
+        callbacks=[
+            ModelCheckpoint(filename="best", monitor="val_overlap", mode="max", **files),
+            ModelCheckpoint(filename="last", **files),
+        ],
     )
-    trainer.fit(model, DataLoader(TensorDataset(*films), batch_size=32, shuffle=True))
-    weights = [weight.item() for weight in model.cpu().weights]
+    last = folder / "last.ckpt"
+    trainer.fit(model, *loaders, ckpt_path=last if options.resume and last.exists() else None)
+    return last
+
+
+@rank_zero_only
+def report(checkpoint: Path, patterns: Tensor, held_out: TensorDataset, path: Path) -> None:
+    model = Recogniser.load_from_checkpoint(checkpoint, map_location="cpu")
+    weights = [weight.item() for weight in model.weights]
     print(*(f"shift {k:+}: weight {w:.2f}" for k, w in zip(SHIFTS, weights, strict=True)), sep="\n")
 
-    # Training saw displacements up to STEPS. These are all larger.
-    targets = patterns[torch.randint(PATTERNS, (200,))]
-    places = torch.randint(STEPS + 1, NEURONS, (200,))
+    targets, places = held_out.tensors
     cues = hop.patterns.corrupt(displaced(targets, places), NOISE)
     figure = Figure((9, 3.2), layout="constrained")
     bars, lines = figure.subplots(1, 2)
@@ -101,9 +122,28 @@ def main() -> None:
     bars.axhline(0.5, color="grey", linestyle="--", label="theory")
     bars.set(xlabel="shift", ylabel="trained weight")
     bars.legend(loc="center right")
-    options.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.output / "invariant.png", bbox_inches="tight")
-    print(f"Saved {options.output / 'invariant.png'}")
+    figure.savefig(path, bbox_inches="tight")
+    print(f"Saved {path}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--accelerator", default="auto", help="cpu, gpu or auto")
+    parser.add_argument("--devices", default="1", help="how many, or which, as in 2 or 0,1")
+    parser.add_argument("--strategy", default="auto", help="such as ddp")
+    parser.add_argument("--precision", default="32-true", help="such as bf16-mixed")
+    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    parser.add_argument("--output", type=Path, default=Path("outputs"))
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    pl.seed_everything(options.seed, verbose=False)
+
+    patterns = hop.patterns.random(PATTERNS, NEURONS)
+    train, held_out = films(patterns, 960, 1, STEPS), films(patterns, 200, STEPS + 1, NEURONS - 1)
+    loaders = [DataLoader(train, batch_size=32, shuffle=True), DataLoader(held_out, batch_size=100)]
+    last = fit(Recogniser(patterns), loaders, options.output / "invariant", options)
+    report(last, patterns, held_out, options.output / "invariant.png")
 
 
 if __name__ == "__main__":

@@ -16,12 +16,15 @@ import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.utilities import rank_zero_only
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 import torch_hopfield as hop
 
-CELLS, DIGITS, BATCH, BOARDS, CLUES = 81, 9, 64, 1000, 28
+CELLS, DIGITS, BATCH, BOARDS, HELD_OUT_BOARDS, CLUES = 81, 9, 64, 1000, 128, 28
 CHAINS, SWEEPS, ATTEMPTS = 8, 3000, 6
 # The row, the column and the box of each cell. They make the data; no model sees them.
 UNITS = [(cell // 9, 9 + cell % 9, 18 + cell // 27 * 3 + cell % 9 // 3) for cell in range(CELLS)]
@@ -37,7 +40,23 @@ def relabelled(boards: Tensor) -> Tensor:
     return torch.rand(len(boards), DIGITS, device=boards.device).argsort().gather(1, boards - 1) + 1
 
 
-class Rules(pl.LightningModule):
+class Solver(pl.LightningModule):
+    """It learns by its `loss` on solved boards, and has a `solve` for puzzles."""
+
+    def training_step(self, boards: Tensor, index: int) -> Tensor:
+        loss = self.loss(relabelled(boards))
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, boards: Tensor, index: int) -> None:
+        self.log("val_loss", self.loss(boards), prog_bar=True, sync_dist=True)
+
+    def on_train_batch_end(self, *_: object) -> None:
+        # Asking to stop gets the last epoch validated, however short it is.
+        self.trainer.should_stop = self.global_step == self.trainer.max_steps
+
+
+class Rules(Solver):
     def __init__(self) -> None:
         super().__init__()
         blank = torch.zeros(CELLS * DIGITS, CELLS * DIGITS)
@@ -47,10 +66,9 @@ class Rules(pl.LightningModule):
         sampler = hop.Asynchronous(temperature=1.0)
         self.network = hop.HopfieldNetwork(couplings, hop.Potts(DIGITS), sampler)
 
-    def training_step(self, boards: Tensor, index: int) -> Tensor:
+    def loss(self, boards: Tensor) -> Tensor:
         # With all other cells in view, some of the rules would follow from the rest.
-        loss = hop.pseudo_likelihood(self.network, one_hot(relabelled(boards)), drop=0.25)
-        self.log("loss", loss, prog_bar=True)
+        loss = hop.pseudo_likelihood(self.network, one_hot(boards), drop=0.25)
         return loss + 2e-5 * self.network.couplings.weight.abs().sum()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -81,9 +99,10 @@ class Rules(pl.LightningModule):
         return answers
 
 
-class Transformer(pl.LightningModule):
+class Transformer(Solver):
     def __init__(self, width: int = 64, rate: float = 3e-3) -> None:
         super().__init__()
+        self.save_hyperparameters()
         self.digits, self.cells = nn.Embedding(DIGITS + 1, width), nn.Embedding(CELLS, width)
         block = nn.TransformerEncoderLayer(
             width, 4, 2 * width, 0, batch_first=True, norm_first=True
@@ -94,13 +113,10 @@ class Transformer(pl.LightningModule):
     def forward(self, puzzles: Tensor) -> Tensor:
         return self.head(self.blocks(self.digits(puzzles) + self.cells.weight))
 
-    def training_step(self, boards: Tensor, index: int) -> Tensor:
-        boards = relabelled(boards)
+    def loss(self, boards: Tensor) -> Tensor:
         shares = 0.7 * torch.rand(len(boards), 1, device=self.device) + 0.02
         blank = torch.rand(boards.shape, device=self.device) < shares
-        loss = F.cross_entropy(self(boards * ~blank)[blank], boards[blank] - 1)
-        self.log("loss", loss, prog_bar=True)
-        return loss
+        return F.cross_entropy(self(boards * ~blank)[blank], boards[blank] - 1)
 
     def configure_optimizers(self) -> dict:
         optimizer = torch.optim.Adam(self.parameters(), self.rate)
@@ -116,6 +132,9 @@ class Transformer(pl.LightningModule):
             cell = (chance * (boards == 0)).argmax(1)
             boards[rows, cell] += (digit[rows, cell] + 1) * (boards[rows, cell] == 0)
         return boards
+
+
+SOLVERS = {"network": Rules, "transformer": Transformer}
 
 
 def completions(cells: list[int]) -> Iterator[list[int]]:
@@ -169,50 +188,84 @@ def draw(weight: Tensor, puzzle: Tensor, answer: Tensor, path: Path) -> None:
         for lines in (ax.hlines, ax.vlines):
             lines(range(10), 0, 9, "black", linewidths=widths)
         ax.set_axis_off()
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, bbox_inches="tight")
     print(f"Saved {path}")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500)
-    parser.add_argument("--puzzles", type=int, default=100)
-    parser.add_argument("--transformer-steps", type=int, default=1500, help="0 leaves it out")
-    parser.add_argument("--accelerator", default="auto", help="cpu, gpu or auto")
-    parser.add_argument("--output", type=Path, default=Path("outputs"))
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    pl.seed_everything(options.seed)
-
-    boards = torch.tensor([next(completions([0] * CELLS)) for _ in range(BOARDS)])
-    puzzles, solutions = torch.tensor([new_puzzle() for _ in range(options.puzzles)]).unbind(1)
-    rules, answers = Rules(), {}
-    contenders = {
-        "network": (rules, options.steps),
-        "transformer": (Transformer(), options.transformer_steps),
-    }
-    for name, (model, steps) in contenders.items():
-        if steps:
-            trainer = pl.Trainer(
-                max_steps=steps,
-                accelerator=options.accelerator,
-                devices=1,
-                logger=False,
-                default_root_dir=options.output / "sudoku" / name,
-            )
-            trainer.fit(model, DataLoader(boards, BATCH, shuffle=True, drop_last=True))
-            answers[name] = model.cpu().eval().solve(puzzles)
-
-    print(
-        f"{int(rules.strong_couplings().count_nonzero()):,} strong couplings; the rules have 14,580"
+def fit(
+    model: pl.LightningModule,
+    loaders: list[DataLoader],
+    folder: Path,
+    options: argparse.Namespace,
+    steps: int,
+) -> Path:
+    """Train with logs and checkpoints in `folder`, and give the path of the last checkpoint."""
+    files = {"dirpath": folder, "enable_version_counter": False}
+    trainer = pl.Trainer(
+        max_steps=steps,
+        accelerator=options.accelerator,
+        devices=options.devices,
+        strategy=options.strategy,
+        precision=options.precision,
+        logger=CSVLogger(folder, "logs"),
+        log_every_n_steps=10,
+        callbacks=[
+            ModelCheckpoint(filename="best", monitor="val_loss", **files),
+            ModelCheckpoint(filename="last", **files),
+        ],
     )
+    last = folder / "last.ckpt"
+    trainer.fit(model, *loaders, ckpt_path=last if options.resume and last.exists() else None)
+    return last
+
+
+@rank_zero_only
+def report(checkpoints: dict[str, Path], count: int, path: Path) -> None:
+    puzzles, solutions = torch.tensor([new_puzzle() for _ in range(count)]).unbind(1)
+    models = {
+        name: SOLVERS[name].load_from_checkpoint(checkpoint, map_location="cpu").eval()
+        for name, checkpoint in checkpoints.items()
+    }
+    rules, answers = models["network"], {name: x.solve(puzzles) for name, x in models.items()}
+    strong = int(rules.strong_couplings().count_nonzero())
+    print(f"{strong:,} strong couplings; the rules have 14,580")
     for name, found in answers.items():
         right = (found == solutions).all(1).float().mean()
         print(f"{name}: {right:.0%} of {len(puzzles)} new puzzles solved")
     first = int((answers["network"] == solutions).all(1).int().argmax())
-    weight = rules.network.couplings.dense().detach()
-    draw(weight, puzzles[first], answers["network"][first], options.output / "sudoku.png")
+    draw(rules.network.couplings.dense().detach(), puzzles[first], answers["network"][first], path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--puzzles", type=int, default=100)
+    parser.add_argument("--transformer-steps", type=int, default=1500, help="0 leaves it out")
+    parser.add_argument("--accelerator", default="auto", help="cpu, gpu or auto")
+    parser.add_argument("--devices", default="1", help="how many, or which, as in 2 or 0,1")
+    parser.add_argument("--strategy", default="auto", help="such as ddp")
+    parser.add_argument("--precision", default="32-true", help="such as bf16-mixed")
+    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    parser.add_argument("--output", type=Path, default=Path("outputs"))
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    pl.seed_everything(options.seed, verbose=False)
+
+    boards = torch.tensor([next(completions([0] * CELLS)) for _ in range(BOARDS + HELD_OUT_BOARDS)])
+    loaders = [
+        DataLoader(boards[:BOARDS], BATCH, shuffle=True, drop_last=True),
+        DataLoader(boards[BOARDS:], BATCH),
+    ]
+    steps, folder = (
+        {"network": options.steps, "transformer": options.transformer_steps},
+        options.output / "sudoku",
+    )
+    last = {
+        name: fit(solver(), loaders, folder / name, options, steps[name])
+        for name, solver in SOLVERS.items()
+        if steps[name]
+    }
+    report(last, options.puzzles, options.output / "sudoku.png")
 
 
 if __name__ == "__main__":

@@ -315,6 +315,23 @@ def test_intents_are_read_as_spreadsheets_save_them(encoding, title, tmp_path):
     assert read(tmp_path / "a.csv") == [("a; b", "café", ""), ("5 €", "oos", "")]
 
 
+@pytest.mark.parametrize(
+    ("first", "other"),
+    [
+        ("timer", "Timer"),
+        ("caf\u00e9", "CAFE\u0301"),
+        ("stra\u00dfe", "STRASSE"),
+        ("fix it", "\ufb01x\u00a0it"),
+        ("time", "\uff54i\u200bme"),
+    ],
+)
+def test_spellings_of_a_label_are_one_class(first, other, tmp_path, capsys):
+    (tmp_path / "a.csv").write_text(f"text,label\na,{first}\nb,{other}\nc,cafe\n", "utf-8")
+    read = runpy.run_path(str(EXAMPLES / "applications/texts.py"))["read_csv"]
+    assert [each.label for each in read(tmp_path / "a.csv")] == [first, first, "cafe"]
+    assert capsys.readouterr().err.count("as the label") == 1
+
+
 def test_a_memory_of_a_text_lowers_a_language_models_perplexity(run):
     output = run("applications/language_model", "--tokens", 2600)
     alone, helped, tuned = map(float, re.findall(r"perplexity ([\d.]+)", output))

@@ -5,6 +5,7 @@ import importlib
 import inspect
 import io
 import sys
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +25,10 @@ class Sentence(NamedTuple):
 
 
 def read_csv(path: Path) -> list[Sentence]:
-    """Columns `text` and `label`, and if there is one, `split`. Bad input raises `ValueError`."""
+    """Columns `text` and `label`, and if there is one, `split`. Bad input raises `ValueError`.
+
+    A label keeps its first spelling, so `Timer` after `timer` is no new class.
+    """
     lines = io.StringIO(_decoded(path.read_bytes()), newline="").readlines()
     above, delimiter, header = _header(lines)
     csv.field_size_limit(sum(map(len, lines)))
@@ -33,7 +37,7 @@ def read_csv(path: Path) -> list[Sentence]:
         rows = [(above + reader.line_num, row) for row in reader if any(map(str.strip, row))]
     except csv.Error as error:
         raise ValueError(f"line {above + reader.line_num}: {error}; check its quotes") from None
-    found = []
+    found, spellings = [], {}
     for number, row in rows:
         cells = dict(zip(header, (" ".join(cell.split()) for cell in row), strict=False))
         if any(row[len(header) :]) or not (cells.get("text") and cells.get("label")):
@@ -41,9 +45,24 @@ def read_csv(path: Path) -> list[Sentence]:
         split = cells.get("split", "").lower()
         if split and split not in SPLITS:
             raise ValueError(f"line {number} has the split {split!r}; use train, val or test")
-        label = OUT_OF_SCOPE if cells["label"].lower() == OUT_OF_SCOPE else cells["label"]
-        found.append(Sentence(cells["text"], label, SPLITS.get(split, "")))
+        key = _folded(cells["label"])
+        forms = spellings.setdefault(key, [OUT_OF_SCOPE] if key == OUT_OF_SCOPE else [])
+        if cells["label"] not in forms:
+            forms.append(cells["label"])
+        found.append(Sentence(cells["text"], forms[0], SPLITS.get(split, "")))
+    for first, *others in spellings.values():
+        if others and first != OUT_OF_SCOPE:
+            print(
+                f"Reading {', '.join(map(ascii, others))} as the label {first!a}", file=sys.stderr
+            )
     return found
+
+
+def _folded(label: str) -> str:
+    """The same for labels that differ only in case, Unicode form or invisible characters."""
+    visible = "".join(each for each in label if unicodedata.category(each) != "Cf")
+    caseless = unicodedata.normalize("NFKD", visible).casefold()
+    return " ".join(unicodedata.normalize("NFKC", caseless).split())
 
 
 def _decoded(data: bytes) -> str:

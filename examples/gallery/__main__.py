@@ -40,8 +40,9 @@ EXPERIMENTS = (
 )
 INTRODUCTION = """# Gallery
 
-`make gallery` writes this page and its pictures. Dots are simulations and lines are theory. Where
-a paper gives no number, the table sets the measurement beside the theory alone.
+`make gallery` writes this page and its pictures. Dots are simulations. So are lines that go from
+dot to dot, and the runs of the flip-flop; other lines are theory. Where a paper gives no number,
+the table sets the measurement beside the theory alone.
 """
 
 

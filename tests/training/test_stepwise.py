@@ -26,18 +26,23 @@ def exact_gradient(weight, start, target, temperature, steps):
     return torch.autograd.grad(chances @ states @ target, weight)[0]
 
 
-@pytest.mark.parametrize(("steps", "least"), [(4, 0.85), (8, 0.7)])
-@pytest.mark.hardware
-def test_the_gradient_points_along_the_exact_one(steps, least):
+def mean_cosine(gradient, steps):
     cosines = []
     for _ in range(48):
         weight, target = nn.Parameter(torch.randn(N, N) / N**0.5), torch.randn(N)
         start, dynamics = torch.randn(N).sign(), hop.Synchronous(temperature=0.5, max_steps=steps)
-        final = hop.HopfieldNetwork(hop.Dense(weight), None, dynamics)(start.expand(5000, N))
+        network = hop.HopfieldNetwork(hop.Dense(weight), None, dynamics, gradient=gradient)
+        final = network(start.expand(5000, N))
         (found,) = torch.autograd.grad((final @ target).mean(), weight)
         exact = exact_gradient(weight, start, target, 0.5, steps)
         cosines.append(torch.cosine_similarity(found.flatten(), exact.flatten(), dim=0))
-    assert torch.stack(cosines).mean() > least
+    return torch.stack(cosines).mean()
+
+
+@pytest.mark.parametrize(("steps", "least"), [(4, 0.85), (8, 0.7)])
+@pytest.mark.hardware
+def test_the_gradient_points_along_the_exact_one(steps, least):
+    assert mean_cosine("auto", steps) > least
 
 
 @pytest.mark.hardware

@@ -49,7 +49,7 @@ gallery: $(VENV)/.examples
 	$(BIN)/python examples/gallery $(ARGS)
 
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # $(VENV)/.NAME records that the extra NAME is installed.
 $(VENV)/.%: pyproject.toml $(CONSTRAINTS)

@@ -60,3 +60,23 @@ def test_the_reference_lists_every_public_name():
         r"^::: torch_hopfield\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M
     )
     assert sorted(listed) == sorted(hop.__all__)
+
+
+@pytest.mark.cpu
+@pytest.mark.slow
+def test_the_site_is_typeset_linked_and_whole_without_a_network(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    pages = {path: path.read_text("utf-8") for path in tmp_path.rglob("*.html")}
+    del pages[tmp_path / "404.html"]
+    for path, text in pages.items():
+        assert not re.findall(r'<(?:script|link|img)\b[^>]*="(?:https?:)?//', text), path
+        assert "$<code>" not in text, path
+        targets = set(re.findall(r'<\w[^>]* (?:href|src)="([^":#]+)[#"]', text))
+        assert [each for each in targets if not (path.parent / each).is_file()] == [], path
+
+    assert all(tmp_path / "api" / f"{name}.html" in pages for name in hop.__all__)
+    guide, entry = pages[tmp_path / "models.html"], pages[tmp_path / "api/SequenceMemory.html"]
+    assert "<math" in guide and '<a href="api/Hebbian.html"><code>Hebbian' in guide
+    assert "<code>nn.Module</code>" in entry and "SequenceMemory.forget" in entry
+    assert "source/torch_hopfield/memories/sequence.py.html" in entry

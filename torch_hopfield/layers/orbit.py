@@ -81,6 +81,7 @@ class OrbitLookup(Checkpointed):
         super().reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
+        """From `(..., *shape)` to one score for each pattern, `(..., num_patterns)`."""
         input = check.real("input", input, self.patterns.device)
         input = input if input.is_floating_point() else input.to(self.patterns.dtype)
         batch = check.ends_with("input", input, self.shape)

@@ -17,9 +17,9 @@ from .base import Tabulated
 
 
 class Quantized(Tabulated):
-    """Multi-level neurons: level `Y_l` for `t_l < h ≤ t_l+1`.
+    """Multi-level neurons: level `Y_l` for `t_l < h ≤ t_(l+1)`.
 
-    The neuron's own energy G is piecewise linear, with slope `t_l` between `Y_l−1` and `Y_l`. At
+    The neuron's own energy G is piecewise linear, with slope `t_l` between `Y_(l−1)` and `Y_l`. At
     temperature T it draws level Y in proportion to `exp((hY − G(Y)) / T)`.
 
     Args:

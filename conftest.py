@@ -1,5 +1,6 @@
 """Settings shared by the tests and the doctests."""
 
+import gc
 import os
 
 import pytest
@@ -18,6 +19,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Importing and compiling make millions of objects, which the default would scan again and again.
+gc.set_threshold(200_000, 20, 20)
 
 
 def pytest_addoption(parser):

@@ -7,6 +7,15 @@ every_module = pytest.mark.parametrize("name", CATALOGUE)
 every_layer = pytest.mark.parametrize("name", LAYERS | CONTROL)
 TRAINED = [name for name in LAYERS | NETWORKS | CONTROL if name != "mixed_network"]
 every_trained = pytest.mark.parametrize("name", TRAINED)
+FAMILIES = {"associative", "vector", "binary_network", "recurrent", "delta_attention", "pooling"}
+
+
+def each_traced(names):
+    """Tracing takes seconds, so all but one module of each family count as slow."""
+    cases = [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in FAMILIES)) for name in names
+    ]
+    return pytest.mark.parametrize("name", cases)
 
 
 def needs_torch(version, what):

@@ -9,13 +9,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_hopfield as hop
 from tests.contract.common import (
+    each_traced,
     every_layer,
     every_module,
     every_trained,
     needs_torch,
     output_and_gradients,
 )
-from tests.modules import LAYERS, MEMORIES, example, filled
+from tests.modules import CATALOGUE, CONTROL, LAYERS, MEMORIES, example, filled
 from torch_hopfield._support.tracing import COMPILES_RUNS
 
 
@@ -64,7 +65,7 @@ def test_no_gradient_is_silently_zero(name):
     assert all(x.any() for x in output_and_gradients(module, module, example(name)))
 
 
-@every_module
+@each_traced(CATALOGUE)
 def test_compile(name, request):
     if name not in LAYERS and request.config.getoption("--device") == "standin":
         pytest.skip("tracing a whole run takes minutes on the stand-in device")
@@ -85,7 +86,7 @@ def test_compile_with_the_default_back_end():
     assert_close(*(output_and_gradients(call, model, inputs) for call in (compiled, model)))
 
 
-@every_layer
+@each_traced(LAYERS | CONTROL)
 @needs_torch("2.7", "export for any batch")
 def test_export(name):
     module, inputs = filled(name), example(name)
@@ -118,7 +119,7 @@ def test_two_stochastic_calls_in_one_graph_draw_different_noise(dynamics):
     assert len({tuple(draw.tolist()) for draw in draws}) == 4
 
 
-@every_module
+@each_traced(CATALOGUE)
 @pytest.mark.cpu
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("batch", [1, 3])

@@ -11,7 +11,7 @@ from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_mo
 from torch.testing import assert_close
 
 import torch_hopfield as hop
-from tests.contract.common import every_module, needs_torch
+from tests.contract.common import each_traced, every_module, needs_torch
 from tests.modules import CONTROL, LAYERS, empty, example, filled
 
 pytestmark = pytest.mark.cpu
@@ -156,7 +156,7 @@ def test_lora_adapts_attention_as_it_does_torchs(steps):
 
 
 @needs_torch("2.9", "the exporter to ONNX")
-@pytest.mark.parametrize("name", [name for name in LAYERS | CONTROL if name != "binary_layer"])
+@each_traced(name for name in LAYERS | CONTROL if name != "binary_layer")
 def test_onnx(name):
     pytest.importorskip("onnxscript")
     pytest.importorskip("onnxruntime")

@@ -120,6 +120,7 @@ def grey_memory(angle=10.0, **options):
 
 
 @pytest.mark.hardware
+@pytest.mark.slow
 def test_grey_digits_are_recognised_at_any_angle_and_most_others_are_not():
     rng, digits = np.random.default_rng(0), reference._mnist().reshape(10, 500, 28, 28) / 255
     angles, rates = rng.uniform(0, 360, 100), []

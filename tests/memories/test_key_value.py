@@ -93,6 +93,7 @@ def test_values_that_follow_no_rule_still_come_back(options, count, width):
 @pytest.mark.cpu
 @every_rule
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-20, 0), (1e19, 0), (1, 1e4)])
+@pytest.mark.slow
 def test_the_defaults_suit_digits_at_any_scale(options, scale, offset):
     images, labels = load_digits(return_X_y=True)
     keys, memory = (
@@ -235,7 +236,11 @@ def test_misuse_is_refused_and_changes_nothing(message):
 @every_rule
 @pytest.mark.parametrize(
     ("count", "width", "classes", "rare"),
-    [(600, 64, 1, 1), (600, 64, 1, 5), (600, 16, 3, 1), (2000, 32, 2, 2), (300, 4, 1, 1)],
+    [(600, 16, 3, 1)]
+    + [
+        pytest.param(*sizes, marks=pytest.mark.slow)
+        for sizes in [(600, 64, 1, 1), (600, 64, 1, 5), (2000, 32, 2, 2), (300, 4, 1, 1)]
+    ],
 )
 def test_a_rare_label_is_recalled_at_its_own_keys(options, count, width, classes, rare):
     keys = torch.randn(count, width)

@@ -74,6 +74,7 @@ def test_a_potts_memory_breaks_down_near_its_critical_load():
 @overloaded
 @pytest.mark.hardware
 @pytest.mark.parametrize(("count", "expected", "spread"), [(40, 0.976, 0.005), (100, 0.16, 0.15)])
+@pytest.mark.slow
 def test_a_phase_memory_breaks_down_near_its_critical_load(count, expected, spread):
     phases = hop.Spherical(2).random(count, 2000)
     memory = memory_of(hop.Spherical(2), with_quarter_turns(phases), max_steps=300)

@@ -48,6 +48,7 @@ def test_margins_of_multi_level_neurons():
 
 
 @pytest.mark.hardware
+@pytest.mark.slow
 def test_the_hebbian_capacity_at_4000_neurons():
     curve = hop.analysis.capacity_curve(4000, [0.12, 0.135, 0.15, 0.165, 0.18], trials=2)
     capacity = curve.crossing()

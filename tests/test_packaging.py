@@ -37,6 +37,7 @@ def test_no_file_argues_with_torch_over_triton(required_by_torch):
 
 
 @pytest.mark.parametrize("share", [True, False])
+@pytest.mark.slow
 def test_a_new_environment_keeps_the_torch_that_is_there(share, tmp_path, monkeypatch):
     monkeypatch.setattr("venv.EnvBuilder._setup_pip", lambda *_: None)
     script = runpy.run_path(str(ROOT / ".ci" / "install.py"))

@@ -63,6 +63,7 @@ def answers(memory, cues):
 @pytest.mark.cpu
 @pytest.mark.parametrize("name", ["storkey", "projection", "orbit", "labels"])
 @pytest.mark.parametrize("change", ["forget", "store"])
+@pytest.mark.slow
 def test_an_interrupted_change_is_made_whole_or_not_at_all(name, change):
     def changed(memory):
         torch.manual_seed(2)

@@ -73,6 +73,7 @@ def test_on_the_cpu_it_even_draws_the_noise_of_that_sweep(name):
 @pytest.mark.parametrize(
     "neurons", [hop.Binary(), hop.Quantized([-1, 0, 2]), hop.Graded()], ids=str
 )
+@pytest.mark.slow
 def test_the_energy_never_rises_under_the_groups_that_it_finds(name, neurons):
     network = hop.HopfieldNetwork(COUPLINGS[name](), neurons, hop.Blocks(max_steps=20)).double()
     result = network.run(neurons(torch.randn(3, network.size).double()), record=True)

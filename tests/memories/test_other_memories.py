@@ -51,6 +51,7 @@ def test_fixed_points_of_a_dense_memory_are_the_local_minima(degree, function):
     assert torch.equal(memory.is_fixed_point(states), (other >= own[:, None] - 1e-9).all(-1))
 
 
+@pytest.mark.slow
 def test_records_are_recalled_from_a_fifth_of_their_entries():
     records = hop.patterns.records(250, 50, 20)
     known = (torch.rand(250, 50).argsort(1) < 10).repeat_interleave(20, 1)

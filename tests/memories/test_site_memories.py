@@ -51,6 +51,7 @@ def test_a_potts_overlap_counts_agreement_beyond_chance():
     ("neurons", "temperature", "expected"),
     [(hop.Potts(3), 0.2, 0.8348), (hop.Spherical(2), 0.25, 0.8315)],
 )
+@pytest.mark.slow
 def test_one_pattern_keeps_its_mean_field_overlap(neurons, temperature, expected):
     patterns = neurons.random(1, 4000)
     memory = memory_of(neurons, patterns, temperature=temperature, max_steps=150)

@@ -37,6 +37,7 @@ def test_an_offset_that_the_constraints_fix_does_not_matter(polish, quadratic):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_quadratic_knapsack_is_never_worse_than_dropping_items_greedily(seed):
     rng = np.random.default_rng(seed)
     profits = np.triu(rng.integers(1, 101, (100, 100)) * (rng.random((100, 100)) < 0.5))

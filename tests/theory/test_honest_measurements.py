@@ -159,6 +159,7 @@ def test_tempering_takes_a_users_step_that_keeps_it():
 
 
 @pytest.mark.hardware
+@pytest.mark.slow
 def test_the_chosen_ladder_melts_a_strong_cluster():
     weight = torch.zeros(200, 200)
     weight[:16, :16] = 1 - torch.eye(16)

@@ -102,6 +102,7 @@ def test_its_own_ladder_lets_a_cold_memory_cross_between_its_valleys():
 
 @pytest.mark.hardware
 @pytest.mark.parametrize(("temperature", "value"), [(0.3, 42.0998), (1, 15.6462)])
+@pytest.mark.slow
 def test_the_interval_of_ln_z_holds_the_exact_value_as_often_as_it_claims(temperature, value):
     found = np.array(
         [log_partition(glass(), temperature, chains=64, confidence=0.8) for _ in range(60)]

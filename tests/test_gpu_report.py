@@ -28,8 +28,8 @@ def test_it_checks_every_layer_without_any_extra(tmp_path):
     pytest.importorskip("triton", "3.3")
     code, report = report_of(tmp_path, f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))")
     assert code == 0 and " 0 FAILED, 4 skipped" in report, report
-    layers = [name for name in hop.layers.__all__ if name != "HebbianState"]
-    assert all(f"| {name}" in report for name in layers)
+    layers = [name for name in hop.layers.__all__ if hasattr(getattr(hop, name), "forward")]
+    assert len(layers) >= 10 and all(f"| {name}" in report for name in layers)
 
 
 FAULTS = """

@@ -64,7 +64,7 @@ def facts_of(binary):
 
 
 def sweeps(couplings, neurons, dtype=torch.float32):
-    dynamics = hop.Asynchronous(temperature=[1.0, 0.0], backend="triton")
+    dynamics = hop.Asynchronous(temperature=[float(neurons.discrete), 0.0], backend="triton")
     hop.HopfieldNetwork(couplings, neurons, dynamics).to(dtype)(torch.ones(2, 300, dtype=dtype))
 
 

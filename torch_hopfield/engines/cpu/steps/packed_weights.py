@@ -156,7 +156,7 @@ def _columns(
 ) -> None:
     (factors, chosen), count = op.scratch, 0
     for column in range(len(op.columns)):
-        factor = dot_rows(op.pre, column, state[None], 0) if len(op.pre) else state[column]
+        factor = dot_rows(op.pre, column, state, 0) if len(op.pre) else state[column]
         factors[np.uintp(count)], chosen[np.uintp(count)] = factor, column * stop
         count += factor != 0
     for row in range(stop):

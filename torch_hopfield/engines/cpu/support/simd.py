@@ -18,9 +18,9 @@ _I32 = ir.IntType(32)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> tuple[Any, Any]:
-    """The start and the length of a row of a C-contiguous matrix."""
+    """The start and the length of a row of a C-contiguous matrix. A vector is one row."""
     matrix = context.make_array(kind)(context, builder, array)
-    width = builder.extract_value(matrix.shape, 1)
+    width = builder.extract_value(matrix.shape, kind.ndim - 1)
     return builder.gep(matrix.data, [builder.mul(row, width)]), width
 
 

@@ -57,14 +57,40 @@ class Result(_Fields):
             each better one did not.
     """
 
-    # Tools that map over a tuple build a new one from its five fields alone.
-    carry: Carry | None = LostCarry()
-    engine: Choice | None = None
+    @property
+    def carry(self) -> Carry | None:
+        return self._hop_carry
+
+    @carry.setter
+    def carry(self, carry: Carry | None) -> None:
+        self._hop_carry = carry
+
+    @property
+    def engine(self) -> Choice | None:
+        return self._hop_engine
+
+    @engine.setter
+    def engine(self, engine: Choice | None) -> None:
+        self._hop_engine = engine
 
     def _replace(self, **changes: Any) -> "Result":
         other = Result(**self._asdict() | changes)
-        other.carry, other.engine = self.carry, self.engine
+        other._hop_carry, other._hop_engine = self._hop_carry, self._hop_engine
         return other
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in ("_hop_carry", "_hop_engine"):
+                raise AttributeError(f"a Result has no attribute {name!r}")
+            # Up to torch 2.11, the compiler overlooks the attributes of a tuple from outside.
+            return outside_graph(_attribute_of)(self, name)
+
+
+def _attribute_of(result: Result, name: str) -> Any:
+    # Tools that map over a tuple build a new one from its five fields alone.
+    default = LostCarry() if name == "_hop_carry" else None
+    return vars(result).get(name, vars(result).get(name.removeprefix("_hop_"), default))
 
 
 class HopfieldNetwork(Checkpointed):
@@ -419,7 +445,7 @@ def _shaped(ran: FlatResult, layout: Layout, dtype: torch.dtype) -> Result:
             trajectory = trajectory.reshape(trajectory.shape[0], *shape).to(dtype)
         period, steps = cast(ran.period, batch, torch.long), cast(ran.steps, batch, torch.long)
         result = Result(final, period == 1, period, steps, trajectory)
-    result.engine, result.carry = ran.engine, ran.carry
+    result._hop_engine, result._hop_carry = ran.engine, ran.carry
     return result
 
 

@@ -299,3 +299,19 @@ def test_a_blank_start_warns_in_a_graph_too():
     module = network(hop.Dense(torch.zeros(N, N), trainable=True), hop.Graded())
     with pytest.warns(hop.HopfieldWarning, match="started blank"):
         compiled(module)(torch.zeros(N), inputs=torch.ones(2, N))
+
+
+@needs_torch("2.7", "a run in one graph")
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_carry_is_read_within_a_graph_and_after_a_break(fullgraph):
+    couplings = hop.Dense(torch.randn(5, 5)) + 0.5 * hop.Transformation.shift(5, 1)
+    network = hop.HopfieldNetwork(couplings, hop.Graded("relu"), hop.Continuous(dt=0.2))
+
+    def in_two_parts(inputs):
+        callback = None if fullgraph else lambda state: None
+        first = network.run(torch.zeros(5), inputs=inputs[:3], callback=callback)
+        return network.run(first.state, inputs=inputs[3:], carry=first.carry).state
+
+    inputs = torch.randn(6, 5)
+    compiled = torch.compile(in_two_parts, backend="aot_eager", fullgraph=fullgraph)
+    assert_close(compiled(inputs), network(torch.zeros(5), inputs=inputs))

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_map
 
 import torch_hopfield as hop
+from tests.contract.common import needs_torch
 
 N, STEPS, LENGTHS = 6, 5, [5, 0, 2, 1, 4, 3, 5]
 
@@ -133,6 +134,7 @@ def test_the_state_has_a_gradient_beside_a_carry_and_it_counts_once(dynamics, dt
     assert torch.autograd.grad(whole, start)[0] == 0.25**2
 
 
+@needs_torch("2.7", "a map over a subclass of a named tuple")
 def test_a_rebuilt_result_does_not_silently_start_anew():
     network = hop.HopfieldNetwork(*PARTS["potential"]())
     first = network.run(torch.rand(N), inputs=torch.randn(2, N), record=True)

@@ -32,6 +32,9 @@ class _Yielding:
 
     def __init__(self, owner: type, name: str) -> None:
         self.owner, self.name = owner, name
+        inherited = getattr(owner, name)
+        # Up to torch 2.11, the compiler cannot read a property through `super`.
+        self.getter = inherited.fget if isinstance(inherited, property) else None
 
     def __get__(self, module: Any, kind: Any = None) -> Any:
         if module is None:
@@ -39,6 +42,8 @@ class _Yielding:
         for table in (module._parameters, module._buffers, module._modules):
             if self.name in table:
                 return table[self.name]
+        if self.getter is not None and type(module) is self.owner:
+            return self.getter(module)
         return getattr(super(self.owner, module), self.name)
 
 

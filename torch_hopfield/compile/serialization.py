@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.tracing import is_exporting
 from ..dynamics import Asynchronous, Blocks, Continuous, Dynamics, Synchronous
 from ..neurons import Binary, Graded, Mixed, Neurons, Potts, Quantized, Softmax, Spherical
 from ..planning.arguments import Call
@@ -195,9 +196,13 @@ def _kind(kind: int, levels: Any, thresholds: Any, tie: int, gain: Any, site: in
 def _describe_dynamics(dynamics: Any) -> tuple[Any, ...]:
     """The temperatures go as a tensor, which avoids recompilation."""
     kind, trained = type(dynamics), dynamics._hop_is_trained
-    temperatures = (
-        dynamics.temperature if trained else torch.from_numpy(dynamics._hop_temperature_array)
-    )
+    if trained:
+        temperatures = dynamics.temperature
+    elif is_exporting():  # up to torch 2.11, a strict export cannot hold an array
+        given = dynamics._hop_given_temperatures()
+        temperatures = torch.tensor(given, dtype=torch.float64, device="cpu")
+    else:
+        temperatures = torch.from_numpy(dynamics._hop_temperature_array)
     colours = getattr(dynamics, "_colours", None)
     settings = [getattr(dynamics, name) for name in (*_COMMON, *DYNAMICS[kind])]
     return (

@@ -102,6 +102,9 @@ class Dynamics(Extensible, fast_path=True):
 
     @temperature.setter
     def temperature(self, value: Temperature) -> None:
+        self._hop_set_temperature(value)
+
+    def _hop_set_temperature(self, value: Temperature) -> None:
         self._temperature, self._hop_is_trained = for_steps(value), isinstance(value, nn.Parameter)
         several = isinstance(self._temperature, tuple) and len(self._temperature) > 1
         self.scheduled_by_array = several and isinstance(value, Tensor | np.ndarray)
@@ -112,7 +115,9 @@ class Dynamics(Extensible, fast_path=True):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch would take a parameter for itself, past the setter.
-        if name == "temperature" and isinstance(getattr(type(self), name), property):
+        if name == "temperature" and type(self).temperature is Dynamics.temperature:
+            self._hop_set_temperature(value)
+        elif name == "temperature" and isinstance(getattr(type(self), name), property):
             object.__setattr__(self, name, value)
         else:
             super().__setattr__(name, value)
@@ -251,6 +256,12 @@ class Dynamics(Extensible, fast_path=True):
 
         `temperature` is as `for_samples` gives it. The settings get the highest.
         """
+        own_schedule = type(self).temperatures is not Dynamics.temperatures
+        plain = temperature is None and not (
+            own_schedule or self._hop_overrides_hook("stops_early")
+        )
+        if inputs is not None and plain:  # up to torch 2.11, the compiler cannot trace a copy
+            return self, self._hop_given_schedule(len(inputs)), False
         settings = self if inputs is None and temperature is None else copy(self)
         if inputs is not None:
             settings.max_steps, settings.stop_early = len(inputs), False
@@ -308,16 +319,17 @@ class Dynamics(Extensible, fast_path=True):
         temperatures = tuple(self.temperatures())
         return TemperatureSchedule(temperatures, len(temperatures))
 
-    def _hop_given_schedule(self) -> TemperatureSchedule:
-        if isinstance(self._temperature, tuple) and len(self._temperature) != self.max_steps:
+    def _hop_given_schedule(self, steps: int | None = None) -> TemperatureSchedule:
+        steps = self.max_steps if steps is None else steps
+        if isinstance(self._temperature, tuple) and len(self._temperature) != steps:
             raise ValueError(
-                f"temperature has {len(self._temperature)} entries but max_steps={self.max_steps}; "
+                f"temperature has {len(self._temperature)} entries but max_steps={steps}; "
                 f"give one entry per step, or leave out max_steps. {PER_SAMPLE}"
             )
         if self._hop_is_trained:
             trained = checked(read(self, "temperature").reshape(-1, 1, 1))
-            return TemperatureSchedule((1.0,), self.max_steps, trained=trained)
-        return TemperatureSchedule(self._hop_given_temperatures(), self.max_steps)
+            return TemperatureSchedule((1.0,), steps, trained=trained)
+        return TemperatureSchedule(self._hop_given_temperatures(), steps)
 
     def _hop_require_elementwise(self, neurons: Any, like: Tensor | None = None) -> None:
         """With a state `like`, it also tries out neurons that are user code."""

@@ -17,7 +17,7 @@ from .._support.registration import Device
 from .._support.representation import format_arguments
 from .._support.subclassing import hook
 from .._support.tensors import fill, to_device
-from .._support.tracing import exports_free_length, has_values
+from .._support.tracing import exports_free_length, has_values, outside_graph
 from ..compile import run_operator
 from ..couplings import Couplings
 from ..couplings.batch import require_single
@@ -148,7 +148,7 @@ class HopfieldRNN(Checkpointed):
             raise TypeError("hx is another name for h_0; pass only one")
         h_0, packed, lengths = hx if h_0 is None else h_0, None, None
         if isinstance(input, PackedSequence):
-            packed, (input, lengths) = input, pad_packed_sequence(input)
+            packed, (input, lengths) = input, outside_graph(pad_packed_sequence)(input)
         input = check.real("input", input, check.placement(self)[0])
         batched, swapped = input.ndim == 3, self.batch_first and packed is None
         if input.ndim not in (2, 3) or input.shape[-1] != self.input_size:
@@ -160,7 +160,7 @@ class HopfieldRNN(Checkpointed):
         input = (input.transpose(0, 1) if swapped else input) if batched else input[:, None]
         output, h_n = self._hop_layers(input, self._hop_checked(h_0, input, batched), lengths)
         if packed is not None and lengths is not None:
-            return _packed_like(packed, output, lengths), h_n
+            return outside_graph(_packed_like)(packed, output, lengths), h_n
         if not batched:
             return output[:, 0], h_n[:, 0]
         return output.transpose(0, 1) if swapped else output, h_n

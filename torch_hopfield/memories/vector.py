@@ -70,7 +70,7 @@ class VectorMemory(SearchedMemory):
 
     def forward(self, cue: ArrayLike, known: ArrayLike | None = None) -> Tensor:
         """Recall, from `(..., *shape)` to the same. `known` is True where the cue counts."""
-        cue, (state,) = self._hop_query(cue, known, lambda *asked: self._hop_recall(*asked)[:1])
+        cue, (state,) = self._hop_query(cue, known, lambda *asked: [self._hop_recall(*asked)[0]])
         return self._hop_like_cue(state, cue).reshape(cue.shape)
 
     if TYPE_CHECKING:

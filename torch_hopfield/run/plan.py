@@ -333,6 +333,8 @@ def plan_for(
     `one_at_a_time` says that coupled neurons never move together, so the energy must never rise.
     """
     terms = _effective_terms(terms, neurons)
+    # Up to torch 2.11, the compiler cannot take this default from the class.
+    fields.setdefault("update_order", Simultaneous())
     return Plan(
         terms,
         neurons,

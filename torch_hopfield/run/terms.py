@@ -4,10 +4,11 @@ Every term sums first, divides last, and rounds to the state's precision before 
 added to the others. All back ends keep that order, so a field that is zero on paper is a tie.
 """
 
+import dis
+import inspect
 import math
 from collections.abc import Callable, Hashable, Sequence
-from copy import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -52,6 +53,15 @@ class Term:
     module: Any = None
     may_be_linear: bool = False
     _placed_divisor: Tensor | None = None
+    _attribute_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        """Note what an instance may hold: all that is annotated, or assigned in `__init__`."""
+        names = {name for base in cls.__mro__ for name in inspect.get_annotations(base)}
+        for base in cls.__mro__[:-2]:
+            steps = dis.get_instructions(vars(base)["__init__"]) if "__init__" in vars(base) else ()
+            names |= {step.argval for step in steps if step.opname == "STORE_ATTR"}
+        cls._attribute_names = tuple(sorted(names - {"_attribute_names"}))
 
     @property
     def kernel_kind(self) -> str:
@@ -170,9 +180,15 @@ class Term:
         return {}
 
     def _with(self, **changes: object) -> Self:
-        term = copy(self)
-        for name, value in changes.items():
-            setattr(term, name, value)
+        term = object.__new__(type(self))
+        if not torch.compiler.is_dynamo_compiling():
+            term.__dict__ = {**self.__dict__, **changes}
+            return term
+        # Up to torch 2.11, the compiler can trace neither `copy` nor `__dict__`.
+        assert all(name in self._attribute_names for name in changes)
+        for name in self._attribute_names:
+            if name in changes or hasattr(self, name):
+                setattr(term, name, changes[name] if name in changes else getattr(self, name))
         return term
 
 
@@ -446,7 +462,7 @@ class FunctionTerm(Term):
     kind = "function"
     batch_shape: tuple[int, ...] = ()
     # Whether the function follows the same links as the sparse form, and so is no faster.
-    gathers = False
+    gathers: bool = False
     # Gives the `sparsity` of a function whose lowering would wait for the device.
     find_sparsity: Callable[[], tuple[Hashable, list[Tensor]]] | None = None
 

@@ -114,6 +114,11 @@ def test_the_last_checkpoint_moves_on_when_the_best_does_not(run):
     assert best < last == 5
 
 
+def test_no_epoch_gives_the_scores_of_the_untrained_model(run):
+    run("invariant", "--epochs", 1)
+    assert run("invariant", "--epochs", 0)[1].count("weight 0.00") == 6
+
+
 def test_a_folder_of_pictures_is_cleaned(run):
     Path("pictures").mkdir()
     for number, image in enumerate(IMAGES[::4]):

@@ -96,6 +96,8 @@ def fit(
     )
     last = folder / "last.ckpt"
     trainer.fit(model, *loaders, ckpt_path=last if options.resume and last.exists() else None)
+    if options.epochs == 0:  # for the scores of the untrained model
+        trainer.save_checkpoint(last)
     return last
 
 

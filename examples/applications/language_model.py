@@ -4,6 +4,7 @@ import argparse
 import itertools
 import sys
 import time
+import warnings
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -77,6 +78,8 @@ def main() -> None:
     start, keys = time.perf_counter(), states(model, stored)
     # A few entries of a hidden state are huge, and would decide every distance.
     mean, deviation = keys.mean(0), keys.std(0)
+    # In a text, one context goes on in several ways, so a rare word may lose at its own key.
+    warnings.filterwarnings("ignore", "the labels .* are outvoted", hop.HopfieldWarning)
     memory = hop.KeyValueMemory(
         len(mean), rule="softmax", similarity="euclidean", device=keys.device
     )

@@ -12,7 +12,7 @@ from ._support.precision import full_precision, keep_full_precision, start_of_gr
 from ._support.registration import Device
 from ._support.representation import format_arguments
 from ._support.tensors import is_finite
-from ._support.tracing import COMPILES_RUNS, has_values, outside_graph
+from ._support.tracing import COMPILES_RUNS, has_values, is_tracing, outside_graph
 from ._support.trials import trial
 from .compile import run_operator
 from .couplings import Couplings
@@ -158,9 +158,10 @@ class HopfieldNetwork(Checkpointed):
         own_device, own_dtype = check.placement(couplings)
         self._register_bias(bias, own_device or check.device_for(bias, device), dtype or own_dtype)
         self._hop_place(None, dtype)
-        if own_device is not None:
-            self.neurons.to(own_device)
-            self.dynamics.to(own_device)
+        for part in (neurons, dynamics):
+            # Under a default device, the compiler cannot trace `to`.
+            if own_device is not None and (check.tensors_of(part) or not is_tracing()):
+                part.to(own_device)
 
     def reset_parameters(self) -> None:
         """Draw the trained couplings anew, and set a trained bias to zero. Fixed data stays."""

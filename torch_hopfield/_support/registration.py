@@ -26,6 +26,7 @@ class Indices(Tensor):
     __torch_function__ = nn.Parameter.__torch_function__
 
     # The same memory as a plain tensor, since a compiled graph takes no subclass as an input.
+    # Under a default device, the compiler cannot even read an attribute of one.
     plain: Tensor
 
     @staticmethod

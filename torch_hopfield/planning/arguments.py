@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support import checks as check
-from .._support.registration import read
+from .._support.registration import Indices, read
 from .._support.tracing import has_values, is_tracing
 from ..couplings.batch import broadcast_state
 from ..dynamics import Dynamics
@@ -153,7 +153,7 @@ def _is_lenient(network: "HopfieldNetwork", call: Call) -> bool:
     given = call.state, call.external, call.inputs
     if any(isinstance(each, Tensor) and each.requires_grad for each in given):
         return True
-    tensors = check.tensors_of(network.couplings)
+    tensors = [own for own in check.tensors_of(network.couplings) if type(own) is not Indices]
     return any(isinstance(own, nn.Parameter) or own.requires_grad for own in tensors)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._support import checks as check
 from .._support.progress import progress_bar
+from .._support.registration import Indices
 from .._support.tensors import as_array
 from .._support.tracing import has_values, is_exporting, is_tracing
 from .._support.trials import trial
@@ -197,7 +198,7 @@ def _wants_gradient(network: "HopfieldNetwork", terms: list[Term], call: Call) -
     for source in (call.state, call.external, call.inputs, call.temperature, *carried):
         if source is not None and source.requires_grad:
             return True
-    if any(own.requires_grad for own in check.tensors_of(network)):
+    if any(type(own) is not Indices and own.requires_grad for own in check.tensors_of(network)):
         return True
     # A user's own part may close over tensors that no module lists.
     if network.neurons.rules().responses is None:

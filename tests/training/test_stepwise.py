@@ -237,6 +237,7 @@ def test_trained_settings_are_saved_reset_and_seen_by_the_kernels():
     assert not list(other.parameters())
 
 
+@pytest.mark.cpu  # an accelerator gives NaN instead; see test_launches.py
 def test_a_trained_temperature_must_stay_positive_unless_it_is_parametrised():
     with pytest.raises(ValueError, match="trained temperature must be positive"):
         hop.Synchronous(temperature=nn.Parameter(torch.tensor(0.0)))

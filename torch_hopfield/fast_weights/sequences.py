@@ -154,7 +154,9 @@ def _shapes(parts: Any, rule: str, ridge: Any, state: Tensor, *_: Any) -> list[T
 
 
 def _flat(part: Tensor, rows: int, dtype: torch.dtype) -> Tensor:
-    part = part.reshape(rows, *part.shape[-2:])
+    # Torch 2.11 cannot export a free length if only the dimensions before it are joined.
+    whole = part.flatten() if is_exporting() else part
+    part = whole.reshape(rows, *part.shape[-2:])
     return part if part.dtype == dtype else part.to(dtype)
 
 

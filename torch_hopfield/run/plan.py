@@ -333,8 +333,9 @@ def plan_for(
     `one_at_a_time` says that coupled neurons never move together, so the energy must never rise.
     """
     terms = _effective_terms(terms, neurons)
-    # Up to torch 2.11, the compiler cannot take this default from the class.
+    # Up to torch 2.11, the compiler cannot take these defaults from the class.
     fields.setdefault("update_order", Simultaneous())
+    fields.setdefault("temperatures", TemperatureSchedule((0.0,), 0))
     return Plan(
         terms,
         neurons,

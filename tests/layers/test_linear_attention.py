@@ -104,3 +104,13 @@ def test_onnx_keeps_the_length_free_without_causality():
     program = torch.onnx.export(module, (torch.ones(2, 5, 4),), dynamo=True, dynamic_shapes=free)
     rows = torch.randn(2, 90, 4)
     assert_close(program(rows)[0], module(rows), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.cpu
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning:torch")
+def test_its_projections_can_be_quantised():
+    model, x = nn.TransformerEncoderLayer(8, 2, 16).eval(), torch.randn(5, 3, 8)
+    model.self_attn = hop.LinearAttention(8, 2)
+    quantised = torch.ao.quantization.quantize_dynamic(model, {nn.Linear})
+    assert quantised.self_attn.out_proj.weight().dtype == torch.qint8
+    assert_close(quantised(x), model(x), atol=0.1, rtol=0)

@@ -10,10 +10,12 @@ from .._support import checks as check
 
 def check_inputs(layer: Any, query: Tensor, key: Tensor, value: Tensor) -> None:
     widths = layer.embed_dim, layer.kdim, layer.vdim
+    # The weight of a quantised projection is a method.
+    device = getattr(layer.out_proj.weight, "device", None)
     for name, rows, width in zip(
         ("query", "key", "value"), (query, key, value), widths, strict=True
     ):
-        check.ends_with(name, check.real(name, rows, layer.out_proj.weight.device), (width,))
+        check.ends_with(name, check.real(name, rows, device), (width,))
     axis = 0 if layer.batch_first else 1
     ranks_fit = 2 <= key.ndim <= query.ndim <= 3 and key.shape[:-1] == value.shape[:-1]
     if not ranks_fit or (key.ndim == 3 and key.shape[axis] not in (1, query.shape[axis])):

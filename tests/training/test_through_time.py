@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_hopfield as hop
-from torch_hopfield.engines.portable import linear_maps
+from torch_hopfield.engines.portable import linear_maps, recurrence
 
 N, B, STEPS = 5, 4, 6
 ACTIVATIONS = {
@@ -93,6 +93,28 @@ def test_samples_stop_where_they_do_without_a_gradient(form, activation, max_ste
     assert max_steps < 300 or len(result.steps.unique()) > 2
     loop = plain_loop(form, neurons, weight, start, [external] * int(result.steps.max()), start > 0)
     assert_close(*(gradients(x, [weight]) for x in (result.state, loop[result.steps, range(9)])))
+
+
+@pytest.mark.parametrize("activation", ["tanh", "relu"])
+@pytest.mark.parametrize("max_steps", [1, 2, 3, 8, 9, 13, 300])
+@pytest.mark.parametrize("fits_the_cache", [True, False])
+def test_forward_stops_where_single_steps_do(activation, max_steps, fits_the_cache, monkeypatch):
+    if not fits_the_cache:
+        monkeypatch.setattr(recurrence, "CACHED_ENTRIES", 1)
+    # The first neuron inhibits itself: it rests without input, and flips for ever with some.
+    weight = nn.Parameter(torch.block_diag(-2 * torch.ones(1, 1), leaf(N, N, scale=0.2).detach()))
+    external = leaf(12, N + 1).detach() * torch.logspace(-9, 0, 12)[:, None]
+    external[:, 0] = torch.arange(12) % 2 / 2
+    dynamics = hop.Synchronous(max_steps=max_steps, backend="torch")
+    network = hop.HopfieldNetwork(hop.Dense(weight), hop.Graded(activation), dynamics)
+    start = torch.zeros_like(external)
+    whole = network.run(start, external=external)
+    single = network.run(start, external=external, callback=lambda _: None)
+    assert (whole.engine.variant, single.engine.variant) == ("recurrence", "steps")
+    assert max_steps < 300 or whole.period.tolist() == [1, 2] * 6
+    assert_close(whole[:4], single[:4])
+    states = network(start, external=external), single.state
+    assert_close(*(gradients(state, [weight]) for state in states))
 
 
 @pytest.mark.parametrize("form", ["synchronous", "rate", "potential"])

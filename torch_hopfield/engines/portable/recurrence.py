@@ -17,7 +17,7 @@ from ...run.activations import ACTIVATIONS
 from ...run.loop import Span
 from ...run.plan import Plan
 from ...run.stopping import CYCLING, DIVERGENCE_LIMIT, FAILED, RESTING, RUNNING, next_status
-from .linear_maps import MapSum, fastest_sum
+from .linear_maps import CACHED_ENTRIES, MapSum, fastest_sum
 from .whole_run import WholeRunEngine, at_steps
 
 # The steps before the first check for converged samples, and the most between two checks.
@@ -56,7 +56,9 @@ class RecurrenceEngine(WholeRunEngine):
         (drive, state, potential), total = self.sources, plan.temperatures.steps
         self._activation, form = ACTIVATIONS[self.recurrence.response.kind], self.recurrence.form
         self._drives: Any = [drive] if drive is None or drive.ndim == 2 else drive.unbind()
-        kept = min(total, FIRST_WINDOW) + 1 if self.stops_early else total
+        # In synchronous form the step ahead only verifies a stop, which the states do not show.
+        self._ahead = self.stops_early and not (plan.states_only and form == "synchronous")
+        kept = min(total, FIRST_WINDOW) + self._ahead if self.stops_early else total
         kept = kept if plan.differentiable or self.stops_early else 0
         self._states = _Steps(cue, kept and kept + 1)
         self._targets = _Steps(cue, kept * (form == "rate"))
@@ -84,7 +86,7 @@ class RecurrenceEngine(WholeRunEngine):
     def advance(self, span: Span) -> None:
         first, self._done = self._done, self._done + len(span.temperatures)
         with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
-            self._take_steps(self._done + self.stops_early)
+            self._take_steps(self._done + self._ahead)
             return self._check_window(first) if self.stops_early else self._check_end()
 
     def poll(self) -> tuple[bool, bool]:
@@ -123,7 +125,9 @@ class RecurrenceEngine(WholeRunEngine):
             self._last_field = field
 
     def _distance(self, new: Tensor, old: Tensor) -> Tensor:
-        """The largest relative change of a free neuron."""
+        """The largest relative change of a free neuron, for states or for stacks of them."""
+        if new.ndim == 3 and new.is_cpu and len(new) > 1 and new.numel() > 2 * CACHED_ENTRIES:
+            return torch.stack([self._distance(*pair) for pair in zip(new, old, strict=True)])
         change = (new - old).abs_()
         if self.unbounded:
             change /= old.abs().clamp_(min=1)
@@ -143,22 +147,25 @@ class RecurrenceEngine(WholeRunEngine):
         # Infinity in the cue, the input or a weight shows in the first field.
         health = self._health(self._last_field if first else self._first_field, variable)
         if recurrence.form == "synchronous":
-            states = self._states.stacked(max(0, first - 1), stop + 2)
+            states = self._states.stacked(max(0, first - 1), stop + 1 + self._ahead)
             rows = [self._distance(states[1:], states[:-1])]
             if self._may_cycle(rows[0]):
-                rows.append(self._distance(states[2:-1], states[:-3]))
+                taken = states[:-1] if self._ahead else states
+                rows.append(self._distance(taken[2:], taken[:-2]))
         else:
             targets = self._targets.stacked(first + 1, stop + 1)
             targets = self._activation.function(targets) if self._potentials else targets
             rows = [self._distance(targets, self._states.stacked(first + 1, stop + 1))]
         found = torch.cat([*rows, health[None]]).cpu().numpy()
         if recurrence.form == "synchronous":
-            found = found[int(first > 0) :]
+            found, moves = found[int(first > 0) :], count + self._ahead
             # One small step does not prove that the next is small.
-            small, returns = found[: count + 1] <= tol, found[count + 1 : -1] <= tol
-            statuses, verified = small[:-1] * RESTING, small[1:]
-            late = slice(count - len(returns), count)
-            statuses[late] = next_status(0, small[late], returns & (found[late] > math.sqrt(tol)))
+            small, returns = found[:moves] <= tol, found[moves:-1] <= tol
+            statuses, verified = small[:count] * RESTING, small[-count:]
+            if len(returns):
+                late = slice(count - len(returns), count)
+                cycles = returns & (found[late] > math.sqrt(tol))
+                statuses[late] = next_status(0, small[late], cycles)
         else:
             verified = found[:count] <= tol
             statuses = verified * RESTING

@@ -59,6 +59,31 @@ def test_a_convolutional_layer_equals_a_plain_loop_at_any_resolution(shape, grad
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
+@pytest.mark.parametrize("window", [(3, 1), (3, 9)])
+@pytest.mark.parametrize("dynamics", [hop.Synchronous, hop.Asynchronous, hop.Blocks])
+def test_all_dynamics_find_the_fixed_point_of_the_convolution(boundary, window, dynamics):
+    layer = hop.AttractorConv2d(3, window, boundary=boundary, dynamics=dynamics(), max_norm=50)
+    kernel = layer.couplings.kernel.data.normal_(std=0.03)
+    kernel = (kernel + kernel.transpose(0, 1).flip(2, 3)) / 2
+    kernel[range(3), range(3), 1, window[1] // 2] = 0
+    inputs, mode = torch.randn(2, 3, 4, 10), "constant" if boundary == "open" else "circular"
+    with torch.no_grad():
+        result = layer.run(inputs, record=True)
+    padded = F.pad(result.state, (window[1] // 2, window[1] // 2, 1, 1), mode)
+    assert_close(result.state, (F.conv2d(padded, kernel) + inputs).tanh(), atol=1e-4, rtol=0)
+    assert_close(result.trajectory[-1], result.state)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_the_output_has_the_memory_format_of_the_input(layout):
+    layer, inputs = hop.AttractorConv2d(3), torch.randn(2, 3, 4, 5)
+    output = layer(inputs.contiguous(memory_format=layout))
+    assert output.is_contiguous(memory_format=layout)
+    assert_close(output, layer(inputs))
+    assert_close(layer.to(memory_format=layout)(inputs), output)
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_it_settles_whatever_training_does(boundary, sign):
     layer = hop.AttractorConv2d(4, boundary=boundary)

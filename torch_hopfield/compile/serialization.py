@@ -128,7 +128,7 @@ def _describe_term(given: Term) -> tuple[Any, ...]:
         post = None if term.post is term.pre else term.post
         own = post, term.pre, term.zero_diagonal, term.site
     elif term.kind == "convolution":
-        own = term.kernel, term.shape, term.boundary
+        own = term.kernel, term.shape, term.boundary, term.channels_last
     elif term.kind == "product":
         own = (
             [_describe_term(t) for t in term.outer],

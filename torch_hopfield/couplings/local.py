@@ -169,7 +169,7 @@ class Local(Symmetrizable):
 
 
 class OnLattice(Structured):
-    """The kernel of `Local` couplings with channels, on a lattice of another `shape`."""
+    """The kernel of `Local` couplings with channels, for states `(*shape, C)` of any `shape`."""
 
     def __init__(self, couplings: Local, shape: Sequence[int]) -> None:
         super().__init__()
@@ -182,4 +182,4 @@ class OnLattice(Structured):
 
     def _structure(self, dtype: torch.dtype) -> list[Term]:
         kernel = self.couplings._hop_kernel(dtype)
-        return [ConvolutionTerm(kernel, self.shape, self.couplings.boundary)]
+        return [ConvolutionTerm(kernel, self.shape, self.couplings.boundary, channels_last=True)]

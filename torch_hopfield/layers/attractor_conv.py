@@ -26,7 +26,8 @@ class AttractorConv2d(Checkpointed):
         channels: C. Input and output are `(..., C, H, W)`.
         kernel_size: An odd number, or one for the height and one for the width.
         neurons: `Graded()` by default. They must respond one by one.
-        dynamics: `Synchronous` by default, for at most 50 steps.
+        dynamics: `Synchronous` by default, for at most 50 steps. Dynamics number the neurons as
+            in a flattened `(H, W, C)`.
         gradient: As in `HopfieldNetwork`.
         bias: Whether to learn b, which has one entry for each channel.
         boundary: "open" pads with zeros, and "periodic" wraps around.
@@ -93,7 +94,7 @@ class AttractorConv2d(Checkpointed):
     def forward(self, input: Tensor) -> Tensor:
         """The state that `input` drives the network to, starting from zero."""
         network, external = self._hop_driven_network(input)
-        return network(torch.zeros_like(external), external=external).reshape(input.shape)
+        return _maps_like(input, network(torch.zeros_like(external), external=external))
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -105,15 +106,15 @@ class AttractorConv2d(Checkpointed):
         network, external = self._hop_driven_network(input)
         start = torch.zeros_like(external)
         result = network.run(start, external=external, record=record, generator=generator)
-        trajectory = result.trajectory.unflatten(-1, input.shape[-3:]) if record else None
-        return result._replace(state=result.state.reshape(input.shape), trajectory=trajectory)
+        trajectory = _maps_like(input, result.trajectory) if record else None
+        return result._replace(state=_maps_like(input, result.state), trajectory=trajectory)
 
     def extra_repr(self) -> str:
         own = {"channels": self.channels, "kernel_size": self.kernel_size}
         return format_arguments(self, **own, bias=self.bias is not None)
 
     def _hop_driven_network(self, input: Tensor) -> tuple[HopfieldNetwork, Tensor]:
-        """The network for this resolution, and its flat external field."""
+        """The network for this resolution, and its flat external field, with the channels last."""
         input = check.real("input", input, check.placement(self)[0])
         if input.ndim < 3 or input.shape[-3] != self.channels or 0 in input.shape[-2:]:
             raise ValueError(
@@ -121,8 +122,15 @@ class AttractorConv2d(Checkpointed):
                 "put the channels before the height and the width"
             )
         input = input if input.is_floating_point() else input.to(torch.get_default_dtype())
+        external = input.movedim(-3, -1)
         if self.bias is not None:
-            input = input + self._hop_read("bias")[:, None, None].to(input.dtype)
-        couplings = OnLattice(self.couplings, input.shape[-2:])
-        parts = couplings, self.neurons, self.dynamics
-        return HopfieldNetwork(*parts, gradient=self.gradient, lenient=True), input.flatten(-3)
+            external = external + self._hop_read("bias").to(input.dtype)
+        parts = OnLattice(self.couplings, input.shape[-2:]), self.neurons, self.dynamics
+        return HopfieldNetwork(*parts, gradient=self.gradient, lenient=True), external.flatten(-3)
+
+
+def _maps_like(input: Tensor, states: Tensor) -> Tensor:
+    """Flat states as `(..., C, H, W)`, in the memory format of `input`, as `nn.Conv2d` has it."""
+    channels, height, width = input.shape[-3:]
+    maps = states.reshape(*states.shape[:-1], height, width, channels).movedim(-1, -3)
+    return maps if input.stride(-3) == 1 and input.stride(-1) == channels else maps.contiguous()

@@ -17,12 +17,18 @@ MAX_WIDTH_PADDED_WITHIN = 7
 
 
 class ConvolutionTerm(Term):
-    """`kernel` is `(C, C, *window)`, and a state is `(C, *shape)`, flattened."""
+    """`kernel` is `(C, C, *window)`, and a state is `(C, *shape)`, flattened.
+
+    With `channels_last` a state is `(*shape, C)`, on which torch convolves up to twice as fast.
+    """
 
     kind = "convolution"
 
-    def __init__(self, kernel: Tensor, shape: Sequence[int], boundary: str) -> None:
+    def __init__(
+        self, kernel: Tensor, shape: Sequence[int], boundary: str, channels_last: bool = False
+    ) -> None:
         self.kernel, self.shape, self.boundary = kernel, tuple(shape), boundary
+        self.channels_last = channels_last
 
     @property
     def kernel_kind(self) -> str:
@@ -31,24 +37,32 @@ class ConvolutionTerm(Term):
 
     def product(self, state: Tensor) -> Tensor:
         images, padding = self.padded(state)
-        return convolve(images, self.kernel.to(state.dtype), padding=padding).reshape(state.shape)
+        fields = convolve(images, self.kernel.to(state.dtype), padding=padding)
+        return (fields.movedim(1, -1) if self.channels_last else fields).reshape(state.shape)
+
+    def images(self, state: Tensor) -> Tensor:
+        """States as `(B, C, *shape)`."""
+        samples, channels = state.shape[0], self.kernel.shape[0]
+        if self.channels_last:
+            return state.reshape(samples, *self.shape, channels).movedim(-1, 1)
+        return state.reshape(samples, channels, *self.shape)
 
     def padded(self, state: Tensor) -> tuple[Tensor, list[int]]:
-        """States as `(B, C, *shape)`, and the padding that is left to the convolution."""
-        images, window = (
-            state.reshape(state.shape[0], self.kernel.shape[0], *self.shape),
-            self.kernel.shape[2:],
-        )
+        """The `images`, and the padding that is left to the convolution."""
+        images, window = self.images(state), self.kernel.shape[2:]
         if self.boundary == "open" and max(window) <= MAX_WIDTH_PADDED_WITHIN:
             return images, [width // 2 for width in window]
-        return lattice.pad(images, window, self.boundary), [0] * len(window)
+        if self.channels_last:
+            images = lattice.pad(images.movedim(1, -1), (*window, 1), self.boundary).movedim(-1, 1)
+        else:
+            images = lattice.pad(images, window, self.boundary)
+        return images, [0] * len(window)
 
     def transposed(self) -> "ConvolutionTerm":
         return self._with(kernel=mirrored(self.kernel))
 
     def lowered(self) -> Term:
-        links = lattice.links(self.kernel, self.shape, self.boundary, None)
-        return SparseTerm(*links)._with(scale=self.scale, bound=self.bound, narrow=self.narrow)
+        return self._listed(None)._with(scale=self.scale, bound=self.bound, narrow=self.narrow)
 
     def sparsity(self) -> tuple[Hashable, list[Tensor]]:
         return (self.shape, self.boundary), [self.kernel != 0]
@@ -63,10 +77,8 @@ class ConvolutionTerm(Term):
             sources = state[:, None] * pre
             return (self.product(sources.flatten(0, 1)).reshape(sources.shape) * post).sum(1)
 
-        def lower() -> Term:
-            return SparseTerm(*lattice.links(self.kernel, self.shape, self.boundary, (post, pre)))
-
-        term = FunctionTerm(function, lower, self.entries_for(pre.shape[1]))
+        entries = self.entries_for(pre.shape[1])
+        term = FunctionTerm(function, lambda: self._listed((post, pre)), entries)
         return term._with(scale=self.scale, lags=self.lags)
 
     def within_sites(self, sites: Sites, like: Tensor) -> Tensor | None:
@@ -76,13 +88,18 @@ class ConvolutionTerm(Term):
         if sites.largest > 1 or not fits:
             return self.lowered().within_sites(sites, like)
         own = self.kernel.flatten(2)[..., math.prod(self.kernel.shape[2:]) // 2].diagonal()
-        return self.finish(own.repeat_interleave(math.prod(self.shape)), like.dtype)
+        own = own.expand(math.prod(self.shape), -1)
+        return self.finish((own if self.channels_last else own.T).flatten(), like.dtype)
 
     def integer_bound(self) -> float:
         return integer_bound_of(self.kernel) * self.kernel[0].numel()
 
     def entries_for(self, size: int) -> int:
         return size * math.prod(self.kernel.shape[1:])
+
+    def _listed(self, factors: tuple[Tensor, Tensor] | None) -> SparseTerm:
+        form = self.shape, self.boundary, factors, self.channels_last
+        return SparseTerm(*lattice.links(self.kernel, *form))
 
     def _converted(self, dtype: torch.dtype) -> dict[str, Tensor]:
         return {"kernel": self.kernel.to(dtype)}

@@ -34,6 +34,8 @@ def pad(values: Tensor, widths: Sequence[int], boundary: str) -> Tensor:
     if boundary == "open":
         return F.pad(values, [width // 2 for width in reversed(widths) for _ in range(2)])
     for dim, width in enumerate(widths, start=values.ndim - len(widths)):
+        if width == 1:
+            continue
         length = values.shape[dim]
         if boundary == "odd" and dim == values.ndim - len(widths):
             values = torch.cat([values, values.flip(dim), -values, -values.flip(dim)], dim)
@@ -57,7 +59,11 @@ def correlate(values: Tensor, kernel: Tensor, boundary: str) -> Tensor:
 
 
 def links(
-    kernel: Tensor, shape: Sequence[int], boundary: str, factors: tuple[Tensor, Tensor] | None
+    kernel: Tensor,
+    shape: Sequence[int],
+    boundary: str,
+    factors: tuple[Tensor, Tensor] | None,
+    channels_last: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The rows, columns and values of a kernel `(C, C, *window)` on a lattice, sorted by row.
 
@@ -81,9 +87,11 @@ def links(
     sources = windows[chosen].flatten(1).T.contiguous()[:, None]
     # These are `(C, sites, C, offsets)`.
     values = kernel[:, :, *chosen][:, None] * (sources > 0)
-    columns = (sources - 1).clamp(min=0) + area * torch.arange(channels, device=kernel.device)[
-        :, None
-    ]
+    site, channel = (sources - 1).clamp(min=0), torch.arange(channels, device=kernel.device)
+    if channels_last:
+        values, columns = values.transpose(0, 1), (channels * site + channel[:, None])[:, None]
+    else:
+        columns = site + area * channel[:, None]
     values, columns = (x.reshape(channels * area, -1) for x in (values, columns.expand_as(values)))
     if factors is not None:
         values = values * sum(

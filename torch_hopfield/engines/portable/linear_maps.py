@@ -205,11 +205,8 @@ class Convolution(LinearMap):
         (kernel,), shape, found = self.weights, self.term.shape, []
         by_kernel = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)[len(shape) - 1]
         for field, state in zip(_cached(fields), _cached(states), strict=True):
-            (images, padding), maps = (
-                self.term.padded(state),
-                field.reshape(-1, len(kernel), *shape),
-            )
-            found.append(by_kernel(images, kernel.shape, maps, padding=padding))
+            images, padding = self.term.padded(state)
+            found.append(by_kernel(images, kernel.shape, self.term.images(field), padding=padding))
         return (sum(found[1:], found[0]),)
 
     def matrix(self) -> Tensor:
@@ -307,9 +304,8 @@ def maps_of(terms: Sequence[Term], size: int, scale: float | Tensor = 1.0) -> li
             if term.zero_diagonal:
                 maps.append(IndexMap(-(post * term.pre).sum(0)))
         elif term.kind == "convolution":
-            maps.append(
-                Convolution(ConvolutionTerm(times(term.kernel, factor), term.shape, term.boundary))
-            )
+            form = term.shape, term.boundary, term.channels_last
+            maps.append(Convolution(ConvolutionTerm(times(term.kernel, factor), *form)))
         elif term.kind == "product":
             maps.append(
                 Chain(MapSum(maps_of(term.outer, size, factor)), MapSum(maps_of(term.inner, size)))

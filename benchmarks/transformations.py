@@ -33,7 +33,7 @@ def _compare(
         return torch.autograd.grad(state.square().sum(), leaves)
 
     times = side_by_side(
-        9, ours=lambda: torch.autograd.grad(ours().square().sum(), leaves), loop=loop
+        25, ours=lambda: torch.autograd.grad(ours().square().sum(), leaves), loop=loop
     )
     seconds = times["ours"].seconds
     at_most(f"{label}, {steps} steps, {seconds * 1e3:.0f} ms", seconds / times["loop"].seconds, 1.2)
@@ -56,6 +56,8 @@ def speed(device: torch.device) -> None:
         return partial(F.conv2d, weight=kernel, padding=1)
 
     _compare("AttractorConv2d", partial(layer, maps), convolution, steps, maps, [kernel, maps])
+    last = maps.detach().contiguous(memory_format=torch.channels_last).requires_grad_()
+    _compare("with channels last", partial(layer, last), convolution, steps, last, [kernel, last])
     local = hop.Local(kernel, maps.shape[1:], boundary="open", symmetric=False, self_coupling=True)
     _compare("Local with channels", _run(local, maps), convolution, STEPS, maps, [kernel, maps])
 

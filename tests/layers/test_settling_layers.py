@@ -74,6 +74,17 @@ def test_all_dynamics_find_the_fixed_point_of_the_convolution(boundary, window, 
     assert_close(result.trajectory[-1], result.state)
 
 
+@torch.no_grad()
+def test_blocks_do_not_reuse_the_groups_of_a_lattice_with_the_channels_first():
+    shared, inputs = hop.Blocks(max_steps=1), torch.randn(2, 3, 4, 5)
+    layer = hop.AttractorConv2d(3, dynamics=hop.Blocks(max_steps=1))
+    kernel = layer.couplings.kernel.fill_(1)
+    local = hop.Local(kernel, (3, 4, 5), boundary="open", self_coupling=False)
+    hop.HopfieldNetwork(local, hop.Graded(), shared)(inputs.flatten(1))
+    expected, layer.dynamics = layer(inputs), shared
+    assert_close(layer(inputs), expected)
+
+
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 def test_the_output_has_the_memory_format_of_the_input(layout):
     layer, inputs = hop.AttractorConv2d(3), torch.randn(2, 3, 4, 5)

@@ -65,7 +65,7 @@ class ConvolutionTerm(Term):
         return self._listed(None)._with(scale=self.scale, bound=self.bound, narrow=self.narrow)
 
     def sparsity(self) -> tuple[Hashable, list[Tensor]]:
-        return (self.shape, self.boundary), [self.kernel != 0]
+        return (self.shape, self.boundary, self.channels_last), [self.kernel != 0]
 
     def rescaled(self, post: Tensor, pre: Tensor) -> Term:
         return self.weighted(post[None], pre[None])

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import warnings
+import weakref
 from functools import partial
 from pathlib import Path
 
@@ -181,6 +182,23 @@ def refuses_shares_that_do_not_belong_together(folder):
     assert torch.equal(loaded.patterns, saved.patterns)
 
 
+def lets_go_of_a_destroyed_group():
+    group, (keys, labels) = dist.new_group(), rows("labels", 4, dist.get_rank())
+    memories = [
+        hop.VectorMemory(8, process_group=group).store(keys),
+        LABELS(process_group=group).store(keys, labels),
+    ]
+    answers = [memory(keys.requires_grad_()) for memory in memories]
+    dist.destroy_process_group(group)
+    group = weakref.ref(group)
+    assert group() is None
+    for memory, answer in zip(memories, answers, strict=True):
+        for exchange in partial(memory, keys), answer.sum().backward:
+            with pytest.raises(RuntimeError, match="before destroy_process_group"):
+                exchange()
+        assert torch.equal(memory.double().patterns, keys.double()) and len(memory) == 12
+
+
 def test_three_ranks_answer_as_one_memory_and_two_resume_it(tmp_path):
     for ranks in 3, 2:
         command = ["torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
@@ -197,6 +215,7 @@ if __name__ == "__main__":
     warnings.simplefilter("error", hop.HopfieldWarning)
     dist.init_process_group("gloo")
     if dist.get_world_size() == 3:
+        lets_go_of_a_destroyed_group()
         fails_on_all_ranks()
         keeps_its_share_of_a_dtensor_and_under_ddp()
         resumes_inside_ddp(Path(sys.argv[1]))

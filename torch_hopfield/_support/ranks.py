@@ -1,6 +1,7 @@
 """Exchanges between the ranks of a `torch.distributed` job. Every rank must take part in each."""
 
 import os
+import weakref
 import zlib
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -28,8 +29,27 @@ class Ranks:
     """The ranks of `group`, or of the whole job for None, for data that lives on `device`."""
 
     def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
-        self.group, self.own, self.count = group, dist.get_rank(group), dist.get_world_size(group)
-        self.device = device
+        self.own, self.count, self.device = dist.get_rank(group), dist.get_world_size(group), device
+        # A group's threads end only with its last reference, and can abort Python's exit until
+        # then. Torch holds one up to `destroy_process_group`, which must be the last.
+        self._group = None if group is None else weakref.ref(group)
+
+    @property
+    def group(self) -> Any:
+        if self._group is None:
+            return None
+        if (group := self._group()) is None:
+            raise RuntimeError(
+                "the memory's process group has been destroyed; make every call and backward pass "
+                "before destroy_process_group, or load a checkpoint into a memory with a new group"
+            )
+        return group
+
+    def to(self, device: torch.device) -> "Ranks":
+        """The same ranks for data on `device`, also after their group has been destroyed."""
+        moved = object.__new__(Ranks)
+        vars(moved).update(vars(self), device=device)
+        return moved
 
     def __deepcopy__(self, memo: Any) -> "Ranks":
         return self
@@ -62,7 +82,7 @@ class Ranks:
 
     def all_reduce(self, values: Tensor) -> Tensor:
         """The sum over the ranks. Its backward pass is an exchange too."""
-        return _Sum.apply(values.to(self._nccl_device()), self.group).to(values.device)
+        return _Sum.apply(values.to(self._nccl_device()), self).to(values.device)
 
     def all_gather(self, values: Tensor) -> Tensor:
         """`(ranks, *shape)`, from one shape on every rank."""
@@ -92,12 +112,12 @@ class Ranks:
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, values: Tensor, group: Any) -> Tensor:
-        context.group, total = group, values.clone(memory_format=torch.contiguous_format)
+    def forward(context: Any, values: Tensor, ranks: Ranks) -> Tensor:
+        context.ranks, total = ranks, values.clone(memory_format=torch.contiguous_format)
         if total.numel():
-            dist.all_reduce(total, group=group)
+            dist.all_reduce(total, group=ranks.group)
         return total
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _Sum.apply(gradient, context.group), None
+        return _Sum.apply(gradient, context.ranks), None

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..._support import checks as check
 from ..._support.checkpoint import Saved
-from ..._support.ranks import Ranks
 from ..._support.registration import Device
 from ..._support.tensors import first_rows
 from ..._support.tracing import has_values
@@ -105,7 +104,7 @@ class AppendableStore(PatternStore):
             before = self._hop_rows()
             if self._hop_shard is not None:
                 self._hop_set_rows([fn(rows) for rows in before])
-                ranks = Ranks(self._hop_shard.ranks.group, self.patterns.device)
+                ranks = self._hop_shard.ranks.to(self.patterns.device)
                 self._hop_shard = self._hop_shard._replace(ranks=ranks)
                 if (limit := self._hop_get_optional("threshold")) is not None:
                     self._hop_set_optional("threshold", fn(limit))

@@ -138,4 +138,6 @@ if __name__ == "__main__":
         print(name, file=sys.stderr)
         trains_saves_and_resumes(name, mesh, folder / name)
     starts_on_meta(mesh)
-    dist.destroy_process_group()
+    dist.barrier()
+    # Torch keeps this group even if it is destroyed, and its threads can abort Python's shutdown.
+    os._exit(0)

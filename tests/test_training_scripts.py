@@ -73,6 +73,8 @@ def test_a_script_trains_on_two_processes_in_bf16_and_resumes_where_it_was(name,
     length, arguments, classes = SCRIPTS[name]
     flags = ["--accelerator", "cpu", "--devices", "2", "--strategy", "ddp"]
     command = [shutil.copy(TRAINING / f"{name}.py", "."), *arguments, length, "1", *flags]
+    with open(command[0], "a", encoding="utf-8") as copy:
+        copy.write("assert not torch.distributed.is_initialized()\n")
     output = subprocess.check_output(
         [sys.executable, *command, "--precision", "bf16-mixed"],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},

@@ -150,3 +150,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    # Lightning leaves a gloo group running, and its threads can abort Python's exit.
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()

@@ -1,6 +1,7 @@
 """What the comparisons of layers share: the command line, the digits and the training loop."""
 
 import argparse
+import atexit
 import logging
 import math
 import warnings
@@ -41,6 +42,13 @@ def parse(arguments: argparse.ArgumentParser) -> argparse.Namespace:
     options = arguments.parse_args()
     torch.manual_seed(options.seed)
     return options
+
+
+@atexit.register
+def leave_process_group() -> None:
+    """Lightning does this for NCCL alone, but gloo's threads can abort Python's exit."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
 
 
 def positive(text: str) -> int:

@@ -68,3 +68,4 @@ if __name__ == "__main__":
     model = Model(Path(sys.argv[1]))
     trainer = pl.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_steps=1, barebones=True)
     trainer.fit(model, torch.utils.data.DataLoader(model.rows, batch_size=4))
+    torch.distributed.destroy_process_group()
